@@ -5,33 +5,40 @@ The names in `__all__` are the public interface. The modules that define them ar
 
 from __future__ import annotations
 
+import importlib
 from typing import TYPE_CHECKING, Any
-
-from napari_blinddeconv.api.given_psf import clean_psf
-from napari_blinddeconv.api.models import gaussian_psf, moffat_psf, optical_psf
-from napari_blinddeconv.api.results import Progress, PsfEstimate, Result
-from napari_blinddeconv.api.run import deconvolve, estimate_psf, replay
-from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.solver.estimators.auto import Auto
-from napari_blinddeconv.solver.estimators.decomposition import Decomposition
-from napari_blinddeconv.solver.estimators.joint_map import EdgeReweighted, NaiveMap
-from napari_blinddeconv.solver.estimators.log_prior import LogMM, LogPrimalDual
-from napari_blinddeconv.solver.estimators.map_admm import MapAdmm
-from napari_blinddeconv.solver.estimators.marginal_gaussian import MarginalGaussian
-from napari_blinddeconv.solver.estimators.marginal_sparse import MarginalSparse
-from napari_blinddeconv.solver.estimators.optical import Optical
-from napari_blinddeconv.solver.estimators.probe import Probe
-from napari_blinddeconv.solver.estimators.stars import Stars
-from napari_blinddeconv.solver.optics import Optics
-from napari_blinddeconv.solver.restorers.auto import AutoRestorer
-from napari_blinddeconv.solver.restorers.classic import RichardsonLucy, Wiener
-from napari_blinddeconv.solver.restorers.inverse import Inverse
-from napari_blinddeconv.solver.restorers.local_wiener import LocalWiener
-from napari_blinddeconv.solver.restorers.photon import Photon
-from napari_blinddeconv.solver.restorers.total_variation import TotalVariation
 
 if TYPE_CHECKING:
     from napari.layers import Image
+
+    from napari_blinddeconv.api.given_psf import clean_psf
+    from napari_blinddeconv.api.models import gaussian_psf, moffat_psf, optical_psf
+    from napari_blinddeconv.api.progress import Progress
+    from napari_blinddeconv.api.recipe import read_recipe
+    from napari_blinddeconv.api.results import PsfEstimate, Result
+    from napari_blinddeconv.api.run import deconvolve, estimate_psf, plan, replay
+    from napari_blinddeconv.api.writing import write
+    from napari_blinddeconv.errors import InputError
+    from napari_blinddeconv.io.files import read
+    from napari_blinddeconv.io.stack import Stack
+    from napari_blinddeconv.solver.estimators.auto import Auto
+    from napari_blinddeconv.solver.estimators.decomposition import Decomposition
+    from napari_blinddeconv.solver.estimators.joint_map import EdgeReweighted, NaiveMap
+    from napari_blinddeconv.solver.estimators.log_prior import LogMM, LogPrimalDual
+    from napari_blinddeconv.solver.estimators.map_admm import MapAdmm
+    from napari_blinddeconv.solver.estimators.marginal_gaussian import MarginalGaussian
+    from napari_blinddeconv.solver.estimators.marginal_sparse import MarginalSparse
+    from napari_blinddeconv.solver.estimators.optical import Optical
+    from napari_blinddeconv.solver.estimators.probe import Probe
+    from napari_blinddeconv.solver.estimators.stars import Stars
+    from napari_blinddeconv.solver.optics import Optics
+    from napari_blinddeconv.solver.restorers.auto import AutoRestorer
+    from napari_blinddeconv.solver.restorers.classic import RichardsonLucy, Wiener
+    from napari_blinddeconv.solver.restorers.inverse import Inverse
+    from napari_blinddeconv.solver.restorers.local_wiener import LocalWiener
+    from napari_blinddeconv.solver.restorers.photon import Photon
+    from napari_blinddeconv.solver.restorers.total_variation import TotalVariation
+    from napari_blinddeconv.stacks.tiles import Plan
 
 __all__ = [
     "Auto",
@@ -50,11 +57,13 @@ __all__ = [
     "Optical",
     "Optics",
     "Photon",
+    "Plan",
     "Probe",
     "Progress",
     "PsfEstimate",
     "Result",
     "RichardsonLucy",
+    "Stack",
     "Stars",
     "TotalVariation",
     "Wiener",
@@ -65,8 +74,55 @@ __all__ = [
     "gaussian_psf",
     "moffat_psf",
     "optical_psf",
+    "plan",
+    "read",
+    "read_recipe",
     "replay",
+    "write",
 ]
+
+# The modules that define those names. Each is imported when one of them is first used.
+_HOMES = {
+    "api.given_psf": "clean_psf",
+    "api.models": "gaussian_psf moffat_psf optical_psf",
+    "api.progress": "Progress",
+    "api.recipe": "read_recipe",
+    "api.results": "PsfEstimate Result",
+    "api.run": "deconvolve estimate_psf plan replay",
+    "api.writing": "write",
+    "errors": "InputError",
+    "io.files": "read",
+    "io.stack": "Stack",
+    "solver.estimators.auto": "Auto",
+    "solver.estimators.decomposition": "Decomposition",
+    "solver.estimators.joint_map": "EdgeReweighted NaiveMap",
+    "solver.estimators.log_prior": "LogMM LogPrimalDual",
+    "solver.estimators.map_admm": "MapAdmm",
+    "solver.estimators.marginal_gaussian": "MarginalGaussian",
+    "solver.estimators.marginal_sparse": "MarginalSparse",
+    "solver.estimators.optical": "Optical",
+    "solver.estimators.probe": "Probe",
+    "solver.estimators.stars": "Stars",
+    "solver.optics": "Optics",
+    "solver.restorers.auto": "AutoRestorer",
+    "solver.restorers.classic": "RichardsonLucy Wiener",
+    "solver.restorers.inverse": "Inverse",
+    "solver.restorers.local_wiener": "LocalWiener",
+    "solver.restorers.photon": "Photon",
+    "solver.restorers.total_variation": "TotalVariation",
+    "stacks.tiles": "Plan",
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return globals().setdefault(name, getattr(importlib.import_module(f"{__name__}.{home}"), name))
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
 
 
 def deconvolve_layer(layer: Image, psf: Any = None, **options: Any) -> list[Image]:

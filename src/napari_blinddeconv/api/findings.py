@@ -123,6 +123,15 @@ def optics_warnings(optics: Optics | None, spacing: tuple[float, ...] | None) ->
     ]
 
 
+def bayer_warnings(pattern: str | None) -> list[str]:
+    if pattern is None:
+        return []
+    return [
+        f"The image is a raw {pattern} Bayer mosaic, so its four sets of pixels are restored apart, under a PSF with "
+        "half as many pixels across. The result is a mosaic again: demosaic it as you would the input."
+    ]
+
+
 def details_of(finding: Finding, spacing: tuple[float, ...] | None) -> dict[str, Any]:
     widths = psfs.fwhm(finding.psf)
     return {

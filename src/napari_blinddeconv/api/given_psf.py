@@ -45,8 +45,8 @@ def checked_psfs(given: object, layout: Layout, options: Options) -> tuple[Array
         warnings.append(f"The PSF is off centre, so the result is shifted. To centre it, use {_WAY_OUT}.")
     if any(psfs.background(psf) * psf.size > _MUCH_BACKGROUND for psf in kernels if min(psf.shape[-2:]) >= _RIMMED):
         warnings.append(f"The PSF has a background, which exaggerates the contrast. To remove it, use {_WAY_OUT}.")
-    if options.spacing and options.psf_spacing and not np.allclose(options.spacing, options.psf_spacing, 0.005, 0):
-        zoom = np.divide(options.psf_spacing, options.spacing).tolist()
+    if options.psf_grid and options.psf_spacing and not np.allclose(options.psf_grid, options.psf_spacing, 0.005, 0):
+        zoom = np.divide(options.psf_spacing, options.psf_grid).tolist()
         if max(np.multiply(zoom, odd) / np.maximum(layout.spatial_shape, odd)) > _LARGEST_GROWTH:
             raise InputError(
                 "At this psf_spacing the PSF is far larger than the image. Give both spacings in micrometres."

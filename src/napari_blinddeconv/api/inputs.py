@@ -1,76 +1,77 @@
 """Checking the arrays: the image and the masks."""
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from napari_blinddeconv.api.options import Options
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.solver.arrays import Array, Mask, numeric
-from napari_blinddeconv.stacks.axes import Layout, reordered
-from napari_blinddeconv.stacks.scene import Scene
+from napari_blinddeconv.lazy.sources import Relabelled, Source, blocks, source_of
+from napari_blinddeconv.stacks.axes import Layout
+from napari_blinddeconv.stacks.scene import Piece, Scene
+
+_GLANCE = {2: (512, 512), 3: (16, 128, 128)}
 
 
-def checked_scene(image: Array, layout: Layout, options: Options, exclude: object, region: object) -> Scene:
-    try:
-        with np.errstate(over="raise"):
-            values = np.asarray(image, np.float32)
-    except FloatingPointError:
-        raise InputError("The image has values beyond 3e38, which float32 cannot hold. Scale it down.") from None
-    saturation, white = options.saturation, white_of(values, options.gamma)
-    if options.gamma != 1:
-        values = powered(values, options.gamma, white)
-        if isinstance(saturation, float):
-            saturation = float(powered(np.asarray(saturation, np.float32), options.gamma, white))
+def checked_scene(image: Source, layout: Layout, options: Options, excludes: Sequence[object], region: object) -> Scene:
     scene = Scene(
         layout,
-        layout.ordered(values),
-        _mask("exclude", False if exclude is None else exclude, layout),
+        Relabelled(image, layout.axes, layout.order),
+        tuple(_mask("exclude", mask, layout) for mask in excludes if mask is not None),
         None if region is None else _mask("region", region, layout),
-        options.spacing or (1.0,) * len(layout.spatial),
-        saturation,
+        options.psf_grid or (1.0,) * len(layout.spatial),
+        options.saturation,
         options.gain,
-        white,
+        options.bayer,
     )
-    light = np.s_[:, :, : layout.colours]
-    usable = np.isfinite(scene.values[light])
-    _require(usable, "The image has no finite pixel: all are NaN or infinite. Check how it was read.")
-    usable &= ~scene.exclude[light]
-    _require(usable, "The exclude mask covers every usable pixel. It should be True only where the image is broken.")
-    if isinstance(saturation, float):
-        usable &= scene.values[light] < np.float64(saturation)
-        _require(usable, f"Every pixel is saturated at the level {options.saturation:g}. Give it in the image's units.")
-    if scene.region is not None:
-        usable &= scene.region[light]
-        _require(usable, "The region holds no usable pixel. It should be True where the PSF is to be estimated.")
+    first = _first_usable(scene)
+    if options.gamma == 1:
+        return scene
+    # Any white would do, but one of the data's size keeps the powers within float32.
+    scene = replace(scene, gamma=options.gamma, white=float(np.abs(first.light).max()) or 1.0)
+    if isinstance(scene.saturation, float):
+        scene = replace(scene, saturation=float(scene.linear(np.asarray(scene.saturation, np.float32))))
     return scene
 
 
-def white_of(values: Array, gamma: float) -> float:
-    """A value that undoing `gamma` leaves as it is. Any would do, but this one keeps the powers within float32."""
-    return 1.0 if gamma == 1 else float(np.abs(values).max(initial=0, where=np.isfinite(values))) or 1.0
+def _first_usable(scene: Scene) -> Piece:
+    """A piece with a pixel to work with. Only a useless image is read to its end."""
+    level = scene.saturation if isinstance(scene.saturation, float) else None
+    problems = (
+        "The image has no finite pixel: all are NaN or infinite. Check how it was read.",
+        "The exclude mask covers every usable pixel. It should be True only where the image is broken.",
+        f"Every pixel is saturated at the level {level or 0:g}. Give it in the image's units.",
+    )
+    furthest = 0
+    for frame, channel in np.ndindex(scene.frames, scene.channels):
+        for window in blocks(scene.shape, _GLANCE[len(scene.shape)]):
+            if not scene.has_region_in(frame, channel, window):
+                continue
+            piece = scene.piece(frame, channel, window)
+            light = piece.values[: scene.colours]
+            stages = np.isfinite(light), piece.usable, piece.usable & (level is None or light < np.float64(level))
+            if (stages[-1] & (piece.region is None or piece.region)).any():
+                return piece
+            furthest = max(furthest, sum(bool(stage.any()) for stage in stages))
+    if scene.region is None:
+        raise InputError(problems[furthest])
+    _first_usable(replace(scene, region=None))
+    raise InputError("The region holds no usable pixel. It should be True where the PSF is to be estimated.")
 
 
-def powered(values: Array, exponent: float, white: float) -> Array:
-    return np.asarray(np.sign(values) * white * np.abs(values / white) ** exponent, np.float32)
-
-
-def _mask(name: str, given: Any, layout: Layout) -> Mask:
-    mask = numeric(f"The {name} mask", given) != 0
+def _mask(name: str, given: object, layout: Layout) -> Source:
+    mask = source_of(f"The {name} mask", given)
     # A mask for a colour image need not have the colour axis, and one plane serves whatever the order of the axes.
     for axes in (layout.axes.replace("S", ""), layout.spatial, "YX"):
         if mask.ndim < len(layout.axes) and mask.shape == tuple(layout.length(axis) for axis in axes):
-            mask = reordered(mask, axes, layout.axes)
-            break
-    try:
-        return layout.ordered(np.broadcast_to(mask, layout.shape))
-    except ValueError:
+            return Relabelled(mask, axes, layout.order)
+    axes = layout.axes[max(0, len(layout.axes) - mask.ndim) :]
+    if len(axes) < mask.ndim or any(
+        n not in (1, layout.length(axis)) for axis, n in zip(axes, mask.shape, strict=True)
+    ):
         raise InputError(
             f"The {name} mask has the shape {mask.shape}, which does not fit the image's {layout.shape}. "
             "Give it the image's shape, or that of one plane."
-        ) from None
-
-
-def _require(usable: Mask, problem: str) -> None:
-    if not usable.any():
-        raise InputError(problem)
+        )
+    return Relabelled(mask, axes, layout.order)

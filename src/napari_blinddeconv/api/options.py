@@ -2,13 +2,16 @@
 
 import math
 import numbers
+import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
 import numpy as np
 
 from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.io.facts import BAYER_PATTERNS
 from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.estimators import ESTIMATORS
 from napari_blinddeconv.solver.optics import Optics
@@ -35,10 +38,22 @@ class Options:
     restorer: Restorer
     strength: float
     effort: str
-    optics: Optics | None
+    optics: Optics | tuple[Optics | None, ...] | None
     gain: float | None
     gamma: float
     psf_spacing: tuple[float, ...] | None
+    bayer: str | None
+    memory: int | None
+
+    @property
+    def psf_grid(self) -> tuple[float, ...] | None:
+        """The spacing of the solver's pixels and the PSF's. In a Bayer mosaic, one colour's lie twice as far apart."""
+        if self.spacing is None or self.bayer is None:
+            return self.spacing
+        return (*self.spacing[:-2], 2 * self.spacing[-2], 2 * self.spacing[-1])
+
+    def optics_of(self, channel: int) -> Optics | None:
+        return self.optics[channel] if isinstance(self.optics, tuple) else self.optics
 
 
 def checked_options(layout: Layout, **given: Any) -> Options:
@@ -60,10 +75,12 @@ def checked_options(layout: Layout, **given: Any) -> Options:
         restorer=restorer,
         strength=_strength(given.get("strength", 1.0)),
         effort=one_of("effort", given["effort"], tuple(EFFORTS)),
-        optics=checked_optics(given["optics"]),
+        optics=_optics(given["optics"], layout),
         gain=_gain(given["gain"]),
         gamma=_gamma(given["gamma"]),
         psf_spacing=checked_spacing(given.get("psf_spacing"), layout, "psf_spacing"),
+        bayer=_bayer(given["bayer"], layout),
+        memory=_memory(given["memory"]),
     )
 
 
@@ -76,6 +93,37 @@ def checked_optics(value: object) -> Optics | None:
             f"optics must be an Optics or a dict of its fields, not {value!r}. It has: {', '.join(known)}."
         )
     return Optics(**value)
+
+
+def _optics(value: object, layout: Layout) -> Optics | tuple[Optics | None, ...] | None:
+    if not isinstance(value, list | tuple):
+        return checked_optics(value)
+    if len(value) != layout.length("C"):
+        raise InputError(
+            f"There are optics for {len(value)} channels, but the image has {layout.length('C')}. "
+            "Give one for each, or one for all."
+        )
+    return tuple(map(checked_optics, value))
+
+
+def _bayer(value: object, layout: Layout) -> str | None:
+    if value is not None and layout.length("S") > 1:
+        raise InputError(f"A Bayer mosaic has one value for each pixel, but the axes are {layout.axes}. Drop bayer.")
+    return (
+        None if value is None else one_of("bayer", value.upper() if isinstance(value, str) else value, BAYER_PATTERNS)
+    )
+
+
+def _memory(value: Any) -> int | None:
+    size = value
+    if isinstance(value, str) and re.fullmatch(r"\s*\d*\.?\d+\s*([kmgt]i?b?|b)\s*", value, re.IGNORECASE):
+        from dask.utils import parse_bytes
+
+        with suppress(ValueError):
+            size = parse_bytes(value)
+    if value is not None and not (_is_number(size) and size >= 1):
+        raise InputError(f'memory must be a size with a unit, such as "2GB", or a number of bytes, not {value!r}.')
+    return None if value is None else int(size)
 
 
 def _gamma(value: Any) -> float:

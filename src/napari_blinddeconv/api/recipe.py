@@ -1,12 +1,16 @@
 """Recipes: the choices behind a result, as plain JSON values."""
 
+import json
+import os
 from collections.abc import Mapping
 from dataclasses import fields
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 from napari_blinddeconv.api.options import Options
 from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.io import files
 from napari_blinddeconv.solver.optics import Optics
 from napari_blinddeconv.solver.parameters import Parameters
 
@@ -14,19 +18,53 @@ FORMAT = 1
 ARRAYS = ("psf", "exclude", "region")
 
 
-def recipe_for(options: Options, arrays: list[str], measured: dict[str, Any]) -> dict[str, Any]:
-    """`arrays` names the arrays that were given besides the image. Like it, they are data, and not stored."""
+def recipe_for(options: Options, arrays: list[str], inferred: list[str], measured: dict[str, Any]) -> dict[str, Any]:
+    """`arrays` names the arrays that were given besides the image. Like it, they are data, and not stored.
+
+    `inferred` names the options that were no choice, but came from the image or its file.
+    """
     return {
         "format": FORMAT,
         "version": version("napari-blinddeconv"),
-        "options": _plain(options),
+        "options": plain(options),
         "arrays": arrays,
+        "inferred": inferred,
         "measured": measured,
     }
 
 
-def options_in(recipe: object, arrays: Mapping[str, object]) -> dict[str, Any]:
-    """The keyword arguments that replay `recipe`, once it is clear that `arrays` has what it needs."""
+def options_in(recipe: object, arrays: Mapping[str, object], described: bool) -> dict[str, Any]:
+    """The keyword arguments that replay `recipe`, once it is clear that `arrays` has what it needs.
+
+    An image that is `described` by its file speaks for itself, as the recipe's first image did.
+    """
+    recipe = checked(recipe)
+    for name in ARRAYS:
+        if name in recipe.get("arrays", ()) and arrays[name] is None:
+            raise InputError(
+                f"The recipe was made with {name}=, and a recipe holds no arrays. Pass {name}= again, or --{name}."
+            )
+    dropped = recipe.get("inferred", ()) if described else ()
+    return {name: value for name, value in recipe["options"].items() if name not in dropped}
+
+
+def read_recipe(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The recipe in a JSON file, or the one that was saved with a result or a PSF."""
+    file = Path(path)
+    if file.suffix.lower() != ".json":
+        recipe = files.read(file)[0].metadata.get("recipe")
+        if recipe is None:
+            raise InputError(f"{file} holds no recipe. Give a result or PSF that this program saved, or a .json file.")
+        return checked(recipe)
+    try:
+        return checked(json.loads(file.read_bytes()))
+    except OSError as error:
+        raise InputError(f"Cannot open {file}: {error.strerror}. Give the path of a recipe.") from error
+    except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise InputError(f"{file} is not valid JSON: {error}. Mend it, or save the recipe again.") from error
+
+
+def checked(recipe: object) -> dict[str, Any]:
     if not isinstance(recipe, Mapping) or not isinstance(recipe.get("options"), Mapping):
         raise InputError("This is not a recipe. Pass `result.recipe`, or what `json.load` reads from a saved one.")
     if recipe.get("format") != FORMAT:
@@ -36,14 +74,13 @@ def options_in(recipe: object, arrays: Mapping[str, object]) -> dict[str, Any]:
         )
     for name in recipe["options"].keys() - {declared.name for declared in fields(Options)}:
         raise InputError(f"The recipe has the unknown option {name!r}. Remove it, or upgrade napari-blinddeconv.")
-    for name in ARRAYS:
-        if name in recipe.get("arrays", ()) and arrays[name] is None:
-            raise InputError(f"The recipe was made with {name}=, and a recipe holds no arrays. Pass {name}= again.")
-    return dict(recipe["options"])
+    if not all(isinstance(recipe.get(key, []), list | tuple) for key in ("arrays", "inferred")):
+        raise InputError("The recipe's arrays and inferred must be lists of names. Mend them, or save it again.")
+    return dict(recipe)
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     if isinstance(value, Parameters | Options | Optics):
         named = {"name": value.name} if isinstance(value, Parameters) else {}
-        return named | {declared.name: _plain(getattr(value, declared.name)) for declared in fields(value)}
-    return list(value) if isinstance(value, tuple) else value
+        return named | {declared.name: plain(getattr(value, declared.name)) for declared in fields(value)}
+    return [plain(each) for each in value] if isinstance(value, tuple) else value

@@ -1,11 +1,14 @@
 """What the public functions hand back."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
+from napari_blinddeconv.api.progress import Listener, Meter
+from napari_blinddeconv.lazy.copying import loaded
+from napari_blinddeconv.lazy.sources import source_of
 from napari_blinddeconv.solver.arrays import Array
-
-STAGES = {"estimate": "Estimating the PSF", "restore": "Restoring"}
+from napari_blinddeconv.stacks.tiles import Plan
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -22,6 +25,10 @@ class PsfEstimate:
         details: For each estimated PSF, by frame and then channel: `blur`, the kind that was found; `fwhm_px` and
             `fwhm_um` (None without a spacing) along each axis; and the values that were fitted.
         recipe: Every choice that was made, ready for `json.dump` and for `replay`.
+        psf_spacing: Micrometres per pixel of `psf`, or None if unknown.
+        name: That of the `Stack` that was given, if one was.
+        metadata: What a saved file keeps of the input: its header, channel names, optics and Bayer pattern.
+        inputs: The files that were read, which `write` never replaces.
     """
 
     psf: Array = field(repr=False)
@@ -31,6 +38,10 @@ class PsfEstimate:
     confidence: float | None
     details: list[dict[str, Any]] = field(repr=False)
     recipe: dict[str, Any] = field(repr=False)
+    psf_spacing: tuple[float, ...] | None = None
+    name: str = ""
+    metadata: dict[str, Any] = field(default_factory=dict, repr=False)
+    inputs: tuple[Path, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -38,26 +49,22 @@ class Result(PsfEstimate):
     """A restored image, with the attributes of a `PsfEstimate`.
 
     Attributes:
-        image: float32, with the input's shape (less T if fused), position and units.
+        image: float32, with the input's shape (less T if fused), position and units. It is a lazy dask array if the
+            input was a dask or zarr array, or a `Stack` of one.
         axes: The letters of the axes of `image`.
         spacing: Micrometres per pixel along Z, Y and X, or None if unknown.
+        plan: The tiles in which the image is restored.
     """
 
-    image: Array = field(repr=False)
+    image: Any = field(repr=False)
     axes: str
     spacing: tuple[float, ...] | None
+    plan: Plan | None = field(default=None, repr=False)
 
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Progress:
-    """A report from a running call.
-
-    Attributes:
-        stage: "estimate" or "restore".
-        fraction: The share of the whole call that is done. It rises to 1.
-        psf: The PSF in hand. Early in an estimate it is at a coarser scale than the image.
-    """
-
-    stage: str
-    fraction: float
-    psf: Array = field(repr=False)
+    def compute(self, progress: Listener | None = None) -> "Result":
+        """This result with its image in memory. For one that is too large for that, use `write`."""
+        source = source_of("The image", self.image)
+        if source.in_memory:
+            return replace(self, image=source.whole())
+        listen = Meter(progress).stage("restore", source.count, self.psf)
+        return replace(self, image=loaded(source, listen, cluster=True))

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_blinddeconv.api.options import EFFORTS, FRAMES
+from napari_blinddeconv.cli.destinations import SUFFIXES
 from napari_blinddeconv.solver.estimators import ESTIMATORS
 from napari_blinddeconv.solver.restorers import RESTORERS
 
@@ -23,19 +24,33 @@ _PASSED_ON = (
     "gain",
     "gamma",
     "psf_spacing",
+    "bayer",
+    "memory",
 )
 
 
 def parser() -> argparse.ArgumentParser:
     made = argparse.ArgumentParser(
         prog="blinddeconv",
-        description="Sharpen TIFF, PNG and JPEG images, and find their PSF.",
-        epilog="The PSF is saved beside each result, as NAME_psf.tif.",
+        description="Sharpen images and stacks, and find their PSF.",
+        epilog="The PSF is saved beside each result, as NAME_psf.tif or NAME_psf.fits.",
         allow_abbrev=False,  # a later flag could make today's abbreviation ambiguous
     )
     add = made.add_argument_group("files").add_argument
-    add("inputs", nargs="+", type=Path, metavar="INPUT")
-    add("-o", "--output", type=Path, required=True, help="a .tif (float32), .png or .jpg file, or a folder")
+    add("inputs", nargs="+", type=Path, metavar="INPUT", help="an image file, an OME-Zarr store or a folder of frames")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        help="a .tif, .ome.tif, .ome.zarr, .fits, .png or .jpg name, or a folder",
+    )
+    add(
+        "--format", choices=SUFFIXES, help="of the results in a folder; by default tif, or the input's FITS or OME-Zarr"
+    )
+    add("--dtype", metavar="TYPE", help="such as uint16: round and clip the result (default float32)")
+    add("--image", metavar="N", help="which of a file's images, counted from 0, or all (default the first)")
+    add("--recipe", type=Path, metavar="FILE", help="repeat the choices in a saved result or a .json recipe")
     add("--picture", action="store_true", help="also save before, after and the PSF as NAME_comparison.png")
     add("--overwrite", action="store_true", help="replace earlier results")
     add("--psf", type=Path, metavar="FILE", help="a known PSF; nothing is estimated")
@@ -44,8 +59,8 @@ def parser() -> argparse.ArgumentParser:
     add("--region", type=Path, metavar="FILE", help="a mask, not zero where the PSF is to be estimated")
 
     add = made.add_argument_group("options", argument_default=argparse.SUPPRESS).add_argument
-    add("--method", choices=ESTIMATORS, default="auto", metavar="NAME", help="how to estimate the PSF")
-    add("--restorer", choices=RESTORERS, default="auto", metavar="NAME", help="how to restore the image")
+    add("--method", choices=ESTIMATORS, metavar="NAME", help="how to estimate the PSF")
+    add("--restorer", choices=RESTORERS, metavar="NAME", help="how to restore the image")
     for kind in ("method", "restorer"):
         flag, text = f"--{kind}-option", f"a parameter of the {kind}; may be repeated"
         add(flag, type=_setting, action="append", default=[], metavar="NAME=VALUE", help=text)
@@ -60,6 +75,12 @@ def parser() -> argparse.ArgumentParser:
     add("--saturation", type=_saturation, metavar="LEVEL", help="the level at which pixels clip, auto or none")
     add("--strength", type=float, help="multiplies the regularisation; higher is smoother (default 1)")
     add("--effort", choices=EFFORTS, help="fewer or more iterations (default normal)")
+    add("--bayer", metavar="PATTERN", help="that of a raw colour mosaic, such as RGGB; by default the file's")
+
+    add = made.add_argument_group("large data").add_argument
+    add("--memory", default=argparse.SUPPRESS, metavar="SIZE", help="a budget such as 2GB, for each process")
+    add("--plan", action="store_true", help="show the tiles and the memory, and do nothing else")
+    add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
 
     made.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
     made.add_argument("--list-methods", action=_ListMethods, nargs=0, help="show the methods and their parameters")
@@ -67,12 +88,17 @@ def parser() -> argparse.ArgumentParser:
     return made
 
 
-def solver_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The keyword arguments for `deconvolve` that the flags give."""
+def solver_options(arguments: argparse.Namespace, saved: dict[str, Any]) -> dict[str, Any]:
+    """The keyword arguments for `deconvolve`: those of a recipe, and over them those that the flags give."""
     given = vars(arguments)
-    methods = {kind: dict(given[f"{kind}_option"]) | {"name": given[kind]} for kind in ("method", "restorer")}
-    optics = {"optics": dict(given["optics"])} if "optics" in given else {}
-    return {name: given[name] for name in _PASSED_ON if name in given} | methods | optics
+    options = saved | {name: given[name] for name in _PASSED_ON if name in given}
+    for kind in ("method", "restorer"):
+        base = given.get(kind, saved.get(kind, "auto"))
+        options[kind] = (base if isinstance(base, dict) else {"name": base}) | dict(given[f"{kind}_option"])
+    if "optics" in given:
+        base, own = saved.get("optics"), dict(given["optics"])
+        options["optics"] = [(each or {}) | own for each in base] if isinstance(base, list) else (base or {}) | own
+    return options
 
 
 class _ListMethods(argparse.Action):

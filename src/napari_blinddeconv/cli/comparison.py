@@ -1,21 +1,26 @@
 """A picture of the input, the result and the PSF, side by side."""
 
+from pathlib import Path
+from typing import Any
+
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from napari_blinddeconv.api.results import Result
+from napari_blinddeconv.lazy.sources import Relabelled, source_of
 from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.stacks.axes import Layout
 
 _PANEL_SIDES = (256, 1600)
+# Of larger data, it shows the middle.
+_LARGEST = {2: (6400, 6400), 3: (128, 768, 768)}
 _GAP, _CAPTION = 8, 28
 
 
-def comparison(before: Array, result: Result) -> Array:
-    """8-bit RGB. Both images have one grey scale. Of a stack, it shows the first frame and channel, projected."""
-    layout = Layout(result.axes, before.shape)
-    planes = [_plane(image, layout) for image in (before, result.image)]
+def save_comparison(path: Path, before: Any, layout: Layout, result: Result) -> None:
+    """As a PNG. Both images have one grey scale. Of a stack, it shows the first frame and channel, projected."""
+    planes = [_plane(before, layout), _plane(result.image, Layout(result.axes, result.image.shape))]
     finite = np.concatenate([plane[np.isfinite(plane)] for plane in planes])
     low, high = (0, 255) if before.dtype == np.uint8 else np.percentile(finite if finite.size else [0], [0.1, 99.9])
     height, width = planes[0].shape[:2]
@@ -36,11 +41,14 @@ def comparison(before: Array, result: Result) -> Array:
         ImageDraw.Draw(sheet).text((left, 5), caption, "white", ImageFont.load_default(16))
         sheet.paste(panel, (left, _CAPTION))
         left += panel.width + _GAP
-    return np.asarray(sheet)
+    sheet.save(path, "PNG")
 
 
-def _plane(image: Array, layout: Layout) -> Array:
-    samples = layout.ordered(image)[0, 0, : 3 if layout.colours >= 3 else 1].astype(np.float32)
+def _plane(image: Any, layout: Layout) -> Array:
+    source = Relabelled(source_of("The image", image), layout.axes, "S" + layout.spatial)
+    sides = zip(layout.spatial_shape, _LARGEST[len(layout.spatial)], strict=True)
+    middle = (slice(max(0, (n - side) // 2), (n + side) // 2) for n, side in sides)
+    samples = source[(slice(3 if layout.colours >= 3 else 1), *middle)].astype(np.float32)
     return np.moveaxis(np.fmax.reduce(samples, 1) if samples.ndim == 4 else samples, 0, -1)
 
 

@@ -1,54 +1,68 @@
 """Where the command's results go, settled before any work so that nothing is lost."""
 
-import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.io import pictures, tiff
+from napari_blinddeconv.io import formats, saving
 
-_SUFFIXES = tiff.SUFFIXES + pictures.SUFFIXES
+FLAG = "--overwrite"
+SUFFIXES = ("tif", "ome.tif", "ome.zarr", "fits")
 
 
 @dataclass(frozen=True)
 class Destination:
-    source: Path
     image: Path
     psf: Path
     picture: Path | None
 
-
-def plan(inputs: list[Path], output: Path, also_read: list[Path], picture: bool, overwrite: bool) -> list[Destination]:
-    folder = output.is_dir() or not output.suffix
-    if not folder and output.suffix.lower() not in _SUFFIXES:
-        raise InputError(f"Cannot write a {output.suffix} file. End the output in one of: {', '.join(_SUFFIXES)}.")
-    if not folder and len(inputs) > 1:
-        raise InputError(f"{len(inputs)} inputs cannot go into the one file {output}. Give a folder as the output.")
-    planned, taken = [], set()
-    for source in inputs:
-        image = output / f"{_stem(source)}_deconvolved.tif" if folder else output
-        psf, comparison = (image.with_name(f"{_stem(image)}_{end}") for end in ("psf.tif", "comparison.png"))
-        if image in taken:
-            raise InputError(f"Two inputs would both be saved as {image}. Rename one, or run them apart.")
-        taken.add(image)
-        for path in (image, psf, comparison)[: 3 if picture else 2]:
-            _check_writable(path, inputs + also_read, overwrite)
-        planned.append(Destination(source, image, psf, comparison if picture else None))
-    return planned
+    @property
+    def paths(self) -> list[Path]:
+        return [path for path in (self.image, self.psf, self.picture) if path]
 
 
-def _stem(path: Path) -> str:
-    return path.stem.removesuffix(".ome")
+@dataclass(frozen=True)
+class Destinations:
+    """`suffix` is that of the results in a folder. By default FITS and OME-Zarr stay what they are."""
 
+    output: Path
+    suffix: str | None
+    read: list[Path]
+    picture: bool
+    overwrite: bool
 
-def _check_writable(path: Path, read: list[Path], overwrite: bool) -> None:
-    if path.exists():
-        if any(other.exists() and path.samefile(other) for other in read):
-            raise InputError(f"{path} is an input, and inputs are never overwritten. Choose another output.")
-        if path.is_dir():
-            raise InputError(f"{path} is a folder. Choose another output.")
-        if not overwrite:
-            raise InputError(f"{path} already exists. Pass --overwrite to replace it, or choose another output.")
-    parent = next(folder for folder in path.absolute().parents if folder.exists())
-    if not parent.is_dir() or not os.access(parent, os.W_OK):
-        raise InputError(f"Cannot write {path}: {parent} is not a folder that you may write to. Choose another output.")
+    @property
+    def in_folder(self) -> bool:
+        return not self.output.suffix or (self.output.is_dir() and self.output.suffix.lower() != ".zarr")
+
+    def check(self, inputs: list[Path]) -> None:
+        if not self.in_folder and len(inputs) > 1:
+            raise InputError(
+                f"{len(inputs)} inputs cannot go into the one file {self.output}. Give a folder as the output."
+            )
+        if not self.in_folder and self.suffix:
+            raise InputError(
+                f"--format is for results in a folder, but the name {self.output} chooses one. Drop the flag."
+            )
+        taken = set()
+        for source in inputs:
+            if (image := self._named(source, "").image) in taken:
+                raise InputError(f"Two inputs would both be saved as {image}. Rename one, or run them apart.")
+            taken.add(image)
+
+    def of(self, source: Path, part: str = "") -> Destination:
+        """`part` tells one of a file's images from the others."""
+        destination = self._named(source, re.sub(r"[^\w-]+", "_", part))
+        formats.for_writing(destination.image)
+        for path in destination.paths:
+            saving.check_writable(path, self.read, self.overwrite, FLAG)
+        return destination
+
+    def _named(self, source: Path, part: str) -> Destination:
+        own = {formats.FITS: "fits", formats.ZARR: "ome.zarr"}.get(formats.by_name(source) or formats.TIFF, "tif")
+        name = f"{formats.stem(source.absolute())}{part}_deconvolved.{self.suffix or own}"
+        image = self.output / name if self.in_folder else self.output
+        psf = "psf.fits" if formats.by_name(image) is formats.FITS else "psf.tif"
+        psf_path, comparison = (image.with_name(f"{formats.stem(image)}_{end}") for end in (psf, "comparison.png"))
+        return Destination(image, psf_path, comparison if self.picture else None)

@@ -2,132 +2,143 @@
 
 import argparse
 import sys
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
+from napari_blinddeconv.api import recipe, resuming
 from napari_blinddeconv.api.findings import described
+from napari_blinddeconv.api.from_files import psf_in
 from napari_blinddeconv.api.given_psf import clean_psf
-from napari_blinddeconv.api.results import STAGES, Progress, Result
-from napari_blinddeconv.api.run import deconvolve
+from napari_blinddeconv.api.progress import Listener, Meter, Progress, worded
+from napari_blinddeconv.api.run import deconvolve, plan
+from napari_blinddeconv.api.writing import checked_type, write_set
 from napari_blinddeconv.cli.arguments import parser, solver_options
-from napari_blinddeconv.cli.comparison import comparison
-from napari_blinddeconv.cli.destinations import Destination, plan
-from napari_blinddeconv.errors import InputError, explained
-from napari_blinddeconv.io import files, pictures, tiff
+from napari_blinddeconv.cli.comparison import save_comparison
+from napari_blinddeconv.cli.destinations import FLAG, Destination, Destinations
+from napari_blinddeconv.errors import InputError, explained, printable
+from napari_blinddeconv.io import files, formats
 from napari_blinddeconv.io.stack import Stack
-from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.stacks.axes import Layout, layout_of, reordered
+from napari_blinddeconv.stacks.axes import Layout, layout_of
 
-_FAILURES = (InputError, OSError, MemoryError, FloatingPointError)
+# A result of up to this many bytes is kept in memory for its picture, and so is solved only once.
+_PICTURED_WHOLE = 200_000_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit status: 0 if every input was done, 1 if any failed, 2 for wrong flags and 130 if interrupted."""
     arguments = parser().parse_args(argv)
-    paths = {name: path for name in ("psf", "exclude", "region") if (path := getattr(arguments, name))}
+    paths = {name: path for name in recipe.ARRAYS if (path := getattr(arguments, name))}
+    read = [*arguments.inputs, *paths.values(), *filter(None, [arguments.recipe])]
+    places = Destinations(arguments.output, arguments.format, read, arguments.picture, arguments.overwrite)
     try:
-        planned = plan(arguments.inputs, arguments.output, [*paths.values()], arguments.picture, arguments.overwrite)
-        given = {name: files.read(path) for name, path in paths.items()}
-    except _FAILURES as error:
-        return _failed(error)
-    status = 0
-    for destination in planned:
-        try:
-            _process(destination, given, arguments)
-        except _FAILURES as error:
-            status = _failed(error, destination.source)
-        except KeyboardInterrupt:
-            print(f"Interrupted. Nothing was saved for {destination.source}.", file=sys.stderr)
-            return 130
-    return status
+        places.check(arguments.inputs)
+        arrays = {name: files.read(paths[name])[0] if name in paths else None for name in recipe.ARRAYS}
+        saved = recipe.options_in(recipe.read_recipe(arguments.recipe), arrays, True) if arguments.recipe else {}
+        options = solver_options(arguments, saved) | arrays
+        cluster = _connected(arguments.scheduler) if arguments.scheduler else nullcontext()
+    except (InputError, OSError) as error:
+        _say(f"Error: {explained(error)}")
+        return 1
+    failed = []
+    with cluster:
+        for source in arguments.inputs:
+            try:
+                for stack, destination in _chosen(source, places, arguments):
+                    _process(stack, destination, options, arguments)
+            except Exception as error:  # a batch goes on, whatever one file does
+                _say(f"Error: {f'{source}: ' * (source.name not in str(error))}{explained(error)}")
+                failed.append(source)
+            except KeyboardInterrupt:
+                _say(f"Interrupted. {source} is not finished. A run into OME-Zarr goes on if you start it again.")
+                return 130
+    if failed and len(arguments.inputs) > 1:
+        _say(f"{len(failed)} of {len(arguments.inputs)} inputs failed: {', '.join(map(str, failed))}")
+    return 1 if failed else 0
 
 
-def _process(destination: Destination, given: dict[str, Stack], arguments: argparse.Namespace) -> None:
-    source = files.read(destination.source)
-    options = solver_options(arguments)
-    layout = layout_of(source.data.shape, options.setdefault("axes", source.axes))
-    if source.spacing and len(source.spacing) >= len(layout.spatial):
-        options.setdefault("spacing", source.spacing[-len(layout.spatial) :])
-    options |= {name: _as_argument(name, stack, layout) for name, stack in given.items()}
-    if "psf" in given:
-        _prepare_psf(options, given["psf"], len(layout.spatial), arguments.clean_psf)
-    fused = options.get("frames") == "fuse" and "T" in layout.axes
-    before = source.data.take(0, layout.axes.index("T")) if fused else source.data
-    suffix = destination.image.suffix.lower()
-    if suffix in pictures.SUFFIXES:
-        pictures.check_fits(suffix, before, layout.without("T").axes if fused else layout.axes)
+def _chosen(source: Path, places: Destinations, arguments: argparse.Namespace) -> list[tuple[Stack, Destination]]:
+    stacks, wanted = files.read(source), arguments.image
+    listing = "; ".join(f"{index}: {stack.name}" for index, stack in enumerate(stacks[:20]))
+    if wanted is None:
+        if len(stacks) > 1:
+            _say(f"Warning: {source} holds {len(stacks)} images ({listing}). The first is used; --image chooses.")
+        return [(stacks[0], places.of(source))]
+    indices = [index for index in range(len(stacks)) if wanted in ("all", str(index))]
+    if not indices:
+        raise InputError(f"{source} has no image {wanted}. Give --image all, or one of these numbers. {listing}")
+    if len(indices) > 1 and not places.in_folder:
+        raise InputError(f"The {len(indices)} images of {source} cannot go into one file. Give a folder as the output.")
+    return [(stacks[index], places.of(source, f"_{index}" * (len(stacks) > 1))) for index in indices]
 
-    style = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    with tqdm(total=1.0, desc=destination.source.name, bar_format=style, disable=arguments.quiet) as bar:
+
+def _process(stack: Stack, destination: Destination, options: dict[str, Any], arguments: argparse.Namespace) -> None:
+    layout = layout_of(stack.data.shape, options.get("axes") or stack.axes)
+    if arguments.clean_psf and options["psf"] is not None:
+        options = options | {"psf": _cleaned(options["psf"], layout)}
+    if arguments.plan:
+        print(f"{stack.name}: {plan(stack, **options)}")
+        return
+    after = layout.without("T") if options.get("frames") == "fuse" else layout
+    own = stack.data.dtype if formats.by_name(destination.image) is formats.PICTURES else "float32"
+    dtype = checked_type(destination.image, after.shape, after.axes, arguments.dtype or own)
+    if resuming.unfinished(destination.image).exists() and not arguments.quiet:
+        print(f"Found the unfinished run {printable(resuming.unfinished(destination.image))}.")
+    with _bar(stack.name, arguments.quiet) as show:
+        result = deconvolve(stack, progress=show, **options)
+        others = {}
+        if destination.picture:
+            result = result.compute(show) if result.image.nbytes <= _PICTURED_WHOLE else result
+            others[destination.picture] = lambda path: save_comparison(path, stack.data, layout, result)
+        image, psf = destination.image.absolute(), destination.psf.absolute()
+        lost = write_set(image, result, psf, dtype, arguments.overwrite, Meter(show), FLAG, others)
+    for warning in result.warnings + lost:
+        _say(f"Warning: {stack.name}: {warning}")
+    if not arguments.quiet:
+        print("\n".join([*map(described, result.details[:1]), *(f"Saved {printable(p)}" for p in destination.paths)]))
+
+
+def _cleaned(psf: Stack, layout: Layout) -> Stack:
+    kernel = psf_in(psf, layout)
+    if kernel.ndim != len(layout.spatial):
+        raise InputError(
+            f"--clean-psf takes one PSF with {len(layout.spatial)} dimensions. Split the file, or drop the flag."
+        )
+    return replace(psf, data=clean_psf(kernel), axes=layout.spatial)
+
+
+@contextmanager
+def _bar(name: str, quiet: bool) -> Iterator[Listener]:
+    with tqdm(total=1.0, desc=name, bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}", disable=quiet) as bar:
 
         def show(progress: Progress) -> None:
-            bar.set_description_str(f"{destination.source.name}: {STAGES[progress.stage]}", refresh=False)
-            bar.update(progress.fraction - bar.n)
+            bar.set_description_str(f"{name}: {worded(progress)}", refresh=False)
+            bar.n = progress.fraction
+            bar.miniters = bar.last_print_n = 0
+            bar.update(0)
 
-        result = deconvolve(source.data, progress=show, **options)
-
-    writers, warnings = _writers(destination, before, result)
-    files.write_all(writers)
-    for warning in result.warnings + warnings:
-        print(f"Warning: {destination.source}: {warning}", file=sys.stderr)
-    if not arguments.quiet:
-        print("\n".join([*map(described, result.details[:1]), *(f"Saved {path}" for path in writers)]))
+        yield show
 
 
-def _prepare_psf(options: dict[str, Any], file: Stack, dimensions: int, clean: bool) -> None:
-    if file.spacing and len(file.spacing) >= dimensions and "spacing" in options:
-        options.setdefault("psf_spacing", file.spacing[-dimensions:])
-    if clean:
-        if options["psf"].ndim != dimensions:
-            raise InputError(
-                f"--clean-psf takes one PSF with {dimensions} dimensions. Split the file, or drop the flag."
-            )
-        options["psf"] = clean_psf(options["psf"])
+def _connected(address: str) -> AbstractContextManager[object]:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError(
+            '--scheduler needs the cluster extra. Install it with: pip install "napari-blinddeconv[cluster]"'
+        ) from error
+    try:
+        client = Client(address)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No dask scheduler answers at {address}: {error}. Start one with: dask scheduler") from error
+    if not client.nthreads():
+        _say(f"Warning: The scheduler at {address} has no workers yet, so the run waits. Start one with: dask worker")
+    return client
 
 
-def _as_argument(name: str, stack: Stack, layout: Layout) -> Any:
-    """A PSF or a mask from a file, with its axes as `deconvolve` takes them."""
-    data, axes = stack.data, stack.axes
-    if axes and "S" in axes and (name == "psf" or data.shape != layout.shape):  # saved in colour by a paint program
-        place, own = axes.index("S"), Layout(axes, data.shape)
-        colours = data.take(range(own.colours), place).mean(place)
-        data = colours * data.take(-1, place) if own.colours < own.length("S") else colours
-        axes = axes.replace("S", "")
-    if name == "psf" and axes and {"T", "C"} & set(axes):
-        leading = "".join(axis for axis in "TC" if axis in axes or axis in layout.axes)
-        return reordered(data, axes, leading + Layout(axes, data.shape).spatial)
-    if name != "psf" and axes and set(axes) <= set(layout.axes):
-        return reordered(data, axes, layout.axes)
-    return data
-
-
-def _writers(destination: Destination, before: Array, result: Result) -> tuple[dict[Path, files.Writer], list[str]]:
-    """A writer for each file, and warnings about what they lose."""
-    suffix, warnings = destination.image.suffix.lower(), []
-    notes = {"recipe": result.recipe, "warnings": result.warnings, "doubtful": result.doubtful}
-    writers: dict[Path, files.Writer] = {}
-    if suffix in pictures.SUFFIXES:
-        data, clipped = pictures.rounded(result.image, before)
-        writers[destination.image] = partial(pictures.write, data=data, suffix=suffix)
-        if clipped:
-            warnings.append(f"{clipped} values were clipped to the range of {data.dtype}. A .tif output keeps them.")
-    else:
-        stack = Stack(result.image, result.axes, result.spacing, {"kind": "result", **notes})
-        writers[destination.image] = partial(
-            tiff.write, stack=stack, ome=destination.image.stem.lower().endswith(".ome")
-        )
-    psf = Stack(result.psf, result.psf_axes, result.spacing, {"kind": "psf", **notes})
-    writers[destination.psf] = partial(tiff.write, stack=psf, ome=False)
-    if destination.picture:
-        writers[destination.picture] = partial(pictures.write, data=comparison(before, result), suffix=".png")
-    return writers, warnings
-
-
-def _failed(error: Exception, source: Path | None = None) -> int:
-    about = f"{source}: " if source and str(source) not in str(error) else ""
-    print(f"Error: {about}{explained(error)}", file=sys.stderr)
-    return 1
+def _say(text: str) -> None:
+    print(printable(text), file=sys.stderr)

@@ -1,66 +1,68 @@
-"""Opening any supported file, and writing a set of files so that none is left half done."""
+"""Opening any supported file or folder."""
 
-import logging
-import uuid
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+import os
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.io import pictures, tiff
+from napari_blinddeconv.errors import InputError, printable
+from napari_blinddeconv.io import folders, formats
+from napari_blinddeconv.io.access import refusing
+from napari_blinddeconv.io.assembly import stacks_in
 from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.lazy.sources import Indexed, Source, as_dask
 
-Writer = Callable[[Path], None]
+UNFINISHED = ".unfinished"
 
-
-def read(path: Path) -> Stack:
-    """The first image in a file. The content decides the format, not the name."""
-    try:
-        with path.open("rb") as file:
-            start = file.read(8)
-    except OSError as error:
-        raise InputError(f"Cannot open {path}: {error.strerror}. Give the path of an image file.") from error
-    if not start.startswith(tiff.SIGNATURES + pictures.SIGNATURES):
-        problem = "is not a TIFF, PNG or JPEG file. Save it as one of those" if start else "is empty. Copy it again"
-        raise InputError(f"{path} {problem}.")
-    try:
-        with _logged_errors_raise():
-            return tiff.read(path) if start.startswith(tiff.SIGNATURES) else pictures.read(path)
-    except MemoryError:
-        raise InputError(f"{path} claims more pixels than fit in memory. Crop it, or check that it is whole.") from None
-    except Exception as error:  # each decoder has errors of its own for damaged data
-        raise InputError(f"{path} is damaged or unreadable: {error}. Copy or export it again.") from error
+# Files with up to this many bytes of pixels are read at once, so that damage shows at once.
+_SMALL = 16_000_000
 
 
-def write_all(writers: Mapping[Path, Writer]) -> None:
-    """Write every file under a hidden name, and move them into place only once all are whole."""
-    partial = {path: path.with_name(f".{uuid.uuid4().hex}.partial") for path in writers}
-    try:
-        for path, write in writers.items():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            write(partial[path])
-        for path, hidden in partial.items():
-            hidden.replace(path)
-    finally:
-        for hidden in partial.values():
-            hidden.unlink(missing_ok=True)
+def read(path: str | os.PathLike[str]) -> list[Stack]:
+    """The images in a file, an OME-Zarr store or a folder of frames. Large ones are read only where they are used.
+
+    The content decides the format, not the name.
+
+    Raises:
+        InputError: If the file is missing, damaged or of another kind, or holds no image.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"read needs the path of a file or folder, not a {type(path).__name__}.")
+    place = Path(path).expanduser().absolute()
+    with refusing(place):
+        if place.is_dir() and not formats.is_zarr(place):
+            return read_series(folders.frames_in(place))
+        return _finished(place, _opened(place))
 
 
-@contextmanager
-def _logged_errors_raise() -> Iterator[None]:
-    """tifffile only logs a broken chain of pages, and returns the pages before the break."""
-    errors: list[str] = []
+def read_series(paths: Sequence[Path]) -> list[Stack]:
+    """Files as the frames of one stack."""
+    folder = paths[0].parent
+    return _finished(folder, [folders.series(folder, paths, _opened)])
 
-    def keep(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR:
-            errors.append(record.getMessage())
-        return False
 
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(keep)
-    try:
-        yield
-    finally:
-        logger.removeFilter(keep)
-    if errors:
-        raise ValueError(errors[0])
+def _opened(path: Path) -> list[Stack]:
+    if any(part.endswith(".zarr" + UNFINISHED) for part in path.parts[-2:]):
+        raise InputError(f"{path} is an unfinished run. Run it again with the same input and options to finish it.")
+    with refusing(path):
+        kind = formats.ZARR if path.is_dir() else formats.by_content(path)
+        stacks = [stack for found in kind.module.read(path) for stack in stacks_in(found)]
+    if not stacks:
+        raise InputError(f"{path} holds no image, only tables or other data. Choose the file with the pixels.")
+    return stacks
+
+
+def _finished(path: Path, stacks: list[Stack]) -> list[Stack]:
+    small = sum(stack.data.nbytes for stack in stacks) <= _SMALL
+
+    def array(source: Source | None) -> Any:
+        return source and as_dask(Indexed(source.whole()) if small else source)
+
+    return [
+        replace(
+            stack, data=array(stack.data), mask=array(stack.mask), levels=tuple(map(array, stack.levels)), path=path,
+            name=printable(f"{formats.stem(path)} {stack.name or index}" if len(stacks) > 1 else formats.stem(path)),
+        )
+        for index, stack in enumerate(stacks)
+    ]  # fmt: skip

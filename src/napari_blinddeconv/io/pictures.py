@@ -1,5 +1,6 @@
-"""PNG and JPEG."""
+"""PNG and JPEG. They are decoded whole."""
 
+import warnings
 from pathlib import Path
 
 import imagecodecs
@@ -7,49 +8,49 @@ import numpy as np
 from PIL import ExifTags, Image
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.io.stack import Stack
-from napari_blinddeconv.solver.arrays import Array
-
-SIGNATURES = (b"\x89PNG", b"\xff\xd8\xff")
-SUFFIXES = (".png", ".jpg", ".jpeg")
+from napari_blinddeconv.io import limits
+from napari_blinddeconv.io.assembly import Found
+from napari_blinddeconv.lazy.sources import Indexed
+from napari_blinddeconv.solver.arrays import Array, Shape
 
 # EXIF orientation: whether to swap rows and columns, and then which axes to flip.
 _ORIENTATIONS = {
     2: (False, (1,)), 3: (False, (0, 1)), 4: (False, (0,)), 5: (True, ()), 6: (True, (1,)), 7: (True, (0, 1)),
     8: (True, (0,)),
 }  # fmt: skip
+# Deflate packs 1032 bytes into one at most, and a byte may hold 8 pixels.
+_MOST_PIXELS_PER_BYTE = 8 * 1032
 
 
-def read(path: Path) -> Stack:
+def read(path: Path) -> list[Found]:
     """The picture as a viewer shows it: upright, and with a palette's colours."""
-    with Image.open(path) as picture:
+    with warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning), Image.open(path) as picture:
+        limits.check_piece(picture.width * picture.height, path.stat().st_size, _MOST_PIXELS_PER_BYTE)
         swap, flips = _ORIENTATIONS.get(picture.getexif().get(ExifTags.Base.Orientation, 1), (False, ()))
         if picture.format == "PNG":  # Pillow would cut 16-bit colour to 8 bits
             data = imagecodecs.png_decode(path.read_bytes())
         else:
             data = np.asarray(picture if picture.mode == "L" else picture.convert("RGB"))
-    return Stack(np.flip(data.swapaxes(0, 1) if swap else data, flips), "YXS"[: data.ndim])
+    upright = np.flip(data.swapaxes(0, 1) if swap else data, flips)
+    return [Found(source=Indexed(upright), letters="YXS"[: data.ndim])]
 
 
-def check_fits(suffix: str, source: Array, axes: str) -> None:
-    """Refuse an image whose result this format could not hold in the image's own units."""
+def check_fits(suffix: str, shape: Shape, axes: str | None, dtype: np.dtype[np.generic]) -> None:
+    """Refuse an image that this format could not hold in its own units."""
     png = suffix == ".png"
-    samples = source.shape[-1] if axes == "YXS" else 1
+    samples = shape[-1] if axes == "YXS" else 1
     if axes not in ("YX", "YXS") or samples not in ((1, 2, 3, 4) if png else (1, 3)):
-        raise InputError(f"A {suffix} file cannot hold the axes {axes} {source.shape}. Write a .tif file.")
-    if source.dtype.name not in (("uint8", "uint16") if png else ("uint8",)):
-        raise InputError(f"A {suffix} file cannot hold {source.dtype.name} values unscaled. Write a .tif file.")
-
-
-def rounded(image: Array, like: Array) -> tuple[Array, int]:
-    """`image` in the integer type of `like`, and how many values that type could not hold."""
-    whole = np.rint(image)
-    held = whole.clip(0, np.iinfo(like.dtype).max)
-    return held.astype(like.dtype.name), int(np.count_nonzero(held != whole))
+        raise InputError(f"A {suffix} file cannot hold the axes {axes} {shape}. Write a .tif file.")
+    if dtype.name not in (("uint8", "uint16") if png else ("uint8",)):
+        raise InputError(
+            f"A {suffix} file cannot hold {dtype.name} values unscaled. Write a .tif file, or give the dtype uint8."
+        )
 
 
 def write(path: Path, data: Array, suffix: str) -> None:
     if suffix == ".png":
         path.write_bytes(imagecodecs.png_encode(np.ascontiguousarray(data)))
     else:
-        Image.fromarray(data).save(path, "JPEG", quality=95, subsampling=0)
+        Image.fromarray(data.reshape(data.shape[:2]) if data.shape[2:] == (1,) else data).save(
+            path, "JPEG", quality=95, subsampling=0
+        )

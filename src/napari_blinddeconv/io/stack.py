@@ -1,16 +1,32 @@
 """An array with what a file says about it."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
-
-from napari_blinddeconv.solver.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """`axes` and `spacing` (micrometres along Z, Y and X) are None where the file does not say."""
+    """An image or a stack, as `read` gives it and as `deconvolve` and `write` take it.
 
-    data: Array
+    Attributes:
+        data: The array. From `read`, it is a lazy dask array.
+        axes: One of the letters T C Z Y X S for each axis, or None if the file does not name them.
+        spacing: Micrometres per pixel along Z, Y and X, or None if unknown.
+        name: The file's name without its suffix, and the image's own if the file holds several.
+        metadata: Plain JSON values, each only if known: `channel_names`; `optics`, as a dict or a list with one for
+            each channel; `gain`; `saturation`; `bayer`; a FITS `header`; and `notices` for the user. A file that
+            this program saved also has its `kind`, `recipe`, `warnings` and `doubtful`.
+        mask: Not zero where the file marks pixels as bad, or None.
+        levels: Ever smaller copies of `data`, if the file has them.
+        path: The file or folder that it was read from.
+    """
+
+    data: Any
     axes: str | None = None
     spacing: tuple[float, ...] | None = None
-    metadata: dict[str, Any] = field(default_factory=dict)
+    name: str = ""
+    metadata: dict[str, Any] = field(default_factory=dict, repr=False)
+    mask: Any = field(default=None, repr=False)
+    levels: tuple[Any, ...] = field(default=(), repr=False)
+    path: Path | None = None

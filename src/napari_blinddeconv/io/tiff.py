@@ -1,91 +1,140 @@
 """TIFF: plain, ImageJ and OME."""
 
-import json
 import math
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+import numpy as np
 import tifffile
 
+from napari_blinddeconv.errors import DamageError, printable
+from napari_blinddeconv.io import facts, limits, note, ome
+from napari_blinddeconv.io.access import Opened, Raw, Reader
+from napari_blinddeconv.io.assembly import Found
 from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.lazy.sources import Relabelled, Source, Window, shape_of
 
-SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-SUFFIXES = (".tif", ".tiff")
-
-# What this program adds to a file is JSON under this key, in ImageJ's Info or OME's Description.
-_KEY = "blinddeconv"
-_FORMAT = 1
-_MICROMETRES = {"nm": 1e-3, "um": 1.0, "µm": 1.0, "μm": 1.0, "\\u00b5m": 1.0, "micron": 1.0, "microns": 1.0}
-_MICROMETRES |= {"mm": 1e3, "cm": 1e4, "m": 1e6}
 _IMAGEJ_LIMIT = 2**32 - 2**26
+_IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")
 
 
-def read(path: Path) -> Stack:
+def read(path: Path) -> list[Found]:
     with tifffile.TiffFile(path) as file:
-        series = file.series[0]
-        data = series.asarray()
-        promised = (file.imagej_metadata or {}).get("images", 0)
-        if promised > math.prod(n for n, axis in zip(data.shape, series.axes, strict=True) if axis not in "YXS"):
-            raise ValueError(f"it should hold {promised} planes, but it is cut short")
-        axes = _named(series.axes, data.shape)
-        steps, note = _ome(file) if file.is_ome else _imagej(file)
-    spatial = "ZYX" if axes and "Z" in axes else "YX"
-    known = axes is not None and all(0 < steps.get(axis, 0) < math.inf for axis in spatial)
-    return Stack(data, axes, tuple(steps[axis] for axis in spatial) if known else None, _own(note))
+        found = []
+        for index, series in enumerate(file.series):
+            source, *levels = (_source(path, file, index, level) for level in range(len(series.levels)))
+            described = _ome(file, index) if series.kind == "ome" else _imagej(file, series)
+            name = series.name if len(file.series) > 1 else ""
+            found.append(Found(source=source, letters=series.axes, apart="RPM", name=name, levels=levels, **described))
+        return found
 
 
-def write(path: Path, stack: Stack, *, ome: bool) -> None:
-    """As an ImageJ hyperstack where that can hold the data, and as OME-TIFF otherwise."""
-    data, axes = stack.data, stack.axes or "YX"
-    if not re.fullmatch("[TZC]*(S?YX|YXS)", axes):  # both kinds of file store whole planes
-        order = sorted(axes, key="TZCYXS".index)
-        data, axes = data.transpose([axes.index(axis) for axis in order]), "".join(order)
-    steps = dict(zip("XYZ", reversed(stack.spacing or ()), strict=False))
-    note = json.dumps({_KEY: {"format": _FORMAT, **stack.metadata}})
-    metadata: dict[str, Any] = {"axes": axes}
-    if ome or not re.fullmatch("T?Z?C?YX", axes) or data.nbytes > _IMAGEJ_LIMIT:
-        metadata |= {"Description": note} | {f"PhysicalSize{axis}": step for axis, step in steps.items()}
-        photometric = "rgb" if "S" in axes and data.shape[axes.index("S")] in (3, 4) else "minisblack"
-        planar = None if "S" not in axes else "contig" if axes[-1] == "S" else "separate"
-        tifffile.imwrite(path, data, ome=True, photometric=photometric, planarconfig=planar, metadata=metadata)
-    else:
-        metadata |= {"Info": note} | ({"unit": "um"} if steps else {})
-        metadata |= {"spacing": steps["Z"]} if "Z" in steps else {}
-        resolution = (1 / steps["X"], 1 / steps["Y"]) if steps else None
-        tifffile.imwrite(path, data, imagej=True, resolution=resolution, metadata=metadata)
+def create(path: Path, stack: Stack, dtype: np.dtype[Any], name: str) -> Source:
+    """An ImageJ hyperstack where that can hold the data, unless `name` asks for OME-TIFF; and OME-TIFF otherwise."""
+    given = str(stack.axes)
+    # Both kinds of file store whole planes.
+    axes = given if re.fullmatch("[TZC]*(S?YX|YXS)", given) else "".join(sorted({*given, "Y"}, key="TZCYXS".index))
+    lengths = dict(zip(given, stack.data.shape, strict=True))
+    if lengths.get("S") == 1:
+        axes = axes.replace("S", "")
+    shape = tuple(lengths.get(axis, 1) for axis in axes)
+    steps = dict(zip([axis for axis in "ZYX" if axis in given], stack.spacing or (), strict=False))
+    fits = re.fullmatch("T?Z?C?YX", axes) and dtype.name in _IMAGEJ_TYPES
+    large = math.prod(shape) * dtype.itemsize > _IMAGEJ_LIMIT
+    described = _as_imagej if fits and not large and ".ome." not in name.lower() else _as_ome
+    written = tifffile.imwrite(
+        path, shape=shape, dtype=dtype, bigtiff=large, returnoffset=True, **described(stack, axes, shape, steps)
+    )
+    return Relabelled(Raw(path, (written or [0])[0], shape, dtype), axes, given)
 
 
-def _named(axes: str, shape: tuple[int, ...]) -> str | None:
-    """Our letters for tifffile's. One unnamed axis of pages is taken for Z."""
-    unknown = [axis for axis in axes if axis not in "TCZYXS"]
-    if len(unknown) == 1 and "Z" not in axes:
-        return axes.replace(unknown[0], "Z")
-    return None if unknown or len(axes) != len(shape) else axes
+def _as_imagej(stack: Stack, axes: str, shape: tuple[int, ...], steps: dict[str, float]) -> dict[str, Any]:
+    metadata: dict[str, Any] = {"axes": axes, "Info": note.as_text(stack)} | ({"unit": "um"} if steps else {})
+    metadata |= {"spacing": steps["Z"]} if "Z" in steps else {}
+    if names := _names(stack, axes, shape):
+        metadata["Labels"] = names * (math.prod(shape[:-2]) // len(names))
+    resolution = (1 / steps["X"], 1 / steps.get("Y", steps["X"])) if steps else None
+    return {"imagej": True, "resolution": resolution, "metadata": metadata}
 
 
-def _ome(file: tifffile.TiffFile) -> tuple[dict[str, float], str | None]:
+def _as_ome(stack: Stack, axes: str, shape: tuple[int, ...], steps: dict[str, float]) -> dict[str, Any]:
+    metadata: dict[str, Any] = {"axes": axes, "Description": note.as_text(stack)}
+    metadata |= {f"PhysicalSize{axis}": step for axis, step in steps.items()}
+    channel: dict[str, Any] = {"Name": names} if (names := _names(stack, axes, shape)) else {}
+    optics, count = stack.metadata.get("optics"), shape[axes.index("C")] if "C" in axes else 1
+    wavelengths = [
+        (each or {}).get("wavelength_nm") for each in (optics if isinstance(optics, list) else [optics] * count)
+    ]
+    channel |= {"EmissionWavelength": wavelengths} if all(wavelengths) and len(wavelengths) == count else {}
+    metadata |= {"Channel": channel} if channel else {}
+    photometric = "rgb" if "S" in axes and shape[axes.index("S")] in (3, 4) else "minisblack"
+    planar = None if "S" not in axes else "contig" if axes[-1] == "S" else "separate"
+    return {"ome": True, "photometric": photometric, "planarconfig": planar, "metadata": metadata}
+
+
+def _names(stack: Stack, axes: str, shape: tuple[int, ...]) -> list[str]:
+    names = [printable(name) for name in stack.metadata.get("channel_names", ())]
+    return names if len(names) == (shape[axes.index("C")] if "C" in axes else 1) else []
+
+
+def _source(path: Path, file: tifffile.TiffFile, index: int, level: int) -> Source:
+    series = file.series[index].levels[level]
+    limits.check_shape(series.shape)
+    promised = (file.imagej_metadata or {}).get("images", 0)
+    if promised > math.prod(series.shape) // math.prod(series.keyframe.shape[-2:] if "S" not in series.axes else [1]):
+        raise DamageError(f"it should hold {promised} planes, but it is cut short")
+    if series.dataoffset is not None and not series.is_multifile and series.dtype.kind != "b":
+        return Raw(path, series.dataoffset, series.shape, series.dtype.newbyteorder(file.byteorder))
+    for page in series:
+        if page is None:
+            raise DamageError("some of its planes are missing, perhaps in other files of the same set")
+        first = page.keyframe or series.keyframe
+        if len(page.dataoffsets) < math.prod(first.chunked):
+            raise DamageError(f"its header claims the impossible size {' x '.join(map(str, first.shape))}")
+        limits.check_held(max(np.add(page.dataoffsets, page.databytecounts)), page.parent.filehandle.size)
+        limits.check_piece(math.prod(first.chunks) * series.dtype.itemsize, max(page.databytecounts))
+    return Opened(path, series.shape, series.dtype, partial(_opened, index, level))
+
+
+@contextmanager
+def _opened(index: int, level: int, path: Path) -> Iterator[Reader]:
+    with tifffile.TiffFile(path) as file:
+        series = file.series[index].levels[level]
+        arrays: list[Any] = []
+
+        def read(window: Window) -> Any:
+            if shape_of(window) == series.shape:
+                return series.asarray()
+            if not arrays:
+                import zarr
+
+                arrays.append(zarr.open_array(file.series[index].aszarr(level=level), mode="r"))
+            return arrays[0][window]
+
+        yield read
+
+
+def _ome(file: tifffile.TiffFile, index: int) -> dict[str, Any]:
     root = ElementTree.fromstring(file.ome_metadata or "")
-    pixels = root.find("{*}Image/{*}Pixels")
-    given = {} if pixels is None else pixels.attrib
-    units = {axis: _MICROMETRES.get(given.get(f"PhysicalSize{axis}Unit", "µm"), 0) for axis in "ZYX"}
-    steps = {axis: float(given.get(f"PhysicalSize{axis}", 0)) * units[axis] for axis in "ZYX"}
-    return steps, root.findtext("{*}Image/{*}Description")
+    image = root.findall("{*}Image")[index]
+    own = note.from_text(image.findtext("{*}Description"))
+    return {"steps": ome.steps_in(image), "metadata": ome.channels_in(root, image), "note": own}
 
 
-def _imagej(file: tifffile.TiffFile) -> tuple[dict[str, float], str | None]:
+def _imagej(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> dict[str, Any]:
     """Outside ImageJ's files the resolution tags give a print size, which is no calibration."""
+    if file.is_lsm:
+        return {"steps": {a: facts.micrometres((file.lsm_metadata or {}).get(f"VoxelSize{a}"), "m") for a in "ZYX"}}
     given = file.imagej_metadata or {}
     across, down = file.pages.first.resolution
     # ImageJ leaves out a spacing of 1, and the units of Y and Z where they are those of X.
-    sizes = {"X": across and 1 / across, "Y": down and 1 / down, "Z": float(given.get("spacing", 1))}
-    units = {axis: str(given.get(f"{axis.lower()}unit", given.get("unit"))).lower() for axis in sizes}
-    return {axis: size * _MICROMETRES.get(units[axis], 0) for axis, size in sizes.items()}, given.get("Info")
-
-
-def _own(note: str | None) -> dict[str, Any]:
-    try:
-        return dict(json.loads(note or "")[_KEY])
-    except (ValueError, KeyError, TypeError):  # some other program's text
-        return {}
+    sizes = {"X": across and 1 / across, "Y": down and 1 / down, "Z": given.get("spacing", 1)}
+    steps = {a: facts.micrometres(size, given.get(f"{a.lower()}unit", given.get("unit"))) for a, size in sizes.items()}
+    labels = given.get("Labels") if series.axes == "CYX" else None
+    names = facts.of_channels(labels) if isinstance(labels, list) else {}
+    return {"steps": steps, "metadata": names, "note": note.from_text(given.get("Info"))}

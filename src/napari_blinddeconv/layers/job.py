@@ -11,8 +11,9 @@ from napari_blinddeconv.api.run import deconvolve
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.layers import geometry
 from napari_blinddeconv.layers.masks import mask_on
+from napari_blinddeconv.lazy.sources import reordered
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.stacks.axes import Layout, layout_of, reordered
+from napari_blinddeconv.stacks.axes import Layout, layout_of
 
 _PSF_GAP = 4  # pixels between the image and the PSF beside it
 

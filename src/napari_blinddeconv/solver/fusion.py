@@ -1,7 +1,7 @@
-"""Frames of one scene, brought into register and onto one scale."""
+"""Registered frames of one scene, brought onto one scale and fused."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
@@ -13,7 +13,7 @@ from napari_blinddeconv.solver.multiframe import frame_psfs
 from napari_blinddeconv.solver.noise import NoiseModel, noise_model
 from napari_blinddeconv.solver.observation import Observation
 from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.photon_fit import photon_images
+from napari_blinddeconv.solver.photon_fit import Scale, photon_images, scale_in
 from napari_blinddeconv.solver.problem import State
 from napari_blinddeconv.solver.scenery import counts_photons
 
@@ -23,39 +23,63 @@ _ITERATIONS = 20
 _CODEC_ERROR = 0.025
 
 
-class Burst:
-    """Registered frames in the standardised units of the median one. Those with nothing seen are left out."""
+@dataclass(frozen=True)
+class Weighting:
+    """How much each frame counts, and the scale of their light."""
 
-    def __init__(self, views: Sequence[Observation], shifts: Array) -> None:
-        moved = [_moved(view, shift) for view, shift in zip(views, shifts, strict=True)]
-        self.kept = [index for index, view in enumerate(moved) if view.seen.any()]
-        _, means, deviations = zip(*(views[index].standardised() for index in self.kept), strict=True)
-        self.mean, self.deviation = float(np.median(means)), float(np.median(deviations)) or 1.0
-        self.views = [moved[index].scaled(self.mean, self.deviation) for index in self.kept]
-        self.raw = counts_photons(self.views[0])
-        self._noises = [noise_model(view) for view in self.views]
-        if not self.raw:
-            shared = len(self.views) * _CODEC_ERROR**2
-            self._noises = [replace(noise, floor=noise.floor + shared) for noise in self._noises]
+    noises: list[NoiseModel]
+    scale: Scale
+
+
+class Burst:
+    """Registered frames in the standardised units of the median one. Those with nothing seen are left out.
+
+    A tile takes its units and all that is measured from `sample`, a burst of the same frames, so that tiles agree.
+    """
+
+    def __init__(self, views: Sequence[Observation], sample: "Burst | None" = None) -> None:
+        self.kept: list[int] = sample.kept if sample else [i for i, view in enumerate(views) if view.seen.any()]
+        self.units: tuple[float, float] = sample.units if sample else _median_units([views[i] for i in self.kept])
+        self.views = [views[index].scaled(*self.units) for index in self.kept]
+        self._first: Observation = sample.views[0] if sample else self.views[0]
+        self.raw = counts_photons(self._first)
 
     def psfs(self, support: Shape, effort: float) -> Iterator[State]:
-        variances = [noise.variance(view.values).mean() for noise, view in zip(self._noises, self.views, strict=True)]
+        variances = [noise.variance(view.values).mean() for noise, view in zip(self._noises(), self.views, strict=True)]
         return frame_psfs(
             [MaskedBlur(view, support) for view in self.views], support, float(np.median(variances)), effort, self.raw
         )
 
-    def images(self, psfs: Array, strength: float, effort: float) -> Iterator[State]:
-        """Ever better standardised images. A frame counts for less by how badly a first image explains it."""
-        frames = [MaskedBlur(view, psfs.shape[1:]) for view in self.views]
-        noises, ground = self._noises, ground_of(self.views[0], self._noises[0])
-        counts = _FIRST_ITERATIONS, max(1, round(_ITERATIONS * effort))
-        for stage, count in enumerate(counts):
-            for index, image in enumerate(
-                islice(photon_images(frames, list(psfs), noises, strength, ground), count + 1)
-            ):
-                yield State(image[frames[0].frame], (stage * counts[0] + index) / sum(counts))
-            if not stage:
-                noises = _reweighted(frames, psfs, noises, image)
+    def weighting(self, psfs: Array, strength: float) -> Generator[State, None, Weighting]:
+        """A frame counts for less by how badly a first image explains it."""
+        frames, first = [MaskedBlur(view, psfs.shape[1:]) for view in self.views], self._weighted(self._noises())
+        for index, image in enumerate(islice(self._fits(frames, psfs, strength, first), _FIRST_ITERATIONS + 1)):
+            yield State(image[frames[0].frame], index / _FIRST_ITERATIONS)
+        return self._weighted(_reweighted(frames, psfs, first.noises, image))
+
+    def images(self, psfs: Array, strength: float, effort: float, weighting: Weighting) -> Iterator[State]:
+        """Ever better standardised images."""
+        frames, count = [MaskedBlur(view, psfs.shape[1:]) for view in self.views], max(1, round(_ITERATIONS * effort))
+        for index, image in enumerate(islice(self._fits(frames, psfs, strength, weighting), count + 1)):
+            yield State(image[frames[0].frame], index / count)
+
+    def _fits(self, frames: list[MaskedBlur], psfs: Array, strength: float, weighting: Weighting) -> Iterator[Array]:
+        ground = ground_of(self.views[0], self._first)
+        return photon_images(frames, list(psfs), weighting.noises, strength, ground, weighting.scale)
+
+    def _noises(self) -> list[NoiseModel]:
+        shared = 0 if self.raw else len(self.views) * _CODEC_ERROR**2
+        return [replace(noise, floor=noise.floor + shared) for noise in map(noise_model, self.views)]
+
+    def _weighted(self, noises: list[NoiseModel]) -> Weighting:
+        smooth = ndimage.gaussian_filter(np.mean([view.values for view in self.views], axis=0), 1.0)
+        seen, least = np.logical_or.reduce([view.seen for view in self.views]), min(noises, key=lambda n: n.floor)
+        return Weighting(noises, scale_in(smooth, seen, least, ground_of(self._first, self._first)))
+
+
+def _median_units(views: Sequence[Observation]) -> tuple[float, float]:
+    mean, deviation = np.median([view.units for view in views], axis=0).tolist()
+    return mean, deviation or 1.0
 
 
 def _reweighted(
@@ -71,8 +95,3 @@ def _reweighted(
     return [
         replace(noise, gain=noise.gain * f, floor=noise.floor * f) for noise, f in zip(noises, factors, strict=True)
     ]
-
-
-def _moved(view: Observation, shift: Array) -> Observation:
-    values, seen, clipped = (ndimage.shift(a, shift, order=0) for a in (view.values, view.seen, view.clipped))
-    return replace(view, values=values, seen=seen, clipped=clipped)

@@ -33,7 +33,10 @@ class Grid:
         # A difference between planes that lie far apart stands for a gentler slope.
         self.weights = (min(spacing) / np.asarray(spacing)).astype(np.float32)
         self._axes = tuple(range(-len(self.shape), 0))
-        self._threads = cores.threads_for(self.size)
+
+    @property
+    def _threads(self) -> int:
+        return cores.threads_for(self.size)
 
     def transform(self, values: Array) -> Spectrum:
         return np.asarray(fft.rfftn(values, axes=self._axes, workers=self._threads))

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.noise import NoiseModel
-from napari_blinddeconv.solver.observation import Observation
+from napari_blinddeconv.solver.noise import noise_model
+from napari_blinddeconv.solver.observation import Observation, once
 from napari_blinddeconv.solver.scenery import counts_photons, has_bare_ground, is_sparse
 
 _QUANTILE = 0.03
@@ -17,13 +17,30 @@ _SKY_SMOOTHING = 8
 _SAMPLES = 20_000
 
 
-def ground_of(view: Observation, noise: NoiseModel) -> Array:
-    """One value, or for a sky one for each pixel of the standardised view."""
-    smooth = ndimage.gaussian_filter(view.values, 1.0)
-    if len(view.shape) == 2 and is_sparse(view):
-        sky = np.minimum(_sky_plane(view, smooth), ndimage.gaussian_filter(view.values, _SKY_SMOOTHING))
-        return np.asarray(sky - _SKY_MARGIN * noise.floor**0.5, np.float32)
-    darkest = np.quantile(smooth[view.seen], _QUANTILE)
+def ground_of(view: Observation, sample: Observation) -> Array:
+    """One value, or for a sky one for each pixel of the standardised view. `sample` stands for the whole image."""
+    if len(view.shape) == 3 or not is_sparse(sample):
+        return _level(sample)
+    level, down, across = _sky_plane(sample)
+    rows, columns = np.ogrid[: view.shape[0], : view.shape[1]]
+    top = view.positions(np.column_stack([0 * columns[0], columns[0]]))
+    plane = level + down * (rows + top[:, 0]) + across * top[:, 1]
+    return np.asarray(np.minimum(plane, _local_sky(view)) - _SKY_MARGIN * noise_model(sample).floor ** 0.5, np.float32)
+
+
+@once
+def smoothed(view: Observation) -> Array:
+    return np.asarray(ndimage.gaussian_filter(view.values, 1.0))
+
+
+@once
+def _local_sky(view: Observation) -> Array:
+    return np.asarray(ndimage.gaussian_filter(view.values, _SKY_SMOOTHING))
+
+
+@once
+def _level(view: Observation) -> Array:
+    darkest, noise = np.quantile(smoothed(view)[view.seen], _QUANTILE), noise_model(view)
     if not counts_photons(view):
         return np.asarray(darkest - _DEPTH, np.float32)
     if len(view.shape) == 2 and has_bare_ground(view):
@@ -31,13 +48,14 @@ def ground_of(view: Observation, noise: NoiseModel) -> Array:
     return np.asarray(darkest - noise.floor / noise.photon, np.float32)  # the level of no light
 
 
-def _sky_plane(view: Observation, smooth: Array) -> Array:
-    """The plane through the sky, with whatever stands above it clipped away."""
+@once
+def _sky_plane(view: Observation) -> Array:
+    """The level and the slopes of the plane through the sky, with whatever stands above it clipped away."""
     where = np.argwhere(view.seen)[:: 1 + np.count_nonzero(view.seen) // _SAMPLES]
-    rows, values = np.column_stack([np.ones(len(where)), where]), smooth[tuple(where.T)]
+    rows, values = np.column_stack([np.ones(len(where)), view.positions(where)]), smoothed(view)[tuple(where.T)]
     kept = values <= np.quantile(values, 0.7)
     for _ in range(8):
-        level, *slopes = found = np.linalg.lstsq(rows[kept], values[kept])[0]
+        found = np.linalg.lstsq(rows[kept], values[kept])[0]
         excess = values - rows @ found
         kept = excess <= 2.5 * np.sqrt(np.square(excess.clip(None, 0)[kept]).mean() * 2) + 1e-9
-    return np.asarray(level + np.tensordot(slopes, np.indices(view.shape), 1))
+    return np.asarray(found)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from napari_blinddeconv.solver.arrays import Array, Mask
-from napari_blinddeconv.solver.observation import Observation
+from napari_blinddeconv.solver.observation import Observation, once
 
 # Edges are in the largest responses, so only this share of the smallest is averaged. A median would
 # do the same, but on integer data it moves in steps, and is often zero.
@@ -43,6 +43,7 @@ class NoiseModel:
         return np.asarray(self.floor + self.gain * (values - self.dark).clip(0))
 
 
+@once
 def noise_level(view: Observation) -> float:
     """The deviation of white noise, from second differences along Y and X, which blur leaves nearly empty."""
     response, valid = _response(view, 2)
@@ -50,6 +51,7 @@ def noise_level(view: Observation) -> float:
     return _deviation(sizes[:: 1 + sizes.size // _ENOUGH])
 
 
+@once
 def noise_model(view: Observation) -> NoiseModel:
     """The noise's variance against the brightness."""
     response, valid = _response(view, 4)  # of a higher order, since bright places are also the detailed ones
@@ -72,6 +74,7 @@ def noise_model(view: Observation) -> NoiseModel:
     return NoiseModel(float(gain), max(floor, _LEAST_VARIANCE), float(means[0]))
 
 
+@once
 def is_white(view: Observation) -> bool:
     """Whether the noise in the darker half is white, or absent. Demosaicing and compression smooth it."""
     dark = view.values <= np.median(view.values[view.seen])

@@ -7,7 +7,7 @@ iterations do no harm.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -15,7 +15,9 @@ from scipy import ndimage
 from napari_blinddeconv.solver.arrays import Array, Mask
 from napari_blinddeconv.solver.descent import descend, dot
 from napari_blinddeconv.solver.grid import power_of
-from napari_blinddeconv.solver.noise import NoiseModel
+from napari_blinddeconv.solver.ground import ground_of, smoothed
+from napari_blinddeconv.solver.noise import NoiseModel, noise_model
+from napari_blinddeconv.solver.observation import Observation, once
 from napari_blinddeconv.solver.operator import MaskedBlur
 
 # The prior's weight, times the height of the features in root photons. A voxel has more neighbours to go by.
@@ -31,15 +33,35 @@ _CURVATURE = {2: 0.0, 3: 0.1}
 _BLEED_WIDTH = 5
 
 
+@dataclass(frozen=True)
+class Scale:
+    """What one photon adds to a value, and how high the features stand in root photons."""
+
+    photon: float
+    height: float
+
+
+@once
+def scale_of(sample: Observation) -> Scale:
+    return scale_in(smoothed(sample), sample.seen, noise_model(sample), ground_of(sample, sample))
+
+
+def scale_in(smooth: Array, seen: Mask, noise: NoiseModel, ground: Array) -> Scale:
+    photon = max(noise.photon, 0.1 * _MODEL_ERROR**2 * float(np.ptp(smooth)))  # keeps noiseless data well scaled
+    roots = _first_root(smooth, ground, noise, photon)[seen]
+    heights = np.square(roots - np.quantile(roots, 0.1), dtype=np.float64)
+    return Scale(photon, max(float(np.sqrt(dot(heights, heights) / (heights.sum() + 1e-9))), 0.5))
+
+
 def photon_images(
-    frames: Sequence[MaskedBlur], psfs: Sequence[Array], noises: Sequence[NoiseModel], strength: float, ground: Array
-) -> Iterator[Array]:
+    frames: Sequence[MaskedBlur], psfs: Sequence[Array], noises: Sequence[NoiseModel], strength: float, ground: Array,
+    scale: Scale,
+) -> Iterator[Array]:  # fmt: skip
     """Ever better images on the frames' common grid, until they have converged."""
     grid, noise = frames[0].grid, min(noises, key=lambda model: model.floor)
     otfs = np.stack([grid.otf(psf) for psf in psfs])
-    seen = np.logical_or.reduce([frame.seen for frame in frames])
     smooth = ndimage.gaussian_filter(np.mean([frame.observed for frame in frames], axis=0), 1.0)
-    photon = max(noise.photon, 0.1 * _MODEL_ERROR**2 * float(np.ptp(smooth)))  # keeps noiseless data well scaled
+    photon = scale.photon
     if ground.ndim:
         ground = np.pad(ground, [(0, g - n) for g, n in zip(grid.shape, ground.shape, strict=True)], mode="median")
 
@@ -48,9 +70,7 @@ def photon_images(
     weights = np.stack([photon**2 / (replace(n, gain=max(n.gain, photon)).variance(smooth) + error) for n in noises])
     masks = [_without_bleeding(frame) for frame in frames]
     both_ways, upward = (weights * np.stack(mask) for mask in zip(*masks, strict=True))
-    start = np.sqrt((smooth - ground).clip(0) / photon + 0.3 * noise.floor**0.5 / photon)
-    heights = np.square(start[seen] - np.quantile(start[seen], 0.1), dtype=np.float64)
-    prior = strength * _WEIGHTS[len(grid.shape)] / max(float(np.sqrt(heights @ heights / (heights.sum() + 1e-9))), 0.5)
+    start, prior = _first_root(smooth, ground, noise, photon), strength * _WEIGHTS[len(grid.shape)] / scale.height
     stiffness = prior * _CURVATURE[len(grid.shape)]
     mirrored, any_clipped = otfs.conj(), upward.any()
 
@@ -81,6 +101,10 @@ def photon_images(
     yield smooth
     for root, _ in descend(objective, start, lambda slope: frames[0].predict(slope, inverse)):
         yield root * root * np.float32(photon) + ground
+
+
+def _first_root(smooth: Array, ground: Array, noise: NoiseModel, photon: float) -> Array:
+    return np.asarray(np.sqrt((smooth - ground).clip(0) / photon + 0.3 * noise.floor**0.5 / photon))
 
 
 def _without_bleeding(frame: MaskedBlur) -> tuple[Mask, Mask]:

@@ -22,6 +22,12 @@ class Problem:
     effort: float
     limit: Shape | None = None  # how far a search may widen its support; None if the user has bounded it
     optics: Optics | None = None  # given only along with a spacing in micrometres
+    shared: Observation | None = None  # a sample of the image of which `view` is a tile, in the same units
+
+    @property
+    def sample(self) -> Observation:
+        """What a restorer measures the image on. Its tiles share it, so that they agree."""
+        return self.shared or self.view
 
     def iterations(self, normal: float) -> int:
         return max(1, round(normal * self.effort))

@@ -8,7 +8,7 @@ from scipy import ndimage
 from napari_blinddeconv.solver.arrays import Array, Mask
 from napari_blinddeconv.solver.holes import fill_smoothly
 from napari_blinddeconv.solver.noise import is_white, noise_model
-from napari_blinddeconv.solver.observation import Observation
+from napari_blinddeconv.solver.observation import Observation, once
 
 # Photons are counted if the variance at the brightest places is this many times that at the darkest.
 _VARIANCE_RISE = 1.6
@@ -24,6 +24,7 @@ _HIT_NEIGHBOURS = 0.1
 _MOST_HITS = 0.003
 
 
+@once
 def counts_photons(view: Observation) -> bool:
     """Whether the noise is a detector's own: white, and rising with the light. A camera's processing undoes both."""
     if view.gain is not None:
@@ -36,11 +37,13 @@ def counts_photons(view: Observation) -> bool:
     return bool(bright > _VARIANCE_RISE * noise.floor and is_white(view) and not rounded)
 
 
+@once
 def has_bare_ground(view: Observation) -> bool:
     ground = replace(view, values=ndimage.gaussian_filter(view.values, 1.5)).ground
     return ground.bare and ground.side > 0
 
 
+@once
 def is_sparse(view: Observation) -> bool:
     """Whether these are a few lights on an even ground, as stars and beads are."""
     deviation = float(view.values[view.seen].std())

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.lazy.sources import reordered
 from napari_blinddeconv.solver.arrays import Array, Shape
 
 _ORDER = "TCSZYX"
@@ -28,6 +29,10 @@ class Layout:
         samples = self.length("S")
         return samples - 1 if samples in (2, 4) else samples
 
+    @property
+    def order(self) -> str:
+        return "TCS" + self.spatial
+
     def length(self, axis: str) -> int:
         return self.shape[self.axes.index(axis)] if axis in self.axes else 1
 
@@ -36,13 +41,7 @@ class Layout:
 
     def ordered(self, array: Array) -> Array:
         """A view of an array with these axes as T, C, S and the spatial axes."""
-        return reordered(array, self.axes, "TCS" + self.spatial)
-
-
-def reordered(array: Array, axes: str, wanted: str) -> Array:
-    """A view with the axes `wanted`. Those that `array` lacks get a length of 1."""
-    present = array.transpose([axes.index(axis) for axis in wanted if axis in axes])
-    return present[tuple(slice(None) if axis in axes else None for axis in wanted)]
+        return reordered(array, self.axes, self.order)
 
 
 def layout_of(shape: Shape, axes: object) -> Layout:
@@ -62,6 +61,11 @@ def layout_of(shape: Shape, axes: object) -> Layout:
     if not isinstance(axes, str) or len(axes) != len(shape):
         raise InputError(f"axes={axes!r} does not match the image's {len(shape)} dimensions {shape}. {way_out}")
     letters = axes.upper()
+    if {"Z", "X"} <= set(letters) and "Y" not in letters:
+        raise InputError(
+            f"The axes {letters} are those of an XZ scan, which has no Y. To sharpen it as a flat image, "
+            f'name them axes="{letters.replace("Z", "Y")}".'
+        )
     if len(set(letters)) < len(letters) or not {"Y", "X"} <= set(letters) <= set(_ORDER):
         raise InputError(f"axes={axes!r} must hold Y and X, only known letters, and none of them twice. {way_out}")
     return Layout(letters, shape)

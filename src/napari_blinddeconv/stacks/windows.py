@@ -2,12 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
+from napari_blinddeconv.lazy.sources import Window, window_of
 from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.observation import Observation
 
@@ -27,7 +28,7 @@ def best_window(views: Iterable[Observation], support: Shape) -> Observation | N
     best: list[tuple[float, Observation]] = []
     for view in views:
         if view.seen.any():
-            best = sorted([*best, _best_in(view, support)], key=lambda pair: -pair[0])[:_MOST_FRAMES]
+            best = sorted([*best, best_in(view, support)], key=lambda pair: -pair[0])[:_MOST_FRAMES]
     if not best:
         return None
     (top, first), rest = best[0], best[1 : _PIXELS[len(support)] // best[0][1].values.size]
@@ -46,8 +47,11 @@ def corner_windows(view: Observation, support: Shape) -> list[Observation]:
         return []
     view = _seen_part(view)
     halves = ((slice(n // 2), slice(n // 2, n)) for n in view.shape[-2:])
-    quarters = (view.cropped((..., *corner)) for corner in itertools.product(*halves))
-    scored = [_best_in(quarter, support, 0.15) for quarter in quarters if quarter.seen.any()]
+    return detailed_parts([view.cropped((..., *corner)) for corner in itertools.product(*halves)], support)
+
+
+def detailed_parts(quarters: Iterable[Observation], support: Shape) -> list[Observation]:
+    scored = [best_in(quarter, support, 0.15) for quarter in quarters if quarter.seen.any()]
     return [window for score, window in scored if score > _POOR * max(best for best, _ in scored)]
 
 
@@ -55,23 +59,30 @@ def _seen_part(view: Observation) -> Observation:
     return view.cropped(ndimage.find_objects((view.seen | view.clipped).view(np.uint8))[0])
 
 
-def _best_in(view: Observation, support: Shape, share: float = 1.0) -> tuple[float, Observation]:
+def best_in(view: Observation, support: Shape, share: float = 1.0) -> tuple[float, Observation]:
     view = _seen_part(view)
-    shape = _window_shape(view.shape, support, share)
+    score, window = most_edges(view, support, window_shape(view.shape, support, share))
+    return score, view.cropped(window)
+
+
+def most_edges(view: Observation, support: Shape, shape: Sequence[int]) -> tuple[float, Window]:
+    """The sum of the slopes in the window of this shape that has the most, and that window."""
     slopes = np.zeros(view.shape, np.float32)
     for axis in (-2, -1):  # differences over several pixels, which edges fill and noise does not
         lag = max(1, support[axis] // 8)
         pairs = view.seen & np.roll(view.seen, lag, axis)
         np.moveaxis(pairs, axis, 0)[:lag] = False
         slopes += np.abs(view.values - np.roll(view.values, lag, axis)) * pairs
+    if tuple(shape) == view.shape:
+        return float(slopes.sum(dtype=np.float64)), window_of(shape)
     scores = ndimage.uniform_filter(slopes, shape, mode="constant")
     scores = scores[tuple(slice(w // 2, w // 2 + n - w + 1) for w, n in zip(shape, view.shape, strict=True))]
     corner = np.unravel_index(scores.argmax(), scores.shape)
     window = tuple(slice(int(c), int(c) + w) for c, w in zip(corner, shape, strict=True))
-    return float(scores.max()) * math.prod(shape), view.cropped(window)
+    return float(scores.max()) * math.prod(shape), window
 
 
-def _window_shape(shape: Shape, support: Shape, share: float) -> list[int]:
+def window_shape(shape: Shape, support: Shape, share: float = 1.0) -> list[int]:
     window = list(shape)
     least = [_SUPPORTS[len(shape)] * side * share**0.25 for side in support]
     while math.prod(window) > share * _PIXELS[len(shape)]:

@@ -11,7 +11,8 @@ from napari.layers import Image, Labels, Shapes
 
 from napari_blinddeconv.api.findings import described
 from napari_blinddeconv.api.options import EFFORTS, FRAMES
-from napari_blinddeconv.api.results import STAGES, Progress, Result
+from napari_blinddeconv.api.progress import STAGES, Progress
+from napari_blinddeconv.api.results import Result
 from napari_blinddeconv.api.run import deconvolve
 from napari_blinddeconv.errors import InputError, explained
 from napari_blinddeconv.layers.geometry import axes_of

@@ -6,7 +6,8 @@ from threading import Event
 
 from qtpy.QtCore import QCoreApplication, QObject, Qt, QThreadPool, Signal  # type: ignore[attr-defined]
 
-from napari_blinddeconv.api.results import Progress, Result
+from napari_blinddeconv.api.progress import Progress
+from napari_blinddeconv.api.results import Result
 
 Outcome = Result | Exception | None  # None: cancelled
 

@@ -17,5 +17,5 @@ class AutoRestorer(Restorer):
     name = "auto"
 
     def restore(self, problem: Problem, psf: Array, strength: float) -> Iterator[State]:
-        chosen = Photon() if counts_photons(problem.view) or is_sparse(problem.view) else LocalWiener()
+        chosen = Photon() if counts_photons(problem.sample) or is_sparse(problem.sample) else LocalWiener()
         return chosen.restore(problem, psf, strength)

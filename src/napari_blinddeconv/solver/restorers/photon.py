@@ -1,6 +1,6 @@
 """The restorer for fluorescence and for the sky. `photon_fit` holds its model."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 from itertools import islice
 
@@ -8,12 +8,14 @@ import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.grid import Grid
 from napari_blinddeconv.solver.ground import ground_of
 from napari_blinddeconv.solver.noise import noise_model
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.parameters import parameter
-from napari_blinddeconv.solver.photon_fit import photon_images
+from napari_blinddeconv.solver.photon_fit import photon_images, scale_of
 from napari_blinddeconv.solver.problem import Problem, Restorer, State
+from napari_blinddeconv.solver.rehearsal import rehearsed
 from napari_blinddeconv.solver.scenery import is_sparse
 
 # A PSF that passes less than this of the finest detail is band-limited.
@@ -33,25 +35,40 @@ class Photon(Restorer):
     iterations: int = parameter(24, "The most iterations. Sparse 2-D scenes get twice as many.", within=(1, 10_000))
 
     def restore(self, problem: Problem, psf: Array, strength: float) -> Iterator[State]:
-        view = problem.view
-        blur = MaskedBlur(view, psf.shape)
-        sparse = psf.ndim == 2 and is_sparse(view)
+        sparse = psf.ndim == 2 and is_sparse(problem.sample)
         count = problem.iterations(self.iterations * (2 if sparse else 1))
-        noise = noise_model(view)
-        images = photon_images([blur], [psf], [noise], strength, ground_of(view, noise))
-        for index, image in enumerate(islice(images, count + 1)):
-            yield State(image[blur.frame], index / (count + 1))
-        finest = blur.grid.laplacian > 0.5 * blur.grid.laplacian.max()
-        if sparse and np.abs(blur.grid.otf(psf))[finest].mean() < _BAND_LIMITED:
-            yield State(_as_spots(image[blur.frame]), 1.0)
+        if not (sparse and _is_band_limited(psf)):
+            yield from _fitted(problem, psf, strength, count)
+            return
+
+        def width_in(small: Problem) -> Generator[State, None, float]:
+            return _spot_width((yield from _fitted(small, psf, strength, count)))
+
+        width = rehearsed(problem, psf, (self, strength, count), width_in)
+        image = yield from _fitted(problem, psf, strength, count)
+        yield State(ndimage.gaussian_filter(image, width or _spot_width(image)), 1.0)
 
 
-def _as_spots(image: Array) -> Array:
-    """A point between pixels is restored as a lopsided block of them. Smoothing makes all such points round."""
+def _fitted(problem: Problem, psf: Array, strength: float, count: int) -> Generator[State, None, Array]:
+    blur, sample = MaskedBlur(problem.view, psf.shape), problem.sample
+    ground = ground_of(problem.view, sample)
+    images = photon_images([blur], [psf], [noise_model(sample)], strength, ground, scale_of(sample))
+    for index, image in enumerate(islice(images, count + 1)):
+        yield State(image[blur.frame], index / (count + 1))
+    return image[blur.frame]
+
+
+def _is_band_limited(psf: Array) -> bool:
+    grid = Grid([max(side, 128) for side in psf.shape], (1.0, 1.0))
+    return bool(np.abs(grid.otf(psf))[grid.laplacian > 0.5 * grid.laplacian.max()].mean() < _BAND_LIMITED)
+
+
+def _spot_width(image: Array) -> float:
+    """A point between pixels is restored as a lopsided block of them. Smoothing this much makes it round."""
     light = image - np.median(image)
     peaks = np.flatnonzero(light == ndimage.maximum_filter(light, 5))
     peaks = peaks[np.argsort(light.flat[peaks])[-_POINTS:]]
     total = 9 * ndimage.uniform_filter(light, 3).flat[peaks] + 1e-12
     moments = (ndimage.correlate(light, taps).flat[peaks] for taps in np.indices((3, 3)) - 1)
     offset = np.median(np.hypot(*moments) / total)
-    return np.asarray(ndimage.gaussian_filter(image, np.interp(offset, _OFFSETS, _SPOTS)))
+    return float(np.interp(offset, _OFFSETS, _SPOTS))

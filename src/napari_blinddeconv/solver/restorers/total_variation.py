@@ -35,7 +35,7 @@ class TotalVariation(Restorer):
     def on_grid(self, problem: Problem, blur: MaskedBlur, psf: Array, strength: float) -> Iterator[State]:
         """The iterates, with the margin that lies beyond the borders."""
         weight = strength * (_LEAST_WEIGHT + _NOISE_WEIGHT * problem.noise**1.5)
-        height = problem.view.height
+        height = problem.sample.height
         latent = ImageStep(blur, (2 * weight / height) ** 0.5, weight / (_THRESHOLD * height), _RELAXATION)
         latent.start(psf)
         count = problem.iterations(self.iterations)

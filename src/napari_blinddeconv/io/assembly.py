@@ -1,0 +1,95 @@
+"""From a format's own array to stacks with our axes."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from napari_blinddeconv.io import facts
+from napari_blinddeconv.io.limits import check_shape
+from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.lazy.sources import Relabelled, Source
+
+_OURS = "TCZYXS"
+
+
+@dataclass(kw_only=True)
+class Found:
+    """One array of a file. In `letters`, those of `apart` tell separate images apart, and others are unnamed axes."""
+
+    source: Source
+    letters: str
+    apart: str = ""
+    name: str = ""
+    steps: Mapping[str, float | None] = field(default_factory=dict)  # micrometres, by letter
+    metadata: dict[str, Any] = field(default_factory=dict)
+    note: dict[str, Any] = field(default_factory=dict)  # what this program wrote
+    mask: Source | None = None
+    levels: Sequence[Source] = ()
+
+
+def stacks_in(found: Found) -> list[Stack]:
+    """One for each position or scene, without axes of length 1. Their arrays are still sources."""
+    shape = found.source.shape
+    check_shape(shape)
+    letters, separate, named = _lettered(found)
+    lengths = dict(zip(letters, shape, strict=True))
+    axes = "".join(axis for axis in letters if axis not in separate and (lengths[axis] > 1 or axis in "YX"))
+    metadata = found.metadata | found.note
+    layout = metadata.pop("layout", None)
+    axes = _as_written(layout, {axis: lengths[axis] for axis in axes}) or axes
+    for key in ("channel_names", "optics"):
+        if isinstance(metadata.get(key), list) and len(metadata[key]) != lengths.get("C", 1):
+            del metadata[key]
+    if "Y" not in axes:  # the models of the optics are for images across the axis
+        metadata.pop("optics", None)
+    spacing = _spacing(found.steps, layout, [axis for axis in "ZYX" if axis in axes]) if named else None
+    stacks = []
+    for index in itertools.product(*(range(lengths[axis]) for axis in separate)):
+        at = dict(zip(separate, index, strict=True))
+        data, mask, *levels = (
+            source and Relabelled(source, letters, axes, at) for source in (found.source, found.mask, *found.levels)
+        )
+        name = " ".join([found.name, *(f"position {i}" for axis, i in at.items() if lengths[axis] > 1)]).strip()
+        stacks.append(Stack(data, axes if named else None, spacing, name, dict(metadata), mask, tuple(levels)))
+    return stacks
+
+
+def _lettered(found: Found) -> tuple[str, str, bool]:
+    """A distinct letter for each axis, those that tell images apart, and whether the rest are all ours.
+
+    One unnamed axis of pages is taken for Z.
+    """
+    letters, separate, unnamed = "", "", []
+    for index, (axis, n) in enumerate(zip(found.letters, found.source.shape, strict=True)):
+        letters += axis if axis in _OURS and axis not in letters else chr(ord("a") + index)
+        if letters[-1] not in _OURS and axis in found.apart:
+            separate += letters[-1]
+        elif letters[-1] not in _OURS and n > 1:
+            unnamed.append(letters[-1])
+    if len(unnamed) == 1 and "Z" not in letters:
+        letters = letters.replace(unnamed.pop(), "Z")
+    return letters, separate, not unnamed
+
+
+def _as_written(layout: Any, lengths: dict[str, int]) -> str | None:
+    """The axes that this program was given, unless another has changed the image since."""
+    try:
+        written = dict(zip(layout["axes"], layout["shape"], strict=True))
+    except (TypeError, KeyError, ValueError):
+        return None
+    same = all(written.get(axis, 1) == lengths.get(axis, 1) for axis in {*written, *lengths})
+    return "".join(written) if same and set(written) <= set(_OURS) else None
+
+
+def _spacing(steps: Mapping[str, float | None], layout: Any, spatial: list[str]) -> tuple[float, ...] | None:
+    """The file's own. The note has it more exactly, and has it where the format has no room for it."""
+    own = [steps.get(axis) for axis in spatial]
+    noted = layout.get("spacing") if isinstance(layout, dict) else None
+    if isinstance(noted, list) and len(noted) == len(spatial) and all(map(facts.number, noted)):
+        agree = all(step is None or np.isclose(step, exact, 1e-4, 0) for step, exact in zip(own, noted, strict=True))
+        own = noted if agree else own
+    return tuple(float(step or math.nan) for step in own) if all(map(facts.number, own)) else None

@@ -1,0 +1,69 @@
+"""What files say about their pixels, brought into one form. What is missing or implausible is left out."""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.solver.optics import Optics
+
+BAYER_PATTERNS = ("RGGB", "GRBG", "GBRG", "BGGR", "CYYM", "YCMY", "YMCY", "MYYC")
+
+_MICROMETRES = {
+    1e-6: ("pm", "picometer"),
+    1e-4: ("å", "angstrom", "\\u00c5"),
+    1e-3: ("nm", "nanometer"),
+    1.0: ("um", "µm", "μm", "\\u00b5m", "micron", "microns", "micrometer", "micrometre"),
+    1e3: ("mm", "millimeter"),
+    1e4: ("cm", "centimeter"),
+    1e6: ("m", "meter"),
+}
+_IMMERSIONS = {"oil": 1.518, "water": 1.333, "glyc": 1.46, "sil": 1.406, "air": 1.0, "dry": 1.0}
+
+
+def number(value: Any) -> float | None:
+    """A finite number above 0. Files write 0 for what they do not know."""
+    with suppress(TypeError, ValueError):
+        if 0 < float(value) < math.inf and not isinstance(value, bool):
+            return float(value)
+    return None
+
+
+def micrometres(value: object, unit: object) -> float | None:
+    size = next((size for size, names in _MICROMETRES.items() if str(unit).lower() in names), None)
+    length = number(value)
+    return length and size and length * size
+
+
+def immersion_index(medium: object) -> float | None:
+    return next((index for word, index in _IMMERSIONS.items() if word in str(medium).lower()), None)
+
+
+def kind_of(mode: object) -> str | None:
+    """Our name for an acquisition mode."""
+    text = str(mode).lower().replace(" ", "")
+    if "lightsheet" in text or "spim" in text:
+        return "light-sheet"
+    return "confocal" if "confocal" in text or "multiphoton" in text else None
+
+
+def optics(**given: object) -> dict[str, Any] | None:
+    """The fields of `Optics` that fit with those before them."""
+    kept: dict[str, Any] = {}
+    for name, value in given.items():
+        field = {name: value if name == "kind" else number(value)}
+        with suppress(InputError):
+            if field[name] is not None and Optics(**kept, **field):  # type: ignore[arg-type]
+                kept |= field
+    return kept or None
+
+
+def of_channels(names: Sequence[object], each: Sequence[Mapping[str, Any] | None] = ()) -> dict[str, Any]:
+    """The metadata for channels with these names and these optics."""
+    facts: dict[str, Any] = {}
+    if any(names):
+        facts["channel_names"] = [str(name or f"channel {index}") for index, name in enumerate(names)]
+    if any(each):
+        facts["optics"] = each[0] if all(other == each[0] for other in each) else list(each)
+    return facts

@@ -1,0 +1,112 @@
+"""What a FITS header says, and the header that a result gets."""
+
+import json
+import textwrap
+from contextlib import suppress
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from napari_blinddeconv.io import facts
+from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.lazy.sources import Source
+from napari_blinddeconv.solver.arrays import Shape
+
+# These describe the stored bytes or the place in the file, and no longer hold for other values.
+_STALE = ("BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "INHERIT", "NEXTEND", "EXTNAME", "EXTVER")
+_SPECTRAL = ("FREQ", "WAVE", "AWAV", "VELO", "VRAD", "VOPT", "FELO", "ENER", "LAMBDA", "STOKES")
+_COUNTS = ("", "adu", "adus", "dn", "dns", "count", "counts", "ct")
+_ELECTRONS = ("electron", "electrons", "e-", "photon", "photons")
+# Capture programs write the camera's gain setting as GAIN. They can be told by these cards, or by its size.
+_CAPTURED = ("XPIXSZ", "ROWORDER", "BAYERPAT", "SWCREATE")
+_MOST_GAIN = 50
+
+
+def merged(primary: fits.Header, own: fits.Header) -> fits.Header:
+    """An extension's readable cards, after those of the primary header that it does not overrule."""
+    header = fits.Header()
+    inherited = [card for card in primary.cards if card.keyword not in own or card.keyword in ("HISTORY", "COMMENT")]
+    for card in [*(inherited if primary is not own else ()), *own.cards]:
+        with suppress(fits.VerifyError, ValueError):
+            card.verify("silentfix+ignore")
+            copy = fits.Card.fromstring(card.image)
+            if copy.value is not None and copy.image.isascii() and copy.image.isprintable():
+                header.append(copy, end=True)
+    header.strip()
+    return header
+
+
+def letters(header: fits.Header, shape: Shape, own: dict[str, Any]) -> str:
+    """Planes are frames, unless they are spectral, or three colours."""
+    with suppress(KeyError, TypeError):
+        written = dict(zip(own["layout"]["axes"], own["layout"]["shape"], strict=False))
+        last = "YX" if "Y" in written else "ZX"
+        leading = [axis for axis, n in written.items() if axis not in last and n > 1]
+        if [written[axis] for axis in leading] == [n for n in shape[:-2] if n > 1]:
+            return "".join(leading.pop(0) if n > 1 else "?" for n in shape[:-2]) + last
+    found = ""
+    for number, n in enumerate(reversed(shape[:-2]), 3):
+        kind = str(header.get(f"CTYPE{number}", "")).upper()
+        colours = n == 3 and number == 3 and kind in ("", "RGB")
+        found = ("?" if n == 1 else "C" if kind.startswith(_SPECTRAL) else "S" if colours else "T") + found
+    return found + "YX"
+
+
+def facts_in(header: fits.Header, source: Source) -> dict[str, Any]:
+    level = facts.number(header.get("SATURATE")) or facts.number(header.get("SATLEVEL"))
+    unit = str(header.get("BUNIT", "")).strip().lower()
+    known = {"saturation": level, "gain": _gain(header, unit, source), "bayer": _bayer(header, source.shape)}
+    kept = {"header": header.tostring(sep="\n", endcard=False, padding=False), "header_shape": list(source.shape)}
+    return kept | {name: value for name, value in known.items() if value is not None}
+
+
+def harmless_flags(header: fits.Header) -> int:
+    """The Rubin pipeline's masks also flag every source that it detected."""
+    planes = (header[key] for key in header if key.startswith("MP_DETECTED"))
+    return sum(1 << plane for plane in planes if isinstance(plane, int) and 0 <= plane < 63)
+
+
+def for_writing(stack: Stack, shape: Shape, bits: int, zero: int) -> str:
+    header = fits.Header([("SIMPLE", True), ("BITPIX", bits), ("NAXIS", len(shape))])
+    header.extend([*((f"NAXIS{i}", n) for i, n in enumerate(reversed(shape), 1)), ("EXTEND", True)], strip=False)
+    header.extend([("BSCALE", 1), ("BZERO", zero)] if zero else [], strip=False)
+    given = fits.Header.fromstring(str(stack.metadata.get("header", "")), sep="\n")
+    header.extend([card for card in merged(given, given).cards if card.keyword not in _STALE], end=True)
+    if stack.metadata.get("bayer") and _bayer(header, shape) != stack.metadata["bayer"]:
+        header.update(BAYERPAT=stack.metadata["bayer"], XBAYROFF=0, YBAYROFF=0)
+    if isinstance(recipe := stack.metadata.get("recipe"), dict):
+        what = "PSF" if stack.metadata.get("kind") == "psf" else "Deconvolved"
+        lines = [f"{what} by napari-blinddeconv {version('napari-blinddeconv')}, with these options:"]
+        lines += [json.dumps(recipe.get("options")), *stack.metadata.get("warnings", ())]
+        for line in lines:
+            for part in textwrap.wrap(json.dumps(line.replace("µ", "u"))[1:-1].replace('\\"', '"'), 72):
+                header.add_history(part)
+    return str(header.tostring())
+
+
+def _gain(header: fits.Header, unit: str, source: Source) -> float | None:
+    """Electrons for each unit of the values. Calibrated units have none that a header tells."""
+    if unit in _ELECTRONS:
+        return 1.0
+    stated, gain = facts.number(header.get("EGAIN")), facts.number(header.get("GAIN"))
+    if unit not in _COUNTS:
+        return None
+    if stated is None:
+        return gain if gain and gain < _MOST_GAIN and not any(key in header for key in _CAPTURED) else None
+    if source.dtype.kind == "f":
+        return stated
+    # EGAIN counts the converter's steps, and capture programs shift 12 or 14 bits up to fill 16.
+    row = source[(*(n // 2 for n in source.shape[:-1]), slice(None))]
+    used = int(np.bitwise_or.reduce(row))
+    return stated / min(used & -used or 1, 256) if row.size >= 32 and np.ptp(row) else stated
+
+
+def _bayer(header: fits.Header, shape: Shape) -> str | None:
+    """The pattern at the first stored pixel. Three planes are colours that were already taken apart."""
+    pattern = str(header.get("BAYERPAT") or header.get("COLORTYP") or "").strip().upper()
+    if pattern not in facts.BAYER_PATTERNS or (len(shape) == 3 and shape[0] == 3):
+        return None
+    shifts = [int(facts.number(header.get(key)) or 0) for key in ("YBAYROFF", "XBAYROFF")]
+    return "".join(np.roll(np.reshape(list(pattern), (2, 2)), shifts, (0, 1)).ravel())

@@ -1,0 +1,97 @@
+"""The table of formats. Each has a module with `read`, which is imported only when it is needed."""
+
+import importlib
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+
+from napari_blinddeconv.errors import InputError
+
+
+@dataclass(frozen=True)
+class Format:
+    title: str
+    module_name: str
+    suffixes: tuple[str, ...]
+    signature: bytes  # a pattern for the start of the file
+    written: tuple[str, ...] = ()  # the suffixes under which it can be written
+    optional: bool = False  # whether it needs the formats extra
+
+    @property
+    def module(self) -> ModuleType:
+        try:
+            return importlib.import_module(f"napari_blinddeconv.io.{self.module_name}")
+        except ImportError as error:
+            if not self.optional:
+                raise
+            raise InputError(
+                f"Reading {self.title} files needs the formats extra ({error}). "
+                'Install it with: pip install "napari-blinddeconv[formats]"'
+            ) from error
+
+
+_FITS = (".fits", ".fit", ".fts")
+_PACKED_FITS = (".fz", *(suffix + packer for suffix in _FITS for packer in (".gz", ".fz", ".bz2")))
+
+TIFF = Format("TIFF", "tiff", (".tif", ".tiff", ".btf", ".tf8", ".lsm"), rb"II[*+]\0|MM\0[*+]", (".tif", ".tiff"))
+FITS = Format("FITS", "fits", _FITS + _PACKED_FITS, rb"SIMPLE  =|\x1f\x8b|BZh", _FITS)
+PICTURES = Format(
+    "PNG, JPEG", "pictures", (".png", ".jpg", ".jpeg"), rb"\x89PNG|\xff\xd8\xff", (".png", ".jpg", ".jpeg")
+)
+ZARR = Format("OME-Zarr", "omezarr", (".zarr",), rb"(?!)", (".zarr",))
+FORMATS = (
+    TIFF,
+    FITS,
+    PICTURES,
+    ZARR,
+    Format("SER", "ser", (".ser",), rb"LUCAM-RECORDER"),
+    Format("ND2", "nikon", (".nd2",), rb"\xda\xce\xbe\x0a|\0\0\0\x0cjP  ", optional=True),
+    Format("CZI", "zeiss", (".czi",), rb"ZISRAWFILE", optional=True),
+    Format("LIF", "leica", (".lif",), rb"p\0\0\0....\*", optional=True),
+    Format("DV", "deltavision", (".dv", ".r3d"), rb".{96}(\xa0\xc0|\xc0\xa0)", optional=True),
+    Format("MRC", "mrc2014", (".mrc", ".mrcs", ".map", ".rec", ".st"), rb".{208}MAP", optional=True),
+)
+# Some programs write these formats without their signature, so the suffix is trusted for them.
+_UNSIGNED = ("SER", "MRC")
+
+
+def by_name(path: Path) -> Format | None:
+    return next((each for each in FORMATS if path.name.lower().endswith(each.suffixes)), None)
+
+
+def by_content(path: Path) -> Format:
+    with path.open("rb") as file:
+        start = file.read(1024)
+    if not start:
+        raise InputError(f"{path} is empty. Copy it again.")
+    found, named = next((each for each in FORMATS if re.match(each.signature, start, re.DOTALL)), None), by_name(path)
+    if found is None and named and named.title not in _UNSIGNED:
+        raise InputError(f"{path} is not a {named.title} file, whatever its name says. Copy or export it again.")
+    found = found or named
+    if found is None:
+        titles = ", ".join(each.title for each in FORMATS)
+        raise InputError(f"{path} is not an image file that can be read. Save it as one of: {titles}.")
+    return found
+
+
+def for_writing(path: Path) -> Format:
+    found = next((each for each in FORMATS if path.suffix.lower() in each.written), None)
+    if found is None:
+        suffixes = ", ".join(suffix for each in FORMATS for suffix in each.written)
+        raise InputError(
+            f"Cannot write a {path.suffix or 'nameless kind of'} file. End the name in one of: {suffixes}."
+        )
+    return found
+
+
+def stem(path: Path) -> str:
+    """The name without `.fits.gz`, `.ome.tif` and the like."""
+    lower = path.name.lower()
+    known = [suffix for each in FORMATS for suffix in each.suffixes if lower.endswith(suffix)]
+    name = path.name[: -len(max(known, key=len))] if known else path.name if path.is_dir() else path.stem
+    return re.sub(r"\.ome$", "", name, flags=re.IGNORECASE)
+
+
+def is_zarr(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))

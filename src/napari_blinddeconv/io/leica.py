@@ -1,0 +1,72 @@
+"""LIF, through the liffile package."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import liffile
+
+from napari_blinddeconv.io import facts, limits
+from napari_blinddeconv.io.access import Opened, Reader, by_frames
+from napari_blinddeconv.io.assembly import Found
+
+_DIMENSIONS = {"1": "X", "2": "Y", "3": "Z"}
+
+
+def read(path: Path) -> list[Found]:
+    with liffile.LifFile(path) as file:
+        return [_found(path, index, image) for index, image in enumerate(file.images) if not image.is_flim]
+
+
+def _found(path: Path, index: int, image: Any) -> Found:
+    limits.check_shape(image.shape)
+    limits.check_held(image.memory_block.offset + image.nbytes, path.stat().st_size)
+    steps = {}
+    for each in image.xml_element.iterfind("Data/Image/ImageDescription/Dimensions/DimensionDescription"):
+        gaps = int(each.get("NumberOfElements")) - 1
+        if each.get("DimID") in _DIMENSIONS and gaps > 0:
+            steps[_DIMENSIONS[each.get("DimID")]] = facts.micrometres(
+                abs(float(each.get("Length", 0))) / gaps, each.get("Unit")
+            )
+    source = Opened(path, image.shape, image.dtype, partial(_opened, index), len(_leading(image)))
+    letters = "".join(axis if len(axis) == 1 else "?" for axis in image.dims)
+    return Found(
+        source=source, letters=letters, apart="M", name=image.path, steps=steps, metadata=_channels(image.xml_element)
+    )
+
+
+def _channels(element: Element) -> dict[str, Any]:
+    """A confocal channel's wavelength is the middle of its detector's band."""
+    settings = next((each for each in element.iter() if "NumericalAperture" in each.attrib), None)
+    if settings is None:
+        return {}
+    active = [each.get("Channel") for each in settings.iter("Detector") if each.get("IsActive") == "1"]
+    bands = [each.attrib for each in settings.iter("MultiBand") if each.get("Channel") in active]
+    count = len(element.findall("Data/Image/ImageDescription/Channels/ChannelDescription"))
+    bands = bands if len(bands) == count else [{}] * count
+    optics = [
+        facts.optics(
+            na=settings.get("NumericalAperture"),
+            immersion_index=settings.get("RefractionIndex"),
+            wavelength_nm=sum(facts.number(band.get(edge)) or 0 for edge in ("LeftWorld", "RightWorld")) / 2,
+            kind=facts.kind_of(settings.tag),
+            pinhole_au=settings.get("PinholeAiry"),
+        )
+        for band in bands
+    ]
+    return facts.of_channels([band.get("DyeName", "").removeprefix("Leica/") for band in bands], optics)
+
+
+def _leading(image: Any) -> list[str]:
+    return [axis for axis in image.dims if axis not in image.frames.frame_dims]
+
+
+@contextmanager
+def _opened(index: int, path: Path) -> Iterator[Reader]:
+    with liffile.LifFile(path) as file:
+        image: Any = file.images[index]
+        axes = _leading(image)
+        yield by_frames(len(axes), lambda at: image.frame(**dict(zip(axes, at, strict=True))))

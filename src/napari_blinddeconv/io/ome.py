@@ -1,0 +1,39 @@
+"""OME-XML, which OME-TIFF files hold and converted OME-Zarr stores keep."""
+
+from typing import Any
+from xml.etree.ElementTree import Element
+
+from napari_blinddeconv.io import facts
+
+
+def steps_in(image: Element) -> dict[str, float | None]:
+    pixels = image.find("{*}Pixels")
+    given = {} if pixels is None else pixels.attrib
+    return {
+        axis: facts.micrometres(given.get(f"PhysicalSize{axis}"), given.get(f"PhysicalSize{axis}Unit", "µm"))
+        for axis in "ZYX"
+    }
+
+
+def channels_in(root: Element, image: Element) -> dict[str, Any]:
+    settings = next((each.attrib for each in image.iterfind("{*}ObjectiveSettings")), {})
+    objectives = [each.attrib for each in root.iterfind("{*}Instrument/{*}Objective")]
+    only = objectives[0] if len(objectives) == 1 else {}
+    objective = next((each for each in objectives if each.get("ID") == settings.get("ID")), only)
+    channels = image.findall("{*}Pixels/{*}Channel")
+    optics = [
+        facts.optics(
+            na=objective.get("LensNA"),
+            immersion_index=settings.get("RefractiveIndex") or facts.immersion_index(objective.get("Immersion")),
+            wavelength_nm=_nanometres(channel, "EmissionWavelength"),
+            excitation_nm=_nanometres(channel, "ExcitationWavelength"),
+            kind=facts.kind_of(channel.get("AcquisitionMode")),
+        )
+        for channel in channels
+    ]
+    return facts.of_channels([channel.get("Name") for channel in channels], optics)
+
+
+def _nanometres(channel: Element, name: str) -> float | None:
+    length = facts.micrometres(channel.get(name), channel.get(f"{name}Unit", "nm"))
+    return length and round(1000 * length, 6)

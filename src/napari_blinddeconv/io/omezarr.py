@@ -1,0 +1,200 @@
+"""OME-Zarr, up to version 0.5, and plain zarr arrays."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import zarr
+from natsort import natsorted
+
+from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.io import facts, limits, note, ome
+from napari_blinddeconv.io.access import refusing
+from napari_blinddeconv.io.assembly import Found
+from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.lazy import tasks
+from napari_blinddeconv.lazy.copying import converted, copy
+from napari_blinddeconv.lazy.sources import Indexed, Relabelled, Source, Window, Wrapper, natural_block
+from napari_blinddeconv.solver.arrays import Array, Shape
+
+_TYPES = {"T": "time", "C": "channel", "S": "channel", "Z": "space", "Y": "space", "X": "space"}
+_LARGEST_CHUNK = {"Z": 16, "Y": 1024, "X": 1024}
+# Levels of half the size are added until one is this wide at most.
+_SMALLEST_LEVEL = 2048
+
+
+def read(path: Path) -> list[Found]:
+    found = list(_images(zarr.open(path, mode="r")))
+    described = path / "OME" / "METADATA.ome.xml"
+    if described.is_file():
+        root = ElementTree.fromstring(described.read_bytes())
+        for each, image in zip(found, root.findall("{*}Image"), strict=False):
+            each.metadata |= ome.channels_in(root, image)
+    return found
+
+
+def create(path: Path, stack: Stack, dtype: np.dtype[Any], name: str) -> Source:
+    """The full-size array, or the one that an interrupted run left. It is no image to other programs until `finish`.
+
+    Its chunks divide the blocks of the data, so that no two tasks write to one.
+    """
+    axes, given = _axes(stack), str(stack.axes)
+    data = Relabelled(stack.data, given, axes)
+    if (path / "0" / "zarr.json").exists():
+        return Relabelled(Indexed(zarr.open_array(path / "0", mode="r+")), axes, given)
+    zarr.open_group(path, mode="a", zarr_format=3)
+    return Relabelled(_level(path, 0, axes, data, dtype), axes, given)
+
+
+def finish(path: Path, stack: Stack, listen: tasks.Listener) -> None:
+    """Add the smaller levels, and then the attributes that make it an image."""
+    axes, source, count = _axes(stack), Indexed(zarr.open_array(path / "0", mode="r")), 1
+    while max(source.shape[-2:]) > _SMALLEST_LEVEL:
+        halved = _Halved(source)
+        source, count = _level(path, count, axes, halved, source.dtype), count + 1
+        copy(halved, source, listen)
+    steps = dict(zip([axis for axis in "ZYX" if axis in str(stack.axes)], stack.spacing or (), strict=False))
+    multiscale = {
+        "name": stack.name,
+        "type": "mean",
+        "axes": [
+            {"name": _name(axis), "type": _TYPES[axis]} | ({"unit": "micrometer"} if axis in steps else {})
+            for axis in axes
+        ],
+        "datasets": [{"path": str(i), "coordinateTransformations": _placed(axes, steps, 2**i)} for i in range(count)],
+    }
+    described = {"version": "0.5", "multiscales": [multiscale]} | _omero(stack, source)
+    zarr.open_group(path, mode="r+").update_attributes({"ome": described, note.KEY: note.of(stack)})
+
+
+class _Stored(Indexed):
+    def read(self, window: Window) -> Array:
+        with refusing(self.paths[0]):
+            return super().read(window)
+
+    @property
+    def block(self) -> Shape:
+        """Whole chunks, as many as make a block of the usual size."""
+        sides = zip(natural_block(self.shape), self.array.chunks, self.shape, strict=True)
+        return tuple(min(n, max(1, side // chunk) * chunk) for side, chunk, n in sides)
+
+
+@dataclass(eq=False)
+class _Halved(Wrapper):
+    """The means of 2 x 2 pixels."""
+
+    def __post_init__(self) -> None:
+        self.shape, self.dtype = (*self.base.shape[:-2], *((n + 1) // 2 for n in self.base.shape[-2:])), self.base.dtype
+
+    @property
+    def block(self) -> Shape:
+        return natural_block((*self.shape[:-2], *(min(n, _LARGEST_CHUNK["X"]) for n in self.shape[-2:])))
+
+    def read(self, window: Window) -> Array:
+        doubled = (
+            slice(2 * w.start, min(2 * w.stop, n)) for w, n in zip(window[-2:], self.base.shape[-2:], strict=True)
+        )
+        values = self.base.read((*window[:-2], *doubled))
+        values = np.pad(values, [(0, 0)] * (values.ndim - 2) + [(0, n % 2) for n in values.shape[-2:]], mode="edge")
+        quarters = (values[..., y::2, x::2] / np.float32(4) for y in (0, 1) for x in (0, 1))
+        return converted(np.asarray(sum(quarters)), self.dtype)[0]
+
+
+def _images(node: Any) -> Iterator[Found]:
+    """Those in a group and, as in a plate or a converted file, in the groups under it."""
+    if isinstance(node, zarr.Array):
+        names: Any = getattr(node.metadata, "dimension_names", None) or node.attrs.get("_ARRAY_DIMENSIONS")
+        unnamed = "YXS" if node.ndim == 3 and node.shape[-1] in (3, 4) else "?" * (node.ndim - 2) + "YX"
+        letters = "".join(map(_letter, names or ()))
+        if node.ndim > 1:
+            yield Found(
+                source=_source(node), letters=letters if {"Y", "X"} <= set(letters) else unnamed, name=node.path
+            )
+        return
+    described = node.attrs.get("ome", node.attrs)
+    if "multiscales" in described:
+        yield _multiscale(node, described)
+        return
+    for name, member in natsorted(node.members(), key=lambda pair: pair[0]):
+        if name not in ("labels", "OME"):
+            yield from _images(member)
+
+
+def _multiscale(group: Any, described: Mapping[str, Any]) -> Found:
+    multiscale = described["multiscales"][0]
+    source, *levels = (_source(group[dataset["path"]]) for dataset in multiscale["datasets"])
+    axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in multiscale.get("axes", "tczyx")]
+    own = dict(group.attrs.get(note.KEY, {}))
+    letters = "".join(_letter(axis["name"], axis.get("type")) for axis in axes)
+    if "S" in str(own.get("layout", {}).get("axes")):
+        letters = letters.replace("C", "S")
+    scale = np.ones(len(axes))
+    for holder in (multiscale, multiscale["datasets"][0]):
+        for transform in holder.get("coordinateTransformations", ()):
+            scale = scale * transform.get("scale", 1)
+    steps = {a: facts.micrometres(s, axis.get("unit")) for a, s, axis in zip(letters, scale, axes, strict=True)}
+    names = facts.of_channels([channel.get("label") for channel in described.get("omero", {}).get("channels", ())])
+    return Found(source=source, letters=letters, name=group.path, steps=steps, metadata=names, note=own, levels=levels)
+
+
+def _source(array: Any) -> Source:
+    limits.check_shape(array.shape)
+    limits.check_piece(math.prod(array.chunks) * array.dtype.itemsize)
+    return _Stored(array)
+
+
+def _letter(name: object, kind: object = None) -> str:
+    letter = str(name).upper()
+    return {"time": "T", "channel": "C"}.get(str(kind), letter if letter in tuple("TCZYX") else "?")
+
+
+def _axes(stack: Stack) -> str:
+    if {"C", "S"} <= set(str(stack.axes)):
+        raise InputError(
+            "OME-Zarr has one axis for channels or colours, but the image has both. Write an .ome.tif file."
+        )
+    return "".join(sorted({*str(stack.axes), "Y"}, key="TCSZYX".index))
+
+
+def _name(axis: str) -> str:
+    return axis.replace("S", "C").lower()
+
+
+def _level(path: Path, index: int, axes: str, data: Source, dtype: np.dtype[Any]) -> Indexed:
+    chunks = []
+    for axis, n, side in zip(axes, data.shape, data.block, strict=True):
+        most = min(side, _LARGEST_CHUNK.get(axis, 1))
+        chunks.append(most if side >= n else max(d for d in range(1, most + 1) if side % d == 0))
+    names = [_name(axis) for axis in axes]
+    return Indexed(
+        zarr.create_array(
+            path / str(index),
+            shape=data.shape,
+            chunks=tuple(chunks),
+            dtype=dtype,
+            dimension_names=names,
+            overwrite=True,
+        )
+    )
+
+
+def _placed(axes: str, steps: Mapping[str, float], factor: int) -> list[dict[str, Any]]:
+    sizes = [(steps.get(axis, 1.0), factor if axis in "YX" else 1) for axis in axes]
+    return [
+        {"type": "scale", "scale": [step * times for step, times in sizes]},
+        {"type": "translation", "translation": [step * (times - 1) / 2 for step, times in sizes]},
+    ]
+
+
+def _omero(stack: Stack, smallest: Source) -> dict[str, Any]:
+    names = stack.metadata.get("channel_names")
+    if not names:
+        return {}
+    plane = np.nan_to_num(smallest[tuple(n // 2 for n in smallest.shape[:-2])])
+    low, high = float(plane.min()), float(plane.max())
+    window = {"min": low, "max": high, "start": low, "end": high}
+    return {"omero": {"channels": [{"label": str(name), "color": "FFFFFF", "window": window} for name in names]}}

@@ -1,0 +1,111 @@
+"""CZI, through the czifile package."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import czifile
+import imagecodecs
+import numpy as np
+
+from napari_blinddeconv.io import facts, limits
+from napari_blinddeconv.io.access import Opened, Reader
+from napari_blinddeconv.io.assembly import Found
+from napari_blinddeconv.lazy.sources import Window, inside, overlap, shape_of
+from napari_blinddeconv.solver.arrays import Array
+
+_ZSTD, _ZSTD_WITH_HEADER = 5, 6
+
+
+def read(path: Path) -> list[Found]:
+    """One image for each scene. The tiles of a mosaic are put where they were taken."""
+    with czifile.CziFile(path) as file:
+        root, entries = ElementTree.fromstring(file.metadata() or "<none/>"), _entries(file)
+        for entry in entries:
+            limits.check_held(entry.file_position, path.stat().st_size)
+            limits.check_piece(math.prod(entry.shape) * np.dtype(file.dtype).itemsize, path.stat().st_size)
+        distances = root.iterfind("Metadata/Scaling/Items/Distance")
+        steps = {str(each.get("Id")): facts.micrometres(each.findtext("Value"), "m") for each in distances}
+        scenes = sorted({_scene(entry) for entry in entries})
+        letters = file.axes.replace("S", "s").replace("0", "S")
+        return [
+            Found(
+                source=Opened(path, shape_of(_bounds(_entries(file, scene))), file.dtype, partial(_opened, scene)),
+                letters=letters, apart="RIHVB", name=f"scene {scene}" if len(scenes) > 1 else "", steps=steps,
+                metadata=_channels(root),
+            )
+            for scene in scenes
+        ]  # fmt: skip
+
+
+def _channels(root: ElementTree.Element) -> dict[str, Any]:
+    image, objectives = "Metadata/Information/Image", "Metadata/Information/Instrument/Objectives/Objective"
+    used = next((each.get("Id") for each in root.iterfind(f"{image}/ObjectiveSettings/ObjectiveRef")), None)
+    objective = next((each for each in root.iterfind(objectives) if used in (None, each.get("Id"))), root)
+    channels = root.findall(f"{image}/Dimensions/Channels/Channel")
+    optics = [
+        facts.optics(
+            na=objective.findtext("LensNA"),
+            immersion_index=objective.findtext("ImmersionRefractiveIndex")
+            or facts.immersion_index(objective.findtext("Immersion")),
+            wavelength_nm=channel.findtext("EmissionWavelength"),
+            excitation_nm=channel.findtext("ExcitationWavelength"),
+            kind=facts.kind_of(channel.findtext("AcquisitionMode")),
+        )
+        for channel in channels
+    ]
+    return facts.of_channels([channel.get("Name") for channel in channels], optics)
+
+
+def _scene(entry: Any) -> int:
+    return int(entry.start[entry.axes.index("S")]) if "S" in entry.axes else 0
+
+
+def _entries(file: Any, scene: int | None = None) -> list[Any]:
+    """The blocks at full resolution. The others belong to a pyramid."""
+    every = file.filtered_subblock_directory
+    full = [entry for entry in every if math.prod(entry.stored_shape) >= math.prod(entry.shape)] or every
+    return [entry for entry in full if scene in (None, _scene(entry))]
+
+
+def _place(entry: Any) -> Window:
+    return tuple(slice(int(at), int(at + n)) for at, n in zip(entry.start, entry.shape, strict=True))
+
+
+def _bounds(entries: list[Any]) -> Window:
+    axes = zip(*map(_place, entries), strict=True)
+    return tuple(slice(min(part.start for part in axis), max(part.stop for part in axis)) for axis in axes)
+
+
+@contextmanager
+def _opened(scene: int, path: Path) -> Iterator[Reader]:
+    with czifile.CziFile(path) as file:
+        entries = _entries(file, scene)
+        bounds = _bounds(entries)
+        places = [inside(_place(entry), bounds) for entry in entries]
+
+        def read(window: Window) -> Array:
+            values = np.zeros(shape_of(window), file.dtype)
+            for entry, place in zip(entries, places, strict=True):
+                if min(shape_of(part := overlap(place, window))) > 0:
+                    values[inside(part, window)] = _decoded(entry)[inside(part, place)]
+            return values
+
+        yield read
+
+
+def _decoded(entry: Any) -> Array:
+    """czifile does not know Zstandard, which ZEN uses by default."""
+    if entry.compression not in (_ZSTD, _ZSTD_WITH_HEADER):
+        return np.asarray(entry.data_segment().data())
+    packed = entry.data_segment().data(raw=True)
+    header = packed[: packed[0]] if entry.compression == _ZSTD_WITH_HEADER else b""
+    unpacked = np.frombuffer(imagecodecs.zstd_decode(packed[len(header) :]), np.uint8)
+    if len(header) == 3 and header[2] & 1:  # all low bytes come before all high bytes
+        unpacked = unpacked.reshape(2, -1).T.ravel()
+    values = unpacked.view(np.dtype(entry.dtype).base).reshape(entry.stored_shape)
+    return np.asarray(values[..., [2, 1, 0, 3][: values.shape[-1]]] if values.shape[-1] > 2 else values)

@@ -1,0 +1,125 @@
+"""Running one function over many items: on this machine's threads, or on a dask cluster."""
+
+import queue
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
+from typing import Any, TypeVar
+
+from napari_blinddeconv.solver import cores
+
+Item = TypeVar("Item")
+T = TypeVar("T")
+# Hears how many items are finished, the same with the shares of the running ones, and what more a task's beat said.
+Listener = Callable[..., None]
+
+# While nothing happens, the listener is still called this often in seconds, so that it can cancel.
+_PATIENCE = 0.2
+
+
+class _StoppedError(Exception):
+    pass
+
+
+def each(
+    function: Callable[[Item], T], items: Sequence[Item], listen: Listener, *, at_once: int, cluster: bool
+) -> list[T]:
+    """The results, in order. `listen` is called on this thread, and by raising it stops the rest.
+
+    With `cluster`, an active dask.distributed Client runs the tasks, so their results should be small.
+    """
+    client = active_client() if cluster else None
+    if client is not None:
+        return _on_cluster(client, function, items, listen)
+    if min(at_once, len(items)) > 1:
+        return _on_threads(function, items, listen, at_once)
+    results: list[T] = []
+    with cores.listening(lambda done, *more: listen(len(results), len(results) + done, *more)):
+        for item in items:
+            results.append(_call(item, function))
+            listen(len(results), len(results))
+    return results
+
+
+def active_client() -> Any:
+    if "distributed" in sys.modules and worker_threads() is None:
+        with suppress(ValueError):
+            return sys.modules["distributed"].get_client()
+    return None
+
+
+def worker_threads() -> int | None:
+    """How many threads the dask worker has that runs this, if one does."""
+    if "distributed" in sys.modules:
+        with suppress(ValueError):
+            return int(sys.modules["distributed"].get_worker().state.nthreads)
+    return None
+
+
+def _call(item: Item, function: Callable[[Item], T]) -> T:
+    with cores.solving(worker_threads()):
+        return function(item)
+
+
+def _on_threads(function: Callable[[Item], T], items: Sequence[Item], listen: Listener, at_once: int) -> list[T]:
+    news: queue.SimpleQueue[tuple[int, float | None, tuple[object, ...]]] = queue.SimpleQueue()
+    stopped = threading.Event()
+
+    def beat(index: int, done: float, *more: object) -> None:
+        if stopped.is_set():
+            raise _StoppedError
+        news.put((index, done, more))
+
+    def task(index: int) -> T:
+        try:
+            with cores.listening(partial(beat, index)):
+                beat(index, 0)
+                return _call(items[index], function)
+        finally:
+            news.put((index, None, ()))
+
+    pool = ThreadPoolExecutor(at_once, "blinddeconv-task")
+    try:
+        futures, finished = [pool.submit(task, index) for index in range(len(items))], 0
+        running: dict[int, float] = {}
+        while finished < len(items):
+            more: tuple[object, ...] = ()
+            with suppress(queue.Empty):
+                index, done, more = news.get(timeout=_PATIENCE)
+                running[index] = max(running.get(index, 0), done or 0)
+                if done is None:
+                    futures[index].result()
+                    finished += 1
+                    del running[index]
+            listen(finished, finished + sum(running.values()), *more)
+        return [future.result() for future in futures]
+    finally:
+        stopped.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def _on_cluster(client: Any, function: Callable[[Item], T], items: Sequence[Item], listen: Listener) -> list[T]:
+    # As a task of its own, the function is sent once, and is made again if its worker dies.
+    shared = client.submit(partial(_same, function), pure=False)
+    futures = client.map(_call, items, function=shared, pure=False)
+    ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    try:
+        for future in futures:
+            future.add_done_callback(ended.put)
+        results: dict[Any, T] = {}
+        while len(results) < len(futures):
+            with suppress(queue.Empty):
+                future = ended.get(timeout=_PATIENCE)
+                results[future.key] = future.result()
+            listen(len(results), len(results))
+        return [results[future.key] for future in futures]
+    finally:
+        with suppress(Exception):  # if the scheduler is gone, the first error says so
+            client.cancel([*futures, shared])
+
+
+def _same(value: T) -> T:
+    return value
