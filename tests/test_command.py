@@ -12,8 +12,7 @@ from PIL import Image, ImageOps
 import napari_blinddeconv as bd
 from napari_blinddeconv import demo
 from napari_blinddeconv.cli.main import main
-from napari_blinddeconv.io import files, tiff
-from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.io import tiff
 
 
 @pytest.fixture(autouse=True)
@@ -68,10 +67,10 @@ def test_imagej_spacing_axes_and_channel_ratio_survive(output):
     data = np.stack([volume, 5 * volume, 0 * volume], axis=1)
     tifffile.imwrite("stack.tif", data, imagej=True, resolution=(10, 10), metadata=metadata)
     assert run(f"stack.tif -o {output} --effort quick") == 0
-    saved = files.read(Path(output))
+    saved = bd.read(output)[0]
     assert (saved.axes, saved.spacing) == ("ZCYX", pytest.approx((0.3, 0.1, 0.1)))
     np.testing.assert_allclose(saved.data[:, 1], 5 * saved.data[:, 0], atol=0.02)
-    assert not saved.data[:, 2].any()
+    assert not np.any(saved.data[:, 2])
     assert run("stack.tif -o again.tif --effort quick --psf out_psf.tif") == 0
     np.testing.assert_allclose(tifffile.imread("again.tif"), saved.data, atol=1e-3)
 
@@ -79,15 +78,15 @@ def test_imagej_spacing_axes_and_channel_ratio_survive(output):
 def test_unknown_spacing_stays_unknown(small):
     tifffile.imwrite("print.tif", small, resolution=(300, 300), resolutionunit="inch")
     assert run("print.tif -o out.tif --psf psf.tif") == 0
-    assert files.read(Path("out.tif")).spacing is None
+    assert bd.read("out.tif")[0].spacing is None
 
 
 @pytest.mark.parametrize("axes", ["YXS", "SYX", "YXC", "CZYX", "TZCYX", "ZTYX", "TYXS"])
 def test_tiff_keeps_the_meaning_of_every_axis(axes):
     lengths = {"T": 2, "S": 3, "C": 4, "Z": 5, "Y": 6, "X": 7}
     data = np.random.default_rng(0).random([lengths[axis] for axis in axes], np.float32)
-    tiff.write(Path("x.tif"), Stack(data, axes, metadata={"text": "<µ=&>\n"}), ome=False)
-    saved = files.read(Path("x.tif"))
+    bd.write("x.tif", bd.Stack(data, axes, metadata={"text": "<µ=&>\n"}))
+    saved = bd.read("x.tif")[0]
     np.testing.assert_array_equal(saved.data.transpose([saved.axes.index(axis) for axis in axes]), data)
     assert saved.metadata["text"] == "<µ=&>\n"
 
@@ -113,7 +112,7 @@ def test_a_jpeg_is_read_upright(colour, orientation):
     exif[274] = orientation
     Image.fromarray(colour).save("x.jpg", exif=exif)
     with Image.open("x.jpg") as picture:
-        np.testing.assert_array_equal(files.read(Path("x.jpg")).data, ImageOps.exif_transpose(picture))
+        np.testing.assert_array_equal(bd.read("x.jpg")[0].data, ImageOps.exif_transpose(picture))
 
 
 def test_16_bit_colour_png_keeps_its_depth_and_clipping_is_reported(colour, psf, capsys):
@@ -121,7 +120,7 @@ def test_16_bit_colour_png_keeps_its_depth_and_clipping_is_reported(colour, psf,
     Path("deep.png").write_bytes(imagecodecs.png_encode(deep))
     assert run("deep.png -o out.png --psf psf.tif --strength 0.05") == 0
     expected = bd.deconvolve(deep, psf, strength=0.05).image.round().clip(0, 65535)
-    np.testing.assert_array_equal(files.read(Path("out.png")).data, expected)
+    np.testing.assert_array_equal(bd.read("out.png")[0].data, expected)
     assert "clipped to the range of uint16" in capsys.readouterr().err
 
 
@@ -137,7 +136,7 @@ def test_a_batch_goes_on_past_a_bad_file(capsys):
     Path("bad.png").write_text("not an image")
     assert run("bad.png in.tif -o results --psf psf.tif") == 1
     assert listing() == {"bad.png", "in_deconvolved.tif", "in_deconvolved_psf.tif"}
-    assert "bad.png is not a TIFF" in capsys.readouterr().err
+    assert "bad.png is not a PNG" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -173,17 +172,18 @@ def test_a_truncated_file_is_refused(colour, name, share):
     whole = Path(name).read_bytes()
     Path(name).write_bytes(whole[: int(share * len(whole))])
     with pytest.raises(bd.InputError, match="damaged" if share else "empty"):
-        files.read(Path(name))
+        bd.read(name)[0]
 
 
 def test_a_write_that_fails_midway_leaves_no_file_and_spares_the_old_one(monkeypatch, capsys):
-    def full_disk(path, stack, ome):
-        path.write_text("half")
+    def full_disk(path, stack, *arguments, create=tiff.create):
+        target = create(path, stack, *arguments)
         if stack.metadata["kind"] == "psf":
             raise OSError(28, "No space left on device")
+        return target
 
     Path("out.tif").write_text("old")
-    monkeypatch.setattr(tiff, "write", full_disk)
+    monkeypatch.setattr(tiff, "create", full_disk)
     assert run("in.tif -o out.tif --psf psf.tif --overwrite") == 1
     assert "No space left" in capsys.readouterr().err
     assert listing() == {"out.tif"}

@@ -9,7 +9,6 @@ import tifffile
 
 import napari_blinddeconv as bd
 from napari_blinddeconv.cli.main import main
-from napari_blinddeconv.io import files
 
 STORED = Path(__file__).parent / "stored"
 
@@ -46,7 +45,7 @@ def test_recipe_format_1_replays_with_all_its_choices(small):
 
 
 def test_tiff_format_1_opens_whole_and_its_psf_can_be_used(small, tmp_path):
-    result, psf = (files.read(STORED / name) for name in ("result_1.tif", "result_1_psf.tif"))
+    result, psf = (bd.read(STORED / name)[0] for name in ("result_1.tif", "result_1_psf.tif"))
     assert (result.data.shape, result.axes, result.spacing) == ((32, 36), "YX", pytest.approx((0.1, 0.1)))
     assert (result.metadata["kind"], psf.metadata["kind"]) == ("result", "psf")
     assert result.metadata["recipe"] == json.loads((STORED / "recipe_1.json").read_text())

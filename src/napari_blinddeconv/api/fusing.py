@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import signal
 
 from napari_blinddeconv.api.findings import Finding, Remark
 from napari_blinddeconv.api.options import EFFORTS, Options
@@ -156,7 +155,7 @@ def _estimate(scene: Scene, options: Options, channel: int) -> list[Finding]:
     mean = kernels[burst.kept].mean(0)
     if np.median([psfs.similarity(psf, mean) for psf in kernels[burst.kept]]) > _ALIKE:
         rest = _common_blur(burst, kernels[burst.kept], options, channel)
-        kernels = np.stack([psfs.normalised(signal.convolve(psf, rest, "same").clip(0)) for psf in kernels])
+        kernels = np.stack([psfs.normalised(psfs.convolved(psf, rest)) for psf in kernels])
     remarks: tuple[Remark, ...] = ("cut off",) if psfs.fills_support(kernels.mean(0), support) else ()
     return [Finding(psf, support, remarks, Verdict("multi-frame", 1.0, support)) for psf in kernels]
 

@@ -44,7 +44,7 @@ def create(path: Path, stack: Stack, dtype: np.dtype[Any], name: str) -> Source:
         axes = axes.replace("S", "")
     shape = tuple(lengths.get(axis, 1) for axis in axes)
     steps = dict(zip([axis for axis in "ZYX" if axis in given], stack.spacing or (), strict=False))
-    fits = re.fullmatch("T?Z?C?YX", axes) and dtype.name in _IMAGEJ_TYPES
+    fits = re.fullmatch("T?Z?C?YX", axes) and dtype.name in _IMAGEJ_TYPES and shape[-1] > 1
     large = math.prod(shape) * dtype.itemsize > _IMAGEJ_LIMIT
     described = _as_imagej if fits and not large and ".ome." not in name.lower() else _as_ome
     written = tifffile.imwrite(
@@ -86,7 +86,7 @@ def _source(path: Path, file: tifffile.TiffFile, index: int, level: int) -> Sour
     series = file.series[index].levels[level]
     limits.check_shape(series.shape)
     promised = (file.imagej_metadata or {}).get("images", 0)
-    if promised > math.prod(series.shape) // math.prod(series.keyframe.shape[-2:] if "S" not in series.axes else [1]):
+    if promised > math.prod(n for n, axis in zip(series.shape, series.axes, strict=True) if axis not in "YX"):
         raise DamageError(f"it should hold {promised} planes, but it is cut short")
     if series.dataoffset is not None and not series.is_multifile and series.dtype.kind != "b":
         return Raw(path, series.dataoffset, series.shape, series.dtype.newbyteorder(file.byteorder))

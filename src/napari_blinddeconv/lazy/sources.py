@@ -6,6 +6,7 @@ import itertools
 import math
 import sys
 import uuid
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -126,12 +127,12 @@ class Persisted(Graph):
         import distributed
 
         distributed.wait(array)
-        held = {future.key: (partial(_fetched, future.key),) for future in distributed.futures_of(array)}
+        client, name = distributed.get_client(), f"blinddeconv-{uuid.uuid4().hex}"
+        futures = distributed.futures_of(array)
+        client.publish_dataset(futures, name=name)  # a future is of no use inside a pickle
+        weakref.finalize(self, _unpublish, client, name).atexit = False
+        held = {future.key: (partial(_fetched, name, index),) for index, future in enumerate(futures)}
         super().__init__(type(array)(dict(array.dask) | held, array.name, array.chunks, array.dtype))
-        self._alive = array  # or the cluster would drop the chunks
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_alive": None}
 
 
 @dataclass(eq=False)
@@ -269,7 +270,12 @@ def _wrapped(array: Any, key: str) -> Source | None:
     return source_of("The array", original) if is_lazy(original) else None
 
 
-def _fetched(key: Any) -> Any:
-    from distributed import Future, get_client
+def _fetched(name: str, index: int) -> Any:
+    from distributed import get_client
 
-    return Future(key, get_client()).result()
+    return get_client().get_dataset(name)[index].result()
+
+
+def _unpublish(client: Any, name: str) -> None:
+    if client.status == "running":
+        client.loop.add_callback(client.unpublish_dataset, name)  # it may be called on the loop's own thread

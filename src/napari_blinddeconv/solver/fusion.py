@@ -2,7 +2,6 @@
 
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 
 import numpy as np
 from scipy import ndimage
@@ -13,12 +12,12 @@ from napari_blinddeconv.solver.multiframe import frame_psfs
 from napari_blinddeconv.solver.noise import NoiseModel, noise_model
 from napari_blinddeconv.solver.observation import Observation
 from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.photon_fit import Scale, photon_images, scale_in
+from napari_blinddeconv.solver.photon_fit import Scale, photon_image, scale_in
 from napari_blinddeconv.solver.problem import State
 from napari_blinddeconv.solver.scenery import counts_photons
 
-_FIRST_ITERATIONS = 6
-_ITERATIONS = 20
+_FIRST_ITERATIONS = 8
+_ITERATIONS = 24
 # A video's compression errs by about this many deviations, alike in all frames, so that it does not average out.
 _CODEC_ERROR = 0.025
 
@@ -53,19 +52,19 @@ class Burst:
     def weighting(self, psfs: Array, strength: float) -> Generator[State, None, Weighting]:
         """A frame counts for less by how badly a first image explains it."""
         frames, first = [MaskedBlur(view, psfs.shape[1:]) for view in self.views], self._weighted(self._noises())
-        for index, image in enumerate(islice(self._fits(frames, psfs, strength, first), _FIRST_ITERATIONS + 1)):
-            yield State(image[frames[0].frame], index / _FIRST_ITERATIONS)
+        image = yield from self._fit(frames, psfs, strength, first, _FIRST_ITERATIONS)
         return self._weighted(_reweighted(frames, psfs, first.noises, image))
 
     def images(self, psfs: Array, strength: float, effort: float, weighting: Weighting) -> Iterator[State]:
-        """Ever better standardised images."""
+        """The last state is the standardised image."""
         frames, count = [MaskedBlur(view, psfs.shape[1:]) for view in self.views], max(1, round(_ITERATIONS * effort))
-        for index, image in enumerate(islice(self._fits(frames, psfs, strength, weighting), count + 1)):
-            yield State(image[frames[0].frame], index / count)
+        yield State((yield from self._fit(frames, psfs, strength, weighting, count))[frames[0].frame], 1.0)
 
-    def _fits(self, frames: list[MaskedBlur], psfs: Array, strength: float, weighting: Weighting) -> Iterator[Array]:
+    def _fit(
+        self, frames: list[MaskedBlur], psfs: Array, strength: float, weighting: Weighting, count: int
+    ) -> Generator[State, None, Array]:
         ground = ground_of(self.views[0], self._first)
-        return photon_images(frames, list(psfs), weighting.noises, strength, ground, weighting.scale)
+        return photon_image(frames, list(psfs), weighting.noises, strength, ground, weighting.scale, count)
 
     def _noises(self) -> list[NoiseModel]:
         shared = 0 if self.raw else len(self.views) * _CODEC_ERROR**2

@@ -48,7 +48,7 @@ def differences(start: int, stop: int, out: Array, image: Array, weights: Array)
     for row in range(start, stop):
         z, y = divmod(row, image.shape[1])
         for axis in range(len(weights)):
-            _row_difference(out[axis, z, y], image, z, y, axis + 3 - len(weights), weights[axis])
+            row_difference(out[axis, z, y], image, z, y, axis + 3 - len(weights), weights[axis])
 
 
 @compiled
@@ -86,7 +86,7 @@ def split_gradient(
         kept[:] = 1e-30
         for axis in range(axes):
             slope, aim = slopes[axis], target[axis, z, y]
-            _row_difference(slope, image, z, y, axis + 3 - axes, weights[axis])
+            row_difference(slope, image, z, y, axis + 3 - axes, weights[axis])
             for x in range(width):
                 reflected = slope[x] + slope[x] - aim[x]
                 kept[x] += reflected * reflected
@@ -143,7 +143,7 @@ def solve_psf(start: int, stop: int, data: Spectrum, prior: Spectrum, edges: Spe
 
 
 @compiled
-def _row_difference(out: Array, image: Array, z: int, y: int, axis: int, weight: float) -> None:
+def row_difference(out: Array, image: Array, z: int, y: int, axis: int, weight: float) -> None:
     here = image[z, y]
     if axis == 2:
         for x in range(here.size - 1):

@@ -74,6 +74,13 @@ def similarity(first: Array, second: Array) -> float:
     return float(overlap / np.sqrt(np.square(first).sum() * np.square(second).sum()))
 
 
+def convolved(psf: Array, other: Array) -> Array:
+    """One blur after the other, on the first one's pixels."""
+    shape, axes = [a + b - 1 for a, b in zip(psf.shape, other.shape, strict=True)], range(psf.ndim)
+    both = fft.irfftn(fft.rfftn(psf, shape, axes) * fft.rfftn(other, shape, axes), shape, axes)
+    return resized(both, psf.shape).clip(0)
+
+
 def fills_support(psf: Array, support: Shape) -> bool:
     lit = psf[tuple(slice(at.min(), at.max() + 1) for at in psf.nonzero())]
     rims = (lit.take([0, -1], axis).sum() for axis, side in enumerate(support) if 1 < side <= lit.shape[axis])

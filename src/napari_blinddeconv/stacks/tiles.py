@@ -13,7 +13,7 @@ from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Shape
 
 # The most that a restorer needs for each pixel of its grid, and what each further frame adds to a fusion.
-PIXEL_BYTES = 150
+PIXEL_BYTES = 110
 FRAME_BYTES = 70
 # Larger tiles than this many pixels save little work, unless they are under this many halos wide.
 _LARGEST = {2: 2300**2, 3: 24_000_000}

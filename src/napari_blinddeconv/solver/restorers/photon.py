@@ -2,7 +2,6 @@
 
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 from scipy import ndimage
@@ -13,7 +12,7 @@ from napari_blinddeconv.solver.ground import ground_of
 from napari_blinddeconv.solver.noise import noise_model
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.parameters import parameter
-from napari_blinddeconv.solver.photon_fit import photon_images, scale_of
+from napari_blinddeconv.solver.photon_fit import photon_image, scale_of
 from napari_blinddeconv.solver.problem import Problem, Restorer, State
 from napari_blinddeconv.solver.rehearsal import rehearsed
 from napari_blinddeconv.solver.scenery import is_sparse
@@ -24,6 +23,9 @@ _BAND_LIMITED = 0.02
 _OFFSETS = 0.06, 0.16
 _SPOTS = 0.4, 0.7
 _POINTS = 30
+# Points and haze are slow to gather, and get this many times the iterations.
+_FOR_STARS = 1.75
+_FOR_VOLUMES = 1.35
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,13 +34,13 @@ class Photon(Restorer):
 
     name = "photon"
 
-    iterations: int = parameter(24, "The most iterations. Sparse 2-D scenes get twice as many.", within=(1, 10_000))
+    iterations: int = parameter(24, "For a 2-D specimen. Stars and volumes get more.", within=(1, 10_000))
 
     def restore(self, problem: Problem, psf: Array, strength: float) -> Iterator[State]:
         sparse = psf.ndim == 2 and is_sparse(problem.sample)
-        count = problem.iterations(self.iterations * (2 if sparse else 1))
+        count = problem.iterations(self.iterations * (_FOR_STARS if sparse else _FOR_VOLUMES if psf.ndim == 3 else 1))
         if not (sparse and _is_band_limited(psf)):
-            yield from _fitted(problem, psf, strength, count)
+            yield State((yield from _fitted(problem, psf, strength, count)), 1.0)
             return
 
         def width_in(small: Problem) -> Generator[State, None, float]:
@@ -52,9 +54,7 @@ class Photon(Restorer):
 def _fitted(problem: Problem, psf: Array, strength: float, count: int) -> Generator[State, None, Array]:
     blur, sample = MaskedBlur(problem.view, psf.shape), problem.sample
     ground = ground_of(problem.view, sample)
-    images = photon_images([blur], [psf], [noise_model(sample)], strength, ground, scale_of(sample))
-    for index, image in enumerate(islice(images, count + 1)):
-        yield State(image[blur.frame], index / (count + 1))
+    image = yield from photon_image([blur], [psf], [noise_model(sample)], strength, ground, scale_of(sample), count)
     return image[blur.frame]
 
 
