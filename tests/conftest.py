@@ -24,3 +24,45 @@ def truth(psf):
 @pytest.fixture
 def small(observed):
     return observed[20:84, 30:102].copy()
+
+
+@pytest.fixture
+def viewer(make_napari_viewer, npe2pm):
+    npe2pm.register("napari-blinddeconv")
+    made = make_napari_viewer(show=True)
+    made.window.resize(1280, 800)
+    return made
+
+
+@pytest.fixture
+def opened(viewer):
+    return lambda name: viewer.window.add_plugin_dock_widget("napari-blinddeconv", name, tabify=True)[1].panel
+
+
+@pytest.fixture
+def click(qtbot):
+    from qtpy.QtCore import Qt
+
+    return lambda button: qtbot.mouseClick(getattr(button, "native", button), Qt.MouseButton.LeftButton)
+
+
+@pytest.fixture
+def press(qtbot, click):
+    """Click a panel's button, wait for what it starts, and give what the panel then says."""
+
+    def press_and_wait(panel, button=None):
+        if button is not None:
+            click(button)
+        qtbot.waitUntil(lambda: not panel.runner.busy, timeout=120_000)
+        return panel.runner.status.text()
+
+    return press_and_wait
+
+
+@pytest.fixture
+def choose_file(monkeypatch):
+    def choose(path):
+        for dialog in ("getSaveFileName", "getOpenFileName"):
+            monkeypatch.setattr(f"qtpy.QtWidgets.QFileDialog.{dialog}", lambda *_: (str(path), ""))
+
+    return choose

@@ -1,6 +1,7 @@
 """Runs on a real cluster of processes on loopback, and runs that are killed."""
 
 import os
+import runpy
 import signal
 import subprocess
 import sys
@@ -107,3 +108,11 @@ def test_an_unfinished_run_is_not_resumed_with_another_input(small, psf, tmp_pat
         bd.write(tmp_path / "out.zarr", second)
     bd.write(tmp_path / "out.zarr", second, overwrite=True)
     np.testing.assert_array_equal(bd.read(tmp_path / "out.zarr")[0].data, second.image)
+
+
+def test_the_example(cluster, small, tmp_path, monkeypatch):
+    expected = bd.deconvolve(small).image
+    bd.write(tmp_path / "in.fits", bd.Stack(small))
+    monkeypatch.setattr(sys, "argv", ["", f"{tmp_path}/in.fits", f"{tmp_path}/out.zarr", cluster.scheduler_address])
+    runpy.run_path(str(Path(__file__).parents[1] / "examples" / "cluster.py"), run_name="__main__")
+    np.testing.assert_array_equal(bd.read(tmp_path / "out.zarr")[0].data, expected)

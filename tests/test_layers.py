@@ -4,9 +4,15 @@ import scenes
 from napari.layers import Image, Labels, Points, Shapes
 
 import napari_blinddeconv as bd
-from napari_blinddeconv.layers.masks import mask_on
+from napari_blinddeconv.layers import masks
 
 PLACE = {"scale": (0.5, 2), "translate": (10, -4), "rotate": 30, "shear": [0.2], "units": "um"}
+
+
+def mask_on(image, mask):
+    """Read in two parts, as tiles do."""
+    drawn = masks.mask_on(image, mask)
+    return np.concatenate([drawn[(*[slice(None)] * (drawn.ndim - 1), part)] for part in (slice(5), slice(5, None))], -1)
 
 
 def test_the_result_lands_on_its_source_and_the_psf_beside_it(small, psf):

@@ -130,9 +130,14 @@ def deconvolve_layer(layer: Image, psf: Any = None, **options: Any) -> list[Imag
 
     The options are those of `deconvolve`. `exclude` and `region` may also be Labels or Shapes layers,
     with any transform, and `psf` an Image layer. The axes and the spacing come from the layer unless
-    given. Each new layer's `metadata` holds `warnings`, `doubtful` and `recipe`.
+    given, and so do the optics, gain and saturation in its `metadata`. Each new layer's `metadata` holds `warnings`,
+    `doubtful` and `recipe`.
+
+    The result is in memory. With `output=`, a file name, it is written there instead and opened lazily;
+    `overwrite=True` lets it replace a file.
     """
     from napari_blinddeconv.layers.job import LayerJob  # importing napari takes seconds
 
+    running = {name: options.pop(name) for name in ("progress", "output", "overwrite") if name in options}
     job = LayerJob(layer, psf, **options)
-    return job.layers(job.run())
+    return job.layers(*job.run(**running))

@@ -9,6 +9,10 @@ class DamageError(Exception):
     """What is wrong with a file, as a clause. The reader makes an `InputError` of it, with the file's name."""
 
 
+class CancelledError(Exception):
+    """Raised in a progress callback to stop a run that the user no longer wants."""
+
+
 def explained(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "There is not enough memory. Give a smaller memory budget, or close other programs."

@@ -78,7 +78,7 @@ class Frames:
             )
         self._saturations, greys = [], []
         for frame in range(scene.frames):
-            cores.beat(0)
+            cores.pulse()
             piece = scene.piece(frame, channel, self.window)
             self._saturations.append(Saturation(piece, sides == scene.shape))
             scene.levels[frame, channel] = self._saturations[-1].level
@@ -155,7 +155,7 @@ def _estimate(scene: Scene, options: Options, channel: int) -> list[Finding]:
     mean = kernels[burst.kept].mean(0)
     if np.median([psfs.similarity(psf, mean) for psf in kernels[burst.kept]]) > _ALIKE:
         rest = _common_blur(burst, kernels[burst.kept], options, channel)
-        kernels = np.stack([psfs.normalised(psfs.convolved(psf, rest)) for psf in kernels])
+        kernels = np.stack([psfs.normalised(psfs.resized(psfs.convolved(psf, rest), support)) for psf in kernels])
     remarks: tuple[Remark, ...] = ("cut off",) if psfs.fills_support(kernels.mean(0), support) else ()
     return [Finding(psf, support, remarks, Verdict("multi-frame", 1.0, support)) for psf in kernels]
 

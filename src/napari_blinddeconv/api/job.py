@@ -61,6 +61,9 @@ class Job:
         support = fusing.support_for(shape, options) if self._fused else estimation.support_for(shape, options.psf_size)
         return self._plan(np.ones((1, 1, *support)))
 
+    def unsolved_recipe(self) -> dict[str, Any]:
+        return recipe.recipe_for(self.options, self._arrays, self._inferred, {})
+
     def estimate(self, meter: Meter) -> PsfEstimate:
         return PsfEstimate(**self._summary(self._estimated(meter, 1)))
 

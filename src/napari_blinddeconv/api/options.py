@@ -1,7 +1,5 @@
 """Checking the options that are not arrays."""
 
-import math
-import numbers
 import re
 from collections.abc import Mapping
 from contextlib import suppress
@@ -15,7 +13,7 @@ from napari_blinddeconv.io.facts import BAYER_PATTERNS
 from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.estimators import ESTIMATORS
 from napari_blinddeconv.solver.optics import Optics
-from napari_blinddeconv.solver.parameters import chosen, one_of
+from napari_blinddeconv.solver.parameters import chosen, is_number, one_of
 from napari_blinddeconv.solver.problem import Estimator, Restorer
 from napari_blinddeconv.solver.restorers import RESTORERS
 from napari_blinddeconv.stacks.axes import Layout
@@ -84,6 +82,15 @@ def checked_options(layout: Layout, **given: Any) -> Options:
     )
 
 
+def typed(text: str) -> float | list[float] | str | None:
+    """What a person means by this text: nothing, a number, numbers apart by commas or an x, or a word."""
+    try:
+        values = [float(part) for part in re.split(r"\s*[,x\u00d7]\s*|\s+", text.strip().lower())]
+    except ValueError:
+        return None if text.strip().lower() in ("", "none") else text.strip()
+    return values[0] if len(values) == 1 else values
+
+
 def checked_optics(value: object) -> Optics | None:
     if value is None or isinstance(value, Optics):
         return value
@@ -121,13 +128,13 @@ def _memory(value: Any) -> int | None:
 
         with suppress(ValueError):
             size = parse_bytes(value)
-    if value is not None and not (_is_number(size) and size >= 1):
+    if value is not None and not (is_number(size) and size >= 1):
         raise InputError(f'memory must be a size with a unit, such as "2GB", or a number of bytes, not {value!r}.')
     return None if value is None else int(size)
 
 
 def _gamma(value: Any) -> float:
-    if not _is_number(value) or not 1 <= value <= 3:
+    if not is_number(value) or not 1 <= value <= 3:
         raise InputError(
             f"gamma must be a number from 1 to 3, not {value!r}. It is 2.2 for most JPEGs, and 1 for raw data."
         )
@@ -135,13 +142,9 @@ def _gamma(value: Any) -> float:
 
 
 def _gain(value: Any) -> float | None:
-    if value is not None and not (_is_number(value) and value > 0):
+    if value is not None and not (is_number(value) and value > 0):
         raise InputError(f"gain must be the electrons for each count, above 0, not {value!r}. Use None to measure it.")
     return None if value is None else float(value)
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def _per_axis(option: str, value: Any, layout: Layout) -> list[Any]:
@@ -159,7 +162,7 @@ def _psf_size(value: object, layout: Layout) -> Shape | None:
     if value is None:
         return None
     sides = _per_axis("psf_size", value, layout)
-    if not all(_is_number(side) and side >= 1 and side == int(side) for side in sides):
+    if not all(is_number(side) and side >= 1 and side == int(side) for side in sides):
         raise InputError(f"psf_size must be a whole number of pixels, 1 or more, not {value!r}.")
     return tuple(int(side) for side in sides)
 
@@ -168,7 +171,7 @@ def checked_spacing(value: object, layout: Layout, option: str = "spacing") -> t
     if value is None:
         return None
     steps = _per_axis(option, value, layout)
-    if not all(_is_number(step) and step > 0 for step in steps):
+    if not all(is_number(step) and step > 0 for step in steps):
         raise InputError(f"{option} must be micrometres per pixel, above 0, not {value!r}. Use None if it is unknown.")
     return tuple(float(step) for step in steps)
 
@@ -176,13 +179,13 @@ def checked_spacing(value: object, layout: Layout, option: str = "spacing") -> t
 def _saturation(value: Any) -> float | Literal["auto"] | None:
     if isinstance(value, str) and value == "auto":
         return "auto"
-    if value is not None and not _is_number(value):
+    if value is not None and not is_number(value):
         raise InputError(f'saturation must be "auto", None, or the level at which pixels clip, not {value!r}.')
     return None if value is None else float(value)
 
 
 def _strength(value: Any) -> float:
     low, high = _STRENGTHS
-    if not _is_number(value) or not low <= value <= high:
+    if not is_number(value) or not low <= value <= high:
         raise InputError(f"strength must be a number from {low:g} to {high:g}, not {value!r}. The default is 1.")
     return float(value)

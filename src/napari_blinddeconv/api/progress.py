@@ -8,7 +8,13 @@ from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.solver.arrays import Array
 
-STAGES = {"estimate": "Estimating the PSF", "restore": "Restoring", "write": "Writing"}
+STAGES = {
+    "estimate": "Estimating the PSF",
+    "restore": "Restoring",
+    "write": "Writing",
+    "read": "Reading",
+    "score": "Scoring",
+}
 
 # The time left is told once a stage has run for this many seconds.
 _SETTLED = 0.5

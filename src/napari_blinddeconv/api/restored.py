@@ -67,15 +67,12 @@ class Restored(Source):
 
     def _solved(self, tile: Window) -> tuple[Array, Window]:
         """The tile with its halo, and where that lies in the result."""
-        frame, channel, strides = tile[0].start, tile[1].start, self.scene.strides
-        core = tuple(slice(part.start // s, -(-part.stop // s)) for part, s in zip(tile[3:], strides, strict=True))
-        window = with_halo(core, self.plan)
+        frame, channel, window = tile[0].start, tile[1].start, with_halo(self.scene.cells_over(tile[3:]), self.plan)
         if self.options.frames == "fuse":
             values = self._fusion(channel).tile(window)
         else:
             values = self._restored(frame, channel, window)
-        placed = (slice(part.start * s, part.stop * s) for part, s in zip(window, strides, strict=True))
-        return self.scene.as_given(values), (*tile[:3], *placed)
+        return self.scene.as_given(values), (*tile[:3], *self.scene.pixels_of(window))
 
     def _restored(self, frame: int, channel: int, window: Window) -> Array:
         scene, options, index = self.scene, self.options, (frame % len(self.kernels), channel % self.kernels.shape[1])

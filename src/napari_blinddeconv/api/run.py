@@ -117,11 +117,16 @@ def plan(image: Input, psf: Input | None = None, **options: Any) -> Plan:
     Without `psf`, it is the plan for a PSF that fills `psf_size`. The PSF that is found is mostly smaller, and then
     needs less overlap: `Result.plan` has the plan that is used.
     """
+    return job_for(image, psf, **options).forecast()
+
+
+def job_for(image: Input, psf: Input | None = None, **options: Any) -> Job:
+    """The checked arguments of `deconvolve`."""
     for name in options.keys() - DEFAULTS.keys():
         raise InputError(f"deconvolve has no argument {name!r}. See help(deconvolve) for those that it has.")
     given = DEFAULTS | options | {"image": image, "psf": psf}
     del given["progress"]
-    return Job(**given).forecast()
+    return Job(**given)
 
 
 def replay(

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -63,11 +63,12 @@ def write(
 def write_set(
     path: Path, saved: Any, psf: Path | None, dtype: DTypeLike | None, overwrite: bool, meter: Meter,
     flag: str = "overwrite=True", others: Mapping[Path, Callable[[Path], None]] | None = None,
+    inputs: Iterable[Path] = (),
 ) -> list[str]:  # fmt: skip
     """`write`, along with `others`, each of which writes one more file. All appear, or none does."""
     stack, kind = _checked(saved), formats.for_writing(path)
     wanted = checked_type(path, stack.data.shape, stack.axes, stack.data.dtype if dtype is None else dtype)
-    inputs = [*stack.data.paths, *getattr(saved, "inputs", ()), *filter(None, [stack.path])]
+    inputs = [*inputs, *stack.data.paths, *getattr(saved, "inputs", ()), *filter(None, [stack.path])]
     if psf is not None and (psf == path or formats.for_writing(psf) is formats.PICTURES):
         raise InputError(f"The PSF cannot be saved as {psf}. Give it a .tif, .fits or .zarr name of its own.")
     for each in filter(None, (path, psf)):

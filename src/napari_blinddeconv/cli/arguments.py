@@ -8,7 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from napari_blinddeconv.api.options import EFFORTS, FRAMES
+from napari_blinddeconv.api.options import EFFORTS, FRAMES, typed
 from napari_blinddeconv.cli.destinations import SUFFIXES
 from napari_blinddeconv.solver.estimators import ESTIMATORS
 from napari_blinddeconv.solver.restorers import RESTORERS
@@ -114,11 +114,10 @@ class _ListMethods(argparse.Action):
 
 
 def _numbers(text: str) -> float | list[float]:
-    try:
-        values = [float(part) for part in text.lower().replace("x", ",").split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected numbers with commas between them, not {text!r}") from None
-    return values[0] if len(values) == 1 else values
+    values = typed(text)
+    if not isinstance(values, float | list):
+        raise argparse.ArgumentTypeError(f"expected numbers with commas between them, not {text!r}")
+    return values
 
 
 def _saturation(text: str) -> float | str | None:

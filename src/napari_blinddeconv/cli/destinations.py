@@ -63,6 +63,5 @@ class Destinations:
         own = {formats.FITS: "fits", formats.ZARR: "ome.zarr"}.get(formats.by_name(source) or formats.TIFF, "tif")
         name = f"{formats.stem(source.absolute())}{part}_deconvolved.{self.suffix or own}"
         image = self.output / name if self.in_folder else self.output
-        psf = "psf.fits" if formats.by_name(image) is formats.FITS else "psf.tif"
-        psf_path, comparison = (image.with_name(f"{formats.stem(image)}_{end}") for end in (psf, "comparison.png"))
-        return Destination(image, psf_path, comparison if self.picture else None)
+        picture = image.with_name(f"{formats.stem(image)}_comparison.png") if self.picture else None
+        return Destination(image, formats.psf_beside(image), picture)

@@ -93,5 +93,9 @@ def stem(path: Path) -> str:
     return re.sub(r"\.ome$", "", name, flags=re.IGNORECASE)
 
 
+def psf_beside(image: Path) -> Path:
+    return image.with_name(f"{stem(image)}_psf.{'fits' if by_name(image) is FITS else 'tif'}")
+
+
 def is_zarr(path: Path) -> bool:
     return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))

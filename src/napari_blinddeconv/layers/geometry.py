@@ -1,9 +1,11 @@
 """Where a layer's pixels are: its axes, its spacing and its place in the world."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from napari.layers import Image, Layer
+from napari.utils.transforms import CompositeAffine
 
 from napari_blinddeconv.solver.arrays import Array
 
@@ -16,10 +18,17 @@ def full_resolution(layer: Layer) -> Any:
 
 def axes_of(layer: Image) -> str | None:
     """The axes as the layer's labels name them, or else the usual ones for 2-D and 3-D. None if unknown."""
-    letters = [_AXIS_NAMES.get(str(label).lower(), "?") for label in layer.axis_labels]
-    named = "".join(letters) if "?" not in letters and {"Y", "X"} <= set(letters) else None
-    axes = named or {2: "YX", 3: "ZYX"}.get(layer.ndim)
+    axes = named_axes(layer) or {2: "YX", 3: "ZYX"}.get(layer.ndim)
     return axes and axes + "S" * layer.rgb
+
+
+def named_axes(layer: Layer) -> str | None:
+    """As its labels or its metadata name them. An XZ scan is taken for a flat image."""
+    letters = "".join(_AXIS_NAMES.get(str(label).lower(), "?") for label in layer.axis_labels)
+    if "?" in letters:
+        letters = str(layer.metadata.get("axes", "?")).upper().removesuffix("S")
+    letters = letters if "Y" in letters else letters.replace("Z", "Y")
+    return letters if len(letters) == layer.ndim and {"Y", "X"} <= set(letters) <= set("TCZYX") else None
 
 
 def spacing_of(layer: Layer, axes: str) -> tuple[float, ...] | None:
@@ -27,7 +36,8 @@ def spacing_of(layer: Layer, axes: str) -> tuple[float, ...] | None:
     places = [axes.index(axis) for axis in "ZYX" if axis in axes[: layer.ndim]]
     spacing = tuple(abs(float(layer.scale[i])) * (conversion(layer.units[i], "micrometer") or 1) for i in places)
     calibrated = any(layer.scale[i] != 1 or conversion(layer.units[i], "micrometer") for i in places)
-    return spacing if calibrated else None
+    noted = layer.metadata.get("spacing") if "recipe" in layer.metadata else None  # typed in for a result's source
+    return spacing if calibrated else tuple(noted[-len(places) :]) if noted and len(noted) >= len(places) else None
 
 
 def conversion(unit: Any, to: Any) -> float | None:
@@ -42,6 +52,25 @@ def to_world(layer: Layer) -> Array:
     matrix[:-1, :-1] = np.transpose([layer.data_to_world(step) - origin for step in np.eye(layer.ndim)])
     matrix[:-1, -1] = origin
     return matrix
+
+
+def pixels_to(layer: Layer, other: Layer) -> Array:
+    """The homogeneous matrix from one layer's pixel indices to another's, along the last axes, which they share."""
+    shared = min(layer.ndim, other.ndim)
+    last = np.s_[-shared - 1 :, -shared - 1 :]
+    units = zip(layer.units[-shared:], other.units[-shared:], strict=True)
+    same_units = np.diag([*(conversion(ours, theirs) or 1 for ours, theirs in units), 1])
+    return np.asarray(np.linalg.solve(to_world(other)[last], same_units @ to_world(layer)[last]))
+
+
+def moved(place: dict[str, Any], corner: Sequence[float]) -> dict[str, Any]:
+    """A `placement` whose first pixel lies on the pixel `corner` of the one that is given."""
+    physical = CompositeAffine(**{key: place[key] for key in ("scale", "translate", "rotate", "shear")})
+    return place | {"translate": physical(list(corner))}
+
+
+def looks(layer: Image) -> dict[str, Any]:
+    return {name: getattr(layer, name) for name in ("rgb", "colormap", "gamma", "contrast_limits", "blending")}
 
 
 def placement(layer: Layer) -> dict[str, Any]:

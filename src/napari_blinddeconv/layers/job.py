@@ -1,79 +1,134 @@
 """A deconvolution of a layer, in three parts, so that only the middle one needs to run in a worker."""
 
+import math
+import os
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from napari.layers import Image, Layer
-from napari.utils.transforms import CompositeAffine
 
-from napari_blinddeconv.api.results import Result
-from napari_blinddeconv.api.run import deconvolve
-from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.api import resuming
+from napari_blinddeconv.api.job import Job
+from napari_blinddeconv.api.progress import Listener, Meter
+from napari_blinddeconv.api.results import PsfEstimate, Result
+from napari_blinddeconv.api.run import deconvolve, job_for
+from napari_blinddeconv.api.writing import notes_of, write_set
+from napari_blinddeconv.errors import CancelledError, InputError
+from napari_blinddeconv.io import files, formats, saving
 from napari_blinddeconv.layers import geometry
 from napari_blinddeconv.layers.masks import mask_on
-from napari_blinddeconv.lazy.sources import reordered
-from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.stacks.axes import Layout, layout_of
+from napari_blinddeconv.layers.stacks import psf_of, shown, stack_of
+from napari_blinddeconv.lazy.sources import reordered, source_of
+from napari_blinddeconv.stacks.axes import Layout
+from napari_blinddeconv.stacks.tiles import budget, in_units
 
-_PSF_GAP = 4  # pixels between the image and the PSF beside it
+PSF_GAP = 4  # pixels between an image and the PSF beside it
 
 
 class LayerJob:
-    """Reads all it needs from the layers at once, so they may change or go while it runs."""
+    """Reads all it needs from the layers at once, so they may change or go while it runs.
+
+    An option that is given, even as None, overrules what the layer says. Optics given as a dict complete the layer's.
+    """
 
     def __init__(self, layer: Image, psf: Any = None, **options: Any) -> None:
         if not isinstance(layer, Image):
             raise InputError(f"Expected a napari Image layer, not {type(layer).__name__}. For arrays, use deconvolve.")
-        self._data = geometry.full_resolution(layer)
-        axes = options.get("axes") or geometry.axes_of(layer)
-        if layer.rgb and isinstance(axes, str) and len(axes) == layer.ndim:  # napari shows no colour axis to name
-            axes += "S"
-        if axes is None and layer.rgb:
-            raise InputError(f'The layer has {layer.ndim} dimensions, so its axes must be named, as in axes="TZYX".')
-        self._layout = layout_of(tuple(self._data.shape), axes)
-        self._psf = self._kernels(psf, layer) if isinstance(psf, Image) else psf
-        self._options: dict[str, Any] = {"spacing": geometry.spacing_of(layer, self._layout.axes)} | options
-        self._options["axes"] = self._layout.axes
-        if isinstance(psf, Image) and self._options["spacing"] and psf.ndim == len(self._layout.spatial):
-            self._options.setdefault("psf_spacing", geometry.spacing_of(psf, self._layout.spatial))
+        stack = stack_of(layer, options.get("axes"))
+        overruled = [name for name, value in options.items() if name != "optics" or value is None]
+        facts = {name: value for name, value in stack.metadata.items() if name not in overruled}
+        self.stack = replace(stack, metadata=facts, spacing=None if "spacing" in options else stack.spacing)
+        self.layout, self.axes = Layout(str(stack.axes), tuple(stack.data.shape)), str(stack.axes)[: layer.ndim]
+        self.psf: Any = psf_of(psf, self.axes) if isinstance(psf, Image) else psf
+        self.options: dict[str, Any] = options | {"axes": stack.axes if options.get("axes") else None}
         for name in ("exclude", "region"):
             if isinstance(options.get(name), Layer):
-                self._options[name] = mask_on(layer, options[name])
-        self._name, self._placement = layer.name, geometry.placement(layer)
-        self._looks = {
-            name: getattr(layer, name) for name in ("rgb", "colormap", "gamma", "contrast_limits", "blending")
-        }
+                self.options[name] = mask_on(layer, options[name])
+        self.placement, self.looks, self._multiscale = (
+            geometry.placement(layer),
+            geometry.looks(layer),
+            layer.multiscale,
+        )
 
-    def run(self, **options: Any) -> Result:
-        return deconvolve(self._data, self._psf, **self._options, **options)
+    def checked(self) -> Job:
+        return job_for(self.stack, self.psf, **self.options)
 
-    def layers(self, result: Result) -> list[Image]:
+    def run(
+        self, progress: Listener | None = None, output: str | os.PathLike[str] | None = None, overwrite: bool = False
+    ) -> tuple[Result, list[Any]]:
+        """The result, and the levels of its image: in memory, or in the file `output`."""
+        if output is not None:
+            return self._to_disk(Path(output).expanduser().absolute(), overwrite, progress)
+        size = 4 * math.prod((self.layout.without("T") if self.options.get("frames") == "fuse" else self.layout).shape)
+        if size > budget(None):
+            raise InputError(
+                f"The result has {in_units(size)}, too much to keep in memory. Give a file to save it to: under "
+                "Frames and large data in the widget, or as output=."
+            )
+        result = deconvolve(self.stack, self.psf, progress=progress, **self.options).compute(progress)
+        levels = [result.image]
+        while self._multiscale and min(Layout(result.axes, levels[-1].shape).spatial_shape[-2:]) > 512:
+            levels.append(levels[-1][tuple(slice(None, None, 1 + (axis in "YX")) for axis in result.axes)])
+        return result, levels
+
+    def layers(self, result: Result, levels: list[Any]) -> list[Image]:
         """The result on top of its source, and the PSF at the same scale to the right of it."""
-        notes: dict[str, Any] = {"recipe": result.recipe, "warnings": result.warnings, "doubtful": result.doubtful}
-        notes |= {"confidence": result.confidence, "details": result.details}
-        data = result.image
-        if result.axes != self._layout.axes:  # a fused image shows at every frame, to compare it with each
-            data = np.broadcast_to(np.expand_dims(data, self._layout.axes.index("T")), self._layout.shape)
-        image = Image(data, name=f"{self._name} deconvolved", metadata=notes, **self._looks, **self._placement)
+        corner = {"X": self.layout.length("X") + PSF_GAP}
+        return [self.image_layer(result, levels, "deconvolved", {}), self.psf_layer(result, "PSF", corner)]
 
-        axes = self._layout.axes[: image.ndim]
-        psf = reordered(result.psf, result.psf_axes, axes)
+    def image_layer(self, result: Result, levels: list[Any], word: str, corner: dict[str, int]) -> Image:
+        if result.axes != self.layout.axes:  # a fused image shows at every frame, to compare it with each
+            place, frames = self.layout.axes.index("T"), self.layout.length("T")
+            levels = [
+                np.broadcast_to(np.expand_dims(a, place), (*a.shape[:place], frames, *a.shape[place:])) for a in levels
+            ]
+        return Image(
+            levels if len(levels) > 1 else levels[0], name=f"{self.stack.name} {word}", multiscale=len(levels) > 1,
+            metadata=self._notes(result, "result", result.spacing) | result.metadata, **self.looks, **self._at(corner),
+        )  # fmt: skip
+
+    def psf_layer(self, found: PsfEstimate, word: str, corner: dict[str, int]) -> Image:
+        psf = reordered(found.psf, found.psf_axes, self.axes)
         # A shared PSF is repeated along T and C, so that it shows wherever the sliders are.
-        shape = [n if axis in "ZYX" else self._layout.length(axis) for axis, n in zip(axes, psf.shape, strict=True)]
-        corner = {"X": self._layout.length("X") + _PSF_GAP}
-        if "Z" in axes:
-            corner["Z"] = self._layout.length("Z") // 2 - psf.shape[axes.index("Z")] // 2
-        physical = CompositeAffine(**{key: self._placement[key] for key in ("scale", "translate", "rotate", "shear")})
-        placement = self._placement | {"translate": physical([corner.get(axis, 0) for axis in axes])}
-        looks = {"rgb": False, "colormap": "inferno", "gamma": 0.6, "contrast_limits": (0, float(psf.max()))}
-        data = np.broadcast_to(psf, shape).copy()
-        return [image, Image(data, name=f"{self._name} PSF", metadata=dict(notes), **looks, **placement)]
+        shape = [n if axis in "ZYX" else self.layout.length(axis) for axis, n in zip(self.axes, psf.shape, strict=True)]
+        middle = corner.get("Z", self.layout.length("Z") // 2)
+        place = self._at(corner | {"Z": middle - Layout(self.axes, psf.shape).length("Z") // 2})
+        if "bayer" in found.metadata:
+            place["scale"] = place["scale"] * [1 + (axis in "YX") for axis in self.axes]
+        return Image(
+            np.broadcast_to(psf, shape).copy(), name=f"{self.stack.name} {word}", **psf_looks(psf), **place,
+            metadata=self._notes(found, "psf", found.psf_spacing),
+        )  # fmt: skip
 
-    def _kernels(self, psf: Image, layer: Image) -> Array:
-        """A PSF layer with all of the image's dimensions has them in the image's order."""
-        data = np.asarray(geometry.full_resolution(psf))
-        data = data[..., :3].mean(-1) if psf.rgb else data
-        axes = self._layout.axes[: layer.ndim]
-        if data.ndim != len(axes) or "S" in axes:
-            return data
-        return reordered(data, axes, "".join(a for a in "TC" if a in axes) + Layout(axes, data.shape).spatial)
+    def _at(self, corner: dict[str, int]) -> dict[str, Any]:
+        return geometry.moved(self.placement, [corner.get(axis, 0) for axis in self.axes])
+
+    def _notes(self, found: PsfEstimate, kind: str, spacing: tuple[float, ...] | None) -> dict[str, Any]:
+        own = {"confidence": found.confidence, "details": found.details, "axes": self.axes, "spacing": spacing}
+        return notes_of(found, kind) | own
+
+    def _to_disk(self, path: Path, overwrite: bool, progress: Listener | None) -> tuple[Result, list[Any]]:
+        if formats.for_writing(path) is formats.PICTURES:
+            raise InputError(f"A {path.suffix} file would not keep the values. Save to .ome.zarr, .ome.tif or .fits.")
+        flag, psf = "overwrite=True, or tick Replace,", formats.psf_beside(path)
+        for each in (path, psf):
+            saving.check_writable(each, filter(None, [self.stack.path]), overwrite, flag)
+        lazy = replace(self.stack, data=source_of("The image", self.stack.data))
+        result, resumed = (
+            deconvolve(lazy, self.psf, progress=progress, **self.options),
+            resuming.unfinished(path).exists(),
+        )
+        try:
+            write_set(path, result, psf, None, overwrite, Meter(progress), flag)
+        except CancelledError:
+            if not resumed:
+                saving.remove(resuming.unfinished(path))
+            raise
+        saved = files.read(path)[0]
+        return result, [shown([level]) for level in (saved.data, *saved.levels)]
+
+
+def psf_looks(psf: Any) -> dict[str, Any]:
+    return {"rgb": False, "colormap": "inferno", "gamma": 0.6, "contrast_limits": (0, float(psf.max()))}

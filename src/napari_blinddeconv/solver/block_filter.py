@@ -4,8 +4,8 @@ import numpy as np
 from scipy import fft
 
 from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.compiling import compiled
 from napari_blinddeconv.solver.grid import Grid
-from napari_blinddeconv.solver.kernels import compiled
 
 _SIDE = 8
 _BASIS = fft.dct(np.eye(_SIDE), axis=0, norm="ortho").astype(np.float32)

@@ -6,6 +6,7 @@ abort when two solves run at once or when the process forks.
 
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -16,9 +17,11 @@ from functools import cache
 _PIXELS_PER_THREAD = 100_000
 # Long ranges are cut at multiples of this, so that loops vectorise, and round, alike on any number of threads.
 _ALIGNMENT = 256
+_PULSE = 0.1  # seconds
 
 _solving: set[int] = set()  # the threads that are in a solve
 _allowed: ContextVar[int | None] = ContextVar("allowed", default=None)
+_pulsed = ContextVar("pulsed", default=0.0)
 _listener: ContextVar[Callable[..., None] | None] = ContextVar("listener", default=None)
 
 
@@ -60,6 +63,14 @@ def beat(done: float, *more: object) -> None:
     """Say that this share of the thread's task is done, if anyone listens."""
     if listener := _listener.get():
         listener(done, *more)
+
+
+def pulse() -> None:
+    """Give the listener a chance to cancel, within a step that is long on large images."""
+    now = time.monotonic()
+    if now - _pulsed.get() > _PULSE:
+        _pulsed.set(now)
+        beat(0)
 
 
 def split(kernel: Callable[..., None], count: int, threads: int, *arguments: object) -> None:

@@ -39,6 +39,7 @@ class Grid:
         return cores.threads_for(self.size)
 
     def transform(self, values: Array) -> Spectrum:
+        cores.pulse()
         return np.asarray(fft.rfftn(values, axes=self._axes, workers=self._threads))
 
     def invert(self, spectrum: Spectrum) -> Array:
@@ -92,4 +93,5 @@ class Grid:
 
     def run(self, kernel: Callable[..., None], count: int, *arguments: object) -> None:
         """Run a compiled kernel over `count` rows or pixels, on as many cores as pay off."""
+        cores.pulse()
         cores.split(kernel, count, self._threads, *arguments)

@@ -8,18 +8,10 @@ which is all that the update of `x` needs. Substituting the multiplier's update 
 `target += prox(2 A x - target) - A x`. Scaling that increment by 1 to 2 is over-relaxation.
 """
 
-from collections.abc import Callable
-from typing import cast
-
-import numba
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array, Mask, Spectrum
-
-
-def compiled(function: Callable[..., None]) -> Callable[..., None]:
-    jit = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-    return cast("Callable[..., None]", jit(function))
+from napari_blinddeconv.solver.compiling import compiled
 
 
 @compiled

@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from napari_blinddeconv.solver import cores
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape
 from napari_blinddeconv.solver.holes import fill_smoothly
 
@@ -86,7 +87,9 @@ class Observation:
 
     def remembered(self, key: Hashable, measure: Callable[[], T]) -> T:
         if key not in self._memory:
+            cores.pulse()
             self._memory[key] = measure()
+            cores.pulse()
         return cast("T", self._memory[key])
 
     def positions(self, indices: Array) -> Array:

@@ -1,60 +1,39 @@
 """What is known of the instrument."""
 
 import math
-import numbers
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.solver.parameters import one_of
+from napari_blinddeconv.solver.parameters import check_fields, choice, optional, parameter
 
 KINDS = ("widefield", "confocal", "light-sheet")
-_RANGES = {
-    "na": (0.005, 1.8),
-    "wavelength_nm": (100, 20_000),
-    "immersion_index": (1, 2),
-    "sample_index": (1, 2),
-    "depth_um": (0, 10_000),
-    "excitation_nm": (100, 20_000),
-    "pinhole_au": (0.05, 20),
-}
 # Where the immersion is not given, it is the first of air, water and oil that allows the aperture.
 _MEDIA = 1.0, 1.333, 1.518
 
 
 @dataclass(frozen=True, kw_only=True)
 class Optics:
-    """A microscope. Leave out what is not known.
+    """A microscope. Leave out what is not known."""
 
-    Attributes:
-        na: The objective's numerical aperture.
-        wavelength_nm: The emission's wavelength.
-        immersion_index: The refractive index of the immersion. By default air, water or oil, as `na` requires.
-        sample_index: The refractive index of the specimen. By default the immersion's.
-        depth_um: How deep in the specimen the stack lies. With the two indices it sets the spherical aberration.
-        kind: "widefield", "confocal" or "light-sheet".
-        excitation_nm: For a confocal microscope. By default the emission's wavelength.
-        pinhole_au: A confocal microscope's pinhole diameter, in Airy units.
-    """
-
-    na: float | None = None
-    wavelength_nm: float | None = None
-    immersion_index: float | None = None
-    sample_index: float | None = None
-    depth_um: float = 0.0
-    kind: str = "widefield"
-    excitation_nm: float | None = None
-    pinhole_au: float = 1.0
+    na: float | None = optional("The objective's numerical aperture.", within=(0.005, 1.8))
+    wavelength_nm: float | None = optional("The wavelength of the emitted light.", within=(100, 20_000))
+    immersion_index: float | None = optional(
+        "The immersion's refractive index. By default that of air, water or oil, as the aperture requires.",
+        within=(1, 2),
+    )
+    sample_index: float | None = optional("The specimen's refractive index. By default the immersion's.", within=(1, 2))
+    depth_um: float = parameter(
+        0.0, "How deep in the specimen the stack lies. With the two indices it sets the spherical aberration.",
+        within=(0, 10_000),
+    )  # fmt: skip
+    kind: str = choice(*KINDS, doc="The kind of microscope.")
+    excitation_nm: float | None = optional(
+        "A confocal microscope's laser wavelength. By default the emission's.", within=(100, 20_000)
+    )
+    pinhole_au: float = parameter(1.0, "A confocal microscope's pinhole diameter, in Airy units.", within=(0.05, 20))
 
     def __post_init__(self) -> None:
-        one_of("optics: kind", self.kind, KINDS)
-        for declared in fields(self):
-            value = getattr(self, declared.name)
-            if declared.name == "kind" or (value is None and declared.default is None):
-                continue
-            low, high = _RANGES[declared.name]
-            if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= float(value) <= high:
-                raise InputError(f"optics: {declared.name} must be a number from {low:g} to {high:g}, not {value!r}.")
-            object.__setattr__(self, declared.name, float(value))
+        check_fields(self, "optics")
         if self.na is not None and self.na >= immersion_of(self):
             raise InputError(
                 f"optics: na={self.na:g} needs an immersion_index above it, not {immersion_of(self):g}. "

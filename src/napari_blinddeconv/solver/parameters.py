@@ -1,5 +1,6 @@
 """Declaring a method's parameters once, for checks, forms, flags and the reference."""
 
+import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
@@ -16,6 +17,11 @@ def parameter(default: T, doc: str, *, within: tuple[float, float]) -> T:
     return field(default=default, metadata={"doc": doc, "within": within})
 
 
+def optional(doc: str, *, within: tuple[float, float]) -> float | None:
+    """Like `parameter`, but None until it is known."""
+    return field(default=None, metadata={"doc": doc, "within": within})
+
+
 def choice(*choices: str, doc: str) -> str:
     """A dataclass field that is one of `choices`, by default the first."""
     return field(default=choices[0], metadata={"doc": doc, "choices": choices})
@@ -28,21 +34,27 @@ class Parameters:
     name: ClassVar[str]
 
     def __post_init__(self) -> None:
-        for declared in fields(self):
-            if "choices" in declared.metadata:
-                one_of(declared.name, getattr(self, declared.name), declared.metadata["choices"])
-            if "within" not in declared.metadata:
-                continue
-            value: Any = getattr(self, declared.name)
-            low, high = declared.metadata["within"]
-            whole = isinstance(declared.default, int)
-            fits = isinstance(value, numbers.Integral if whole else numbers.Real) and not isinstance(value, bool)
-            if not fits or not low <= value <= high:
-                kind = "a whole number" if whole else "a number"
-                raise InputError(
-                    f"{self.name}: {declared.name} must be {kind} from {low:g} to {high:g}, not {value!r}."
-                )
-            object.__setattr__(self, declared.name, int(value) if whole else float(value))
+        check_fields(self, self.name)
+
+
+def check_fields(instance: Any, name: str) -> None:
+    """Refuse a frozen dataclass whose fields break their declarations, and make its numbers plain."""
+    for declared in fields(instance):
+        value = getattr(instance, declared.name)
+        if "choices" in declared.metadata:
+            one_of(f"{name}: {declared.name}", value, declared.metadata["choices"])
+        if "within" not in declared.metadata or (value is None and declared.default is None):
+            continue
+        low, high = declared.metadata["within"]
+        whole = isinstance(declared.default, int)
+        if not is_number(value) or (whole and not isinstance(value, numbers.Integral)) or not low <= value <= high:
+            kind = "a whole number" if whole else "a number"
+            raise InputError(f"{name}: {declared.name} must be {kind} from {low:g} to {high:g}, not {value!r}.")
+        object.__setattr__(instance, declared.name, int(value) if whole else float(value))
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def chosen(option: str, value: object, table: Mapping[str, type[P]]) -> P:

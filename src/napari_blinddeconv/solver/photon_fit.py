@@ -16,10 +16,11 @@ import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Mask, Spectrum
+from napari_blinddeconv.solver.compiling import compiled
 from napari_blinddeconv.solver.descent import dot
 from napari_blinddeconv.solver.grid import Grid, power_of
 from napari_blinddeconv.solver.ground import ground_of, smoothed
-from napari_blinddeconv.solver.kernels import compiled, row_difference
+from napari_blinddeconv.solver.kernels import row_difference
 from napari_blinddeconv.solver.noise import NoiseModel, noise_model
 from napari_blinddeconv.solver.observation import Observation, once
 from napari_blinddeconv.solver.operator import MaskedBlur

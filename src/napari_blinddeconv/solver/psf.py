@@ -75,10 +75,10 @@ def similarity(first: Array, second: Array) -> float:
 
 
 def convolved(psf: Array, other: Array) -> Array:
-    """One blur after the other, on the first one's pixels."""
+    """One blur after the other."""
     shape, axes = [a + b - 1 for a, b in zip(psf.shape, other.shape, strict=True)], range(psf.ndim)
     both = fft.irfftn(fft.rfftn(psf, shape, axes) * fft.rfftn(other, shape, axes), shape, axes)
-    return resized(both, psf.shape).clip(0)
+    return np.asarray(both.clip(0))
 
 
 def fills_support(psf: Array, support: Shape) -> bool:

@@ -30,7 +30,7 @@ def rehearsed(
 
     def rehearse() -> T:
         small = replace(problem, view=_brightest_part(sample), shared=sample)
-        return finished(run(small), lambda _: cores.beat(0))
+        return finished(run(small), lambda _: cores.pulse())
 
     return sample.remembered((key, psf.tobytes()), rehearse)
 

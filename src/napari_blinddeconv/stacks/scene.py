@@ -84,19 +84,30 @@ class Scene:
 
     def as_given(self, values: Array) -> Array:
         """A piece's values with the image's own encoding and pixels."""
-        return _powered(bayer.merged(values) if self.bayer else values, 1 / self.gamma, self.white)
+        return _powered(self.on_pixels(values), 1 / self.gamma, self.white)
+
+    def on_pixels(self, samples: Array) -> Array:
+        return bayer.merged(samples) if self.bayer else samples
+
+    def cells_over(self, pixels: Window) -> Window:
+        return tuple(slice(part.start // s, -(-part.stop // s)) for part, s in zip(pixels, self.strides, strict=True))
 
     def _read(self, source: Source, frame: int, channel: int, window: Window) -> Array:
-        wanted = slice(frame, frame + 1), slice(channel, channel + 1), slice(0, source.shape[2]), *self._pixels(window)
+        wanted = (
+            slice(frame, frame + 1),
+            slice(channel, channel + 1),
+            slice(0, source.shape[2]),
+            *self.pixels_of(window),
+        )
         values = source.read(tuple(slice(0, 1) if n == 1 else w for w, n in zip(wanted, source.shape, strict=True)))
         return np.asarray(values[0, 0])
 
     def _mask(self, source: Source, frame: int, channel: int, window: Window) -> Mask:
         mask = self._read(source, frame, channel, window) != 0
-        mask = np.broadcast_to(mask, (self.layout.length("S"), *shape_of(self._pixels(window))))
+        mask = np.broadcast_to(mask, (self.layout.length("S"), *shape_of(self.pixels_of(window))))
         return bayer.split(mask, False) if self.bayer else mask
 
-    def _pixels(self, window: Window) -> Window:
+    def pixels_of(self, window: Window) -> Window:
         parts = zip(window, self.strides, self.layout.spatial_shape, strict=True)
         return tuple(slice(part.start * stride, min(part.stop * stride, n)) for part, stride, n in parts)
 

@@ -88,7 +88,7 @@ class Survey:
         lively: list[Piece] = []
         empty: list[Piece] = []
         for visits, window in enumerate(islice(places, _MOST_VISITS), 1):
-            cores.beat(0)
+            cores.pulse()
             cell = self._scene.piece(*self._index, window)
             (lively if _is_lively(cell.grey(None, anywhere)) else empty).append(cell)
             empty = sorted(empty, key=lambda piece: not piece.usable.any())[:count]

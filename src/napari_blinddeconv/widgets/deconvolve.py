@@ -1,149 +1,256 @@
-"""The Deconvolve dock widget."""
+"""The Deconvolve panel."""
 
-import inspect
-import logging
+import json
+from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
 import napari
-from magicgui.widgets import ComboBox, Container, FloatSpinBox, Label, LineEdit, ProgressBar, PushButton, SpinBox
-from napari.layers import Image, Labels, Shapes
+import numpy as np
+from magicgui.types import FileDialogMode
+from magicgui.widgets import CheckBox, FileEdit
+from napari.layers import Image, Labels, Layer, Shapes
+from qtpy.QtWidgets import QApplication, QFileDialog
 
+from napari_blinddeconv.api import recipe
 from napari_blinddeconv.api.findings import described
-from napari_blinddeconv.api.options import EFFORTS, FRAMES
-from napari_blinddeconv.api.progress import STAGES, Progress
+from napari_blinddeconv.api.progress import Listener, Progress
 from napari_blinddeconv.api.results import Result
-from napari_blinddeconv.api.run import deconvolve
-from napari_blinddeconv.errors import InputError, explained
-from napari_blinddeconv.layers.geometry import axes_of
+from napari_blinddeconv.io import formats, saving
+from napari_blinddeconv.layers import marking
+from napari_blinddeconv.layers.crops import view_of
 from napari_blinddeconv.layers.job import LayerJob
-from napari_blinddeconv.solver.estimators import ESTIMATORS
+from napari_blinddeconv.layers.scripts import script_for
+from napari_blinddeconv.widgets.panel import Panel, is_image, is_picture, required
+from napari_blinddeconv.widgets.parts import Rows, ask_to_save
+from napari_blinddeconv.widgets.preview import Preview
+from napari_blinddeconv.widgets.settings import Settings
 
-if TYPE_CHECKING:
-    from napari_blinddeconv.widgets.worker import Outcome, Worker
-
-_DEFAULTS = {name: parameter.default for name, parameter in inspect.signature(deconvolve).parameters.items()}
+_RUNNING = ("output", "overwrite")
 
 
-class DeconvolveWidget(Container[Any]):
+class DeconvolvePanel(Panel):
     """Choose an image and perhaps a mask, press Run, and get the result and its PSF as layers."""
 
-    def __init__(self, napari_viewer: napari.Viewer) -> None:
-        from qtpy.QtCore import Qt  # checking the manifest imports this module, perhaps without a Qt binding
-        from qtpy.QtWidgets import QSizePolicy
+    def __init__(self, viewer: napari.Viewer) -> None:
+        super().__init__(viewer)
+        self.settings, self._preview = Settings(), Preview(self)
+        self._left_out: Layer | None = None
+        self._followed: Image | None = None
+        self._make_controls()
+        self._lay_out()
+        self.image.changed.connect(self._follow_image)
+        self.settings.axes.changed.connect(lambda: self.settings.follow_axes(self.image.value))
+        self.settings.strength.slider.changed.connect(lambda: self._preview.update(self.settings.strength.value))
+        viewer.layers.events.inserted.connect(self._follow_company)
+        if viewer.layers.selection.active in self.image.choices:
+            self.image.value = viewer.layers.selection.active
+        self._follow_image()
 
-        self._viewer = napari_viewer
-        self._worker: Worker | None = None
-        self._inputs: list[Any] = [
-            ComboBox(name="image", label="Image", choices=self._images, tooltip="The blurred image or stack."),
-            ComboBox(
-                name="mask", label="Mask", choices=self._masks, nullable=True,
-                tooltip="A Labels or Shapes layer drawn over what is broken. Those pixels are left out of the model.",
-            ),
-            LineEdit(
-                name="axes", label="Axes",
-                tooltip="One letter for each axis: T time, C channel, Z, Y, X, S colour. A time series is TYX.",
-            ),
-            ComboBox(
-                name="frames", label="Frames", choices=list(FRAMES),
-                tooltip="Along T: one shared PSF, one for each frame, or fuse the frames into one image.",
-            ),
-            ComboBox(name="method", label="Method", choices=list(ESTIMATORS), tooltip="How the PSF is estimated."),
-            SpinBox(name="psf_size", label="PSF size (0: find)", max=999, tooltip="The most pixels that it may span."),
-            FloatSpinBox(
-                name="strength", label="Strength", value=_DEFAULTS["strength"], min=0.01, max=100, step=0.1,
-                tooltip="Higher gives a smoother result with less noise and ringing; lower gives a sharper one.",
-            ),
-            ComboBox(
-                name="effort", label="Effort", choices=list(EFFORTS), value=_DEFAULTS["effort"],
-                tooltip="Fewer or more iterations.",
-            ),
-        ]  # fmt: skip
-        controls = [
-            PushButton(name="run", text="Run"),
-            PushButton(name="cancel", text="Cancel"),
-            ProgressBar(name="progress", label="Progress", max=100),
+    def arguments(self) -> dict[str, Any]:
+        """Those of `deconvolve_layer`, but for where the result goes."""
+        layers = {"psf": self.psf.value, "exclude": self.exclude.value, "region": self.region.value}
+        return {name: layer for name, layer in layers.items() if layer is not None} | self.settings.options()
+
+    def _make_controls(self) -> None:
+        def is_drawn(layer: Layer) -> bool:
+            return isinstance(layer, Labels | Shapes) and layer is not self._left_out
+
+        self.image = self.layer_choice("The blurred image or stack.", is_picture)
+        self.exclude = self.layer_choice(
+            "Painted over what is broken. Those pixels are left out of the model.", is_drawn, True
+        )
+        self.region = self.layer_choice(
+            "Drawn around a part with clear detail. The blur is measured there.", is_drawn, True
+        )
+        self.psf = self.layer_choice("A known PSF. Without one, the blur is found from the image.", is_image, True)
+        self.channels = CheckBox(text="All its channels", tooltip="Run on each layer that came from the same stack.")
+        self.output = FileEdit(
+            mode=FileDialogMode.OPTIONAL_FILE,
+            nullable=True,
+            tooltip="An .ome.zarr, .ome.tif or .fits file to run into. It then opens lazily.",
+        )
+        self.replace = CheckBox(text="Replace", tooltip="Replace that file and its PSF if they exist.")
+        self.new_mask = self.button("New", "Make a mask to paint on. Saturated pixels are red in it.", self._make_mask)
+        self.new_region = self.button("New", "Draw a rectangle for the estimate and the preview.", self._make_region)
+        self.preview = self.button(
+            "Preview", "Quickly solve the region, or else what is on the screen.", self._start_preview
+        )
+        self.run = self.button("Run", "Sharpen the whole image.", self._start_run)
+        self.show_plan = self.button("Show the plan", "Tell the tiles and the memory that a run needs.", self._plan)
+        self.show_left_out = self.button(
+            "Show what is left out", "Saturated pixels in red, others in blue.", self._mark
+        )
+        self.save_recipe = self.button("Save...", "Save these settings as a recipe.", self._save_recipe)
+        self.load_recipe = self.button(
+            "Load...", "Take the settings from a recipe or a saved result.", self._load_recipe
+        )
+        self.copy = self.button("Copy as Python", "Copy a script that makes the same result.", self._copy_script)
+
+    def _lay_out(self) -> None:
+        rows, settings, more = Rows(), self.settings, Rows()
+        rows.add("Image", self.image)
+        rows.add(None, self.channels)
+        rows.add("It is", settings.axes)
+        rows.add("Mask", self.exclude, self.new_mask)
+        rows.add("Region", self.region, self.new_region)
+        rows.add("PSF", self.psf)
+        rows.add("Strength", settings.strength.slider, settings.strength.readout)
+        rows.add(None, self.preview, self.run)
+        large = settings.sections["Frames and large data"]
+        self.output.choose_btn.text = "..."
+        large.add("Save to", self.output)
+        large.add("", self.replace, self.show_plan)
+        more.add(None, self.save_recipe, self.load_recipe, self.copy)
+        more.add(None, self.show_left_out)
+        self.column.addWidget(rows)
+        self.column.addWidget(self.runner)
+        for title, content in (settings.sections | {"Recipe and checks": more}).items():
+            self.fold(title, content)
+        self._inputs = [rows, *self.folds.values()]
+
+    def _follow_image(self) -> None:
+        layer = self.image.value
+        if layer is not self._followed or layer is None:
+            self._followed = layer
+            self._preview.forget()
+            self.exclude.value = self.region.value = None
+            with self.runner.explaining():
+                self.settings.follow(layer)
+            self._follow_company()
+
+    def _follow_company(self, event: Any = None) -> None:
+        """A file's mask and its other channels may be added after its first layer."""
+        layer = self.image.value
+        self.channels.visible = len(self._channels()) > 1
+        own = [
+            m
+            for m in self.exclude.choices
+            if layer is not None and m is not None and m.name == layer.metadata.get("mask")
         ]
-        status = Label(name="status")
-        super().__init__(widgets=[Container(widgets=self._inputs + controls, name="form"), status], labels=False)
-        self.form.margins = (0, 0, 0, 0)
-        self.form.labels = True
-        self.form.strength.native.setDecimals(2)
-        status.native.setWordWrap(True)
-        status.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Minimum)
-        status.native.setTextFormat(Qt.TextFormat.PlainText)
-        self.native.layout().addStretch()
-        self.form.image.changed.connect(self._guess_axes)
-        self.form.run.clicked.connect(self._start)
-        self.form.cancel.clicked.connect(self._cancel)
-        self.native_parent_changed.connect(self._cancel_if_closed)
-        self._guess_axes()
-        self._set_worker(None)
+        if own and (event is None or event.value is own[0]):
+            self.exclude.value = own[0]
 
-    def _images(self, _: object) -> list[tuple[str, Image]]:
-        return [(layer.name, layer) for layer in self._viewer.layers if isinstance(layer, Image)]
+    def _channels(self) -> list[Image]:
+        """The layers that a file or napari's Split Stack made of one stack."""
 
-    def _masks(self, _: object) -> list[tuple[str, Labels | Shapes]]:
-        return [(layer.name, layer) for layer in self._viewer.layers if isinstance(layer, Labels | Shapes)]
+        def family(layer: Image) -> object:
+            split = layer.metadata.get("channel_of") or layer.blending in ("additive", "translucent_no_depth")
+            return split and "recipe" not in layer.metadata and (split, layer.source.path, layer.data.shape)
 
-    def _guess_axes(self) -> None:
-        layer = self.form.image.value
-        self.form.axes.value = "" if layer is None else axes_of(layer) or ""
+        own = self.image.value is not None and family(self.image.value)
+        return [layer for layer in self.image.choices if own and family(layer) == own]
 
-    def _start(self) -> None:
-        from napari_blinddeconv.widgets.worker import Worker
+    def _runs(self) -> list[tuple[Image, dict[str, Any]]]:
+        chosen, runs = required(self.image), []
+        layers = self._channels() if self.channels.value and self._channels() else [chosen]
+        for index, layer in enumerate(layers):
+            arguments = self.arguments()
+            if self.output.line_edit.value.strip():
+                path = Path(self.output.line_edit.value.strip())
+                stem = formats.stem(path)
+                path = path.with_name(f"{stem}{f'_{index}' * (len(layers) > 1)}{path.name[len(stem) :]}")
+                arguments |= {"output": str(path)} | ({"overwrite": True} if self.replace.value else {})
+            runs.append((layer, arguments))
+        return runs
 
-        form = self.form
-        try:
-            if form.image.value is None:
-                raise InputError("There is no image to deconvolve. Open one, or try File > Open Sample.")
-            job = LayerJob(
-                form.image.value, exclude=form.mask.value, axes=form.axes.value.strip(), method=form.method.value,
-                psf_size=form.psf_size.value or None, strength=form.strength.value, effort=form.effort.value,
-                frames=form.frames.value,
-            )  # fmt: skip
-        except Exception as error:
-            self._fail(error)
-            return
-        worker = Worker(job.run, self._show, partial(self._finish, job))
-        self.native.destroyed.connect(worker.abandon)
-        self._set_worker(worker)
-        self.status.value = "Starting. The first run also compiles the solver."
-        worker.start()
+    def _job(self) -> LayerJob:
+        return LayerJob(required(self.image), **self.arguments())
 
-    def _cancel(self) -> None:
-        if self._worker is not None:
-            self._worker.cancel()
-            self.status.value = "Cancelling..."
+    def _start_preview(self) -> None:
+        self._preview.start(self._job(), view_of(self.viewer, self.image.value, self.region.value is None))
 
-    def _cancel_if_closed(self) -> None:
-        if self.native.parent() is None:
-            self._cancel()
+    def _start_run(self) -> None:
+        runs = self._runs()
+        running = [{name: given.pop(name) for name in _RUNNING if name in given} for _, given in runs]
+        jobs = [LayerJob(layer, **given) for layer, given in runs]
 
-    def _show(self, progress: Progress) -> None:
-        self.form.progress.value = round(100 * progress.fraction)
-        self.status.value = f"{STAGES[progress.stage]}..."
+        def run(progress: Listener) -> list[tuple[Result, list[Any]]]:
+            return [job.run(partial(_part, progress, i, len(jobs)), **running[i]) for i, job in enumerate(jobs)]
 
-    def _finish(self, job: LayerJob, outcome: "Outcome") -> None:
-        self._set_worker(None)
-        if isinstance(outcome, Result):
-            for layer in job.layers(outcome):
-                self._viewer.add_layer(layer)
-            self.status.value = "\n\n".join(outcome.warnings) or f"Done. {described(outcome.details[0])}"
-        elif outcome is None:
-            self.status.value = "Cancelled."
-        else:
-            self._fail(outcome)
+        def done(outcomes: list[tuple[Result, list[Any]]]) -> None:
+            self._preview.forget()
+            made = [job.layers(*outcome) for job, outcome in zip(jobs, outcomes, strict=True)]
+            for (source, _), layers in zip(runs, made, strict=True):
+                source.visible &= source.blending != "additive"  # or it would shine through its result
+                for layer in layers:
+                    self.viewer.add_layer(layer)
+            self.viewer.layers.selection.active = made[0][0]
+            result = outcomes[0][0]
+            warnings = dict.fromkeys(warning for each, _ in outcomes for warning in each.warnings)
+            saved = [f"Saved {each['output']}" for each in running if "output" in each]
+            self.runner.say(" ".join(["Done.", *map(described, result.details[:1])]), *warnings, *saved)
 
-    def _fail(self, error: Exception) -> None:
-        if not isinstance(error, InputError):
-            logging.getLogger(__name__).error("Deconvolution failed", exc_info=error)
-        self.status.value = explained(error)
+        self.runner.start(run, done, self._inputs)
 
-    def _set_worker(self, worker: "Worker | None") -> None:
-        self._worker, running = worker, worker is not None
-        for widget in (*self._inputs, self.form.run):
-            widget.enabled = not running
-        self.form.cancel.enabled = running
-        self.form.progress.value = 0
-        self.form.progress.visible = running
+    def _make_mask(self) -> None:
+        layer = required(self.image)
+        job = LayerJob(layer, **self.settings.options())
+        point = np.rint(layer.world_to_data(self.viewer.dims.point)).clip(
+            0, np.array(job.layout.shape[: layer.ndim]) - 1
+        )
+
+        def done(labels: Any) -> None:
+            self.exclude.value = mask = self.viewer.add_layer(marking.mask_layer(job, labels))
+            mask.mode = "paint"
+            count = np.count_nonzero(labels)
+            self.runner.say(f"{count:,} saturated pixels are red. " * bool(count) + "Paint over whatever is broken.")
+
+        self.runner.start(partial(marking.saturated, job, point.astype(int).tolist()), done, self._inputs)
+
+    def _make_region(self) -> None:
+        layer = required(self.image)
+        place = {name: getattr(layer, name)[-2:] for name in ("scale", "units", "axis_labels")}
+        width = max(layer.data.shape[layer.ndim - 2 : layer.ndim]) / 300
+        self.region.value = shapes = self.viewer.add_layer(
+            Shapes(
+                name=f"{layer.name} region", face_color="transparent", edge_color="yellow", edge_width=width, **place
+            )
+        )
+        shapes.mode = "add_rectangle"
+        self.runner.say("Drag a rectangle around a part with clear detail.")
+
+    def _mark(self) -> None:
+        job = self._job()
+
+        def done(labels: Any) -> None:
+            self.discard([self._left_out])
+            self._left_out = marking.left_out_layer(job, labels)
+            self.viewer.add_layer(self._left_out)
+            self.runner.say("Saturated pixels are red. Those that are masked or not numbers are blue.")
+
+        self.runner.start(partial(marking.left_out, job), done, self._inputs)
+
+    def _plan(self) -> None:
+        job = self._job()
+        self.runner.start(lambda _: job.checked().forecast(), lambda plan: self.runner.say(str(plan)))
+
+    def _save_recipe(self) -> None:
+        text = json.dumps(self._job().checked().unsolved_recipe(), indent=2)
+
+        def save(path: Path, asked: bool) -> None:
+            saving.check_writable(path, filter(None, [self._job().stack.path]), asked, "its full name")
+            with saving.staged() as stage:
+                stage(path).write_text(text)
+            self.runner.say(f"Saved {path}")
+
+        ask_to_save(self, "recipe.json", "Recipes (*.json)", save)
+
+    def _load_recipe(self) -> None:
+        chosen = QFileDialog.getOpenFileName(self, "Load", "", "Recipes and results (*.json *.tif *.tiff *.fits)")[0]
+        if chosen:
+            saved = recipe.read_recipe(chosen)
+            self.settings.load(recipe.options_in(saved, dict.fromkeys(recipe.ARRAYS, True), True))
+            words = {"psf": "a PSF", "exclude": "a mask", "region": "a region"}
+            needed = " and ".join(word for name, word in words.items() if name in saved.get("arrays", ()))
+            self.runner.say(f"Loaded {chosen}", needed and f"It was made with {needed}, which a recipe does not hold.")
+
+    def _copy_script(self) -> None:
+        QApplication.clipboard().setText(script_for(self._runs()))
+        self.runner.say("The script is on the clipboard. Paste it into napari's console, or into a file.")
+
+
+def _part(progress: Listener, index: int, count: int, report: Progress) -> None:
+    left = report.seconds_left if index + 1 == count else None
+    progress(replace(report, fraction=(index + report.fraction) / count, seconds_left=left))

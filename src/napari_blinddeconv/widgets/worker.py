@@ -1,23 +1,23 @@
-"""Running a deconvolution away from the GUI's thread, with progress and Cancel."""
+"""Running a task away from the GUI's thread, with progress and Cancel."""
 
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from threading import Event
 
 from qtpy.QtCore import QCoreApplication, QObject, Qt, QThreadPool, Signal  # type: ignore[attr-defined]
 
-from napari_blinddeconv.api.progress import Progress
-from napari_blinddeconv.api.results import Result
+from napari_blinddeconv.api.progress import Listener, Progress
+from napari_blinddeconv.errors import CancelledError
 
-Outcome = Result | Exception | None  # None: cancelled
+Task = Callable[[Listener], object]
 
-
-class _CancelledError(Exception):
-    pass
+# Reports reach the GUI this many seconds apart at most, or drawing them would keep it busy.
+_PAUSE = 0.05
 
 
 class Worker(QObject):
-    """Calls `show` and, exactly once, `finish` on the GUI's thread.
+    """Calls `show` and, exactly once, `finish` on the GUI's thread, with what the task returned or raised.
 
     napari's own workers do not fit: they swallow a RuntimeError, and stop only between yields.
     """
@@ -25,12 +25,10 @@ class Worker(QObject):
     _progressed = Signal(object)
     _ended = Signal(object)
 
-    def __init__(
-        self, run: Callable[..., Result], show: Callable[[Progress], None], finish: Callable[[Outcome], None]
-    ) -> None:
+    def __init__(self, task: Task, show: Callable[[Progress], None], finish: Callable[[object], None]) -> None:
         super().__init__()
-        self._run, self._show, self._finish = run, show, finish
-        self._cancelled = Event()
+        self._task, self._show, self._finish = task, show, finish
+        self._cancelled, self._reported = Event(), 0.0
         self._progressed.connect(self._on_progress, Qt.ConnectionType.QueuedConnection)
         self._ended.connect(self._on_end, Qt.ConnectionType.QueuedConnection)
         if application := QCoreApplication.instance():
@@ -48,22 +46,23 @@ class Worker(QObject):
         self._finish = lambda _: None
 
     def _work(self) -> None:
-        outcome: Outcome
         try:
-            outcome = self._run(progress=self._report)
+            outcome = self._task(self._report)
         except Exception as error:
             outcome = error
         with suppress(RuntimeError):  # the application has quit, and taken this object with it
-            self._ended.emit(outcome)
+            self._ended.emit([outcome])  # in a list, which Qt hands on as it is
 
     def _report(self, progress: Progress) -> None:
         if self._cancelled.is_set():
-            raise _CancelledError
-        self._progressed.emit(progress)
+            raise CancelledError
+        if time.monotonic() - self._reported > _PAUSE:
+            self._reported = time.monotonic()
+            self._progressed.emit(progress)
 
     def _on_progress(self, progress: Progress) -> None:
         if not self._cancelled.is_set():
             self._show(progress)
 
-    def _on_end(self, outcome: Outcome) -> None:
-        self._finish(None if self._cancelled.is_set() else outcome)
+    def _on_end(self, outcome: list[object]) -> None:
+        self._finish(CancelledError() if self._cancelled.is_set() else outcome[0])

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import signal
 
 from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Shape
@@ -49,7 +48,7 @@ class Probe(Estimator):
                 residual = state.array
                 yield State(total if index else residual, (index + 0.9 * state.done) / self.rounds)
             residual = psfs.confined(residual, support)
-            combined = psfs.confined(psfs.despeckled(signal.convolve(total, residual), _ROUNDING, 0), support)
+            combined = psfs.confined(psfs.despeckled(psfs.convolved(total, residual), _ROUNDING, 0), support)
             previous, best = best, -evidence.gain(combined)
             if index and (residual.max() > _POINT or best > previous - self.least_gain):
                 break

@@ -1,0 +1,43 @@
+"""A run as Python source. Names and paths enter it only through `repr`."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from napari.layers import Layer
+
+
+def script_for(runs: Iterable[tuple[Layer, dict[str, Any]]]) -> str:
+    """For image layers, each with the arguments of `deconvolve_layer`."""
+    used: list[Layer] = []
+    calls = []
+    for layer, options in runs:
+        used += [layer, *(value for value in options.values() if isinstance(value, Layer))]
+        arguments = [_source(layer), *(f"{name}={_source(value)}" for name, value in options.items())]
+        calls += [
+            "for layer in bd.deconvolve_layer(",
+            *(f"    {each}," for each in arguments),
+            "):",
+            "    viewer.add_layer(layer)",
+        ]
+    lines = [
+        "import napari",
+        "import napari_blinddeconv as bd",
+        "",
+        "viewer = napari.current_viewer() or napari.Viewer()",
+    ]
+    for layer in dict.fromkeys(used):
+        lines += _opening(layer)
+    return "\n".join([*lines, *calls, ""])
+
+
+def _source(value: object) -> str:
+    return f"viewer.layers[{value.name!r}]" if isinstance(value, Layer) else repr(value)
+
+
+def _opening(layer: Layer) -> list[str]:
+    source, missing = layer.source, f"if {layer.name!r} not in viewer.layers:"
+    if source.sample:
+        return [missing, f"    viewer.open_sample{tuple(source.sample)!r}"]
+    if source.path:
+        return [missing, f"    viewer.open({source.path!r}, plugin={source.reader_plugin!r})"]
+    return [f"# {layer.name!r} is in no file. Run this in napari's console, or save that layer and open it here."]

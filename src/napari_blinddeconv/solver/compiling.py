@@ -1,0 +1,62 @@
+"""Compiling kernels with Numba: once, into a cache, and with a word to the user."""
+
+import logging
+import math
+import os
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any, cast
+
+import numba
+from numba.core import event
+
+NOTICE = "Compiling the solver for this machine. That takes some seconds, and is done only once."
+
+_OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+# For this many seconds after a kernel was compiled, the next is likely to follow.
+_RECENT = 3.0
+_last = -math.inf
+
+
+def compiled(function: Callable[..., None]) -> Callable[..., None]:
+    """Numba caches beside the source, or if that is read-only, in the user's cache folder."""
+    try:
+        kernel = numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # there is no home to write to either, as on some clusters
+        kernel = _without_a_home(function)
+    return cast("Callable[..., None]", kernel)
+
+
+def is_recent() -> bool:
+    return time.monotonic() - _last < _RECENT
+
+
+def _without_a_home(function: Callable[..., None]) -> Any:
+    """Cached in a temporary folder, provided that nobody else can put code there."""
+    user = os.getuid() if hasattr(os, "getuid") else 0
+    folder, before = f"{tempfile.gettempdir()}{os.sep}blinddeconv-kernels-{user}", numba.config.CACHE_DIR
+    try:
+        os.makedirs(folder, 0o700, exist_ok=True)  # noqa: PTH103 - the solver does not import pathlib
+        state = os.lstat(folder)
+        numba.config.CACHE_DIR = folder
+        return numba.njit(cache=state.st_uid == user and not state.st_mode & 0o077, **_OPTIONS)(function)
+    except (OSError, RuntimeError):
+        return numba.njit(**_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = before
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    def on_start(self, begun: Any) -> None:
+        global _last
+        if begun.data["dispatcher"].py_func.__module__.startswith(str(__package__)):
+            first, _last = _last == -math.inf, time.monotonic()
+            if first:
+                logging.getLogger(str(__package__)).warning(NOTICE)
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing is said then."""
+
+
+event.register("numba:compile", _Announcer())

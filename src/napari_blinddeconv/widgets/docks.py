@@ -1,0 +1,34 @@
+"""What the manifest names. Checking it imports this module, perhaps without a Qt binding, so the panels load late."""
+
+import importlib
+from typing import Any, ClassVar
+
+import napari
+from magicgui.widgets import Container
+
+
+class _Dock(Container[Any]):
+    home: ClassVar[tuple[str, str]]  # the panel's module and class
+
+    def __init__(self, napari_viewer: napari.Viewer) -> None:
+        super().__init__(labels=False)
+        self.margins = (0, 0, 0, 0)
+        self.panel = getattr(importlib.import_module(f"{__package__}.{self.home[0]}"), self.home[1])(napari_viewer)
+        self.native.layout().addWidget(self.panel)
+        self.native_parent_changed.connect(self._stop_if_closed)
+
+    def _stop_if_closed(self) -> None:
+        if self.native.parent() is None:
+            self.panel.runner.cancel()
+
+
+class DeconvolveWidget(_Dock):
+    home = "deconvolve", "DeconvolvePanel"
+
+
+class PsfWidget(_Dock):
+    home = "psf", "PsfPanel"
+
+
+class CompareWidget(_Dock):
+    home = "compare", "ComparePanel"

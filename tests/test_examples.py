@@ -1,0 +1,40 @@
+"""The scripts in `examples`, and the README's code. The cluster's example is run with the other cluster tests."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import scenes
+
+import napari_blinddeconv as bd
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_the_viewer_session(viewer):
+    runpy.run_path(str(ROOT / "examples" / "viewer_session.py"))
+    result = viewer.layers["stars deconvolved"]
+    assert result.metadata["recipe"]["arrays"] == ["exclude"]
+    assert result.data.max() > 3 * viewer.layers["stars"].data.max()
+
+
+def test_the_batch(small, tmp_path, monkeypatch, capsys):
+    for name in ("a.tif", "c.fits"):
+        bd.write(tmp_path / "in" / name, bd.Stack(small))
+    (tmp_path / "in" / "b.tif").touch()
+    monkeypatch.setattr(sys, "argv", ["batch.py", f"{tmp_path}/in", f"{tmp_path}/out"])
+    runpy.run_path(str(ROOT / "examples" / "batch.py"), run_name="__main__")
+    assert "b.tif is empty" in capsys.readouterr().out
+    first, second = (bd.read(tmp_path / "out" / f"{name}.ome.tif")[0].data for name in "ac")
+    np.testing.assert_allclose(first, second, atol=1e-4)
+    assert scenes.rms(np.asarray(first) - small) > 0.01
+
+
+def test_the_readme(small, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    bd.write("blurred.tif", bd.Stack(small))
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL):
+        exec(code, {})
+    np.testing.assert_array_equal(bd.read("sharp.ome.tif")[0].data, bd.deconvolve(small).image)
