@@ -46,11 +46,11 @@ def views(viewer: napari.Viewer) -> Iterator[str]:
     viewer.fit_to_view()
     yield "deconvolve"
     for title, fold in panel.folds.items():
-        fold.expand(animate=False)
+        fold.unfold()
         settle()
         panel.ensureWidgetVisible(fold)
         yield title.split()[0].lower()
-        fold.collapse(animate=False)
+        fold.unfold(False)
 
     viewer.layers.clear()
     viewer.open_sample(PLUGIN, "stack")
@@ -62,7 +62,7 @@ def views(viewer: napari.Viewer) -> Iterator[str]:
     psf = opened(viewer, "PSF")
     viewer.fit_to_view()
     yield "psf"
-    psf.folds["Make a PSF"].expand(animate=False)
+    psf.folds["Make a PSF"].unfold()
     settle()
     psf.ensureWidgetVisible(psf.make.native)
     yield "make"

@@ -28,9 +28,12 @@ def small(observed):
 
 @pytest.fixture
 def viewer(make_napari_viewer, npe2pm):
+    from napari_blinddeconv.widgets.panel import make_current
+
     npe2pm.register("napari-blinddeconv")
     made = make_napari_viewer(show=True)
     made.window.resize(1280, 800)
+    made.layers.events.removing.connect(lambda _: make_current(made.window._qt_window))
     return made
 
 
@@ -43,7 +46,17 @@ def opened(viewer):
 def click(qtbot):
     from qtpy.QtCore import Qt
 
-    return lambda button: qtbot.mouseClick(getattr(button, "native", button), Qt.MouseButton.LeftButton)
+    def unfold_and_click(button):
+        qtbot.wait(5)
+        native = around = getattr(button, "native", button)
+        while not native.isVisible() and (around := around.parent()):
+            if hasattr(around, "heading"):
+                qtbot.mouseClick(around.heading, Qt.MouseButton.LeftButton)
+        qtbot.wait(5)  # for the layout
+        assert native.isVisible()
+        qtbot.mouseClick(native, Qt.MouseButton.LeftButton)
+
+    return unfold_and_click
 
 
 @pytest.fixture

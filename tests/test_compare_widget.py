@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import napari_blinddeconv as bd
-from napari_blinddeconv.evaluation import aligned_psnr
+from napari_blinddeconv.evaluation import aligned_psnr, error_ratio
 
 
-def test_methods_are_scored_side_by_side_and_one_is_adopted(viewer, opened, press, observed, truth):
+def test_methods_are_scored_side_by_side_and_one_is_adopted(viewer, opened, press, observed, truth, psf):
     source, deconvolver = viewer.add_image(observed, name="a", scale=(2, 2)), opened("Deconvolve")
     deconvolver.settings.controls["psf_size"].value = 13
     panel = opened("Compare")
@@ -19,6 +19,7 @@ def test_methods_are_scored_side_by_side_and_one_is_adopted(viewer, opened, pres
         tick.value = name in ("auto", "naive-map")
     assert "same pixels" in press(panel, panel.compare)
     panel.reference.value = viewer.add_image(truth)
+    viewer.fit_to_view()
     press(panel, panel.compare)
 
     result = bd.deconvolve(observed, psf_size=13)
@@ -31,7 +32,9 @@ def test_methods_are_scored_side_by_side_and_one_is_adopted(viewer, opened, pres
     )
     assert good["confidence"] == pytest.approx(result.confidence, abs=0.01)
     assert good["PSNR"] == pytest.approx(aligned_psnr(result.image, truth, peak=np.ptp(truth)), abs=0.06)
-    assert (0.5 < good["residual"] < 3, good["ratio"] < 2 < bad["ratio"]) == (True, True)
+    assert 0.5 < good["residual"] < 3
+    assert good["ratio"] == pytest.approx(error_ratio(observed, truth, result.psf, psf), rel=0.15)
+    assert bad["ratio"] > good["ratio"]
 
     press(panel, panel.adopt["naive-map"])
     assert (deconvolver.arguments()["method"], deconvolver.image.value) == ("naive-map", source)

@@ -56,5 +56,5 @@ def test_channels_open_as_layers_and_are_saved_together_but_never_over_their_fil
         pytest.approx((0.3, 0.1, 0.1)),
         True,
     )
-    with pytest.raises(bd.InputError, match="never overwritten"):
+    with pytest.raises(OSError, match="never overwritten"):
         viewer.layers.save(str(tmp_path / "a.ome.zarr"), plugin=PLUGIN)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scenes
 from qtpy.QtCore import Qt, QThreadPool
-from qtpy.QtWidgets import QAbstractButton, QApplication, QLabel
+from qtpy.QtWidgets import QAbstractButton, QApplication, QLabel, QSlider
 
 import napari_blinddeconv as bd
 from napari_blinddeconv.api.recipe import plain
@@ -136,8 +136,8 @@ def test_the_preview_covers_the_view_or_the_region_and_follows_the_slider(
     with monkeypatch.context() as patch:
         patch.setattr(estimation, "estimate", None)
         roughness = np.abs(np.diff(preview.data)).mean()
-        for _ in range(3):
-            qtbot.keyClick(quick.settings.strength.slider._widget._slider, Qt.Key.Key_End)
+        for key in (Qt.Key.Key_Home, Qt.Key.Key_PageUp, Qt.Key.Key_End):
+            qtbot.keyClick(quick.settings.strength.slider.native.findChild(QSlider), key)
         press(quick)
         assert (viewer.layers[-1], len(viewer.layers)) == (preview, 2)
         assert np.abs(np.diff(preview.data)).mean() < 0.9 * roughness
@@ -332,7 +332,7 @@ def test_nothing_scrolls_sideways_in_a_small_window(viewer, opened, qtbot, small
     panel = opened(name)
     panel.runner.say("/a/long/path" * 30)
     for fold in panel.folds.values():
-        fold.expand(animate=False)
+        fold.unfold()
     for method in ESTIMATORS if name == "Deconvolve" else [None]:
         if method:
             panel.settings.controls["method"].value = method

@@ -40,7 +40,11 @@ def stack() -> Sample:
     counts = _counted(20 + 8000 * fibres, optical_psf((21, 33, 33), spacing, optics), rng)
     given = {"name": "fibres", "scale": spacing, "units": "um", "axis_labels": ("z", "y", "x"), "colormap": "green"}
     return [
-        (counts, given | {"metadata": {"optics": optics}, "contrast_limits": (_OFFSET, int(counts.max()))}, "image")
+        (
+            counts,
+            given | {"metadata": {"optics": optics}, "contrast_limits": (_OFFSET, 3 * int(counts.max())), "gamma": 0.6},
+            "image",
+        )
     ]
 
 

@@ -58,7 +58,7 @@ _KINDS = {
     "free-form": "The PSF is free-form, as for camera shake",
     "smooth": "The PSF is free-form and smooth, as for drift behind a lens",
     "optical": "The PSF is a fitted {model} model",
-    "stars": "The PSF is the mean of {sources} point sources",
+    "stars": "The PSF is the mean of the point sources, {sources} in all",
     "multi-frame": "Each frame has its own PSF",
 }
 

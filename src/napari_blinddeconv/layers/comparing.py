@@ -89,7 +89,7 @@ def side_by_side(crop: Crop, found: Sequence[Trial]) -> list[Layer]:
         labels.append(
             (name, layers[-1 - bool(index)].data_to_world([-PSF_GAP * (axis == "Y") for axis in job.axes])[-2:])
         )
-    text = {"string": [name for name, _ in labels], "anchor": "lower_left", "size": 10, "color": "gray"}
+    text = {"string": [name for name, _ in labels], "anchor": "upper_left", "size": 10, "color": "gray"}
     names = Points(
         [at for _, at in labels], text=text, size=0, name="compared methods", units=job.placement["units"][-2:]
     )

@@ -107,9 +107,8 @@ class Crop:
         """With the PSF of an `earlier` result, and what was said of it, if one is given."""
         if earlier is None:
             return deconvolve(self.stack, self._psf, progress=progress, **self._options | changes)
-        again = deconvolve(
-            self.stack, earlier.psf, progress=progress, **self._options | changes | {"psf_spacing": None}
-        )
+        changes["psf_spacing"] = None
+        again = deconvolve(self.stack, earlier.psf, progress=progress, **self._options | changes)
         return replace(again, warnings=earlier.warnings, doubtful=earlier.doubtful, details=earlier.details)
 
     def trimmed(self, result: Result) -> Array:

@@ -43,6 +43,14 @@ def open_layers(path: str | Sequence[str]) -> list[LayerData]:
 
 def save_layers(path: str, layers: list[LayerData]) -> list[str]:
     """Several layers become the channels of one file. napari's dialog has already asked before replacing one."""
+    try:
+        _save(Path(path).absolute(), layers)
+    except InputError as error:
+        raise OSError(str(error)) from error  # napari would take a ValueError to mean that no writer fits
+    return [path]
+
+
+def _save(path: Path, layers: list[LayerData]) -> None:
     stacks = [
         stack_of(Image(list(data) if given["multiscale"] else data, **_needed(given))) for data, given, _ in layers
     ]
@@ -58,9 +66,8 @@ def save_layers(path: str, layers: list[LayerData]) -> list[str]:
             axes=str(stack.axes).replace("Y", "CY"),
         )  # fmt: skip
     read = [Path(given["metadata"]["opened_from"]) for _, given, _ in layers if "opened_from" in given["metadata"]]
-    for sentence in write_set(Path(path).absolute(), stack, None, None, True, Meter(None), inputs=read):
+    for sentence in write_set(path, stack, None, None, True, Meter(None), inputs=read):
         show_warning(sentence)
-    return [path]
 
 
 def _needed(given: dict[str, Any]) -> dict[str, Any]:

@@ -76,7 +76,12 @@ class LayerJob:
     def layers(self, result: Result, levels: list[Any]) -> list[Image]:
         """The result on top of its source, and the PSF at the same scale to the right of it."""
         corner = {"X": self.layout.length("X") + PSF_GAP}
-        return [self.image_layer(result, levels, "deconvolved", {}), self.psf_layer(result, "PSF", corner)]
+        image = self.image_layer(result, levels, "deconvolved", {})
+        if isinstance(levels[0], np.ndarray):  # sharper peaks are higher, and the contrast slider should reach them
+            low, high = image.contrast_limits
+            top = float(np.fmax.reduce(levels[0], None, initial=high))
+            image.contrast_limits_range = min(low, 0), top if np.isfinite(top) else high
+        return [image, self.psf_layer(result, "PSF", corner)]
 
     def image_layer(self, result: Result, levels: list[Any], word: str, corner: dict[str, int]) -> Image:
         if result.axes != self.layout.axes:  # a fused image shows at every frame, to compare it with each

@@ -67,7 +67,7 @@ class ComparePanel(Panel):
         for part in (rows, self.runner, self.cards):
             self.column.addWidget(part)
         self.fold("Before and after", self.before_after)
-        self.folds["Before and after"].expand(animate=False)
+        self.folds["Before and after"].unfold()
         self._inputs = [rows]
 
     def _start(self) -> None:
@@ -97,6 +97,7 @@ class ComparePanel(Panel):
         self._layers = side_by_side(crop, found)
         for layer in self._layers:
             layer.metadata["kind"] = "psf" if layer.metadata.get("kind") == "psf" else "passing"
+            layer.metadata.pop("recipe", None)  # or it would be offered as a result to swipe over
             self.viewer.add_layer(layer)
         self.viewer.fit_to_view(layers=self._layers)
         for trial in found:

@@ -140,7 +140,8 @@ class DeconvolvePanel(Panel):
             return split and "recipe" not in layer.metadata and (split, layer.source.path, layer.data.shape)
 
         own = self.image.value is not None and family(self.image.value)
-        return [layer for layer in self.image.choices if own and family(layer) == own]
+        layers = [layer for layer in self.image.choices if own and family(layer) == own]
+        return layers if any(layer and layer.blending == "additive" for layer in layers) else []
 
     def _runs(self) -> list[tuple[Image, dict[str, Any]]]:
         chosen, runs = required(self.image), []

@@ -8,10 +8,11 @@ import napari
 from magicgui.widgets import ComboBox, PushButton
 from napari.layers import Image, Layer
 from qtpy.QtCore import QSize, Qt
+from qtpy.QtOpenGLWidgets import QOpenGLWidget
 from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
-from superqt import QCollapsible
 
 from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.widgets.parts import Fold
 from napari_blinddeconv.widgets.runner import Runner
 
 _WIDTH = 310
@@ -20,7 +21,7 @@ _WIDTH = 310
 class Panel(QScrollArea):
     def __init__(self, viewer: napari.Viewer) -> None:
         super().__init__()
-        self.viewer, self.runner, self.folds = viewer, Runner(), dict[str, QCollapsible]()
+        self.viewer, self.runner, self.folds = viewer, Runner(), dict[str, Fold]()
         self._choices: list[ComboBox] = []
         content = QWidget()
         self.column = QVBoxLayout(content)
@@ -55,15 +56,8 @@ class Panel(QScrollArea):
         return made
 
     def fold(self, title: str, content: QWidget) -> None:
-        fold: Any = QCollapsible(title)
-        self.folds[title] = fold
-        fold.setDuration(0)
-        fold.layout().setContentsMargins(0, 0, 0, 0)
-        fold.content().layout().setContentsMargins(4, 2, 0, 4)
-        fold.addWidget(content)
-        # The fold fixes its height when it opens, but its forms grow and shrink afterwards.
-        fold._animation.finished.connect(lambda: fold.isExpanded() and fold.content().setMaximumHeight(100_000))
-        self.column.addWidget(fold)
+        self.folds[title] = Fold(title, content)
+        self.column.addWidget(self.folds[title])
 
     def deconvolver(self) -> Any:
         """The Deconvolve panel, which is opened if it is not yet."""
@@ -75,12 +69,21 @@ class Panel(QScrollArea):
     def discard(self, layers: Iterable[Layer | None]) -> None:
         for layer in layers:
             if layer is not None and layer in self.viewer.layers:
+                make_current(self)
                 self.viewer.layers.remove(layer)
 
     def _follow_layers(self, _: object) -> None:
         with suppress(RuntimeError):  # Qt has deleted the panel, but Python still holds it
             for choice in self._choices:
                 choice.reset_choices()
+
+
+def make_current(inside: Any) -> None:
+    """napari frees a layer's textures in whichever OpenGL context is current, and the wrong one crashes Mesa."""
+    while inside.parentWidget() is not None:
+        inside = inside.parentWidget()
+    for canvas in inside.findChildren(QOpenGLWidget):
+        canvas.makeCurrent()
 
 
 def is_picture(layer: Layer) -> bool:

@@ -8,7 +8,17 @@ import numpy as np
 from napari.utils.colormaps import ensure_colormap
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QImage, QPixmap
-from qtpy.QtWidgets import QComboBox, QFileDialog, QFormLayout, QHBoxLayout, QLabel, QSizePolicy, QWidget
+from qtpy.QtWidgets import (
+    QComboBox,
+    QFileDialog,
+    QFormLayout,
+    QHBoxLayout,
+    QLabel,
+    QPushButton,
+    QSizePolicy,
+    QVBoxLayout,
+    QWidget,
+)
 
 from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array
@@ -34,6 +44,7 @@ class Rows(QWidget):
                 native.setMinimumContentsLength(4)
                 native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
         row = QHBoxLayout()
+        row.setSpacing(5)
         for native in natives:
             row.addWidget(native)
         if label is None:
@@ -42,6 +53,25 @@ class Rows(QWidget):
         text = QLabel(label)
         text.setToolTip(natives[0].toolTip())
         self.form.addRow(text, row)
+
+
+class Fold(QWidget):
+    """A heading that shows and hides its content. superqt's keeps one height, but these forms grow and shrink."""
+
+    def __init__(self, title: str, content: QWidget) -> None:
+        super().__init__()
+        self.heading, self._title, self._content = QPushButton(), title, content
+        self.heading.setStyleSheet("text-align: left; background: transparent; border: none; padding: 2px 0")
+        self.heading.clicked.connect(lambda: self.unfold(content.isHidden()))
+        column = QVBoxLayout(self)
+        column.setContentsMargins(0, 0, 0, 0)
+        column.addWidget(self.heading)
+        column.addWidget(content)
+        self.unfold(False)
+
+    def unfold(self, shown: bool = True) -> None:
+        self.heading.setText(f"{'▾' if shown else '▸'} {self._title}")
+        self._content.setVisible(shown)
 
 
 def sentences(text: str = "") -> QLabel:

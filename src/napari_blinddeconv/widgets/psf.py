@@ -60,7 +60,7 @@ class PsfPanel(Panel):
         self.psf.value = next((layer for layer in reversed(viewer.layers) if layer.metadata.get("kind") == "psf"), None)
         self._inspect()
         if self.psf.value is None:
-            self.folds["Make a PSF"].expand(animate=False)
+            self.folds["Make a PSF"].unfold()
 
     def _maker(self) -> QWidget:
         self.way = ComboBox(choices=WAYS, tooltip="From theory, from small points in an image, or from a known scene.")
@@ -150,7 +150,7 @@ class PsfPanel(Panel):
             )
             self.psf.value = self.viewer.add_layer(layer)
             self.runner.say("The PSF is a new layer.", *warnings)
-            self.folds["Make a PSF"].collapse(animate=False)
+            self.folds["Make a PSF"].unfold(False)
 
         self.runner.start(task, done, [self.make.native])
 
