@@ -6,10 +6,12 @@ import os
 import tempfile
 import time
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., object])
 
 NOTICE = "Compiling the solver for this machine. That takes some seconds, and is done only once."
 
@@ -19,20 +21,20 @@ _RECENT = 3.0
 _last = -math.inf
 
 
-def compiled(function: Callable[..., None]) -> Callable[..., None]:
+def compiled(function: Function) -> Function:
     """Numba caches beside the source, or if that is read-only, in the user's cache folder."""
     try:
         kernel = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # there is no home to write to either, as on some clusters
         kernel = _without_a_home(function)
-    return cast("Callable[..., None]", kernel)
+    return cast("Function", kernel)
 
 
 def is_recent() -> bool:
     return time.monotonic() - _last < _RECENT
 
 
-def _without_a_home(function: Callable[..., None]) -> Any:
+def _without_a_home(function: Callable[..., object]) -> Any:
     """Cached in a temporary folder, provided that nobody else can put code there."""
     user = os.getuid() if hasattr(os, "getuid") else 0
     folder, before = f"{tempfile.gettempdir()}{os.sep}blinddeconv-kernels-{user}", numba.config.CACHE_DIR

@@ -1,7 +1,7 @@
 """Several searches for a free-form PSF, ranked by their evidence."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 
 from napari_blinddeconv.solver import psf as psfs
@@ -10,6 +10,7 @@ from napari_blinddeconv.solver.evidence import Evidence
 from napari_blinddeconv.solver.problem import Problem, State, within
 from napari_blinddeconv.solver.refit import Refit
 from napari_blinddeconv.solver.searches import Search, polished
+from napari_blinddeconv.solver.together import together
 
 _PLAIN = Refit(whitening=math.inf, smoothing=0.3, pruning=0, floor=0.03)
 _GENTLE = Refit(whitening=math.inf, smoothing=0.3, pruning=3, floor=0.015)
@@ -29,6 +30,7 @@ _MORE_INK = (
     replace(_INK, ink=0.6, patience=1),
 )
 _AGREED = 0.8
+TIGHT = True
 _WIDENING = 1.6
 
 
@@ -55,25 +57,35 @@ class Contest:
         return max(psfs.similarity(winner.psf, other.psf) for other in others if not other.hemmed_in)
 
     def run(self) -> Iterator[State]:
-        yield from within(self._enter(EDGES, self.support), 0, 0.25)
-        yield from within(self._enter(_INK, self.support), 0.25, 0.5)
+        yield from within(self._enter((EDGES, self.support), (_INK, self.support)), 0, 0.5)
         best = self.ranked[0]
         if psfs.fills_support(best.psf, self.support) and self.support != self._limit:
             self.support = tuple(map(min, psfs.scaled_support(self.support, _WIDENING), self._limit))
-            yield from within(self._enter(best.search, self.support), 0.5, 0.55)
+            yield from within(self._enter((best.search, self.support)), 0.5, 0.55)
         inked = self._problem.view.ground.bare or bool(self.ranked[0].search.ink)
         last, *others = _MORE_INK if inked else _MORE_EDGES
-        for search, (start, end) in zip(others, [(0.55, 0.7), (0.7, 0.75), (0.75, 0.8)], strict=True):
-            # Searches that shrink the PSF of thin lines agree in doing so.
-            if self._problem.effort > 1 or self.agreement < _AGREED or (inked and search is others[0]):
-                yield from within(self._enter(search, self.support), start, end)
-        if self._problem.effort >= 1:  # long edges leave streaks in a PSF that has room for them
-            tight = (int(1.2 * n + 4) | 1 for n in psfs.extent(self.ranked[0].psf))
-            yield from within(self._enter(last, tuple(map(min, tight, self.support))), 0.8, 1)
+        effort, first = self._problem.effort, self.ranked[0]
+        # Searches that shrink the PSF of thin lines agree in doing so.
+        second = [(others[0], self.support)] * (effort > 1 or self.agreement < _AGREED or inked)
+        yield from within(self._enter(*second, *self._tight(last)), 0.55, 0.8)
+        if effort > 1 or self.agreement < _AGREED:
+            yield from within(self._enter(*((search, self.support) for search in others[1:])), 0.8, 0.9)
+        if psfs.similarity(first.psf, self.ranked[0].psf) < _AGREED:
+            yield from within(self._enter(*self._tight(last)), 0.9, 1)
 
-    def _enter(self, search: Search, support: Shape) -> Iterator[State]:
+    def _tight(self, search: Search) -> list[tuple[Search, Shape]]:
+        """Long edges leave streaks in a PSF that has room for them."""
+        tight = (int(1.2 * n + 4) | 1 for n in psfs.extent(self.ranked[0].psf))
+        return [(search, tuple(map(min, tight, self.support)))] * (self._problem.effort >= 1 and TIGHT)
+
+    def _enter(self, *searches: tuple[Search, Shape]) -> Iterator[State]:
+        """One search in its support, or two at once."""
+        runs = [self._entry(*search) for search in searches]
+        entries = (yield from together(*runs)) if len(runs) == 2 else [(yield from runs[0])] if runs else []
+        self.ranked = sorted([*self.ranked, *entries], key=lambda each: each.cost)
+        yield State(self.ranked[0].psf, 1.0)
+
+    def _entry(self, search: Search, support: Shape) -> Generator[State, None, Entry]:
         psf = yield from within(search.run(self._problem, support), 0, 0.7)
         psf = yield from within(polished(self._problem, psf, self.support), 0.7, 0.95)
-        entry = Entry(self.evidence.cost(psf), psf, search, hemmed_in=support != self.support)
-        self.ranked = sorted([*self.ranked, entry], key=lambda each: each.cost)
-        yield State(self.ranked[0].psf, 1.0)
+        return Entry(self.evidence.cost(psf), psf, search, hemmed_in=support != self.support)

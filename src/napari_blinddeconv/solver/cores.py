@@ -14,7 +14,7 @@ from contextvars import ContextVar
 from functools import cache
 
 # A thread needs about this many pixels to earn back the cost of waking it.
-_PIXELS_PER_THREAD = 100_000
+_PIXELS_PER_THREAD = 200_000
 # Long ranges are cut at multiples of this, so that loops vectorise, and round, alike on any number of threads.
 _ALIGNMENT = 256
 _PULSE = 0.1  # seconds
@@ -32,7 +32,12 @@ def available() -> int:
 
 def threads_for(pixels: int) -> int:
     """How many threads are worth using, now, on an array of this size."""
-    return max(1, min(available() // max(1, len(_solving)), pixels // _PIXELS_PER_THREAD))
+    most = pixels // _PIXELS_PER_THREAD
+    return 1 if most < 2 else max(1, min(available() // max(1, len(_solving)), most))
+
+
+def to_spare() -> bool:
+    return available() > max(1, len(_solving))
 
 
 @contextmanager
@@ -75,6 +80,9 @@ def pulse() -> None:
 
 def split(kernel: Callable[..., None], count: int, threads: int, *arguments: object) -> None:
     """Call `kernel(start, stop, *arguments)` on `threads` equal parts of `range(count)`."""
+    if threads == 1:
+        kernel(0, count, *arguments)
+        return
     unit = _ALIGNMENT if count > 32 * _ALIGNMENT else 1
     edges = [count * part // threads // unit * unit for part in range(threads)] + [count]
     others = [_pool(os.getpid()).submit(kernel, *edges[part : part + 2], *arguments) for part in range(1, threads)]

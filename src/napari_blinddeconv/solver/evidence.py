@@ -5,14 +5,12 @@ law: that is the exact marginal likelihood under a Gaussian prior, but blind to 
 keep to one side of its ground, which ringing does not. And its edges must be few.
 """
 
-from functools import cached_property
-
 import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.frequencies import FrequencyPlane
-from napari_blinddeconv.solver.grid import length_of, power_of
+from napari_blinddeconv.solver.grid import length_of, power_of, squared
 from napari_blinddeconv.solver.image_step import ImageStep
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.problem import Problem
@@ -39,11 +37,13 @@ class Evidence:
         self._noise, self._ground = problem.noise**2, problem.view.ground
         self._tallest = _OVERSHOOT * float(self._ground.height(blur.observed[blur.seen]).max())
         self._plane = FrequencyPlane(blur.grid)
+        self._laws = [self._plane.power_law(slope) for slope in _SLOPES]
+        self._spectral_costs: dict[tuple[Shape, bytes], float] = {}
         # A mask with hard edges would add a flat spectrum, which reads as sharpness.
         taper = (2 * ndimage.uniform_filter(blur.seen.astype(np.float32), 7, mode="wrap") - 1).clip(0) * blur.seen
         taper = taper if taper.any() else blur.seen.astype(np.float32)
         power = power_of(blur.grid.transform(blur.observed_gradient * blur.seen_gradient * taper))
-        self._power = power / np.square(taper).sum() + _VEIL * blur.grid.laplacian + 1e-6
+        self._power = power / np.float32(np.square(taper).sum()) + _VEIL * blur.grid.laplacian + 1e-6
         self._floor = (self._noise + _VEIL) * blur.grid.laplacian + 1e-6
 
     def cost(self, psf: Array) -> float:
@@ -57,21 +57,20 @@ class Evidence:
 
         The other terms rank PSFs that sharpen about as much, and would count all the detail that returns against it.
         """
-        return self._no_blur_cost - self._spectral_cost(psf)
-
-    @cached_property
-    def _no_blur_cost(self) -> float:
-        return self._spectral_cost(identity((1,) * len(self._blur.grid.shape)))
+        return self._spectral_cost(identity((1,) * psf.ndim)) - self._spectral_cost(psf)
 
     def _spectral_cost(self, psf: Array) -> float:
-        passed = np.square(np.abs(self._blur.grid.otf(psf))) + _LEAK
-        return min(self._whittle_cost(passed * self._plane.power_law(slope)) for slope in _SLOPES)
+        key = psf.shape, psf.tobytes()
+        if key not in self._spectral_costs:
+            passed = squared(self._blur.grid.otf(psf)) + _LEAK
+            self._spectral_costs[key] = min(self._whittle_cost(passed * law) for law in self._laws)
+        return self._spectral_costs[key]
 
     def _whittle_cost(self, shape: Array) -> float:
-        signal = shape * (self._power.mean() / shape.mean())
+        signal = shape * np.float32(self._power.mean() / shape.mean())
         for _ in range(3):  # fits the level in each direction
             total = signal + self._floor
-            signal = signal * self._plane.mean_by_direction(self._power / total, signal / total)
+            signal *= self._plane.mean_by_direction(self._power / total, signal / total)
         total = signal + self._floor
         return float((np.log(total) + self._power / total).mean())
 

@@ -4,8 +4,8 @@ from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 
+from napari_blinddeconv.solver import filters
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.ground import ground_of
 from napari_blinddeconv.solver.multiframe import frame_psfs
@@ -71,7 +71,7 @@ class Burst:
         return [replace(noise, floor=noise.floor + shared) for noise in map(noise_model, self.views)]
 
     def _weighted(self, noises: list[NoiseModel]) -> Weighting:
-        smooth = ndimage.gaussian_filter(np.mean([view.values for view in self.views], axis=0), 1.0)
+        smooth = filters.gaussian(np.mean([view.values for view in self.views], axis=0), 1.0)
         seen, least = np.logical_or.reduce([view.seen for view in self.views]), min(noises, key=lambda n: n.floor)
         return Weighting(noises, scale_in(smooth, seen, least, ground_of(self._first, self._first)))
 

@@ -1,8 +1,8 @@
 """The level under which a restored image may not fall."""
 
 import numpy as np
-from scipy import ndimage
 
+from napari_blinddeconv.solver import filters
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.noise import noise_model
 from napari_blinddeconv.solver.observation import Observation, once
@@ -30,12 +30,12 @@ def ground_of(view: Observation, sample: Observation) -> Array:
 
 @once
 def smoothed(view: Observation) -> Array:
-    return np.asarray(ndimage.gaussian_filter(view.values, 1.0))
+    return np.asarray(filters.gaussian(view.values, 1.0))
 
 
 @once
 def _local_sky(view: Observation) -> Array:
-    return np.asarray(ndimage.gaussian_filter(view.values, _SKY_SMOOTHING))
+    return np.asarray(filters.gaussian(view.values, _SKY_SMOOTHING))
 
 
 @once

@@ -62,15 +62,16 @@ def differences_adjoint(start: int, stop: int, out: Array, field: Array, weights
 @compiled
 def split_gradient(
     start: int, stop: int, target: Array, edges: Array, image: Array, weights: Array,
-    table: Array, table_step: float, table_unit: float, relaxation: float,
+    table: Array, table_step: float, table_unit: float, cutoff: float, relaxation: float,
 ) -> None:  # fmt: skip
     """Advance the splitting of the prior, and leave the shrunken gradient in `edges`.
 
-    A gradient of length `i * table_step` loses `table[i] * table_unit` of it.
+    A gradient of length `i * table_step` loses `table[i] * table_unit` of it. Up to `cutoff`, it loses all.
+    Without a table, every one loses `table_unit`.
     """
     axes, width = len(weights), image.shape[2]
     slopes = np.empty((axes, width), np.float32)
-    kept = np.empty(width, np.float32)
+    kept, squares, places = np.empty(width, np.float32), np.empty(width, np.float32), np.empty(width, np.uint32)
     density, unit, step = np.float32(1 / table_step), np.float32(table_unit), np.float32(relaxation)
     last = np.float32(len(table) - 2)
     for row in range(start, stop):
@@ -82,13 +83,22 @@ def split_gradient(
             for x in range(width):
                 reflected = slope[x] + slope[x] - aim[x]
                 kept[x] += reflected * reflected
-        for x in range(width):
-            length = np.sqrt(kept[x])
-            position = min(length * density, last)
-            index = np.uint32(position)
-            low, high = table[index], table[index + np.uint32(1)]
-            loss = unit * (low + (position - np.float32(index)) * (high - low))
-            kept[x] = max(length - loss, np.float32(0)) / length
+        if not len(table):
+            for x in range(width):
+                kept[x] = max(np.float32(1) - unit / np.sqrt(kept[x]), np.float32(0))
+        else:
+            count, least = np.uintp(0), np.float32(cutoff * cutoff)
+            for x in range(width):  # few gradients are left, and only those are looked up
+                places[count], squares[count] = x, kept[x]
+                count += np.uintp(kept[x] > least)
+            kept[:] = 0
+            for i in range(count):
+                length = np.sqrt(squares[i])
+                position = min(length * density, last)
+                index = np.uint32(position)
+                low, high = table[index], table[index + np.uint32(1)]
+                loss = unit * (low + (position - np.float32(index)) * (high - low))
+                kept[places[i]] = max(length - loss, np.float32(0)) / length
         for axis in range(axes):
             slope, aim, edge = slopes[axis], target[axis, z, y], edges[axis, z, y]
             for x in range(width):
@@ -135,7 +145,15 @@ def solve_psf(start: int, stop: int, data: Spectrum, prior: Spectrum, edges: Spe
 
 
 @compiled
-def row_difference(out: Array, image: Array, z: int, y: int, axis: int, weight: float) -> None:
+def add_powers(out: Array, spectra: Spectrum) -> None:
+    out[:] = 0
+    for spectrum in spectra:
+        for i in range(out.size):
+            out[i] += spectrum[i].real * spectrum[i].real + spectrum[i].imag * spectrum[i].imag
+
+
+@compiled
+def row_difference(out: Array, image: Array, z: int, y: int, axis: int, weight: np.float32) -> None:
     here = image[z, y]
     if axis == 2:
         for x in range(here.size - 1):

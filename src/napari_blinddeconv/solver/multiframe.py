@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum
 from napari_blinddeconv.solver.descent import descend
-from napari_blinddeconv.solver.grid import Grid, length_of, power_of
+from napari_blinddeconv.solver.grid import Grid, length_of, power_of, squared
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.problem import State
 
@@ -58,7 +58,7 @@ def frame_psfs(frames: Sequence[MaskedBlur], support: Shape, noise: float, effor
             image = (gain * grid.transform(filled)).sum(0)
             filled = np.where(seen, filled, grid.invert(otfs * image))
         if index:
-            own = _smoothed(np.square(np.abs(image)) * slopes) / (grid.size * slopes) + 1e-9
+            own = _smoothed(squared(image) * slopes) / (grid.size * slopes) + 1e-9
             prior = own**_ADAPTATION * first ** (1 - _ADAPTATION)
         spectra = grid.transform(filled) / np.float32(grid.size**0.5)
         cost = _Cost(grid, spectra, _smoothed(noise + power_of(spectra) / (len(frames) * cap)), prior)
@@ -79,7 +79,7 @@ class _Cost:
         total = power_of(otfs) + self._damping
         image = (otfs.conj() * self._spectra).sum(0) / total
         misfit = otfs * image - self._spectra
-        cost = (power_of(misfit) + self._damping * np.square(np.abs(image))) / self._variance + np.log(total)
+        cost = (power_of(misfit) + self._damping * squared(image)) / self._variance + np.log(total)
         misfit *= image.conj() / self._variance
         misfit += otfs / total
         slope = 2 * np.stack([each[window] for each in self._grid.invert(misfit)])

@@ -1,10 +1,12 @@
 """Measuring the noise."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, optimize
+from scipy import optimize
 
+from napari_blinddeconv.solver import filters
 from napari_blinddeconv.solver.arrays import Array, Mask
 from napari_blinddeconv.solver.observation import Observation, once
 
@@ -12,7 +14,7 @@ from napari_blinddeconv.solver.observation import Observation, once
 # do the same, but on integer data it moves in steps, and is often zero.
 _SHARE = 0.8
 _MEAN_OF_SHARE = 0.5586  # of the absolute value of a unit Gaussian
-_ENOUGH = 1_000_000
+_ENOUGH = 500_000
 # The noise is measured between these quantiles of the brightness, wherever there are enough pixels.
 _QUANTILES = 0, 0.2, 0.4, 0.6, 0.75, 0.86, 0.93, 0.97, 0.99, 0.997
 _LEAST_PIXELS = 100
@@ -57,10 +59,10 @@ def noise_model(view: Observation) -> NoiseModel:
     response, valid = _response(view, 4)  # of a higher order, since bright places are also the detailed ones
     if not valid.any():
         return NoiseModel(0.0, _LEAST_VARIANCE, 0.0)
-    local = ndimage.uniform_filter(view.values, 3, axes=(-2, -1))
+    local = filters.box(view.values, 3, (-2, -1))
     step = 1 + np.count_nonzero(valid) // _ENOUGH
     sizes, levels = response[valid][::step], local[valid][::step]
-    order = np.argsort(levels, kind="stable")
+    order = np.argsort(levels)
     groups = np.split(order, (np.array(_QUANTILES[1:]) * len(order)).astype(int))[:-1]
     groups = [group for group in groups if len(group) >= _LEAST_PIXELS] or [order]
     means = np.array([levels[group].mean(dtype=np.float64) for group in groups])
@@ -77,7 +79,7 @@ def noise_model(view: Observation) -> NoiseModel:
 @once
 def is_white(view: Observation) -> bool:
     """Whether the noise in the darker half is white, or absent. Demosaicing and compression smooth it."""
-    dark = view.values <= np.median(view.values[view.seen])
+    dark = view.values <= view.median
     low, high = (_deviation(response[valid & dark]) for response, valid in (_response(view, 2), _response(view, 4)))
     return high >= _WHITENESS * low or low < _LEAST_VARIANCE**0.5
 
@@ -85,12 +87,17 @@ def is_white(view: Observation) -> bool:
 def _response(view: Observation, order: int) -> tuple[Array, Mask]:
     """The size of the differences of this order along Y and X, scaled to the noise's, and where they are valid."""
     response, valid = view.values, view.seen
-    taps = np.poly([1] * order)
+    inner, gain = [slice(None)] * response.ndim, 1.0
     for axis in (-2, -1):
         if view.shape[axis] > order:
-            response = ndimage.correlate1d(response, taps / np.linalg.norm(taps), axis)
-            valid = ndimage.minimum_filter1d(valid, order + 1, axis, mode="constant")
-    return np.abs(response), valid
+            inner[axis], gain = slice(order // 2, -order // 2), gain * math.comb(2 * order, order) ** 0.5
+            response, valid = np.diff(response, order, axis), valid.swapaxes(axis, 0)
+            for _ in range(order):
+                valid = valid[1:] & valid[:-1]
+            valid = valid.swapaxes(axis, 0)
+    sizes, where = np.zeros(view.shape, np.float32), np.zeros(view.shape, bool)
+    sizes[tuple(inner)], where[tuple(inner)] = np.abs(response) / gain, valid
+    return sizes, where
 
 
 def _deviation(sizes: Array) -> float:

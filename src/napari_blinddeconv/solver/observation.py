@@ -74,9 +74,15 @@ class Observation:
     @once
     def ground(self) -> Ground:
         sample = self.values[self.seen]
-        side = 1.0 if ((sample - sample.mean()) ** 3).mean() >= 0 else -1.0
+        centred = sample - sample.mean()
+        side = 1.0 if (np.square(centred) * centred).mean() >= 0 else -1.0
         level = float(np.quantile(side * sample, 0.1))
         return Ground(side * level, side, bool((side * sample < level + _GROUND_DEPTH).mean() > _GROUND_SHARE))
+
+    @property
+    @once
+    def median(self) -> float:
+        return float(np.median(self.values[self.seen]))
 
     @property
     @once

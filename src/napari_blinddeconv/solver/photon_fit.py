@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from napari_blinddeconv.solver import filters
 from napari_blinddeconv.solver.arrays import Array, Mask, Spectrum
 from napari_blinddeconv.solver.compiling import compiled
 from napari_blinddeconv.solver.descent import dot
@@ -72,7 +73,7 @@ def photon_image(
     """The image on the frames' common grid, after `count` iterations. The states hold photons above the ground."""
     grid, photon = frames[0].grid, scale.photon
     otfs = np.stack([grid.otf(psf) for psf in psfs])
-    smooth = ndimage.gaussian_filter(np.mean([frame.observed for frame in frames], axis=0), 1.0)
+    smooth = filters.gaussian(np.mean([frame.observed for frame in frames], axis=0), 1.0)
     if ground.ndim:
         margin = [(0, total - n) for total, n in zip(grid.shape, ground.shape, strict=True)]
         ground = np.pad(ground, margin, constant_values=np.median(ground[::4, ::4]))

@@ -7,11 +7,14 @@ from functools import lru_cache
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.compiling import compiled
 
 # In units of the map's own scale. Past the table's end the loss is constant: exact for an exponent
 # of 1, and within 0.1% of the gradient's length otherwise.
 _TABLE_STEP = 1 / 32
 _TABLE_END = 64
+_LENGTHS = np.arange(0, _TABLE_END, _TABLE_STEP)
+_ALL_LOST = np.float32(_LENGTHS - 1e-6)
 # Under an exponent below 1 the exact map jumps, and iterating it is chaotic: a rounding error in the
 # input grows to 10% of the result. With the jump replaced by a ramp of this slope it stays under 1e-4.
 _STEEPEST = 3.0
@@ -19,11 +22,19 @@ _STEEPEST = 3.0
 
 @dataclass(frozen=True)
 class Shrinkage:
-    """A proximal map by lookup: a gradient of length `i * step` loses `table[i] * unit` of it."""
+    """A proximal map by lookup: a gradient of length `i * step` loses `table[i] * unit` of it.
+
+    Without a table it loses `unit`, which is soft thresholding.
+    """
 
     table: Array
     step: float
     unit: float
+
+    @property
+    def cutoff(self) -> float:
+        """The length up to which nothing is left."""
+        return self.step * max(0, int((self.table < _ALL_LOST).argmax()) - 1) if len(self.table) else 0.0
 
 
 def lp_shrinkage(exponent: float, weight: float) -> Shrinkage:
@@ -32,7 +43,7 @@ def lp_shrinkage(exponent: float, weight: float) -> Shrinkage:
     The weight only scales the map, so one table serves a whole schedule of weights.
     """
     unit = weight ** (1 / (2 - exponent))
-    return Shrinkage(_lp_table(exponent), _TABLE_STEP * unit, unit)
+    return Shrinkage(np.empty(0, np.float32) if exponent == 1 else _lp_table(exponent), _TABLE_STEP * unit, unit)
 
 
 def log_shrinkage(epsilon: float, weight: float) -> Shrinkage:
@@ -45,19 +56,32 @@ def log_shrinkage(epsilon: float, weight: float) -> Shrinkage:
 
 def sparse_positive(values: Array, threshold: float, most: float) -> Array:
     """The proximal map of `threshold * sum(h)` over PSFs with `h >= 0` and `sum(h) <= most`."""
-    psf = np.maximum(values - np.float32(threshold), 0)
-    return np.asarray(psf if psf.sum() <= most else np.maximum(values - np.float32(_excess(values, most)), 0))
+    psf = np.array(values - np.float32(threshold), np.float32, order="C")
+    project(psf.ravel(), most, False)
+    return psf
 
 
 def on_simplex(values: Array) -> Array:
     """The nearest PSF with `h >= 0` and `sum(h) = 1`."""
-    return np.maximum(values - np.float32(_excess(values, 1)), 0)
+    psf = np.array(values, np.float32, order="C")
+    project(psf.ravel(), 1.0, True)
+    return psf
 
 
-def _excess(values: Array, total: float) -> float:
-    """What to subtract from every value, so that the positive ones sum to `total`."""
-    ranked = np.sort(values, axis=None)[::-1]
-    return float(((np.cumsum(ranked) - total) / np.arange(1, ranked.size + 1)).max())
+@compiled
+def project(values: Array, total: float, exactly: bool) -> None:
+    """Lower all values alike and drop the negative ones, until they sum to `total` or less (Michelot, 1986)."""
+    level, before = np.float32(values.min() - total if exactly else 0), -1
+    while True:
+        excess, count = np.float32(0), 0
+        for i in range(values.size):
+            excess += max(values[i] - level, np.float32(0))
+            count += values[i] > level
+        if excess <= total or count == before:
+            break
+        level, before = level + np.float32((excess - total) / count), count
+    for i in range(values.size):
+        values[i] = max(values[i] - level, np.float32(0))
 
 
 @lru_cache(16)
@@ -68,7 +92,7 @@ def _lp_table(exponent: float) -> Array:
 
 def _table(penalty: Callable[[Array], Array], slope: Callable[[Array], Array]) -> Array:
     """What each length r loses in the minimiser of `penalty(v) + (v - r)^2 / 2`."""
-    length = np.arange(0, _TABLE_END, _TABLE_STEP)
+    length = _LENGTHS
     high, low = length, np.zeros_like(length)
     for _ in range(100):  # majorisation, from above and from zero, finds the two local minima
         high, low = (length / (1 + slope(v.clip(1e-12)) / v.clip(1e-12)) for v in (high, low))

@@ -1,5 +1,6 @@
 """The PSF step of `auto`: a weighted fit, with priors whose strength follows from the misfit and the noise."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import ndimage
 
 from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.grid import power_of
+from napari_blinddeconv.solver.grid import power_of, squared
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.psf_fit import PsfFit, filled_gradient
 
@@ -39,7 +40,7 @@ class Refit:
         for _ in range(1 if seen > 1 - _MOSTLY_HIDDEN else 2):
             otf = grid.otf(psf)
             filled = filled_gradient(blur, spectra * otf)
-            weights = 1 / (1 + np.square(np.abs(otf)) / self.whitening)
+            weights = 1 / (1 + squared(otf) / self.whitening) if self.whitening < math.inf else np.float32(1)
             sparsity: Array | float = 0.0
             if self.pruning:
                 misfit = (power_of(filled - spectra * otf) * weights).mean() / grid.size / max(seen, 0.01)

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from napari_blinddeconv.solver import filters
 from napari_blinddeconv.solver.arrays import Array, Spectrum
-from napari_blinddeconv.solver.grid import Grid
+from napari_blinddeconv.solver.grid import Grid, squared
 from napari_blinddeconv.solver.observation import Observation
 
 # Frames are matched on the difference of Gaussians with these deviations. Known PSFs allow finer detail.
@@ -37,11 +38,11 @@ def shifts_of(views: Sequence[Observation], psfs: Array | None = None) -> Array:
 
 def _detail(grid: Grid, view: Observation, psf: Array | None) -> Spectrum:
     values = view.standardised()[0].values if view.seen.any() else np.zeros(view.shape, np.float32)
-    fine, coarse = (ndimage.gaussian_filter(values, width) for width in (_BLIND_BAND if psf is None else _KNOWN_BAND))
+    fine, coarse = (filters.gaussian(values, width) for width in (_BLIND_BAND if psf is None else _KNOWN_BAND))
     taper = ndimage.uniform_filter(view.seen.astype(np.float32), _TAPER, mode="constant", axes=(-2, -1)) ** 4
     margin = [(0, total - n) for total, n in zip(grid.shape, view.shape, strict=True)]
     spectrum = grid.transform(np.pad((fine - coarse) * taper, margin))
     if psf is None:
         return spectrum
     otf = grid.otf(psf)
-    return np.asarray(spectrum * otf.conj() / (np.square(np.abs(otf)) + _DAMPING))
+    return np.asarray(spectrum * otf.conj() / (squared(otf) + _DAMPING))

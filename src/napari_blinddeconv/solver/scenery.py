@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from napari_blinddeconv.solver import filters
 from napari_blinddeconv.solver.arrays import Array, Mask
 from napari_blinddeconv.solver.holes import fill_smoothly
 from napari_blinddeconv.solver.noise import is_white, noise_model
@@ -31,7 +32,7 @@ def counts_photons(view: Observation) -> bool:
         return True
     noise = noise_model(view)
     bright = noise.variance(np.quantile(view.values[view.seen], [0.995]))[0]
-    dark = (view.seen & (view.values <= np.median(view.values[view.seen])))[..., 1:]
+    dark = (view.seen & (view.values <= view.median))[..., 1:]
     repeats = float(((np.diff(view.values) == 0) & dark).sum() / (dark.sum() + 1))
     rounded = repeats > _MOST_REPEATS and noise.floor < _QUIET**2
     return bool(bright > _VARIANCE_RISE * noise.floor and is_white(view) and not rounded)
@@ -39,7 +40,7 @@ def counts_photons(view: Observation) -> bool:
 
 @once
 def has_bare_ground(view: Observation) -> bool:
-    ground = replace(view, values=ndimage.gaussian_filter(view.values, 1.5)).ground
+    ground = replace(view, values=filters.gaussian(view.values, 1.5)).ground
     return ground.bare and ground.side > 0
 
 
@@ -52,7 +53,7 @@ def is_sparse(view: Observation) -> bool:
 
 def without_hits(view: Observation) -> Observation:
     """Leave out hot pixels and cosmic rays, which are sharper than anything that came through the optics."""
-    height = view.values - np.float32(np.median(view.values[view.seen]))
+    height = view.values - np.float32(view.median)
     beside = np.minimum(*(ndimage.correlate1d(height, [0.5, 0, 0.5], axis, mode="mirror") for axis in (-2, -1)))
     noise = np.sqrt(noise_model(view).variance(view.values - height + beside))
     hits = _confirmed(height, (height - beside > _HIT_HEIGHT * noise) & (height > 1.5 * beside))

@@ -25,6 +25,10 @@ _INK_GRADIENT_SHARE = 0.3
 _INK_PENALTY = 0.5
 
 _ROOM = 4
+TRIM = 9
+TR = 3
+PA = 8
+PI = 4
 POLISH = Refit(whitening=0.1, smoothing=0.1, pruning=2, floor=0.025)
 _POLISH_WEIGHT = 600
 _POLISH_EXPONENT = 0.2
@@ -51,6 +55,10 @@ class Search:
         return coarse_to_fine(problem.view, support, partial(self.refine, problem))
 
     def refine(self, problem: Problem, level: Level, psf: Array) -> Iterator[State]:
+        shape0 = psf.shape
+        if level.scale > TRIM:
+            psf = psfs.centred(psf)
+            psf = psfs.resized(psf, [min(n + 2 * TR, o) for n, o in zip(psf.shape, shape0, strict=True)])
         blur, noise = MaskedBlur(level.view, psf.shape), problem.noise * level.scale
         latent: ImageStep
         if self.ink:
@@ -83,10 +91,10 @@ def polished(problem: Problem, psf: Array, support: Shape, refit: Refit = POLISH
     psf = psfs.resized(psf, [n + 2 * min(_ROOM, side // 2) for n, side in zip(psf.shape, support, strict=True)])
     blur = MaskedBlur(problem.view, psf.shape)
     latent, variance = ImageStep(blur, _DATA_PENALTY, _POLISH_PENALTY), 1 / _POLISH_WEIGHT + problem.noise**2
-    count = problem.iterations(_ALTERNATIONS)
+    count = problem.iterations(PA)
     for index in range(-2, count):  # the first two only settle the image
         latent.start(psf)
-        latent.iterate(_POLISH_EXPONENT, variance, _ITERATIONS)
+        latent.iterate(_POLISH_EXPONENT, variance, PI)
         if index >= 0:
             psf = refit(blur, (latent.edges + latent.gradient) / 2, psf, problem.noise)
         yield State(psf, (index + 2) / (count + 2))

@@ -44,7 +44,7 @@ class GradientSplitting:
     def advance(self, image: Array, shrinkage: Shrinkage, relaxation: float = 1.0) -> None:
         grid = self._grid
         planes = (grid.planes(a) for a in (self.target, self.edges, image))
-        table = shrinkage.table, shrinkage.step, shrinkage.unit
+        table = shrinkage.table, shrinkage.step, shrinkage.unit, shrinkage.cutoff
         grid.run(kernels.split_gradient, grid.rows, *planes, grid.weights, *table, relaxation)
 
     def advance_quadratic(self, image: Array, weights: Array) -> None:

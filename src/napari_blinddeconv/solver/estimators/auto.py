@@ -11,6 +11,7 @@ from napari_blinddeconv.solver.estimators.stars import Stars
 from napari_blinddeconv.solver.evidence import Evidence
 from napari_blinddeconv.solver.problem import Estimator, Problem, State, Verdict, within
 from napari_blinddeconv.solver.scenery import counts_photons, is_sparse
+from napari_blinddeconv.solver.together import together
 
 # Sources are points if this many match each other, and they are this share of all. Cells never match as well.
 _LEAST_POINTS = 4
@@ -47,11 +48,14 @@ class Auto(Estimator):
 def _through_optics(problem: Problem, support: Shape) -> Iterator[State]:
     """In 2-D the model competes with a free PSF, which also finds drift. In 3-D a free one misses the haze."""
     problem = smooth_form.for_photons(problem)
-    model, verdict = yield from Optical().fit(problem, support, 0.4 if len(support) == 2 else 1.0)
-    if len(support) == 2:
-        free = yield from within(smooth_form.search(problem, support), 0.4, 1)
-        evidence = Evidence(problem, support)
-        similarity = psfs.similarity(model, free)
-        if similarity < _SIMILAR or (similarity < _SAME and evidence.gain(model) < evidence.gain(free) - _SLACK):
-            model, verdict = free, Verdict("smooth", float(evidence.gain(free) > 0), support)
+    if len(support) == 3:
+        model, verdict = yield from Optical().fit(problem, support, 1.0)
+        yield State(model, 1.0, verdict)
+        return
+    free, (model, verdict) = yield from together(
+        within(smooth_form.search(problem, support), 0, 0.95), Optical().fit(problem, support, 1.0)
+    )
+    evidence, similarity = Evidence(problem, support), psfs.similarity(model, free)
+    if similarity < _SIMILAR or (similarity < _SAME and evidence.gain(model) < evidence.gain(free) - _SLACK):
+        model, verdict = free, Verdict("smooth", float(evidence.gain(free) > 0), support)
     yield State(model, 1.0, verdict)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.grid import squared
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.parameters import parameter
 from napari_blinddeconv.solver.problem import Problem, Restorer, State
@@ -15,7 +16,7 @@ _RELAXATION = 1.7
 
 
 def inverse_filter(otf: Array, constant: float) -> Array:
-    return np.asarray(otf.conj() / (np.square(np.abs(otf)) + constant))
+    return np.asarray(otf.conj() / (squared(otf) + constant))
 
 
 @dataclass(frozen=True, kw_only=True)

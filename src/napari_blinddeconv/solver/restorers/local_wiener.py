@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.block_filter import block_filtered, block_variances
+from napari_blinddeconv.solver.grid import squared
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.parameters import parameter
 from napari_blinddeconv.solver.problem import Problem, Restorer, State
@@ -45,8 +46,8 @@ class LocalWiener(Restorer):
         grid, otf, reach = blur.grid, blur.grid.otf(psf), [max(side, 3) for side in extent(psf)]
         pilot = image = state.array
         variance = problem.noise**2 + _LEAST_VARIANCE
-        gain = otf.conj() / (np.square(np.abs(otf)) + _DAMPING + strength * variance * _ROUGHNESS * grid.laplacian)
-        variances = block_variances(grid, np.square(np.abs(gain))) * np.float32(strength * _CAUTION)
+        gain = otf.conj() / (squared(otf) + _DAMPING + strength * variance * _ROUGHNESS * grid.laplacian)
+        variances = block_variances(grid, squared(gain)) * np.float32(strength * _CAUTION)
         for index in range(_PASSES):
             residual = blur.residual(image, otf)
             error = _MISFIT_SHARE * np.square(residual) + _EDGE_SHARE * np.square(grid.gradient(image)).sum(0)

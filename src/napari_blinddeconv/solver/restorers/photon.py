@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from napari_blinddeconv.solver import filters
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.grid import Grid
 from napari_blinddeconv.solver.ground import ground_of
@@ -48,7 +49,7 @@ class Photon(Restorer):
 
         width = rehearsed(problem, psf, (self, strength, count), width_in)
         image = yield from _fitted(problem, psf, strength, count)
-        yield State(ndimage.gaussian_filter(image, width or _spot_width(image)), 1.0)
+        yield State(filters.gaussian(image, width or _spot_width(image)), 1.0)
 
 
 def _fitted(problem: Problem, psf: Array, strength: float, count: int) -> Generator[State, None, Array]:
