@@ -89,7 +89,7 @@ def estimate_one(
     if verdict is None:
         return Finding(psf, support, ("cut off",) if psfs.fills_support(psf, support) else ())
     uneven = False
-    if verdict.blur == "free-form" and corners:
+    if verdict.blur == "free-form" and corners and effort >= 1:
         parts = [part for corner in corners(psf.shape) if (part := estimation.pose(corner, psf.shape, effort))]
         uneven = finished(differs(parts, psf), lambda local: report(1 - _CHECK_SHARE * (1 - local.done), psf))
     return Finding(psf, verdict.support, remarks_on(psf, verdict, uneven), verdict)

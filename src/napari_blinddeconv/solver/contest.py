@@ -16,7 +16,7 @@ _PLAIN = Refit(whitening=math.inf, smoothing=0.3, pruning=0, floor=0.03)
 _GENTLE = Refit(whitening=math.inf, smoothing=0.3, pruning=3, floor=0.015)
 EDGES = Search(18, 120, 0.06, _PLAIN)
 _INK = Search(18, 120, 0.06, replace(_PLAIN, whitening=0.3), ink=1.0)
-# More searches in the leader's manner. The first runs last, in a tight support; the rest run until two agree.
+# More searches in the leader's manner. The first runs in a tight support; the rest run until two agree.
 _MORE_EDGES = (
     Search(8, 55, 0.06, _PLAIN),
     Search(18, 120, 0.06, _GENTLE, patience=0.5),
@@ -30,7 +30,7 @@ _MORE_INK = (
     replace(_INK, ink=0.6, patience=1),
 )
 _AGREED = 0.8
-TIGHT = True
+_ROUGHLY_AGREED = 0.5  # which a quick effort is content with
 _WIDENING = 1.6
 
 
@@ -65,10 +65,12 @@ class Contest:
         inked = self._problem.view.ground.bare or bool(self.ranked[0].search.ink)
         last, *others = _MORE_INK if inked else _MORE_EDGES
         effort, first = self._problem.effort, self.ranked[0]
+        if effort < 1 and self.agreement > _ROUGHLY_AGREED:
+            return
         # Searches that shrink the PSF of thin lines agree in doing so.
         second = [(others[0], self.support)] * (effort > 1 or self.agreement < _AGREED or inked)
         yield from within(self._enter(*second, *self._tight(last)), 0.55, 0.8)
-        if effort > 1 or self.agreement < _AGREED:
+        if effort > 1 or (effort == 1 and self.agreement < _AGREED):
             yield from within(self._enter(*((search, self.support) for search in others[1:])), 0.8, 0.9)
         if psfs.similarity(first.psf, self.ranked[0].psf) < _AGREED:
             yield from within(self._enter(*self._tight(last)), 0.9, 1)
@@ -76,7 +78,7 @@ class Contest:
     def _tight(self, search: Search) -> list[tuple[Search, Shape]]:
         """Long edges leave streaks in a PSF that has room for them."""
         tight = (int(1.2 * n + 4) | 1 for n in psfs.extent(self.ranked[0].psf))
-        return [(search, tuple(map(min, tight, self.support)))] * (self._problem.effort >= 1 and TIGHT)
+        return [(search, tuple(map(min, tight, self.support)))] * (self._problem.effort >= 1)
 
     def _enter(self, *searches: tuple[Search, Shape]) -> Iterator[State]:
         """One search in its support, or two at once."""

@@ -112,7 +112,7 @@ class Grid:
 
     def planes(self, values: Array) -> Array:
         """A view with three spatial axes, as the compiled kernels take it."""
-        return values if len(self.shape) == 3 else values[..., None, :, :]
+        return values if len(self.shape) == 3 else values.reshape(*values.shape[:-2], 1, *self.shape)
 
     def run(self, kernel: Callable[..., None], count: int, *arguments: object) -> None:
         """Run a compiled kernel over `count` rows or pixels, on as many cores as pay off."""

@@ -16,7 +16,7 @@ from napari_blinddeconv.solver.compiling import compiled
 
 @compiled
 def split_data(
-    start: int, stop: int, target: Array, predicted: Array, observed: Array, seen: Mask, clipped: Mask,
+    start: int, stop: int, predicted: Array, target: Array, observed: Array, seen: Mask, clipped: Mask,
     pull: float, relaxation: float,
 ) -> None:  # fmt: skip
     """Advance the splitting of the data term, on flat arrays.
@@ -61,7 +61,7 @@ def differences_adjoint(start: int, stop: int, out: Array, field: Array, weights
 
 @compiled
 def split_gradient(
-    start: int, stop: int, target: Array, edges: Array, image: Array, weights: Array,
+    start: int, stop: int, image: Array, target: Array, edges: Array, weights: Array,
     table: Array, table_step: float, table_unit: float, cutoff: float, relaxation: float,
 ) -> None:  # fmt: skip
     """Advance the splitting of the prior, and leave the shrunken gradient in `edges`.
@@ -105,6 +105,20 @@ def split_gradient(
                 shrunk = kept[x] * (slope[x] + slope[x] - aim[x])
                 edge[x] = shrunk
                 aim[x] += step * (shrunk - slope[x])
+
+
+@compiled
+def split_ink(
+    pull: Array, image: Array, target: Array, ink: Array, level: float, side: float, threshold: float, penalty: float
+) -> None:
+    """Advance the splitting that holds the image to a ground, and add its share to `pull`. The arrays are flat."""
+    ground, sign, least, weight = np.float32(level), np.float32(side), np.float32(threshold), np.float32(penalty)
+    for i in range(target.size):
+        height = sign * (image[i] + image[i] - target[i] - ground)
+        kept = max(min(height, np.float32(3) * (height - least)), np.float32(0))  # a jump would amplify rounding
+        ink[i] = ground + sign * kept
+        target[i] += ink[i] - image[i]
+        pull[i] += weight * target[i]
 
 
 @compiled

@@ -14,7 +14,7 @@ from napari_blinddeconv.solver.observation import Observation, once
 # do the same, but on integer data it moves in steps, and is often zero.
 _SHARE = 0.8
 _MEAN_OF_SHARE = 0.5586  # of the absolute value of a unit Gaussian
-_ENOUGH = 500_000
+_ENOUGH = 250_000
 # The noise is measured between these quantiles of the brightness, wherever there are enough pixels.
 _QUANTILES = 0, 0.2, 0.4, 0.6, 0.75, 0.86, 0.93, 0.97, 0.99, 0.997
 _LEAST_PIXELS = 100

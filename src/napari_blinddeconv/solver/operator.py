@@ -25,6 +25,7 @@ class MaskedBlur:
         margin = [(0, total - n) for total, n in zip(self.grid.shape, view.shape, strict=True)]
         self.seen: Mask = np.ascontiguousarray(np.pad(view.seen, margin))
         self.clipped: Mask = np.ascontiguousarray(np.pad(view.clipped, margin))
+        self.seen_share = np.count_nonzero(view.seen) / view.seen.size
         self.observed = _extended(view.values, self.grid.shape)
 
     def predict(self, image: Array, otf: Spectrum) -> Array:

@@ -1,26 +1,41 @@
 """The PSF for a known image, as a quadratic programme on the PSF's own small grid."""
 
+from functools import lru_cache
+
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum
+from napari_blinddeconv.solver import cores
+from napari_blinddeconv.solver.arrays import Array, Mask, Shape, Spectrum
 from napari_blinddeconv.solver.compiling import compiled
 from napari_blinddeconv.solver.fourier import Lines, forward, inverse
-from napari_blinddeconv.solver.grid import Grid, power_of
+from napari_blinddeconv.solver.grid import Grid
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.priors import project
 
 _STEPS = 20
 _ANY_SUM = 1e30
+_NO_WHITENING = float("inf")
 
 
-def filled_gradient(blur: MaskedBlur, predicted: Spectrum) -> Spectrum:
-    """The observed gradient's spectrum, with hidden pixels held at the prediction. It overwrites `predicted`.
+def normal_spectra(
+    blur: MaskedBlur, edges: Array, psf: Array, damping: Array, whitening: float = _NO_WHITENING
+) -> tuple[Array, Spectrum, float]:
+    """What `PsfFit` takes to fit `M (psf * edges)` to the observed gradient, and the misfit over the edges' power.
 
-    That bounds the masked cost from above and touches it at the present PSF, so repeated fits reach its minimum.
+    Hidden pixels are held at the present prediction. That bounds the masked cost from above and touches it at
+    `psf`, so repeated fits reach its minimum. `damping` adds to the edges' power spectrum, and each frequency is
+    weighted by `1 / (1 + |otf|^2 / whitening)`.
     """
-    filled = blur.grid.invert(predicted)
-    np.copyto(filled, blur.observed_gradient, where=blur.seen_gradient)
-    return blur.grid.transform(filled)
+    grid, axes = blur.grid, len(edges)
+    power, cross = np.array(np.broadcast_to(damping, grid.halved), np.float32), np.zeros(grid.halved, np.complex64)
+    given, observed, seen = (
+        a.reshape(axes, -1) for a in (np.asarray(edges, np.float32), blur.observed_gradient, blur.seen_gradient)
+    )
+    cores.pulse()
+    misfit = _spectra(
+        power.ravel(), cross.ravel(), given, observed, seen, grid.otf(psf).ravel(), 1 / whitening, grid.lines
+    )
+    return power, cross, misfit / grid.size
 
 
 class PsfFit:
@@ -32,10 +47,10 @@ class PsfFit:
     def __init__(self, grid: Grid, power: Array, cross: Spectrum, support: Shape) -> None:
         correlation = grid.correlation(power, support)
         energy = max(float(correlation.max()), 1e-20)
-        self._grid = Grid(correlation.shape, (1.0,) * len(support))
-        self._power = self._grid.otf(correlation / energy).real.copy()
+        self._grid = _own_grid(support)[0]
+        self._power = self._grid.transform(self._grid.place(correlation / energy)).real.copy()
         self._target = grid.invert(cross)[grid.window(support)] / np.float32(energy)
-        self._places = np.ravel_multi_index(tuple(np.indices(support)), self._grid.shape).ravel().astype(np.uintp)
+        self._places = _own_grid(support)[1]
 
     @classmethod
     def to_gradient(cls, blur: MaskedBlur, edges: Array, psf: Array, variance: Array | float = 0.0) -> "PsfFit":
@@ -44,10 +59,8 @@ class PsfFit:
         `variance` is the spectrum of the error in `edges`, for each pixel and summed over the axes: the cost
         is then the expected one.
         """
-        spectra = blur.grid.transform(edges)
-        filled = filled_gradient(blur, spectra * blur.grid.otf(psf))
-        uncertainty = np.float32(np.count_nonzero(blur.seen_gradient) / len(edges)) * variance
-        return cls(blur.grid, power_of(spectra) + uncertainty, (spectra.conj() * filled).sum(0), psf.shape)
+        uncertainty = np.count_nonzero(blur.seen_gradient) / len(edges) * np.asarray(variance)
+        return cls(blur.grid, *normal_spectra(blur, edges, psf, uncertainty)[:2], psf.shape)
 
     def solve(self, start: Array, sparsity: Array | float = 0.0, most: float = _ANY_SUM, steps: int = _STEPS) -> Array:
         """A PSF with no negative values, an L1 weight of `sparsity` and a sum of at most `most`."""
@@ -62,6 +75,45 @@ class PsfFit:
         arrays = psf.ravel(), np.ravel(target).astype(np.float32), self._power.ravel(), self._places
         _descend(*arrays, grid.lines, grid.size, float(total), exactly, steps)
         return psf
+
+
+@lru_cache(64)
+def _own_grid(support: Shape) -> tuple[Grid, Array]:
+    """One with room for all lags, and where the PSF's pixels lie in it."""
+    grid = Grid([2 * n - 1 for n in support], (1.0,) * len(support))
+    return grid, np.ravel_multi_index(tuple(np.indices(support)), grid.shape).ravel().astype(np.uintp)
+
+
+@compiled
+def _spectra(
+    power: Array, cross: Spectrum, edges: Array, observed: Array, seen: Mask, otf: Spectrum, steepness: float,
+    lines: Lines,
+) -> float:  # fmt: skip
+    spectrum, filled, values = np.empty_like(otf), np.empty_like(otf), np.empty(edges.shape[1], np.float32)
+    weights, misfit, energy = np.empty_like(power), np.float32(0), np.float32(0)
+    for i in range(otf.size):
+        weights[i] = np.float32(1) / (np.float32(1) + np.float32(steepness) * _squared(otf[i]))
+        power[i] *= weights[i]
+    for axis in range(len(edges)):
+        forward(edges[axis], spectrum.view(np.float32), lines)
+        for i in range(otf.size):
+            filled[i] = spectrum[i] * otf[i]
+        inverse(filled.view(np.float32), values, lines)
+        known, mask = observed[axis], seen[axis]
+        for i in range(values.size):
+            values[i] = known[i] if mask[i] else values[i]
+        forward(values, filled.view(np.float32), lines)
+        for i in range(otf.size):
+            own = weights[i] * _squared(spectrum[i])
+            power[i] += own
+            cross[i] += weights[i] * (spectrum[i].conjugate() * filled[i])
+            misfit, energy = misfit + weights[i] * _squared(filled[i] - spectrum[i] * otf[i]), energy + own
+    return float(misfit / (energy + 1e-9 * otf.size))
+
+
+@compiled
+def _squared(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag
 
 
 @compiled

@@ -72,6 +72,10 @@ def shrunk(view: Observation, zoom: tuple[float, ...]) -> Observation:
     """A smaller observation, whose pixels are means of seen pixels alone."""
     if min(zoom) == 1:
         return view
+    return view.remembered((shrunk, zoom), lambda: _shrunk(view, zoom))
+
+
+def _shrunk(view: Observation, zoom: tuple[float, ...]) -> Observation:
     shape = [max(1, int(n * z)) for n, z in zip(view.shape, zoom, strict=True)]
     coverage = resample(view.seen.astype(np.float32), shape, zoom)
     seen = coverage >= _COVERAGE * coverage[coverage > 0].mean() if coverage.any() else coverage > 0

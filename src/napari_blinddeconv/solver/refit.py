@@ -1,6 +1,5 @@
 """The PSF step of `auto`: a weighted fit, with priors whose strength follows from the misfit and the noise."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +7,8 @@ from scipy import ndimage
 
 from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.grid import power_of, squared
 from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.psf_fit import PsfFit, filled_gradient
+from napari_blinddeconv.solver.psf_fit import PsfFit, normal_spectra
 
 # The edges have lost contrast, which the PSF's sum may make up for, this far.
 _MOST_LIGHT = 1.15
@@ -34,20 +32,13 @@ class Refit:
     floor: float
 
     def __call__(self, blur: MaskedBlur, edges: Array, psf: Array, noise: float) -> Array:
-        grid, spectra = blur.grid, blur.grid.transform(edges)
-        power = power_of(spectra)
-        seen = float(blur.seen[blur.frame].mean())
-        for _ in range(1 if seen > 1 - _MOSTLY_HIDDEN else 2):
-            otf = grid.otf(psf)
-            filled = filled_gradient(blur, spectra * otf)
-            weights = 1 / (1 + squared(otf) / self.whitening) if self.whitening < math.inf else np.float32(1)
+        grid, damping = blur.grid, np.float32(self.smoothing * noise**2 * blur.grid.size) * blur.grid.laplacian
+        for _ in range(1 if blur.seen_share > 1 - _MOSTLY_HIDDEN else 2):
+            power, cross, misfit = normal_spectra(blur, edges, psf, damping, self.whitening)
             sparsity: Array | float = 0.0
             if self.pruning:
-                misfit = (power_of(filled - spectra * otf) * weights).mean() / grid.size / max(seen, 0.01)
-                variance = float(misfit / (2 * (power * weights).mean() + 1e-9))  # of each of the PSF's pixels
+                variance = misfit / (2 * max(blur.seen_share, 0.01))  # of each of the PSF's pixels
                 near = ndimage.gaussian_filter(psf, 1.0, mode="constant")
                 sparsity = self.pruning * variance / (near + 0.03 * near.max() + 1e-12)
-            damping = self.smoothing * noise**2 * grid.size * grid.laplacian
-            fit = PsfFit(grid, (power + damping) * weights, (spectra.conj() * filled).sum(0) * weights, psf.shape)
-            psf = fit.solve(psf, sparsity, _MOST_LIGHT)
+            psf = PsfFit(grid, power, cross, psf.shape).solve(psf, sparsity, _MOST_LIGHT)
         return psfs.despeckled(psf, self.floor)

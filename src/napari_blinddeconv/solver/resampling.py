@@ -1,6 +1,7 @@
 """Changing the pixel size of images and PSFs, about their centres."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +21,7 @@ def resample(values: Array, shape: Sequence[int], zoom: Sequence[float], *, zero
     return np.ascontiguousarray(values, np.float32)
 
 
+@lru_cache(256)
 def _filter(old: int, new: int, zoom: float, zero_outside: bool) -> sparse.csr_array:
     centres = (np.arange(new)[:, None] - (new - 1) / 2) / zoom + (old - 1) / 2
     radius = max(1.0, 1 / zoom)

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.image_step import ImageStep, InkStep
+from napari_blinddeconv.solver.image_step import ImageStep
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.problem import Problem, State
 from napari_blinddeconv.solver.pyramid import Level, coarse_to_fine, rising_weight
@@ -20,15 +20,16 @@ _ITERATIONS = 4
 _ALTERNATIONS = 8
 # On levels finer than this the shape is settled, and only the later half of the weights is run.
 _SETTLED = 0.6
+# On levels finer than this the PSF has its extent, and gets only this many pixels on each side to grow into.
+_FOUND = 0.45
+_GROWTH = 3
 # Beside the ink's prior, that on the gradient has this share of its usual weight.
 _INK_GRADIENT_SHARE = 0.3
 _INK_PENALTY = 0.5
 
 _ROOM = 4
-TRIM = 9
-TR = 3
-PA = 8
-PI = 4
+_POLISH_ALTERNATIONS = 5
+_POLISH_ITERATIONS = 3
 POLISH = Refit(whitening=0.1, smoothing=0.1, pruning=2, floor=0.025)
 _POLISH_WEIGHT = 600
 _POLISH_EXPONENT = 0.2
@@ -55,16 +56,12 @@ class Search:
         return coarse_to_fine(problem.view, support, partial(self.refine, problem))
 
     def refine(self, problem: Problem, level: Level, psf: Array) -> Iterator[State]:
-        shape0 = psf.shape
-        if level.scale > TRIM:
-            psf = psfs.centred(psf)
-            psf = psfs.resized(psf, [min(n + 2 * TR, o) for n, o in zip(psf.shape, shape0, strict=True)])
+        if level.scale > _FOUND and psf.max() < 1:
+            lit = psfs.centred(psf)
+            psf = psfs.resized(lit, np.minimum(np.add(lit.shape, 2 * _GROWTH), psf.shape).tolist())
         blur, noise = MaskedBlur(level.view, psf.shape), problem.noise * level.scale
-        latent: ImageStep
-        if self.ink:
-            latent = InkStep(blur, _DATA_PENALTY, self.penalty, _INK_PENALTY, problem.view.ground)
-        else:
-            latent = ImageStep(blur, _DATA_PENALTY, self.penalty)
+        ground = problem.view.ground if self.ink else None
+        latent = ImageStep(blur, _DATA_PENALTY, self.penalty, ground=ground, ink_penalty=_INK_PENALTY)
         steps = np.linspace(
             0, 4, problem.iterations(_ALTERNATIONS / level.scale**self.patience), endpoint=False
         ).tolist()
@@ -74,7 +71,7 @@ class Search:
             weight = rising_weight(self.first_weight, self.last_weight, step)
             variance = 1 / (weight * level.scale**0.5) + noise**2
             latent.start(psf)
-            if isinstance(latent, InkStep):
+            if ground:
                 latent.threshold = self.ink * (self.last_weight / weight) ** 0.5
                 latent.iterate(_EXPONENT, _INK_GRADIENT_SHARE * variance, _ITERATIONS)
                 edges = blur.grid.gradient(latent.ink)
@@ -91,10 +88,10 @@ def polished(problem: Problem, psf: Array, support: Shape, refit: Refit = POLISH
     psf = psfs.resized(psf, [n + 2 * min(_ROOM, side // 2) for n, side in zip(psf.shape, support, strict=True)])
     blur = MaskedBlur(problem.view, psf.shape)
     latent, variance = ImageStep(blur, _DATA_PENALTY, _POLISH_PENALTY), 1 / _POLISH_WEIGHT + problem.noise**2
-    count = problem.iterations(PA)
+    count = problem.iterations(_POLISH_ALTERNATIONS)
     for index in range(-2, count):  # the first two only settle the image
         latent.start(psf)
-        latent.iterate(_POLISH_EXPONENT, variance, PI)
+        latent.iterate(_POLISH_EXPONENT, variance, _POLISH_ITERATIONS)
         if index >= 0:
             psf = refit(blur, (latent.edges + latent.gradient) / 2, psf, problem.noise)
         yield State(psf, (index + 2) / (count + 2))

@@ -1,5 +1,7 @@
 """The two ADMM splittings that methods are built from. `kernels` explains their `target`."""
 
+from typing import Any
+
 import numpy as np
 
 from napari_blinddeconv.solver import kernels
@@ -22,11 +24,19 @@ class DataSplitting:
 
     def advance(self, predicted: Array, relaxation: float = 1.0) -> Array:
         """What the next prediction should aim for."""
-        if self._fresh:
-            self._target[...], self._fresh = predicted, False
-        flat = self._target.reshape(-1), predicted.reshape(-1), *self._data
-        self._grid.run(kernels.split_data, predicted.size, *flat, self._pull, relaxation)
+        if self.take_fresh():
+            self._target[...] = predicted
+        self._grid.run(kernels.split_data, predicted.size, predicted.reshape(-1), *self.arguments(relaxation))
         return self._target
+
+    def take_fresh(self) -> bool:
+        """Whether the target is still to be set to the first prediction, which the caller then does."""
+        fresh, self._fresh = self._fresh, False
+        return fresh
+
+    def arguments(self, relaxation: float) -> tuple[Any, ...]:
+        """Those of `kernels.split_data` after the prediction."""
+        return self._target.reshape(-1), *self._data, self._pull, float(relaxation)
 
 
 class GradientSplitting:
@@ -43,9 +53,12 @@ class GradientSplitting:
 
     def advance(self, image: Array, shrinkage: Shrinkage, relaxation: float = 1.0) -> None:
         grid = self._grid
-        planes = (grid.planes(a) for a in (self.target, self.edges, image))
-        table = shrinkage.table, shrinkage.step, shrinkage.unit, shrinkage.cutoff
-        grid.run(kernels.split_gradient, grid.rows, *planes, grid.weights, *table, relaxation)
+        grid.run(kernels.split_gradient, grid.rows, grid.planes(image), *self.arguments(shrinkage, relaxation))
+
+    def arguments(self, shrinkage: Shrinkage, relaxation: float) -> tuple[Any, ...]:
+        """Those of `kernels.split_gradient` after the image."""
+        grid, table = self._grid, (shrinkage.table, shrinkage.step, shrinkage.unit, shrinkage.cutoff)
+        return grid.planes(self.target), grid.planes(self.edges), grid.weights, *table, float(relaxation)
 
     def advance_quadratic(self, image: Array, weights: Array) -> None:
         """`advance` under the prior `sum(weights * v^2) / 2`."""

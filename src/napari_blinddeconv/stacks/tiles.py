@@ -15,8 +15,8 @@ from napari_blinddeconv.solver.arrays import Array, Shape
 # The most that a restorer needs for each pixel of its grid, and what each further frame adds to a fusion.
 PIXEL_BYTES = 110
 FRAME_BYTES = 70
-# Larger tiles than this many pixels save little work, unless they are under this many halos wide.
-_LARGEST = {2: 2300**2, 3: 24_000_000}
+# Larger tiles than this many pixels save little work and fit no cache, unless they are under this many halos wide.
+_LARGEST = {2: 1300**2, 3: 24_000_000}
 _HALOS = 10
 # The halo is this many times the extent of this share of the PSF's light, and at least so many pixels.
 _REACH = {2: 2.0, 3: 1.0}
@@ -71,9 +71,13 @@ def planned(shape: Shape, parts: int, support: Shape, halo: Shape, memory: int, 
     The budget is shared by two tiles where that is faster. More cores run more tiles if it holds them, but do not
     change the tiles, so that the result is the same on every machine.
     """
+    each = PIXEL_BYTES + FRAME_BYTES * (frames - 1)
+    pixels = math.prod(fft.next_fast_len(n + side, real=True) for n, side in zip(shape, support, strict=True))
+    if pixels <= _LARGEST[len(shape)] and pixels * each <= memory:
+        return tiled(shape, parts, shape, halo, pixels * each, memory)
     cuts = [_cuts(*axis) for axis in zip(shape, support, halo, _steps(len(shape)), strict=True)]
     largest, total = (math.prod(np.ix_(*(cut[:, column] for cut in cuts))) for column in (1, 2))
-    needed = np.asarray(largest) * (PIXEL_BYTES + FRAME_BYTES * (frames - 1))
+    needed = np.asarray(largest) * each
     if needed.min() > memory:
         fused = f" to fuse {frames} frames" if frames > 1 else ""
         raise InputError(
@@ -84,7 +88,7 @@ def planned(shape: Shape, parts: int, support: Shape, halo: Shape, memory: int, 
     worthwhile = largest <= max(_LARGEST[len(shape)], math.prod(_HALOS * h for h in halo[-2:]), np.min(largest))
     paired = (2 * needed <= memory) & ((parts > 1) | (total > largest))
     time = np.where((needed <= memory) & worthwhile, total / np.where(paired, 2, _SHARED_SPEED), np.inf)
-    best = np.unravel_index(0 if np.isfinite(time.flat[0]) else time.argmin(), time.shape)  # uncut, if that fits
+    best = np.unravel_index(time.argmin(), time.shape)
     return tiled(
         shape, parts, tuple(int(cut[i, 0]) for cut, i in zip(cuts, best, strict=True)), halo, int(needed[best]), memory
     )
