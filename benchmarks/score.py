@@ -63,7 +63,7 @@ def _score(case: Case, options: dict[str, Any], known: str | None) -> Scores:
     start = time.perf_counter()
     result = bd.deconvolve(case.observed, **case.options | options | hints[known])
     seconds = time.perf_counter() - start
-    cost = {"seconds": seconds, "ffts": seconds / _fft_seconds(case)}
+    cost = {"seconds": seconds, "ffts": seconds / fft_seconds(case)}
     return case.score(result.image, result.psf) | {"doubtful": float(result.doubtful)} | cost
 
 
@@ -71,7 +71,7 @@ def _spatial(case: Case) -> list[int]:
     return [n for n, axis in zip(case.observed.shape, case.options.get("axes", "YX"), strict=True) if axis in "ZYX"]
 
 
-def _fft_seconds(case: Case) -> float:
+def fft_seconds(case: Case) -> float:
     """One single-threaded float32 FFT and its inverse over the whole input: the unit of cost."""
     grid = np.ones([fft.next_fast_len(n, real=True) for n in _spatial(case)], np.float32)
     once = min(timeit.repeat(lambda: fft.irfftn(fft.rfftn(grid), grid.shape), number=1, repeat=15))

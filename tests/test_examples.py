@@ -38,3 +38,8 @@ def test_the_readme(small, tmp_path, monkeypatch):
     for code in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL):
         exec(code, {})
     np.testing.assert_array_equal(bd.read("sharp.ome.tif")[0].data, bd.deconvolve(small).image)
+
+
+def test_the_reference_is_that_of_the_code():
+    script = runpy.run_path(str(ROOT / "scripts" / "reference.py"))
+    assert script["PAGE"].read_text() == script["page"](), "Run: python scripts/reference.py"

@@ -1,11 +1,14 @@
 """Recipes, and the files that released versions wrote. Samples in `stored/` are added to, never changed."""
 
 import json
+import shutil
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 import pytest
 import tifffile
+import zarr
 
 import napari_blinddeconv as bd
 from napari_blinddeconv.cli.main import main
@@ -52,3 +55,27 @@ def test_tiff_format_1_opens_whole_and_its_psf_can_be_used(small, tmp_path):
     tifffile.imwrite(tmp_path / "in.tif", small)
     assert main([f"{tmp_path}/in.tif", "-o", f"{tmp_path}/out.tif", "--psf", f"{STORED}/result_1_psf.tif"]) == 0
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "out.tif"), bd.deconvolve(small, psf.data).image)
+
+
+def frames():
+    """The input of the stored results and of the unfinished run."""
+    return np.arange(3 * 12 * 16, dtype=np.uint16).reshape(3, 12, 16) ** 2 % 101
+
+
+@pytest.mark.parametrize("name", ["result_1.ome.tif", "result_1.fits", "result_1.ome.zarr"])
+def test_results_of_format_1_open_whole(name):
+    (stack,) = bd.read(STORED / name)
+    assert (stack.axes, stack.spacing, stack.data.dtype) == ("TYX", (0.1, 0.2), np.float32)
+    np.testing.assert_array_equal(stack.data, tifffile.imread(STORED / "result_1.ome.tif"))
+    assert (stack.metadata["kind"], stack.metadata["optics"]["na"]) == ("result", 0.9)
+    assert bd.replay(STORED / name, frames(), np.ones((3, 3))).recipe["options"]["strength"] == 2
+
+
+def test_an_unfinished_run_of_format_1_is_finished_and_keeps_its_tiles(tmp_path):
+    begun = shutil.copytree(STORED / "run_1.ome.zarr.unfinished", tmp_path / "run.ome.zarr.unfinished")
+    zarr.open_array(begun / "0", mode="r+")[0, 0, 0] = -7
+    result = bd.deconvolve(da.from_array(frames()), np.ones((3, 3)), axes="TYX", strength=2)
+    bd.write(tmp_path / "run.ome.zarr", result)
+    data = np.asarray(bd.read(tmp_path / "run.ome.zarr")[0].data)
+    assert (data[0, 0, 0], begun.exists()) == (-7, False)
+    np.testing.assert_array_equal(data[1:], result.image[1:])

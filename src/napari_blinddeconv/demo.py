@@ -1,6 +1,6 @@
 """What `scripts/run` shows without arguments. Private.
 
-`python -m napari_blinddeconv.demo` opens the sample in napari; with a folder, it deblurs the sample into it.
+`python -m napari_blinddeconv.demo` opens a sample in napari; with a folder, it deblurs one into it.
 """
 
 import sys
@@ -15,7 +15,7 @@ def open_viewer() -> int:
     import napari
 
     viewer = napari.Viewer()
-    viewer.open_sample("napari-blinddeconv", "clock")
+    viewer.open_sample("napari-blinddeconv", "stars")
     viewer.window.add_plugin_dock_widget("napari-blinddeconv", "Deconvolve")
     napari.run()
     return 0

@@ -28,9 +28,8 @@ def normal_spectra(
     """
     grid, axes = blur.grid, len(edges)
     power, cross = np.array(np.broadcast_to(damping, grid.halved), np.float32), np.zeros(grid.halved, np.complex64)
-    given, observed, seen = (
-        a.reshape(axes, -1) for a in (np.asarray(edges, np.float32), blur.observed_gradient, blur.seen_gradient)
-    )
+    given, observed = np.asarray(edges, np.float32).reshape(axes, -1), blur.observed_gradient.reshape(axes, -1)
+    seen = blur.seen_gradient.reshape(axes, -1)
     cores.pulse()
     misfit = _spectra(
         power.ravel(), cross.ravel(), given, observed, seen, grid.otf(psf).ravel(), 1 / whitening, grid.lines

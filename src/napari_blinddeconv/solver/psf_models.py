@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
@@ -49,7 +50,7 @@ def moffat(shape: Shape, fwhm: Sequence[float], angle: float = 0.0, beta: float 
 
 def lens(shape: Shape, cutoff: float, aberrations: Aberrations) -> Array:
     """The 2-D PSF of a round pupil that passes frequencies up to `cutoff` cycles per pixel."""
-    return psfs.normalised(_Pupil(shape, (cutoff / 2, cutoff / 2)).light(aberrations, 0.0))
+    return psfs.normalised(_pupil(shape, (cutoff / 2, cutoff / 2)).light(aberrations, 0.0))
 
 
 def microscope(shape: Shape, spacing: Sequence[float], optics: Optics, aberrations: Aberrations) -> Array:
@@ -74,7 +75,7 @@ def _focal_light(
     immersion = immersion_of(optics)
     sample = optics.sample_index or immersion
     aperture = min(na, 0.99 * sample)  # steeper rays do not leave the specimen
-    pupil = _Pupil(shape, [aperture / wavelength * step for step in spacing[-2:]])
+    pupil = _pupil(shape, tuple(aperture / wavelength * step for step in spacing[-2:]))
     sines = aperture**2 * (pupil.y**2 + pupil.x**2).clip(0, 1)
     axial, in_sample = (2 * np.pi / wavelength * np.sqrt(index**2 - sines) for index in (immersion, sample))
     mismatch = optics.depth_um * in_sample
@@ -91,16 +92,21 @@ class _Pupil:
         self.y, self.x = np.ix_(*(fft.fftfreq(count) * self._fine / radius for radius in radii))
         # A soft rim makes the PSF a smooth function of the pupil's size.
         self.aperture = ((1 - np.hypot(self.y, self.x)) * min(radii) * count / self._fine + 0.5).clip(0, 1)
+        self._lit = self.aperture > 0
+        self._lit_at = [np.broadcast_to(along, self._lit.shape)[self._lit] for along in (self.y, self.x)]
 
     def light(self, aberrations: Aberrations, phase: Array | float) -> Array:
-        lit = self.aperture > 0
-        total = (aberrations.phase(self.y, self.x) + phase)[..., lit]
-        field = np.zeros((*total.shape[:-1], *lit.shape), np.complex64)
-        field[..., lit] = self.aperture[lit] * np.exp(1j * total)
+        lit = self._lit
+        total = aberrations.phase(*self._lit_at) + (np.asarray(phase)[..., lit] if np.ndim(phase) else phase)
+        field, angles = np.zeros((*total.shape[:-1], *lit.shape), np.complex64), total.astype(np.float32)
+        field[..., lit] = self.aperture[lit] * (np.cos(angles) + 1j * np.sin(angles))
         rows, columns = np.ix_(*(np.arange(n * self._fine) - n * self._fine // 2 for n in self._sides))
         light = np.square(np.abs(fft.ifft2(field)[..., rows, columns]))
         binned = light.reshape(*light.shape[:-2], self._sides[0], self._fine, self._sides[1], self._fine)
         return np.asarray(binned.sum((-3, -1)))
+
+
+_pupil = lru_cache(4)(_Pupil)  # a fit mostly varies only the aberrations
 
 
 def _squared_radius(shape: Shape, fwhm: Sequence[float], angle: float) -> Array:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, optimize
 
+from napari_blinddeconv.solver import cores
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.grid import power_of
 from napari_blinddeconv.solver.operator import MaskedBlur
@@ -67,9 +68,10 @@ class SpectralFit:
         counts[0] = 0
         self._shares, self._slope = counts / counts.sum(), _SLOPES[axes]
 
-    def fit(self, family: Family, start: Sequence[float]) -> tuple[float, Array]:
+    def fit(self, family: Family, start: Sequence[float], steps: int = _STEPS) -> tuple[float, Array]:
         """The cost for each pixel and the parameters, at the minimum nearest to `start`."""
         count = len(start)
+        cores.pulse()
         last: dict[bytes, Array] = {}  # most differences vary only the prior
 
         def residuals(shifted: Array) -> Array:
@@ -87,7 +89,7 @@ class SpectralFit:
 
         level = np.log(self._power[1:3].mean()) + self._slope * self._radius[1:3].mean()
         first = np.array([*start, level, self._slope, 0, *[0] * self._ellipses.shape[1]]) + _SHIFT
-        found = optimize.least_squares(residuals, first, max_nfev=_STEPS, diff_step=2e-4, ftol=2e-3, x_scale=0.02)
+        found = optimize.least_squares(residuals, first, max_nfev=steps, diff_step=2e-4, ftol=2e-3, x_scale=0.02)
         return float(found.cost), found.x[:count] - _SHIFT
 
     def _passed(self, psf: Array) -> Array:

@@ -23,6 +23,9 @@ _FWHMS = 6, 14, 14
 _CONE = 2.4
 _WORTH_WIDENING = 2e-4
 _SEEING_BETA = 3.0
+# Of many starts, each gets a few steps, and only the best are followed to their minimum.
+_TRIAL_STEPS = 5
+_FINALISTS = 2
 # Confidence rises from 0 to 1 between these gains in evidence over no blur.
 _GAINS = 0.0, 0.004
 
@@ -52,10 +55,13 @@ class Optical(Estimator):
         """The model alone, with progress up to `end`."""
         shape = support if problem.limit is None else _model_shape(problem)
         family, spectrum = self._family(problem, shape), SpectralFit(problem)
-        fits = []
-        for start in family.starts[: problem.iterations(len(family.starts))]:
+        fits, starts = [], family.starts[: problem.iterations(len(family.starts))]
+        if len(starts) > _FINALISTS:
+            trials = sorted((spectrum.fit(family, start, _TRIAL_STEPS) for start in starts), key=lambda fit: fit[0])
+            starts = [found.tolist() for _, found in trials[: problem.iterations(_FINALISTS)]]
+        for start in starts:
             fits.append(spectrum.fit(family, start))
-            yield State(family.psf(fits[-1][1]), end * len(fits) / (len(family.starts) + 1))
+            yield State(family.psf(fits[-1][1]), end * len(fits) / (len(starts) + 1))
         found = min(fits, key=lambda fit: fit[0])[1]
         if family.name == "pupil" and len(shape) == 3 and problem.limit is not None:
             # The cone of haze may reach much further. The spectrum shows that best in the plane.

@@ -25,7 +25,7 @@ _OFFSETS = 0.06, 0.16
 _SPOTS = 0.4, 0.7
 _POINTS = 30
 # Points and haze are slow to gather, and get this many times the iterations.
-_FOR_STARS = 1.75
+_FOR_STARS = 1.6
 _FOR_VOLUMES = 1.35
 
 

@@ -1,0 +1,136 @@
+"""Speed, as ratios within this run: python benchmarks/speed.py DATA [PART ...]
+
+Costs are in ffts: the time of one float32 FFT and its inverse over the input, by SciPy on one thread. Each is the
+median over a suite's cases. It needs Linux, to keep a run to one core.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from scipy import fft
+from skimage import data, restoration
+
+import napari_blinddeconv as bd
+from large import specimen
+from score import fft_seconds
+from suites import SUITES, Case
+
+RUNS = [
+    ("levin", "quick"), ("levin", "blind"), ("lai", "blind"), ("cells", "blind"), ("stars", "blind"),
+    ("volumes", "blind"), ("cells", "known"), ("stars", "known"), ("volumes", "known"),
+]  # fmt: skip
+CORES = sorted(os.sched_getaffinity(0))[:2]
+PSF = bd.gaussian_psf((21, 21), 3.5)
+
+
+def main() -> None:
+    parts = {"suites": suites, "cores": cores, "sizes": sizes, "start": start, "cancel": cancel}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=f"some of: {', '.join(parts)}")
+    parser.add_argument("--every", type=int, default=1, help="take only every so many cases of a suite")
+    arguments = parser.parse_args()
+    for image in (data.camera()[:99, :99], counts((99, 99))):  # loads the kernels
+        bd.deconvolve(image)
+    for name in arguments.parts:
+        for line in parts[name](arguments):
+            print(line, flush=True)
+
+
+def suites(arguments: argparse.Namespace) -> Iterator[str]:
+    yield "| Run | Two cores | One core | scikit-image |\n| --- | --- | --- | --- |"
+    for suite, kind in RUNS:
+        costs = []
+        for case in list(SUITES[suite](arguments.data, np.random.default_rng(0)))[:: arguments.every]:
+            given = {"quick": {"effort": "quick"}, "blind": {}, "known": {"psf": case.psf}}[kind]
+            solve = partial(bd.deconvolve, case.observed, **case.options, **given)
+            rival = timed(partial(richardson_lucy, case), 1) if kind == "known" else np.nan
+            costs.append(np.array([timed(solve, 2), timed(solve, 1), rival]) / fft_seconds(case))
+        figures = " | ".join(f"{cost:.0f}".replace("nan", "") for cost in np.median(costs, axis=0))
+        yield f"| `{suite}`, {kind} | {figures} |"
+
+
+def cores(_: argparse.Namespace) -> Iterator[str]:
+    for name, image, axes in (
+        ("16 megapixels", counts((4000, 4000)), "YX"),
+        ("32 frames", counts((32, 512, 512)), "TYX"),
+    ):
+        solve = partial(bd.deconvolve, image, PSF, axes=axes)
+        yield f"{name}: two cores are {timed(solve, 1) / timed(solve, 2):.2f} times as fast as one."
+    with ProcessPoolExecutor(2) as pool:
+        list(pool.map(transforms, CORES))
+        one, two = (timed(lambda count=count: list(pool.map(transforms, CORES[:count])), 2) for count in (1, 2))
+    yield f"The machine itself: two processes of SciPy's FFT do {2 * one / two:.2f} times the work of one."
+
+
+def sizes(_: argparse.Namespace) -> Iterator[str]:
+    small, large = (timed(partial(bd.deconvolve, counts((n, n)), PSF), 2) / n**2 for n in (2000, 6325))
+    yield f"A pixel of 40 megapixels takes {large / small:.2f} times as long as one of 4."
+
+
+def start(_: argparse.Namespace) -> Iterator[str]:
+    def printed(setup: str, code: str) -> float:
+        line = f"import time\n{setup}\nstart = time.perf_counter()\n{code}\nprint(time.perf_counter() - start)"
+        return min(float(subprocess.check_output([sys.executable, "-c", line])) for _ in range(3))
+
+    ours, signal = (printed("", f"import {name}") for name in (bd.__name__, "scipy.signal"))
+    used = printed("", f"from {bd.__name__} import deconvolve")
+    yield f"Importing takes {ours / signal:.3f} of the time of scipy.signal, and {used / signal:.2f} with the solver."
+    setup = f"from {bd.__name__} import deconvolve\nfrom skimage import data\nimage = data.clock()[100:228, 140:268]"
+    first, warm = (printed(setup + before, "deconvolve(image)") for before in ("", "\ndeconvolve(image)"))
+    yield f"A new process has its first result {first - warm:.1f} s later than a warm one."
+
+
+def cancel(_: argparse.Namespace) -> Iterator[str]:
+    for name, image in (
+        ("photograph", np.tile(data.astronaut(), (4, 4, 1))),
+        ("fluorescence image", counts((2048, 2048))),
+    ):
+        times = [time.perf_counter()]
+        bd.deconvolve(image, progress=lambda _, times=times: times.append(time.perf_counter()))
+        yield f"On a 4-megapixel {name}, chances to cancel are at most {np.diff(times).max():.2f} s apart."
+
+
+def counts(shape: tuple[int, ...]) -> np.ndarray:
+    return np.broadcast_to(specimen(shape[-2:], (3.5, 3.5)).compute(), shape).copy()
+
+
+def richardson_lucy(case: Case) -> None:
+    restoration.richardson_lucy(np.nan_to_num(case.observed).clip(0), case.psf.astype(np.float32), 30, clip=False)
+
+
+def transforms(core: int) -> None:
+    os.sched_setaffinity(0, {core})
+    values = np.ones((256, 256), np.float32)
+    for _ in range(2000):
+        fft.irfftn(fft.rfftn(values))
+
+
+def timed(run: Callable[[], object], count: int) -> float:
+    with on_cores(count):
+        begun = time.perf_counter()
+        run()
+        return time.perf_counter() - begun
+
+
+@contextmanager
+def on_cores(count: int) -> Iterator[None]:
+    before = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, CORES[:count])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, before)
+
+
+if __name__ == "__main__":
+    main()

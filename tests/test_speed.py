@@ -1,0 +1,121 @@
+"""What keeps the solver fast: counted, never timed."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scenes
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import fft, ndimage
+
+import napari_blinddeconv as bd
+from napari_blinddeconv.solver import compiling, cores, filters, image_step, psf_fit
+from napari_blinddeconv.solver.grid import Grid
+
+
+@given(
+    least=st.lists(st.integers(1, 130), min_size=2, max_size=3),
+    batch=st.sampled_from([(), (1,), (3,)]),
+    shared=st.booleans(),
+)
+def test_the_fft_agrees_with_scipys(least, batch, shared):
+    grid, axes = Grid([min(least[0], 20), *least[1:]], [1] * len(least)), range(-len(least), 0)
+    values = np.random.default_rng(0).normal(size=batch + grid.shape).astype(np.float32)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cores, "threads_for", lambda _: 1 + 2 * shared)
+        spectrum = grid.transform(values)
+        np.testing.assert_allclose(spectrum, fft.rfftn(values, axes=axes), atol=3e-6 * grid.size**0.5)
+        spectrum *= np.complex64(0.6 + 0.8j)  # no longer that of real values
+        expected = fft.irfftn(spectrum, grid.shape, axes)
+        np.testing.assert_allclose(grid.invert(spectrum), expected, atol=5e-6)
+
+
+@given(shape=st.lists(st.integers(1, 40), min_size=2, max_size=3), deviation=st.floats(0.4, 8))
+def test_smoothing_agrees_with_scipys(shape, deviation):
+    values = np.random.default_rng(0).random(shape, np.float32)
+    np.testing.assert_allclose(
+        filters.gaussian(values, deviation), ndimage.gaussian_filter(values, deviation), atol=1e-5
+    )
+
+
+def test_the_fused_iterations_agree_with_the_separate_ones(observed, monkeypatch):
+    fused = bd.deconvolve(observed, psf_size=13, effort="quick").image
+    monkeypatch.setattr(image_step, "_SMALL", 0)
+    np.testing.assert_allclose(bd.deconvolve(observed, psf_size=13, effort="quick").image, fused, atol=2e-3)
+
+
+@pytest.fixture
+def transformed(monkeypatch):
+    """A list of how many pixels each call has transformed, in either direction."""
+    counts = []
+    costs = {
+        (Grid, "transform"): lambda grid, values: values.size,
+        (Grid, "invert"): lambda grid, spectrum: 2 * spectrum.size,
+        (image_step, "_iterate"): lambda count, image, *_: 4 * count * image.size,
+        (psf_fit, "_spectra"): lambda power, cross, edges, *_: 3 * edges.size,
+        (psf_fit, "_descend"): lambda *arguments: 2 * arguments[5] * arguments[-1],
+    }
+    for (owner, name), cost in costs.items():
+        real = getattr(owner, name)
+        monkeypatch.setattr(
+            owner, name, lambda *given, real=real, cost=cost: counts.append(cost(*given)) or real(*given)
+        )
+    return counts
+
+
+SEEING, SPOT = bd.moffat_psf((21, 21), 4), bd.gaussian_psf((7, 9, 9), 2.5)
+CASES = {
+    "shake": lambda: (scenes.blurred(scenes.photo(200), scenes.shake(15)), scenes.shake(15)),
+    "cells": lambda: (scenes.counted(scenes.cells(), SEEING), SEEING),
+    "stars": lambda: (scenes.counted(scenes.sky(), SEEING), SEEING),
+    "volume": lambda: (scenes.counted(scenes.boxes() * 900 + 20, SPOT), SPOT),
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "how", "most_pairs", "least_gain"),
+    [
+        ("shake", "quick", 0, 0), ("shake", "blind", 0, 0), ("shake", "known", 0, 0), ("cells", "blind", 0, 0),
+        ("cells", "known", 0, 0), ("stars", "blind", 0, 0), ("stars", "known", 0, 0), ("volume", "blind", 0, 0),
+        ("volume", "known", 0, 0),
+    ],
+)  # fmt: skip
+def test_cost_in_transforms_and_gain_in_decibels(transformed, kind, how, most_pairs, least_gain):
+    (observed, truth), psf = CASES[kind]()
+    image = bd.deconvolve(observed, **{"quick": {"effort": "quick"}, "blind": {}, "known": {"psf": psf}}[how]).image
+    gain = 20 * np.log10(scenes.smooth_error(observed, truth) / scenes.smooth_error(image, truth))
+    assert (sum(transformed) / 2 / observed.size, gain) == (most_pairs, least_gain)
+
+
+def python(code, **environment):
+    return subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | environment, check=True
+    )
+
+
+def test_importing_the_package_loads_nothing_heavy():
+    loaded = python("import sys, napari_blinddeconv; print(*sys.modules)").stdout.split()
+    assert not {"numpy", "scipy", "numba", "dask", "napari"} & set(loaded)
+    assert all(getattr(bd, name) for name in bd.__all__)
+
+
+def test_a_kernel_is_compiled_once_and_announced_where_neither_its_folder_nor_a_home_is_writable(tmp_path):
+    (tmp_path / "__pycache__").touch()  # no folder can be made there, not even by root
+    (tmp_path / "kernel.py").write_text(
+        f"from {compiling.__name__} import compiled\n__name__ = '{compiling.__name__}'\n"
+        "@compiled\ndef double(x):\n    return 2 * x\n"
+    )
+    nowhere = str(tmp_path / "__pycache__")
+    places = {
+        "HOME": nowhere,
+        "XDG_CACHE_HOME": nowhere,
+        "NUMBA_CACHE_DIR": "",
+        "TMPDIR": str(tmp_path),
+        "PYTHONPATH": str(tmp_path),
+    }
+    first, second = (python("import kernel; print(kernel.double(4))", **places) for _ in range(2))
+    assert (first.stdout, second.stdout) == ("8\n", "8\n")
+    assert (first.stderr.count(compiling.NOTICE), second.stderr.count(compiling.NOTICE)) == (1, 0)
