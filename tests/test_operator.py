@@ -12,6 +12,7 @@ from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.priors import lp_shrinkage, sparse_positive
 from napari_blinddeconv.solver.resampling import resample
 from napari_blinddeconv.solver.saturation import pile_up_level
+from napari_blinddeconv.solver.splittings import GradientSplitting
 
 
 def view_of(values, seen=None):
@@ -62,7 +63,11 @@ def test_lookup_gives_the_minimiser_of_the_lp_problem(exponent):
         length = index * shrinkage.step
         cost = weight * np.where(candidates > 0, candidates**exponent, 0) + (candidates - length) ** 2 / 2
         if exponent == 1 or not 1.1 < length / shrinkage.unit < 1.8:  # the jump is bridged by a ramp
-            found = length - shrinkage.table[index] * shrinkage.unit
+            grid = Grid((1, 8), (1, 1))
+            image = np.float32(length) * (np.arange(8, dtype=np.float32)[None] > 0)
+            splitting = GradientSplitting(grid, image)
+            splitting.advance(image, shrinkage)
+            found = splitting.edges[1, 0, 0]
             assert found == pytest.approx(candidates[cost.argmin()], abs=1e-3)
 
 

@@ -66,28 +66,34 @@ def transformed(monkeypatch):
     return counts
 
 
-SEEING, SPOT = bd.moffat_psf((21, 21), 4), bd.gaussian_psf((7, 9, 9), 2.5)
+MICROSCOPE = {"spacing": (0.3, 0.1, 0.1), "optics": {"na": 1.0, "wavelength_nm": 520}}
+SEEING, CONE = bd.moffat_psf((21, 21), 4), bd.optical_psf((21, 33, 33), **MICROSCOPE)
+SLAB = np.pad(
+    scenes.boxes((10, 90, 90), 25) * (np.random.default_rng(0).random((10, 90, 90)) < 0.3), [(19, 19), (0, 0), (0, 0)]
+)
 CASES = {
     "shake": lambda: (scenes.blurred(scenes.photo(200), scenes.shake(15)), scenes.shake(15)),
     "cells": lambda: (scenes.counted(scenes.cells(), SEEING), SEEING),
     "stars": lambda: (scenes.counted(scenes.sky(), SEEING), SEEING),
-    "volume": lambda: (scenes.counted(scenes.boxes() * 900 + 20, SPOT), SPOT),
+    "volume": lambda: (scenes.counted(20 + 4000 * SLAB, CONE), CONE),
 }
 
 
 @pytest.mark.parametrize(
     ("kind", "how", "most_pairs", "least_gain"),
     [
-        ("shake", "quick", 0, 0), ("shake", "blind", 0, 0), ("shake", "known", 0, 0), ("cells", "blind", 0, 0),
-        ("cells", "known", 0, 0), ("stars", "blind", 0, 0), ("stars", "known", 0, 0), ("volume", "blind", 0, 0),
-        ("volume", "known", 0, 0),
+        ("shake", "quick", 700, 6.5), ("shake", "blind", 2200, 8), ("shake", "known", 130, 18), ("cells", "blind", 600, 6.5),
+        ("cells", "known", 70, 10), ("stars", "blind", 120, 18), ("stars", "known", 120, 18), ("volume", "blind", 450, 4.4),
+        ("volume", "known", 300, 4.4),
     ],
 )  # fmt: skip
 def test_cost_in_transforms_and_gain_in_decibels(transformed, kind, how, most_pairs, least_gain):
     (observed, truth), psf = CASES[kind]()
-    image = bd.deconvolve(observed, **{"quick": {"effort": "quick"}, "blind": {}, "known": {"psf": psf}}[how]).image
+    given = {"quick": {"effort": "quick"}, "blind": {}, "known": {"psf": psf}}[how]
+    image = bd.deconvolve(observed, **given, **MICROSCOPE if kind == "volume" else {}).image
     gain = 20 * np.log10(scenes.smooth_error(observed, truth) / scenes.smooth_error(image, truth))
-    assert (sum(transformed) / 2 / observed.size, gain) == (most_pairs, least_gain)
+    assert sum(transformed) / 2 / observed.size < most_pairs
+    assert gain > least_gain
 
 
 def python(code, **environment):

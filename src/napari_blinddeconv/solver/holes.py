@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
+from napari_blinddeconv.solver import cores
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape
 from napari_blinddeconv.solver.resampling import resample
 
@@ -30,6 +31,7 @@ def too_wide(holes: Mask, reach: Shape) -> Mask:
 
 def _spread(total: Array, weight: Array) -> Array:
     """The weighted mean at each pixel, topped up from ever coarser ones where the weight is short of 1."""
+    cores.pulse()
     if total.size == 1:
         return np.asarray(total / np.maximum(weight, 1e-30))
     half, down, up = [(n + 1) // 2 for n in total.shape], [0.5] * total.ndim, [2.0] * total.ndim

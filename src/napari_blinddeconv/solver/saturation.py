@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
+from napari_blinddeconv.solver import cores
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.observation import Observation
 
@@ -27,6 +28,7 @@ def pile_up_level(values: Array) -> float | None:
     everything = values
     counts = []
     while values.size and len(levels) <= _LEVELS_BELOW:
+        cores.pulse()
         levels.append(float(values.max()))
         below = values[values < values.max()]
         counts.append(values.size - below.size)

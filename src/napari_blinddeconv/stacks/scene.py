@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.lazy.sources import Source, Window, inside, overlap, shape_of, window_of
+from napari_blinddeconv.solver import cores
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape
 from napari_blinddeconv.solver.observation import Observation
 from napari_blinddeconv.stacks import bayer
@@ -66,6 +67,7 @@ class Scene:
             return Piece(self, values, np.zeros(values[: self.colours].shape, bool), None, corners)
         values = self.linear(_as_float32(self._read(self.image, frame, channel, held)))
         values = bayer.split(values, np.nan) if self.bayer else values
+        cores.pulse()
         usable = np.isfinite(values[: self.colours])
         for mask in self.excludes:
             usable &= ~self._mask(mask, frame, channel, held)[: self.colours]
@@ -128,6 +130,7 @@ class Piece:
         return np.asarray(self.values[: len(self.usable)][self.usable])
 
     def sample(self, colour: int, level: float | None) -> Observation:
+        cores.pulse()
         values, usable, gain = self.values[colour], self.usable[colour], self.scene.gain
         clipped = np.zeros_like(usable) if level is None else usable & (values >= level)
         return Observation(values, usable & ~clipped, clipped, self.scene.spacing, gain and 1 / gain, self.corners)

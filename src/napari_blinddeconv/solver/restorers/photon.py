@@ -24,8 +24,11 @@ _BAND_LIMITED = 0.02
 _OFFSETS = 0.06, 0.16
 _SPOTS = 0.4, 0.7
 _POINTS = 30
+# Residuals count towards the sky up to this many times the noise, and are averaged over this deviation in pixels.
+_SKY_NOISES = 3
+_SKY_SMOOTHING = 6
 # Points and haze are slow to gather, and get this many times the iterations.
-_FOR_STARS = 1.6
+_FOR_STARS = 1.65
 _FOR_VOLUMES = 1.35
 
 
@@ -56,7 +59,12 @@ def _fitted(problem: Problem, psf: Array, strength: float, count: int) -> Genera
     blur, sample = MaskedBlur(problem.view, psf.shape), problem.sample
     ground = ground_of(problem.view, sample)
     image = yield from photon_image([blur], [psf], [noise_model(sample)], strength, ground, scale_of(sample), count)
-    return image[blur.frame]
+    if not ground.ndim:
+        return image[blur.frame]
+    # Noise that can only add light still lifts a sky by a tenth of itself. The slow part of the residual undoes that.
+    most = _SKY_NOISES * noise_model(sample).floor ** 0.5
+    residual = (blur.residual(image, blur.grid.otf(psf)) * blur.seen)[blur.frame].clip(-most, most)
+    return np.asarray(image[blur.frame] + filters.gaussian(residual, _SKY_SMOOTHING))
 
 
 def _is_band_limited(psf: Array) -> bool:
