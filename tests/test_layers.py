@@ -93,3 +93,11 @@ def test_the_wrong_kind_of_layer_is_refused(small):
         bd.deconvolve_layer(small)
     with pytest.raises(bd.InputError, match="Labels or Shapes"):
         bd.deconvolve_layer(Image(small), exclude=Points())
+
+
+def test_metadata_of_other_plugins_is_passed_over_and_ours_is_used(small, psf):
+    foreign = {"gain": "high", "optics": {"lens": "60x"}, "saturation": [1, 2], "bayer": True, "header": {}}
+    image, _ = bd.deconvolve_layer(Image(small, metadata=foreign), psf)
+    np.testing.assert_array_equal(image.data, bd.deconvolve(small, psf).image)
+    image, _ = bd.deconvolve_layer(Image(small, metadata={"gain": 2, "optics": bd.Optics(na=0.5)}), psf)
+    assert (image.metadata["recipe"]["options"]["gain"], image.metadata["optics"]["na"]) == (2, 0.5)

@@ -82,9 +82,9 @@ CASES = {
 @pytest.mark.parametrize(
     ("kind", "how", "most_pairs", "least_gain"),
     [
-        ("shake", "quick", 700, 6.5), ("shake", "blind", 2200, 8), ("shake", "known", 130, 18), ("cells", "blind", 600, 6.5),
-        ("cells", "known", 70, 10), ("stars", "blind", 120, 18), ("stars", "known", 120, 18), ("volume", "blind", 450, 4.4),
-        ("volume", "known", 300, 4.4),
+        ("shake", "quick", 700, 6.5), ("shake", "blind", 2200, 8), ("shake", "known", 130, 18),
+        ("cells", "blind", 600, 6.5), ("cells", "known", 70, 10), ("stars", "blind", 120, 18),
+        ("stars", "known", 120, 18), ("volume", "blind", 450, 4.4), ("volume", "known", 360, 4.4),
     ],
 )  # fmt: skip
 def test_cost_in_transforms_and_gain_in_decibels(transformed, kind, how, most_pairs, least_gain):

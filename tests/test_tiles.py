@@ -139,7 +139,7 @@ def test_the_plan_is_seen_before_the_run_and_keeps_to_the_budget(psf, tmp_path, 
     assert 1 < plan.overhead < 1.25
     assert bd.plan(huge.array, axes="CYX", psf_size=51, memory="200MB").halo > plan.halo
     zarr.create_array(tmp_path / "in.zarr", shape=(9000, 9000), dtype="u2")
-    assert main([f"{tmp_path}/in.zarr", "-o", f"{tmp_path}/out.zarr", "--plan", "--memory", "1GB"]) == 0
+    assert main([f"{tmp_path}/in.zarr", "--plan", "--memory", "1GB"]) == 0
     assert "overhead" in capsys.readouterr().out
     assert [path.name for path in tmp_path.iterdir()] == ["in.zarr"]
 

@@ -82,6 +82,7 @@ class Job:
         source = Relabelled(restored, self._layout.order, axes)
         if self._lazy:
             image = as_dask(source)
+            meter.stage("estimate", 1, found.stack[-1, -1])(1, 1)
         else:
             image = loaded(source, meter.stage("restore", plan.tiles, found.stack[-1, -1]), cluster=False)
         return Result(image=image, axes=axes, spacing=options.spacing, plan=plan, **self._summary(found))
@@ -117,7 +118,7 @@ class Job:
             "psf_support": np.max([finding.support for finding in findings], axis=0).tolist() if findings else None,
             "saturation_levels": [scene.levels.get(index) for index in np.ndindex(scene.frames, scene.channels)],
         }
-        warnings = [*facts.get("notices", ()), *bayer_warnings(options.bayer), *found.warnings]
+        warnings = [*bayer_warnings(options.bayer), *found.warnings]
         for channel in range(self.scene.channels):
             warnings += optics_warnings(options.optics_of(channel), options.psf_grid)
         kept = {name: facts.get(name) for name in ("header", "header_shape", "channel_names")}

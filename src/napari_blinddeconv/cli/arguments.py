@@ -42,7 +42,6 @@ def parser() -> argparse.ArgumentParser:
         "-o",
         "--output",
         type=Path,
-        required=True,
         help="a .tif, .ome.tif, .ome.zarr, .fits, .png or .jpg name, or a folder",
     )
     add(

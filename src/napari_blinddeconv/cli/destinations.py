@@ -1,6 +1,5 @@
 """Where the command's results go, settled before any work so that nothing is lost."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -51,9 +50,9 @@ class Destinations:
                 raise InputError(f"Two inputs would both be saved as {image}. Rename one, or run them apart.")
             taken.add(image)
 
-    def of(self, source: Path, part: str = "") -> Destination:
+    def of(self, source: Path, part: str) -> Destination:
         """`part` tells one of a file's images from the others."""
-        destination = self._named(source, re.sub(r"[^\w-]+", "_", part))
+        destination = self._named(source, part)
         formats.for_writing(destination.image)
         for path in destination.paths:
             saving.check_writable(path, self.read, self.overwrite, FLAG)

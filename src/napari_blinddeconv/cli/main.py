@@ -32,11 +32,13 @@ _PICTURED_WHOLE = 200_000_000
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit status: 0 if every input was done, 1 if any failed, 2 for wrong flags and 130 if interrupted."""
     arguments = parser().parse_args(argv)
+    if arguments.output is None and not arguments.plan:
+        parser().error("the following arguments are required: -o/--output")
     paths = {name: path for name in recipe.ARRAYS if (path := getattr(arguments, name))}
     read = [*arguments.inputs, *paths.values(), *filter(None, [arguments.recipe])]
-    places = Destinations(arguments.output, arguments.format, read, arguments.picture, arguments.overwrite)
+    places = Destinations(arguments.output or Path(), arguments.format, read, arguments.picture, arguments.overwrite)
     try:
-        places.check(arguments.inputs)
+        places.check([] if arguments.plan else arguments.inputs)
         arrays = {name: files.read(paths[name])[0] if name in paths else None for name in recipe.ARRAYS}
         saved = recipe.options_in(recipe.read_recipe(arguments.recipe), arrays, True) if arguments.recipe else {}
         options = solver_options(arguments, saved) | arrays
@@ -48,8 +50,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     with cluster:
         for source in arguments.inputs:
             try:
-                for stack, destination in _chosen(source, places, arguments):
-                    _process(stack, destination, options, arguments)
+                for stack, part in _chosen(source, arguments.image, places.in_folder):
+                    if arguments.plan:
+                        print(f"{stack.name}: {plan(stack, **options)}")
+                    else:
+                        _process(stack, places.of(source, part), options, arguments)
             except Exception as error:  # a batch goes on, whatever one file does
                 _say(f"Error: {f'{source}: ' * (source.name not in str(error))}{explained(error)}")
                 failed.append(source)
@@ -61,28 +66,26 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 1 if failed else 0
 
 
-def _chosen(source: Path, places: Destinations, arguments: argparse.Namespace) -> list[tuple[Stack, Destination]]:
-    stacks, wanted = files.read(source), arguments.image
+def _chosen(source: Path, wanted: str | None, in_folder: bool) -> list[tuple[Stack, str]]:
+    """Images of a file, each with what tells its result's name from the others'."""
+    stacks = files.read(source)
     listing = "; ".join(f"{index}: {stack.name}" for index, stack in enumerate(stacks[:20]))
     if wanted is None:
         if len(stacks) > 1:
             _say(f"Warning: {source} holds {len(stacks)} images ({listing}). The first is used; --image chooses.")
-        return [(stacks[0], places.of(source))]
+        return [(stacks[0], "")]
     indices = [index for index in range(len(stacks)) if wanted in ("all", str(index))]
     if not indices:
         raise InputError(f"{source} has no image {wanted}. Give --image all, or one of these numbers. {listing}")
-    if len(indices) > 1 and not places.in_folder:
+    if len(indices) > 1 and not in_folder:
         raise InputError(f"The {len(indices)} images of {source} cannot go into one file. Give a folder as the output.")
-    return [(stacks[index], places.of(source, f"_{index}" * (len(stacks) > 1))) for index in indices]
+    return [(stacks[index], f"_{index}" * (len(stacks) > 1)) for index in indices]
 
 
 def _process(stack: Stack, destination: Destination, options: dict[str, Any], arguments: argparse.Namespace) -> None:
     layout = layout_of(stack.data.shape, options.get("axes") or stack.axes)
     if arguments.clean_psf and options["psf"] is not None:
         options = options | {"psf": _cleaned(options["psf"], layout)}
-    if arguments.plan:
-        print(f"{stack.name}: {plan(stack, **options)}")
-        return
     after = layout.without("T") if options.get("frames") == "fuse" else layout
     own = stack.data.dtype if formats.by_name(destination.image) is formats.PICTURES else "float32"
     dtype = checked_type(destination.image, after.shape, after.axes, arguments.dtype or own)

@@ -15,7 +15,7 @@ class Stack:
         spacing: Micrometres per pixel along Z, Y and X, or None if unknown.
         name: The file's name without its suffix, and the image's own if the file holds several.
         metadata: Plain JSON values, each only if known: `channel_names`; `optics`, as a dict or a list with one for
-            each channel; `gain`; `saturation`; `bayer`; a FITS `header`; and `notices` for the user. A file that
+            each channel; `gain`; `saturation`; `bayer`; and a FITS `header` with its `header_shape`. A file that
             this program saved also has its `kind`, `recipe`, `warnings` and `doubtful`.
         mask: Not zero where the file marks pixels as bad, or None.
         levels: Ever smaller copies of `data`, if the file has them.

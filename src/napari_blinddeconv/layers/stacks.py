@@ -1,12 +1,16 @@
 """Stacks as layers, and layers as stacks."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from napari.layers import Image
 
+from napari_blinddeconv.api.options import checked_optics
+from napari_blinddeconv.api.recipe import plain
 from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.io import facts
 from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.layers import geometry
 from napari_blinddeconv.lazy.sources import Relabelled, Source, as_dask, source_of
@@ -14,9 +18,10 @@ from napari_blinddeconv.stacks.axes import layout_of
 
 LayerData = tuple[Any, dict[str, Any], str]
 
-# Of a layer's metadata, only these are ours. The rest belongs to other plugins, and may be anything.
-_FACTS = ("channel_names", "optics", "gain", "saturation", "bayer", "header", "header_shape", "notices")
-_NOTES = ("kind", "recipe", "warnings", "doubtful")
+_KINDS = {
+    "channel_names": list, "bayer": str, "header": str, "header_shape": list, "kind": str, "recipe": dict,
+    "warnings": list, "doubtful": bool,
+}  # fmt: skip
 # More channels than this stay in one layer, with a slider.
 _MOST_LAYERS = 8
 _COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue", "gray", "bop orange")
@@ -72,9 +77,22 @@ def stack_of(layer: Image, axes: str | None = None) -> Stack:
         raise InputError(f'The layer has {layer.ndim} dimensions, so its axes must be named, as in axes="TZYX".')
     data = geometry.full_resolution(layer)
     axes = layout_of(tuple(data.shape), axes).axes
-    metadata = {key: layer.metadata[key] for key in _FACTS + _NOTES if key in layer.metadata}
     path = Path(layer.source.path) if layer.source.path else None
-    return Stack(data, axes, geometry.spacing_of(layer, axes), layer.name, metadata, path=path)
+    return Stack(data, axes, geometry.spacing_of(layer, axes), layer.name, facts_of(layer), path=path)
+
+
+def facts_of(layer: Image) -> dict[str, Any]:
+    """What the solver and the files can use of a layer's metadata. Other plugins may put anything there."""
+    given = layer.metadata
+    found: dict[str, Any] = {key: given[key] for key, kind in _KINDS.items() if isinstance(given.get(key), kind)}
+    found |= {key: facts.number(given[key]) for key in ("gain", "saturation") if facts.number(given.get(key))}
+    if found.get("bayer") not in facts.BAYER_PATTERNS:
+        found.pop("bayer", None)
+    optics = given.get("optics")
+    with suppress(InputError):
+        each = [checked_optics(one) and plain(one) for one in (optics if isinstance(optics, list) else [optics])]
+        found |= {"optics": each if isinstance(optics, list) else each[0]} if any(each) else {}
+    return found
 
 
 def psf_of(layer: Image, axes: str | None = None) -> Stack:

@@ -13,6 +13,7 @@ from napari_blinddeconv.api.run import DEFAULTS
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io.facts import BAYER_PATTERNS
 from napari_blinddeconv.layers import geometry
+from napari_blinddeconv.layers.stacks import facts_of
 from napari_blinddeconv.solver.estimators import ESTIMATORS
 from napari_blinddeconv.solver.optics import Optics
 from napari_blinddeconv.solver.restorers import RESTORERS
@@ -102,7 +103,8 @@ class Settings:
         self.axes.reset_choices()
         self._known = {name: DEFAULTS[name] for name in (*_FROM_LAYER, "spacing")}
         if layer is not None:
-            facts, axes = layer.metadata, self._axes[0][1]
+            facts, axes = facts_of(layer), self._axes[0][1]
+            facts |= {"frames": "fuse"} if str(layer.metadata.get("frames")) == "fuse" else {}
             self._known |= {name: facts[name] for name in _FROM_LAYER if facts.get(name) is not None}
             self._known |= {"axes": axes, "spacing": geometry.spacing_of(layer, axes)}
             self._known["optics"] = _shared(facts.get("optics"))
@@ -148,10 +150,7 @@ class Settings:
 
 def _shared(optics: Any) -> dict[str, Any]:
     """What all channels have in common."""
-    each = [
-        vars(one) if isinstance(one, Optics) else one or {}
-        for one in (optics if isinstance(optics, list) else [optics])
-    ]
+    each = [one or {} for one in (optics if isinstance(optics, list) else [optics])]
     return {name: value for name, value in each[0].items() if all(other.get(name) == value for other in each)}
 
 
