@@ -59,21 +59,45 @@ install_locked() {
     log=$("$installer" -m pip install --quiet -c "$root/requirements.lock" "$@" 2>&1) || fail "$log"
 }
 
+bin_of() {
+    case $(uname) in MINGW* | MSYS*) echo "$1/Scripts" ;; *) echo "$1/bin" ;; esac
+}
+
+# Sets $python to one that can make environments.
+need_python() {
+    python=$(find_python)
+    if ! "$python" -c 'import ensurepip' 2>/dev/null && command -v apt-get >/dev/null; then
+        install_packages python3-venv
+    fi
+}
+
+make_venv() {
+    need_python
+    "$python" -m venv "$1"
+}
+
 # Makes the environment with the extra $1 (none if empty) at the locked versions, and sets $bin.
 need_environment() {
     stamp=$venv/installed-${1:-core}
     wanted="$root $(cat "$root/pyproject.toml" "$root/requirements.lock" | cksum)"
-    case $(uname) in MINGW* | MSYS*) bin=$venv/Scripts ;; *) bin=$venv/bin ;; esac
+    bin=$(bin_of "$venv")
     [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ] || return 0
 
-    echo "Setting up $venv. This takes a minute or two, once." >&2
-    if ! "$bin/python" -m pip --version >/dev/null 2>&1; then
-        python=$(find_python)
-        if ! "$python" -c 'import ensurepip' 2>/dev/null && command -v apt-get >/dev/null; then
-            install_packages python3-venv
-        fi
-        "$python" -m venv "$venv"
-    fi
+    echo "Setting up $venv. This takes a few minutes, once." >&2
+    "$bin/python" -m pip --version >/dev/null 2>&1 || make_venv "$venv"
     (cd "$root" && install_locked "$bin/python" -e ".${1:+[$1]}")
     echo "$wanted" >"$stamp"
+}
+
+# Runs pytest in the environment of $bin, on a virtual screen if there is no display.
+run_tests() {
+    if has_display; then
+        need_gui_libraries
+        "$bin/python" -m pytest "$@"
+        return
+    fi
+    need_gui_libraries xvfb xauth
+    command -v xvfb-run >/dev/null || fail "The viewer tests need a display. Install Xvfb and Mesa, or set DISPLAY."
+    # napari's canvas does not work on Qt's offscreen platform.
+    QT_QPA_PLATFORM=xcb xvfb-run --auto-servernum --server-args="-screen 0 1600x1000x24" "$bin/python" -m pytest "$@"
 }
