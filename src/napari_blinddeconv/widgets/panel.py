@@ -35,6 +35,7 @@ class Panel(QScrollArea):
         events = viewer.layers.events
         for event in (events.inserted, events.removed, events.moved, events.renamed):
             event.connect(self._follow_layers)
+        events.removing.connect(self._before_removal)
 
     def sizeHint(self) -> QSize:
         return QSize(_WIDTH, 2000)  # as much of the window's height as there is
@@ -69,8 +70,11 @@ class Panel(QScrollArea):
     def discard(self, layers: Iterable[Layer | None]) -> None:
         for layer in layers:
             if layer is not None and layer in self.viewer.layers:
-                make_current(self)
                 self.viewer.layers.remove(layer)
+
+    def _before_removal(self, _: object) -> None:
+        with suppress(RuntimeError):
+            make_current(self)
 
     def _follow_layers(self, _: object) -> None:
         with suppress(RuntimeError):  # Qt has deleted the panel, but Python still holds it
