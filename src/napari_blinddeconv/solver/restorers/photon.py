@@ -27,6 +27,8 @@ _POINTS = 30
 # Residuals count towards the sky up to this many times the noise, and are averaged over this deviation in pixels.
 _SKY_NOISES = 3
 _SKY_SMOOTHING = 6
+# More than this share of the noise is the error of the PSF, and would make dark halos.
+_MOST_LIFT = 0.25
 # Points and haze are slow to gather, and get this many times the iterations.
 _FOR_STARS = 1.65
 _FOR_VOLUMES = 1.35
@@ -62,9 +64,10 @@ def _fitted(problem: Problem, psf: Array, strength: float, count: int) -> Genera
     if not ground.ndim:
         return image[blur.frame]
     # Noise that can only add light still lifts a sky by a tenth of itself. The slow part of the residual undoes that.
-    most = _SKY_NOISES * noise_model(sample).floor ** 0.5
-    residual = (blur.residual(image, blur.grid.otf(psf)) * blur.seen)[blur.frame].clip(-most, most)
-    return np.asarray(image[blur.frame] + filters.gaussian(residual, _SKY_SMOOTHING))
+    noise = noise_model(sample).floor ** 0.5
+    residual = (blur.residual(image, blur.grid.otf(psf)) * blur.seen)[blur.frame] / np.float32(noise)
+    slow = filters.gaussian(residual.clip(-_SKY_NOISES, _SKY_NOISES), _SKY_SMOOTHING)
+    return np.asarray(image[blur.frame] + np.float32(noise) * slow.clip(-_MOST_LIFT, _MOST_LIFT))
 
 
 def _is_band_limited(psf: Array) -> bool:
