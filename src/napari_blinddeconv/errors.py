@@ -10,7 +10,7 @@ class DamageError(Exception):
 
 
 class CancelledError(Exception):
-    """Raised in a progress callback to stop a run that the user no longer wants."""
+    """Raised in a listener to stop work that is no longer wanted."""
 
 
 def explained(error: Exception) -> str:

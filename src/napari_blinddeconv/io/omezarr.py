@@ -15,7 +15,7 @@ from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io import facts, limits, note, ome
 from napari_blinddeconv.io.access import refusing
 from napari_blinddeconv.io.assembly import Found
-from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.io.stack import Stack, steps_of
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.copying import converted, copy
 from napari_blinddeconv.lazy.sources import Indexed, Relabelled, Source, Window, Wrapper, natural_block
@@ -57,7 +57,7 @@ def finish(path: Path, stack: Stack, listen: tasks.Listener) -> None:
         halved = _Halved(source)
         source, count = _level(path, count, axes, halved, source.dtype), count + 1
         copy(halved, source, listen)
-    steps = dict(zip([axis for axis in "ZYX" if axis in str(stack.axes)], stack.spacing or (), strict=False))
+    steps = steps_of(stack)
     multiscale = {
         "name": stack.name,
         "type": "mean",

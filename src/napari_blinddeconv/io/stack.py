@@ -30,3 +30,8 @@ class Stack:
     mask: Any = field(default=None, repr=False)
     levels: tuple[Any, ...] = field(default=(), repr=False)
     path: Path | None = None
+
+
+def steps_of(stack: Stack) -> dict[str, float]:
+    """The spacing by the letter of each spatial axis. It is empty if unknown."""
+    return dict(zip([axis for axis in "ZYX" if axis in str(stack.axes)], stack.spacing or (), strict=False))

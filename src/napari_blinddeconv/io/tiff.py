@@ -16,7 +16,7 @@ from napari_blinddeconv.errors import DamageError, printable
 from napari_blinddeconv.io import facts, limits, note, ome
 from napari_blinddeconv.io.access import Opened, Raw, Reader
 from napari_blinddeconv.io.assembly import Found
-from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.io.stack import Stack, steps_of
 from napari_blinddeconv.lazy.sources import Relabelled, Source, Window, shape_of
 
 _IMAGEJ_LIMIT = 2**32 - 2**26
@@ -43,7 +43,7 @@ def create(path: Path, stack: Stack, dtype: np.dtype[Any], name: str) -> Source:
     if lengths.get("S") == 1:
         axes = axes.replace("S", "")
     shape = tuple(lengths.get(axis, 1) for axis in axes)
-    steps = dict(zip([axis for axis in "ZYX" if axis in given], stack.spacing or (), strict=False))
+    steps = steps_of(stack)
     fits = re.fullmatch("T?Z?C?YX", axes) and dtype.name in _IMAGEJ_TYPES and shape[-1] > 1
     large = math.prod(shape) * dtype.itemsize > _IMAGEJ_LIMIT
     described = _as_imagej if fits and not large and ".ome." not in name.lower() else _as_ome

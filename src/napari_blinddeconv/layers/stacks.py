@@ -11,7 +11,7 @@ from napari_blinddeconv.api.options import checked_optics
 from napari_blinddeconv.api.recipe import plain
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io import facts
-from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.io.stack import Stack, steps_of
 from napari_blinddeconv.layers import geometry
 from napari_blinddeconv.lazy.sources import Relabelled, Source, as_dask, source_of
 from napari_blinddeconv.stacks.axes import layout_of
@@ -37,7 +37,7 @@ def layer_data(stack: Stack) -> list[LayerData]:
     rgb = lengths.get("S") in (3, 4)
     split = 1 < lengths.get("C", 1) <= _MOST_LAYERS and stack.metadata.get("kind") != "psf"
     axes = "".join(axis for axis in "TC" + "S" * (not rgb) + "ZYX" if axis in lengths and not (split and axis == "C"))
-    steps = dict(zip([axis for axis in "ZYX" if axis in lengths], stack.spacing or (), strict=False))
+    steps = steps_of(stack)
     place: dict[str, Any] = {"axis_labels": tuple(axes.replace("S", "C" if "C" not in axes else "S").lower())}
     if steps:
         place |= {"scale": [steps.get(a, 1) for a in axes], "units": ["um" if a in steps else "pixel" for a in axes]}

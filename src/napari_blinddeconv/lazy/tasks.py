@@ -9,6 +9,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
+from napari_blinddeconv.errors import CancelledError
 from napari_blinddeconv.solver import cores
 
 Item = TypeVar("Item")
@@ -18,10 +19,6 @@ Listener = Callable[..., None]
 
 # While nothing happens, the listener is still called this often in seconds, so that it can cancel.
 _PATIENCE = 0.2
-
-
-class _StoppedError(Exception):
-    pass
 
 
 def each(
@@ -70,7 +67,7 @@ def _on_threads(function: Callable[[Item], T], items: Sequence[Item], listen: Li
 
     def beat(index: int, done: float, *more: object) -> None:
         if stopped.is_set():
-            raise _StoppedError
+            raise CancelledError
         news.put((index, done, more))
 
     def task(index: int) -> T:

@@ -61,13 +61,6 @@ def sparse_positive(values: Array, threshold: float, most: float) -> Array:
     return psf
 
 
-def on_simplex(values: Array) -> Array:
-    """The nearest PSF with `h >= 0` and `sum(h) = 1`."""
-    psf = np.array(values, np.float32, order="C")
-    project(psf.ravel(), 1.0, True)
-    return psf
-
-
 @compiled
 def project(values: Array, total: float, exactly: bool) -> None:
     """Lower all values alike and drop the negative ones, until they sum to `total` or less (Michelot, 1986)."""

@@ -46,10 +46,9 @@ class PsfFit:
     def __init__(self, grid: Grid, power: Array, cross: Spectrum, support: Shape) -> None:
         correlation = grid.correlation(power, support)
         energy = max(float(correlation.max()), 1e-20)
-        self._grid = _own_grid(support)[0]
+        self._grid, self._places = _own_grid(support)
         self._power = self._grid.transform(self._grid.place(correlation / energy)).real.copy()
         self._target = grid.invert(cross)[grid.window(support)] / np.float32(energy)
-        self._places = _own_grid(support)[1]
 
     @classmethod
     def to_gradient(cls, blur: MaskedBlur, edges: Array, psf: Array, variance: Array | float = 0.0) -> "PsfFit":

@@ -5,6 +5,7 @@ from collections.abc import Generator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
+from napari_blinddeconv.errors import CancelledError
 from napari_blinddeconv.solver import cores
 from napari_blinddeconv.solver.problem import State, finished
 
@@ -12,10 +13,6 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 _PATIENCE = 0.1  # seconds
-
-
-class _StoppedError(Exception):
-    pass
 
 
 def together(
@@ -41,7 +38,7 @@ def _exhausted(states: Generator[State, None, T], stopped: threading.Event | Non
         if stopped is None:
             cores.pulse()
         elif stopped.is_set():
-            raise _StoppedError
+            raise CancelledError
 
     with cores.solving():
         return finished(states, check)

@@ -3,8 +3,7 @@
 from dataclasses import dataclass
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.lazy.sources import reordered
-from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.arrays import Shape
 
 _ORDER = "TCSZYX"
 _MEANING = "T (time), C (channel), Z, Y, X and S (colour samples)"
@@ -38,10 +37,6 @@ class Layout:
 
     def without(self, axis: str) -> "Layout":
         return Layout(self.axes.replace(axis, ""), tuple(self.length(other) for other in self.axes if other != axis))
-
-    def ordered(self, array: Array) -> Array:
-        """A view of an array with these axes as T, C, S and the spatial axes."""
-        return reordered(array, self.axes, self.order)
 
 
 def layout_of(shape: Shape, axes: object) -> Layout:
