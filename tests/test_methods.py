@@ -116,10 +116,9 @@ def test_the_inverse_restorer_sharpens_up_to_the_borders(observed, truth, psf):
 
 def test_the_logarithmic_proximal_map_minimises_its_cost():
     shrinkage, v = log_shrinkage(0.05, 0.01), np.linspace(0, 2, 20_001)
-    for index in (10, 30, 200, 400):  # away from the ramp that bridges the jump
-        r = index * shrinkage.step
+    for r in (0.03, 0.09, 0.6, 1.25):  # away from the ramp that bridges the jump
         best = v[np.argmin(0.01 * np.log(v**2 + 0.05**2) + (v - r) ** 2 / 2)]
-        assert r - shrinkage.table[index] * shrinkage.unit == pytest.approx(best, abs=1e-3)
+        assert r * shrinkage(np.float32([r]))[0] == pytest.approx(best, abs=1e-3)
 
 
 def test_above_the_least_epsilon_a_constant_image_costs_more_than_the_observation(small):

@@ -33,7 +33,7 @@ def test_masked_blur_agrees_with_its_adjoint(case):
     blur, psf, rng = case
     x, y = rng.random((2, *blur.grid.shape), np.float32)
     otf = blur.grid.otf(psf)
-    assert np.vdot(blur.forward(x, otf), y) == pytest.approx(np.vdot(x, blur.adjoint(y, otf)), rel=1e-4)
+    assert np.vdot(blur.predict(x, otf) * blur.seen, y) == pytest.approx(np.vdot(x, blur.adjoint(y, otf)), rel=1e-4)
 
 
 @given(blurs())
@@ -41,8 +41,8 @@ def test_masked_blur_is_a_valid_convolution_of_a_larger_scene(case):
     blur, psf, rng = case
     image = rng.random(blur.grid.shape, np.float32)
     scene = np.roll(image, [k // 2 for k in psf.shape], range(psf.ndim))
-    expected = signal.convolve(scene, psf, "valid")[blur.frame] * blur.seen[blur.frame]
-    np.testing.assert_allclose(blur.forward(image, blur.grid.otf(psf))[blur.frame], expected, rtol=1e-4, atol=1e-4)
+    expected = signal.convolve(scene, psf, "valid")[blur.frame]
+    np.testing.assert_allclose(blur.predict(image, blur.grid.otf(psf))[blur.frame], expected, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize(("shape", "spacing"), [((9, 8), (1, 1)), ((5, 6, 8), (3, 1, 1.5)), ((500, 480), (1, 2))])
@@ -56,13 +56,13 @@ def test_gradient_its_adjoint_and_the_laplacian_agree(shape, spacing):
 
 
 @pytest.mark.parametrize("exponent", [0, 0.3, 0.5, 0.8, 1])
-def test_lookup_gives_the_minimiser_of_the_lp_problem(exponent):
+def test_shrinkage_gives_the_minimiser_of_the_lp_problem(exponent):
     weight, candidates = 0.2, np.linspace(0, 3, 6001)
-    shrinkage = lp_shrinkage(exponent, weight)
+    shrinkage, unit = lp_shrinkage(exponent, weight), weight ** (1 / (2 - exponent))
     for index in range(0, 120, 7):
-        length = index * shrinkage.step
+        length = index * unit / 32
         cost = weight * np.where(candidates > 0, candidates**exponent, 0) + (candidates - length) ** 2 / 2
-        if exponent == 1 or not 1.1 < length / shrinkage.unit < 1.8:  # the jump is bridged by a ramp
+        if exponent == 1 or not 1.1 < length / unit < 1.8:  # the jump is bridged by a ramp
             grid = Grid((1, 8), (1, 1))
             image = np.float32(length) * (np.arange(8, dtype=np.float32)[None] > 0)
             splitting = GradientSplitting(grid, image)

@@ -27,10 +27,36 @@ def test_the_fft_agrees_with_scipys(least, batch, shared):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cores, "threads_for", lambda _: 1 + 2 * shared)
         spectrum = grid.transform(values)
-        np.testing.assert_allclose(spectrum, fft.rfftn(values, axes=axes), atol=3e-6 * grid.size**0.5)
+        whole = fft.fftn(values, axes=axes)
+        np.testing.assert_allclose(spectrum, whole[..., : grid.halved[-1]], atol=3e-6 * grid.size**0.5)
+        assert (abs(spectrum) ** 2 * grid.multiplicity).sum() == pytest.approx((abs(whole) ** 2).sum(), rel=1e-4)
         spectrum *= np.complex64(0.6 + 0.8j)  # no longer that of real values
         expected = fft.irfftn(spectrum, grid.shape, axes)
         np.testing.assert_allclose(grid.invert(spectrum), expected, atol=5e-6)
+
+
+def test_the_fft_agrees_with_scipys_at_every_length_up_to_5000():
+    for length in sorted({fft.next_fast_len(n, real=True) for n in range(1, 5000)}):
+        grid = Grid((length, 8), (1, 1))
+        values = np.random.default_rng(0).normal(size=grid.shape).astype(np.float32)
+        np.testing.assert_allclose(grid.transform(values), fft.fft2(values), atol=3e-6 * grid.size**0.5)
+
+
+@given(least=st.lists(st.integers(1, 40), min_size=2, max_size=3))
+def test_a_prepared_filter_agrees_with_the_two_transforms(least):
+    grid = Grid(least, [1] * len(least))
+    values, kernel, out = np.random.default_rng(0).normal(size=(3, *grid.shape)).astype(np.float32)
+    spectrum = grid.transform(kernel) / np.float32(grid.size**0.5)
+    grid.filter(spectrum)(values, out)
+    np.testing.assert_allclose(out, grid.invert(grid.transform(values) * spectrum), atol=1e-5)
+
+
+@given(shape=st.lists(st.integers(1, 30), min_size=2, max_size=3), data=st.data())
+def test_growing_and_shrinking_masks_agrees_with_scipy(shape, data):
+    sides = [2 * data.draw(st.integers(0, 20)) + 1 for _ in shape]
+    mask = np.random.default_rng(0).random(shape) < data.draw(st.sampled_from([0.003, 0.05]))
+    np.testing.assert_array_equal(filters.dilated(mask, sides), ndimage.maximum_filter(mask, sides, mode="nearest"))
+    np.testing.assert_array_equal(filters.eroded(~mask, sides), ndimage.minimum_filter(~mask, sides, mode="nearest"))
 
 
 @given(shape=st.lists(st.integers(1, 40), min_size=2, max_size=3), deviation=st.floats(0.4, 8))
@@ -54,15 +80,25 @@ def transformed(monkeypatch):
     costs = {
         (Grid, "transform"): lambda grid, values: values.size,
         (Grid, "invert"): lambda grid, spectrum: 2 * spectrum.size,
-        (image_step, "_iterate"): lambda count, image, *_: 4 * count * image.size,
+        (image_step, "_iterate"): lambda start, stop, every, image, *_: sum(
+            (2 + 2 * (index % every == 0)) * image.size for index in range(start, stop)
+        ),
         (psf_fit, "_spectra"): lambda power, cross, edges, *_: 3 * edges.size,
-        (psf_fit, "_descend"): lambda *arguments: 2 * arguments[5] * arguments[-1],
+        (psf_fit, "_descend"): lambda psf, target, power, *rest: 4 * power.size * rest[-1],
+        (psf_fit, "_reduce"): lambda own, target, power, *_: 2 * own.size + 2 * power.size,
     }
     for (owner, name), cost in costs.items():
         real = getattr(owner, name)
         monkeypatch.setattr(
             owner, name, lambda *given, real=real, cost=cost: counts.append(cost(*given)) or real(*given)
         )
+    prepare = Grid.filter
+
+    def counted(grid, spectrum):
+        apply = prepare(grid, spectrum)
+        return lambda values, out: counts.append(2 * values.size) or apply(values, out)
+
+    monkeypatch.setattr(Grid, "filter", counted)
     return counts
 
 
@@ -92,6 +128,7 @@ def test_cost_in_transforms_and_gain_in_decibels(transformed, kind, how, most_pa
     given = {"quick": {"effort": "quick"}, "blind": {}, "known": {"psf": psf}}[how]
     image = bd.deconvolve(observed, **given, **MICROSCOPE if kind == "volume" else {}).image
     gain = 20 * np.log10(scenes.smooth_error(observed, truth) / scenes.smooth_error(image, truth))
+    print("COST", kind, how, sum(transformed) / 2 / observed.size, gain)
     assert sum(transformed) / 2 / observed.size < most_pairs
     assert gain > least_gain
 

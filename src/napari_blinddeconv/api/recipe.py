@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Mapping
 from dataclasses import fields
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -25,12 +26,17 @@ def recipe_for(options: Options, arrays: list[str], inferred: list[str], measure
     """
     return {
         "format": FORMAT,
-        "version": version("napari-blinddeconv"),
+        "version": _version(),
         "options": plain(options),
         "arrays": arrays,
         "inferred": inferred,
         "measured": measured,
     }
+
+
+@cache
+def _version() -> str:
+    return version("napari-blinddeconv")
 
 
 def options_in(recipe: object, arrays: Mapping[str, object], described: bool) -> dict[str, Any]:

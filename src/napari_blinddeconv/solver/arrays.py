@@ -1,5 +1,6 @@
 """Names for the kinds of array that the solver passes around, and making one from what a user gave."""
 
+import math
 import os
 from typing import Any
 
@@ -12,6 +13,24 @@ Array = NDArray[Any]  # float32, unless a docstring says otherwise
 Spectrum = NDArray[Any]  # complex64: the half-spectrum of a real array
 Mask = NDArray[np.bool_]
 Shape = tuple[int, ...]
+
+_ENOUGH = 30_000
+
+
+def floats(spectrum: Spectrum) -> Array:
+    """A flat view of the real and imaginary parts."""
+    return spectrum.reshape(-1).view(np.float32)
+
+
+def thinned(values: Array, where: Mask | None = None, most: int = _ENOUGH) -> Array:
+    """Evenly spaced ones of the values, about `most` at most, which tell a quantile as well as all of them do."""
+    step = 1 + int(values.size if where is None else np.count_nonzero(where)) // most
+    while math.gcd(step, 2 * values.shape[-1]) > 1:  # or whole columns would be skipped
+        step += 1
+    if where is None:
+        return values.ravel()[::step]
+    some: Array = values.ravel()[::step][where.ravel()[::step]]
+    return some if some.size else values[where]
 
 
 def numeric(name: str, value: object) -> Array:

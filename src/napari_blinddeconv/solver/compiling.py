@@ -6,6 +6,7 @@ import os
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -15,26 +16,41 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 NOTICE = "Compiling the solver for this machine. That takes some seconds, and is done only once."
 
-_OPTIONS = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+_OPTIONS = {"fastmath": True, "error_model": "numpy"}
 # For this many seconds after a kernel was compiled, the next is likely to follow.
 _RECENT = 3.0
 _last = -math.inf
 
 
 def compiled(function: Function) -> Function:
-    """Numba caches beside the source, or if that is read-only, in the user's cache folder."""
-    try:
-        kernel = numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # there is no home to write to either, as on some clusters
-        kernel = _without_a_home(function)
-    return cast("Function", kernel)
+    """A kernel that Python and other kernels can call. It is compiled when it is first called."""
+    return cast("Function", _cached(function, partial(numba.njit, nogil=True, **_OPTIONS)))
+
+
+def inlined(function: Function) -> Function:
+    """A part of kernels, which is compiled into each and cannot be called from Python."""
+    only_inside = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast("Function", numba.njit(**only_inside, **_OPTIONS)(function))
+
+
+def compiled_apart(function: Callable[..., object], signature: str) -> Any:
+    """A kernel that others call by its `address`. It is compiled now."""
+    return _cached(function, partial(numba.cfunc, signature, **_OPTIONS))
 
 
 def is_recent() -> bool:
     return time.monotonic() - _last < _RECENT
 
 
-def _without_a_home(function: Callable[..., object]) -> Any:
+def _cached(function: Callable[..., object], compiler: Callable[..., Any]) -> Any:
+    """Numba caches beside the source, or if that is read-only, in the user's cache folder."""
+    try:
+        return compiler(cache=True)(function)
+    except RuntimeError:  # there is no home to write to either, as on some clusters
+        return _without_a_home(function, compiler)
+
+
+def _without_a_home(function: Callable[..., object], compiler: Callable[..., Any]) -> Any:
     """Cached in a temporary folder, provided that nobody else can put code there."""
     user = os.getuid() if hasattr(os, "getuid") else 0
     folder, before = f"{tempfile.gettempdir()}{os.sep}blinddeconv-kernels-{user}", numba.config.CACHE_DIR
@@ -42,9 +58,9 @@ def _without_a_home(function: Callable[..., object]) -> Any:
         os.makedirs(folder, 0o700, exist_ok=True)  # noqa: PTH103 - the solver does not import pathlib
         state = os.lstat(folder)
         numba.config.CACHE_DIR = folder
-        return numba.njit(cache=state.st_uid == user and not state.st_mode & 0o077, **_OPTIONS)(function)
+        return compiler(cache=state.st_uid == user and not state.st_mode & 0o077)(function)
     except (OSError, RuntimeError):
-        return numba.njit(**_OPTIONS)(function)
+        return compiler()(function)
     finally:
         numba.config.CACHE_DIR = before
 

@@ -30,6 +30,7 @@ _MORE_INK = (
     replace(_INK, ink=0.6, patience=1),
 )
 _AGREED = 0.8
+_CONVINCING = 0.85  # which spares the first two searches a third opinion
 _ROUGHLY_AGREED = 0.5  # which a quick effort is content with
 _WIDENING = 1.6
 
@@ -68,7 +69,7 @@ class Contest:
         if effort < 1 and self.agreement > _ROUGHLY_AGREED:
             return
         # Searches that shrink the PSF of thin lines agree in doing so.
-        second = [(others[0], self.support)] * (effort > 1 or self.agreement < _AGREED or inked)
+        second = [(others[0], self.support)] * (effort > 1 or self.agreement < _CONVINCING or inked)
         yield from within(self._enter(*second, *self._tight(last)), 0.55, 0.8)
         if effort > 1 or (effort == 1 and self.agreement < _AGREED):
             yield from within(self._enter(*((search, self.support) for search in others[1:])), 0.8, 0.9)

@@ -77,14 +77,14 @@ class Evidence:
     def _ground_cost(self, psf: Array) -> float:
         latent = ImageStep(self._blur, 0.3, 0.004)
         latent.start(psf)
-        latent.iterate_quadratic(np.asarray(0.002 + self._noise, np.float32), 6)
+        latent.iterate(2, 0.001 + self._noise / 2, 6)
         heights = self._ground.height(latent.image[self._blur.seen])
         # Ringing must not pass for contrast, so heights count towards it only as far as they are plausible.
         contrast = np.square(heights.clip(0, self._tallest)).mean()
         return float(np.log((np.abs(heights).mean() + 1e-9) / np.sqrt(contrast + 1e-18)))
 
     def _edge_cost(self, psf: Array) -> float:
-        latent = ImageStep(self._blur, 0.5, 0.03)
+        latent = ImageStep(self._blur, 0.5, 0.03, fill_every=4)
         latent.start(psf)
         latent.iterate(0.5, 1 / 300 + self._noise, 12)
         return float(np.log(np.sqrt(length_of(latent.edges)[self._blur.seen]).mean() + 1e-3))

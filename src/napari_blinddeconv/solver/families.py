@@ -37,7 +37,7 @@ def lens(shape: Shape, cutoff: float | None) -> Family:
         lambda p: models.lens(shape, _bounded(p[0], 0.03, 2), aberrations(p)),
         describe,
         [usual, 0, 0, 0, 0, 0],
-        [0.5 if cutoff else 0.15, *[_ABERRATION_HOLD] * 5],
+        [0.5 if cutoff else 0.3, *[_ABERRATION_HOLD] * 5],
         [(usual, *start) for start in _ABERRATION_STARTS],
     )
 

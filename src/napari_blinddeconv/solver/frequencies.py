@@ -17,7 +17,7 @@ _OVERALL_WEIGHT = 0.1
 class FrequencyPlane:
     def __init__(self, grid: Grid) -> None:
         scaled = (w * f for w, f in zip(grid.weights, grid.frequencies, strict=True))
-        frequencies = np.stack(np.broadcast_arrays(*scaled))
+        frequencies = np.stack(np.broadcast_arrays(*scaled)) * np.where(grid.multiplicity, 1, -1)
         self.radius = length_of(frequencies).astype(np.float32)
         reach = _DIRECTION_RADIUS[len(grid.shape)]
         on_sphere = np.rint(reach * frequencies / self.radius.clip(1e-9)).astype(int) + reach

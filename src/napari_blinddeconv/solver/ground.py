@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_blinddeconv.solver import filters
-from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.arrays import Array, thinned
 from napari_blinddeconv.solver.noise import noise_model
 from napari_blinddeconv.solver.observation import Observation, once
 from napari_blinddeconv.solver.scenery import counts_photons, has_bare_ground, is_sparse
@@ -14,7 +14,7 @@ _DEPTH = 3.0
 # Under a sky it lies this many times the noise down, or noise that can only add light would raise the sky.
 _SKY_MARGIN = 0.25
 _SKY_SMOOTHING = 8
-_SAMPLES = 20_000
+_SAMPLES = 10_000
 
 
 def ground_of(view: Observation, sample: Observation) -> Array:
@@ -24,7 +24,7 @@ def ground_of(view: Observation, sample: Observation) -> Array:
     level, down, across = _sky_plane(sample)
     rows, columns = np.ogrid[: view.shape[0], : view.shape[1]]
     top = view.positions(np.column_stack([0 * columns[0], columns[0]]))
-    plane = level + down * (rows + top[:, 0]) + across * top[:, 1]
+    plane = (down * rows).astype(np.float32) + (level + down * top[:, 0] + across * top[:, 1]).astype(np.float32)
     return np.asarray(np.minimum(plane, _local_sky(view)) - _SKY_MARGIN * noise_model(sample).floor ** 0.5, np.float32)
 
 
@@ -40,7 +40,7 @@ def _local_sky(view: Observation) -> Array:
 
 @once
 def _level(view: Observation) -> Array:
-    darkest, noise = np.quantile(smoothed(view)[view.seen], _QUANTILE), noise_model(view)
+    darkest, noise = np.quantile(thinned(smoothed(view), view.seen), _QUANTILE), noise_model(view)
     if not counts_photons(view):
         return np.asarray(darkest - _DEPTH, np.float32)
     if len(view.shape) == 2 and has_bare_ground(view):
@@ -51,11 +51,14 @@ def _level(view: Observation) -> Array:
 @once
 def _sky_plane(view: Observation) -> Array:
     """The level and the slopes of the plane through the sky, with whatever stands above it clipped away."""
-    where = np.argwhere(view.seen)[:: 1 + np.count_nonzero(view.seen) // _SAMPLES]
-    rows, values = np.column_stack([np.ones(len(where)), view.positions(where)]), smoothed(view)[tuple(where.T)]
+    where = np.unravel_index(thinned(np.arange(view.seen.size).reshape(view.shape), view.seen, _SAMPLES), view.shape)
+    places, values = view.positions(np.column_stack(where)).T, smoothed(view)[where]
+    centre = places.mean(1)
+    rows = np.stack([np.ones(len(values)), *(places - centre[:, None])])
     kept = values <= np.quantile(values, 0.7)
     for _ in range(8):
-        found = np.linalg.lstsq(rows[kept], values[kept])[0]
-        excess = values - rows @ found
-        kept = excess <= 2.5 * np.sqrt(np.square(excess.clip(None, 0)[kept]).mean() * 2) + 1e-9
-    return np.asarray(found)
+        counted = rows * kept
+        found = np.linalg.lstsq(np.einsum("ik,jk", counted, rows), np.einsum("ik,k", counted, values), 1e-14)[0]
+        excess = values - np.einsum("i,ik", found, rows)
+        kept = excess <= 2.5 * np.sqrt(np.square(excess.clip(None, 0) * kept).sum() / kept.sum() * 2) + 1e-9
+    return np.array([found[0] - found[1:] @ centre, *found[1:]])

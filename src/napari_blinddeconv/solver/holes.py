@@ -1,14 +1,15 @@
 """Pixels that were left out: a first guess for them, and which of them cannot be recovered."""
 
 import numpy as np
-from scipy import ndimage
 
-from napari_blinddeconv.solver import cores
+from napari_blinddeconv.solver import cores, filters
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape
 from napari_blinddeconv.solver.resampling import resample
 
 # The prior alone closes gaps up to this wide, however narrow the PSF is.
 _ALWAYS_BRIDGED = 3
+# A coarse pixel of which this share is known needs nothing from coarser ones.
+_ENOUGH = 0.25
 
 
 def fill_smoothly(values: Array, known: Mask) -> Array:
@@ -24,9 +25,9 @@ def too_wide(holes: Mask, reach: Shape) -> Mask:
     if not holes.any():
         return holes
     box = [(max(side, _ALWAYS_BRIDGED) + 1) | 1 for side in reach]
-    core = ndimage.minimum_filter(holes, box, mode="nearest")
+    core = filters.eroded(holes, box)
     # Growing the core back by more than it shrank keeps the rounded rim of a wide hole with it.
-    return np.asarray(ndimage.maximum_filter(core, [(3 * side // 2) | 1 for side in box]) & holes)
+    return np.asarray(filters.dilated(core, [(3 * side // 2) | 1 for side in box]) & holes)
 
 
 def _spread(total: Array, weight: Array) -> Array:
@@ -36,6 +37,8 @@ def _spread(total: Array, weight: Array) -> Array:
         return np.asarray(total / np.maximum(weight, 1e-30))
     half, down, up = [(n + 1) // 2 for n in total.shape], [0.5] * total.ndim, [2.0] * total.ndim
     coarse_total, coarse_weight = resample(total, half, down), resample(weight, half, down)
-    boost = 1 / np.maximum(coarse_weight, 0.25)
-    coarse = _spread(coarse_total * boost, coarse_weight * boost)
+    boost = 1 / np.maximum(coarse_weight, _ENOUGH)
+    coarse = coarse_total * boost
+    if coarse_weight.min() < _ENOUGH:
+        coarse = _spread(coarse, coarse_weight * boost)
     return np.asarray(total + (1 - weight) * resample(coarse, total.shape, up))

@@ -5,23 +5,28 @@ from typing import Any
 import numpy as np
 
 from napari_blinddeconv.solver import cores, kernels
-from napari_blinddeconv.solver.arrays import Array, Spectrum
+from napari_blinddeconv.solver.arrays import Array, floats
 from napari_blinddeconv.solver.compiling import compiled
-from napari_blinddeconv.solver.fourier import Lines, forward, inverse
+from napari_blinddeconv.solver.fourier import Plans, forward, inverse
+from napari_blinddeconv.solver.lanes import FLOATS
 from napari_blinddeconv.solver.observation import Ground
 from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.priors import lp_shrinkage
-from napari_blinddeconv.solver.splittings import DataSplitting, GradientSplitting
+from napari_blinddeconv.solver.priors import Shrinkage, lp_shrinkage
+from napari_blinddeconv.solver.splittings import GradientSplitting
+from napari_blinddeconv.solver.stencils import Lattice, differences_adjoint
 
 # On grids with up to this many pixels, all the iterations of a step are one compiled call.
 _SMALL = 400_000
+_NEARLY_ALL = 0.95
 
 
 class ImageStep:
     """Minimises `|M (psf * image) - observed|^2 / 2` plus a prior on the gradient.
 
     The splittings are `w = psf * image` and `v = gradient`. Their penalties are the paper's beta_w
-    and beta_u, both divided by its gamma.
+    and beta_u, both divided by its gamma. The first is kept as a spectrum, and M enters it by filling in the pixels
+    outside M. That takes half of an iteration's transforms, so where little is hidden it is done only once in
+    `fill_every` of them. Over-relaxed iterations, or many with a low penalty, would then diverge.
 
     With a `ground`, a third splitting `z = image` adds a prior for ink on paper or lights on a dark sky: `ink` is z,
     which lies on one side of the ground, and is the ground itself wherever it would be under `threshold` from it.
@@ -30,15 +35,20 @@ class ImageStep:
 
     def __init__(
         self, blur: MaskedBlur, data_penalty: float, prior_penalty: float, relaxation: float = 1.0,
-        ground: Ground | None = None, ink_penalty: float = 0.0,
+        ground: Ground | None = None, ink_penalty: float = 0.0, fill_every: int = 1,
     ) -> None:  # fmt: skip
-        self._grid, self._ground, self._ink_penalty = blur.grid, ground, ink_penalty
-        self._data_penalty, self._prior_penalty, self._relaxation = data_penalty, prior_penalty, relaxation
+        grid = self._grid = blur.grid
+        self._ground, self._ink_penalty, self._prior_penalty = ground, ink_penalty, prior_penalty
+        self._relaxation, self._done = relaxation, 0
+        self._fill_every = fill_every if blur.seen_share > _NEARLY_ALL else 1
         self.image, self.threshold = blur.observed, 0.0
-        self.ink = self._ink_target = np.empty(blur.grid.shape if ground else 0, np.float32)
-        self._data = DataSplitting(blur.grid, blur.observed, blur.seen, blur.clipped, data_penalty)
-        self._prior = GradientSplitting(blur.grid, self.image)
-        self._stiffness = blur.grid.laplacian + np.float32(ink_penalty) if ground else blur.grid.laplacian
+        self.ink = self._ink_target = np.empty(grid.shape if ground else 0, np.float32)
+        self._prior = GradientSplitting(grid, self.image)
+        self._known = blur.observed.ravel(), blur.seen.ravel(), blur.clipped.ravel()
+        self._spectrum = floats(grid.transform(self.image))
+        self._target, self._filled = np.empty((2, self._spectrum.size), np.float32)
+        stiffness = grid.laplacian + np.float32(ink_penalty) if ground else grid.laplacian
+        self._weights = stiffness.ravel(), prior_penalty / data_penalty, 1 / (1 + data_penalty), float(relaxation)
 
     @property
     def edges(self) -> Array:
@@ -50,10 +60,7 @@ class ImageStep:
 
     def start(self, psf: Array) -> None:
         """Take a new PSF. The image carries over; the multipliers start at zero."""
-        self._otf = self._grid.otf(psf)
-        self._predicted = self._grid.transform(self.image)
-        self._predicted *= self._otf
-        self._data.restart()
+        self._data, self._done = (self._spectrum, floats(self._grid.otf(psf)), self._target), 0
         self._prior.restart(self.image)
         if self._ground:
             self._ink_target = self.image.copy()
@@ -67,12 +74,11 @@ class ImageStep:
                 self._solve()
             return
         cores.pulse()
-        self.image = self.image.copy()
-        spectra = self._predicted.ravel(), self._otf.ravel(), self._stiffness.ravel()
+        self.image, self._done = self.image.copy(), self._done + count
         _iterate(
-            count, grid.planes(self.image), *spectra, self._prior_penalty / self._data_penalty, grid.lines,
-            self._data.take_fresh(), self._data.arguments(self._relaxation),
-            self._prior.arguments(shrinkage, self._relaxation), self._ink_arguments(),
+            self._done - count, self._done, self._fill_every, self.image.ravel(), grid.plans, grid.lattice, self._data,
+            self._filled, self._known, self._weights, self._prior.target.ravel(), self.edges.ravel(), shrinkage,
+            self._ink_arguments(),
         )  # fmt: skip
 
     def iterate_quadratic(self, weights: Array, count: int = 1) -> None:
@@ -83,14 +89,17 @@ class ImageStep:
             self._solve()
 
     def _solve(self) -> None:
-        grid, pull = self._grid, self._prior.pull()
-        data = grid.transform(self._data.advance(grid.invert(self._predicted), self._relaxation))  # lines 3, 7
+        grid, count, pull = self._grid, self._spectrum.size // FLOATS, self._prior.pull()
+        if self._done % self._fill_every == 0:
+            grid.run(kernels.reflect, count, self._filled, *self._data, self._done == 0)
+            values = grid.invert(self._filled.view(np.complex64).reshape(grid.halved))
+            grid.run(kernels.fill_in, grid.size // FLOATS, values.ravel(), *self._known)
+            self._filled = floats(grid.transform(values))
         if self._ground:
             kernels.split_ink(pull.ravel(), self.image.ravel(), *self._ink_arguments())
-        prior = grid.transform(pull)
-        flat = (a.reshape(-1) for a in (data, prior, self._otf, self._stiffness))
-        grid.run(kernels.solve_image, data.size, *flat, self._prior_penalty / self._data_penalty)  # line 5
-        self.image, self._predicted = grid.invert(prior), data
+        solved = grid.transform(pull)
+        grid.run(kernels.solve_image, count, floats(solved), *self._data, self._filled, *self._weights)  # lines 3, 5, 7
+        self.image, self._done = grid.invert(solved), self._done + 1
 
     def _ink_arguments(self) -> tuple[Array, Array, float, float, float, float]:
         level, side = (self._ground.level, self._ground.side) if self._ground else (0.0, 0.0)
@@ -99,23 +108,22 @@ class ImageStep:
 
 @compiled
 def _iterate(
-    count: int, image: Array, predicted: Spectrum, otf: Spectrum, stiffness: Array, balance: float, lines: Lines,
-    fresh: bool, data: Any, prior: Any, ink: Any,
+    start: int, stop: int, fill_every: int, image: Array, plans: Plans, lattice: Lattice, data: Any, filled: Array,
+    known: Any, weights: Any, target: Array, edges: Array, shrinkage: Shrinkage, ink: Any,
 ) -> None:  # fmt: skip
     """`ImageStep.iterate` with no Python between the kernels, whose lock would keep two searches apart."""
-    first, rows, flat = np.intp(0), image.shape[0] * image.shape[1], image.reshape(-1)
-    scratch, solved = np.empty_like(image), np.empty_like(predicted)
-    pull = scratch.reshape(-1)
-    for index in range(count):
-        kernels.split_gradient(first, rows, image, *prior)
-        inverse(predicted.view(np.float32), pull, lines)
-        if fresh and index == 0:
-            for i in range(pull.size):
-                data[0][i] = pull[i]
-        kernels.split_data(first, pull.size, pull, *data)
-        forward(data[0], predicted.view(np.float32), lines)
-        kernels.differences_adjoint(first, rows, scratch, prior[0], prior[2])
-        kernels.split_ink(pull, flat, *ink)
-        forward(pull, solved.view(np.float32), lines)
-        kernels.solve_image(first, solved.size, predicted, solved, otf, stiffness, balance)
-        inverse(solved.view(np.float32), flat, lines)
+    first, rows, solved, pull = np.intp(0), image.size // lattice.width, np.empty_like(filled), np.empty_like(image)
+    spectrum, otf, aim = data
+    for index in range(start, stop):
+        kept = edges if index == stop - 1 else edges[:0]
+        kernels.split_gradient(first, rows, image, target, kept, lattice, shrinkage, weights[-1])
+        if index % fill_every == 0:
+            kernels.reflect(first, solved.size // FLOATS, solved, spectrum, otf, aim, index == 0)
+            inverse(solved, pull, plans)
+            kernels.fill_in(first, pull.size // FLOATS, pull, *known)
+            forward(pull, filled, plans)
+        differences_adjoint(first, rows, pull, target, lattice)
+        kernels.split_ink(pull, image, *ink)
+        forward(pull, solved, plans)
+        kernels.solve_image(first, solved.size // FLOATS, solved, spectrum, otf, aim, filled, *weights)
+        inverse(solved, image, plans)

@@ -1,6 +1,6 @@
-"""Eight complex numbers as one value in compiled code, which LLVM keeps in the processor's vector registers.
+"""Eight floats, or four complex numbers, as one value in compiled code, which LLVM keeps in a vector register.
 
-In memory a value is eight real parts and then eight imaginary parts. Nothing here checks its indices.
+Arithmetic acts on each float, and takes plain numbers too. Nothing here checks its indices.
 """
 
 import operator
@@ -9,12 +9,16 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 8
+from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.compiling import inlined
 
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_PAIR = ir.ArrayType(_VECTOR, 2)
+LANES = 4
+FLOATS = 2 * LANES
+
+_VECTOR, _HALF = ir.VectorType(ir.FloatType(), FLOATS), ir.VectorType(ir.FloatType(), FLOATS // 2)
 _FUSED = ("contract",)
 
 
@@ -24,69 +28,67 @@ class _Lanes(types.Type):  # type: ignore[misc]
 
 
 _LANES = _Lanes()
-register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _PAIR))
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-class _Code:
-    """Emits the instructions of one operation."""
+class Code:
+    """Emits the instructions of one operation, whose arguments are known by their position."""
 
     def __init__(self, context: Any, builder: Any, kinds: Any, values: Any) -> None:
-        self.builder, self._context, self._given = builder, context, list(zip(kinds, values, strict=True))
-
-    def parts(self, argument: int) -> list[Any]:
-        return [self.builder.extract_value(self._given[argument][1], part) for part in (0, 1)]
+        self.builder, self.values, self._context, self._kinds = builder, values, context, kinds
 
     def number(self, argument: int, kind: Any = types.intp) -> Any:
-        return self._context.cast(self.builder, *self._given[argument][::-1], kind)
+        return self._context.cast(self.builder, self.values[argument], self._kinds[argument], kind)
 
-    def spread(self, argument: int) -> Any:
-        first = self.builder.insert_element(
-            _VECTOR(ir.Undefined), self.number(argument, types.float32), ir.IntType(32)(0)
-        )
-        return self.mix((first, first), [0] * LANES)
+    def vector(self, argument: int) -> Any:
+        is_value = self._kinds[argument] == _LANES
+        return self.values[argument] if is_value else self.spread(self.number(argument, types.float32))
 
-    def mix(self, pair: Sequence[Any], picks: list[int]) -> Any:
-        return self.builder.shuffle_vector(*pair, ir.VectorType(ir.IntType(32), LANES)(picks))
+    def pointer(self, array: int, index: Any = None) -> Any:
+        data = self._context.make_array(self._kinds[array])(self._context, self.builder, self.values[array]).data
+        return data if index is None else self.builder.gep(data, [index])
 
-    def load(self, array: int, index: Any, more: int = 0) -> Any:
-        return self.builder.load(self._address(array, index, more), typ=_VECTOR, align=4)
+    def load(self, pointer: Any, kind: Any = _VECTOR, align: int = 4) -> Any:
+        return self.builder.load(self.builder.bitcast(pointer, kind.as_pointer()), typ=kind, align=align)
 
-    def store(self, vector: Any, array: int, index: Any, more: int = 0) -> None:
-        self.builder.store(vector, self._address(array, index, more), align=4)
+    def store(self, vector: Any, pointer: Any) -> None:
+        self.builder.store(vector, self.builder.bitcast(pointer, vector.type.as_pointer()), align=4)
 
-    def row(self, first: int, stride: int, last: int, row: int) -> Any:
-        """The index of a row, but not beyond the last one."""
-        b = self.builder
-        at = b.add(self.number(first), b.mul(self.number(stride), self.number(stride).type(row)))
-        return b.select(b.icmp_signed("<", at, self.number(last)), at, self.number(last))
+    def constant(self, real: float, imaginary: float) -> Any:
+        return _VECTOR([real, imaginary] * LANES)
 
-    def transposed(self, rows: list[Any]) -> list[Any]:
-        for low, high, gap in (
-            ([0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15], 1),
-            ([0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15], 2),
-            ([0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15], 4),
-        ):
-            pairs = (((rows[i & ~gap], rows[i | gap]), high if i & gap else low) for i in range(LANES))
-            rows = [self.mix(*pair) for pair in pairs]
-        return [rows[i] for i in (0, 2, 1, 3, 4, 6, 5, 7)]
+    def spread(self, number: Any) -> Any:
+        return self.mix([self.builder.insert_element(_VECTOR(ir.Undefined), number, ir.IntType(32)(0))], [0] * FLOATS)
 
-    def _address(self, array: int, index: Any, more: int) -> Any:
-        kind, value = self._given[array]
-        data = self._context.make_array(kind)(self._context, self.builder, value).data
-        return self.builder.bitcast(
-            self.builder.gep(data, [self.builder.add(index, index.type(more))]), _VECTOR.as_pointer()
-        )
+    def spread_pair(self, pointer: Any) -> Any:
+        return self.mix([self.load(pointer, ir.VectorType(ir.FloatType(), 2))], [0, 1] * LANES)
+
+    def mix(self, vectors: Sequence[Any], picks: Sequence[int]) -> Any:
+        """Floats from one or two vectors, by their place in both together."""
+        return self.builder.shuffle_vector(vectors[0], vectors[-1], ir.VectorType(ir.IntType(32), len(picks))([*picks]))
+
+    def swapped(self, vector: Any) -> Any:
+        return self.mix([vector], [place ^ 1 for place in range(FLOATS)])
+
+    def function(self, name: str, count: int) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR] * count)
+        return cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}.v{FLOATS}f32")
+
+    def multiply_add(self, first: Any, second: Any, third: Any) -> Any:
+        return self.builder.call(self.function("fmuladd", 3), [first, second, third])
+
+    def times(self, vector: Any, reals: Any, imaginaries: Any) -> Any:
+        """`imaginaries` holds each imaginary part twice, and the first time negated."""
+        return self.multiply_add(self.swapped(vector), imaginaries, self.builder.fmul(vector, reals))
 
 
-def _operation(count: int, gives: bool = True) -> Callable[[Callable[[_Code], Any]], Any]:
-    """An operation on `count` arguments. If it `gives` a value, the function returns its two parts."""
+def operation(count: int, gives: bool = True) -> Callable[[Callable[[Code], Any]], Any]:
+    """Make a function that emits code into one that kernels can call with `count` arguments."""
 
-    def declare(emit: Callable[[_Code], Any]) -> Any:
+    def declare(emit: Callable[[Code], Any]) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            parts = emit(_Code(context, builder, signature.args, values))
-            if not gives:
-                return context.get_dummy_value()
-            return builder.insert_value(builder.insert_value(_PAIR(ir.Undefined), parts[0], 0), parts[1], 1)
+            value = emit(Code(context, builder, signature.args, values))
+            return value if gives else context.get_dummy_value()
 
         def typed(*kinds: Any) -> Any:
             return (_LANES if gives else types.void)(*kinds), generate
@@ -96,105 +98,127 @@ def _operation(count: int, gives: bool = True) -> Callable[[Callable[[_Code], An
             1: lambda _, a: typed(a),
             2: lambda _, a, b: typed(a, b),
             3: lambda _, a, b, c: typed(a, b, c),
-            5: lambda _, a, b, c, d, e: typed(a, b, c, d, e),
+            4: lambda _, a, b, c, d: typed(a, b, c, d),
+            8: lambda _, a, b, c, d, e, f, g, h: typed(a, b, c, d, e, f, g, h),
         }
         return intrinsic(by_count[count])
 
     return declare
 
 
-@_operation(2)
-def load(code: _Code) -> Any:
+@operation(2)
+def load(code: Code) -> Any:
     """`load(floats, index)`"""
-    return [code.load(0, code.number(1), part * LANES) for part in (0, 1)]
+    return code.load(code.pointer(0, code.number(1)))
 
 
-@_operation(3, gives=False)
-def store(code: _Code) -> None:
+@operation(3, gives=False)
+def store(code: Code) -> None:
     """`store(floats, index, value)`"""
-    for part, vector in enumerate(code.parts(2)):
-        code.store(vector, 0, code.number(1), part * LANES)
+    code.store(code.vector(2), code.pointer(0, code.number(1)))
 
 
-@_operation(1)
-def unzipped(code: _Code) -> Any:
-    """What was loaded from complex64 numbers, whose parts alternate."""
-    return [code.mix(code.parts(0), list(range(part, 2 * LANES, 2))) for part in (0, 1)]
+@operation(3)
+def load_halves(code: Code) -> Any:
+    """`load_halves(floats, index, other_index)`"""
+    return code.mix([code.load(code.pointer(0, code.number(index)), _HALF) for index in (1, 2)], range(FLOATS))
 
 
-@_operation(1)
-def zipped(code: _Code) -> Any:
-    """What to store as complex64 numbers."""
-    picks = [at for lane in range(LANES) for at in (lane, lane + LANES)]
-    return code.mix(code.parts(0), picks[:LANES]), code.mix(code.parts(0), picks[LANES:])
+@operation(4, gives=False)
+def store_halves(code: Code) -> None:
+    """`store_halves(floats, index, other_index, value)`"""
+    for index, picks in ((1, range(LANES)), (2, range(LANES, FLOATS))):
+        code.store(code.mix([code.values[3]], picks), code.pointer(0, code.number(index)))
 
 
-@_operation(1)
-def swapped(code: _Code) -> Any:
-    return code.parts(0)[::-1]
+@operation(1)
+def swapped(code: Code) -> Any:
+    """With the real and the imaginary parts exchanged."""
+    return code.swapped(code.values[0])
 
 
-@_operation(1)
-def conjugate(code: _Code) -> Any:
-    return code.parts(0)[0], code.builder.fneg(code.parts(0)[1])
+@operation(3)
+def scaled(code: Code) -> Any:
+    """`scaled(value, of_real_parts, of_imaginary_parts)`"""
+    factors = code.mix([code.vector(1), code.vector(2)], [0, FLOATS] * LANES)
+    return code.builder.fmul(code.values[0], factors, flags=_FUSED)
 
 
-@_operation(1)
-def turned(code: _Code) -> Any:
-    """Times -i."""
-    return code.parts(0)[1], code.builder.fneg(code.parts(0)[0])
+def _shuffle(picks: list[int]) -> Any:
+    """The same picks in each half of two values, which processors do fastest. The second value's count from 4."""
+    places = [half + pick + LANES * (pick >= LANES) for half in (0, LANES) for pick in picks]
+    return operation(2)(lambda code: code.mix(code.values, places))
 
 
-@_operation(2)
-def scaled(code: _Code) -> Any:
-    """`scaled(value, factor)`"""
-    return [code.builder.fmul(part, code.spread(1), flags=_FUSED) for part in code.parts(0)]
+_first_floats, _last_floats = _shuffle([0, 4, 1, 5]), _shuffle([2, 6, 3, 7])
+first_numbers, last_numbers = _shuffle([0, 1, 4, 5]), _shuffle([2, 3, 6, 7])
 
 
-@_operation(3)
-def times(code: _Code) -> Any:
-    """`times(value, real, imaginary)`"""
-    (a, b), c, d, emit = code.parts(0), code.spread(1), code.spread(2), code.builder
-    ac, bd, ad, bc = (emit.fmul(*pair, flags=_FUSED) for pair in ((a, c), (b, d), (a, d), (b, c)))
-    return emit.fsub(ac, bd, flags=_FUSED), emit.fadd(ad, bc, flags=_FUSED)
+# Of the eight floats that follow or precede the first value's by one, when the second value comes after or before it.
+one_on = operation(2)(lambda code: code.mix(code.values, range(1, FLOATS + 1)))
+one_back = operation(2)(lambda code: code.mix(code.values, [2 * FLOATS - 1, *range(FLOATS - 1)]))
 
 
-@_operation(5, gives=False)
-def from_rows(code: _Code) -> None:
-    """`from_rows(floats, first, stride, last, block)`: 8 floats of each of 8 rows, transposed into 64 floats."""
-    for index, vector in enumerate(code.transposed([code.load(0, code.row(1, 2, 3, row)) for row in range(LANES)])):
-        code.store(vector, 4, code.number(1).type(index * LANES))
+@operation(2)
+def load_flags(code: Code) -> Any:
+    """`load_flags(booleans, index)`: eight of them as 0 or 1."""
+    flags = code.load(code.pointer(0, code.number(1)), ir.VectorType(ir.IntType(8), FLOATS), align=1)
+    return code.builder.uitofp(flags, _VECTOR)
 
 
-@_operation(5, gives=False)
-def to_rows(code: _Code) -> None:
-    """The inverse of `from_rows`. Rows beyond the last one are written onto it, before it is."""
-    block = [code.load(4, code.number(1).type(index * LANES)) for index in range(LANES)]
-    for row, vector in reversed(list(enumerate(code.transposed(block)))):
-        code.store(vector, 0, code.row(1, 2, 3, row))
+@operation(2)
+def load_twice(code: Code) -> Any:
+    """`load_twice(floats, index)`: four of them, as both parts of complex numbers."""
+    return code.mix([code.load(code.pointer(0, code.number(1)), _HALF)], [place // 2 for place in range(FLOATS)])
 
 
-@_operation(3)
-def paired(code: _Code) -> Any:
-    """`paired(reals, imaginaries, index)`"""
-    return code.load(0, code.number(2)), code.load(1, code.number(2))
+@operation(2)
+def times(code: Code) -> Any:
+    """The product as complex numbers."""
+    reals, imaginaries = (code.mix(code.values[1:], [place & ~1 | part for place in range(FLOATS)]) for part in (0, 1))
+    return code.times(code.values[0], reals, code.builder.fmul(imaginaries, code.constant(-1, 1)))
 
 
-@_operation(5, gives=False)
-def store_apart(code: _Code) -> None:
-    """`store_apart(reals, index, imaginaries, index, value)`"""
-    for array, vector in zip((0, 2), code.parts(4), strict=True):
-        code.store(vector, array, code.number(array + 1))
+@operation(1)
+def inverse_root(code: Code) -> Any:
+    root = code.builder.call(code.function("sqrt", 1), code.values, fastmath=("fast",))
+    return code.builder.fdiv(code.constant(1, 1), root, flags=("fast",))
+
+
+@inlined
+def transposed(four: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Each half of four values, as a 4 x 4 matrix of floats."""
+    a, b, c, d = four
+    p, q, r, s = _first_floats(a, b), _first_floats(c, d), _last_floats(a, b), _last_floats(c, d)
+    return first_numbers(p, q), last_numbers(p, q), first_numbers(r, s), last_numbers(r, s)
+
+
+@inlined
+def load_rows(floats: Array, at: tuple[int, ...], x: int) -> tuple[Any, ...]:
+    """Four floats from each of the eight rows that begin `at`. The first four rows fill the first halves."""
+    return (
+        load_halves(floats, at[0] + x, at[4] + x), load_halves(floats, at[1] + x, at[5] + x),
+        load_halves(floats, at[2] + x, at[6] + x), load_halves(floats, at[3] + x, at[7] + x),
+    )  # fmt: skip
+
+
+def _choice(comparison: str) -> Any:
+    def emit(code: Code) -> Any:
+        a, b = code.vector(0), code.vector(1)
+        return code.builder.select(code.builder.fcmp_ordered(comparison, a, b), a, b)
+
+    return operation(2)(emit)
+
+
+greater, lesser = _choice(">"), _choice("<")
 
 
 def _overload(function: Callable[[Any, Any], Any], instruction: str) -> None:
-    @_operation(2)
-    def each(code: _Code) -> Any:
-        pairs = zip(code.parts(0), code.parts(1), strict=True)
-        return [getattr(code.builder, instruction)(*pair, flags=_FUSED) for pair in pairs]
-
-    overload(function, strict=False)(lambda a, b: (lambda a, b: each(a, b)) if a == b == _LANES else None)
+    each = operation(2)(lambda code: getattr(code.builder, instruction)(code.vector(0), code.vector(1), flags=_FUSED))
+    overload(function, strict=False)(lambda a, b: (lambda a, b: each(a, b)) if _LANES in (a, b) else None)
 
 
 _overload(operator.add, "fadd")
 _overload(operator.sub, "fsub")
+_overload(operator.mul, "fmul")
+_overload(operator.truediv, "fdiv")

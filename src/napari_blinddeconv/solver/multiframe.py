@@ -72,17 +72,17 @@ class _Cost:
 
     def __init__(self, grid: Grid, spectra: Spectrum, variance: Array, prior: Array) -> None:
         self._grid, self._spectra, self._variance, self._damping = grid, spectra, variance, variance / prior
-        self._counts = np.where(grid.frequencies[-1] % 0.5 == 0, 1, 2) * (grid.laplacian > 0) / grid.size
+        self._counts = grid.multiplicity * (grid.laplacian > 0) / grid.size
 
     def __call__(self, roots: Array) -> tuple[float, Array]:
-        otfs, window = _otfs(self._grid, roots), self._grid.window(roots.shape[1:])
+        otfs = _otfs(self._grid, roots)
         total = power_of(otfs) + self._damping
         image = (otfs.conj() * self._spectra).sum(0) / total
         misfit = otfs * image - self._spectra
         cost = (power_of(misfit) + self._damping * squared(image)) / self._variance + np.log(total)
         misfit *= image.conj() / self._variance
         misfit += otfs / total
-        slope = 2 * np.stack([each[window] for each in self._grid.invert(misfit)])
+        slope = 2 * self._grid.cut(self._grid.invert(misfit), roots.shape[1:])
         slope -= _each_sum(slope * _kernels(roots))
         return float((cost * self._counts).sum()), 2 * roots * slope / _each_sum(roots * roots)
 

@@ -2,22 +2,23 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import optimize
 
 from napari_blinddeconv.solver import filters
-from napari_blinddeconv.solver.arrays import Array, Mask
+from napari_blinddeconv.solver.arrays import Array, Mask, thinned
 from napari_blinddeconv.solver.observation import Observation, once
 
 # Edges are in the largest responses, so only this share of the smallest is averaged. A median would
 # do the same, but on integer data it moves in steps, and is often zero.
 _SHARE = 0.8
 _MEAN_OF_SHARE = 0.5586  # of the absolute value of a unit Gaussian
-_ENOUGH = 250_000
 # The noise is measured between these quantiles of the brightness, wherever there are enough pixels.
 _QUANTILES = 0, 0.2, 0.4, 0.6, 0.75, 0.86, 0.93, 0.97, 0.99, 0.997
 _LEAST_PIXELS = 100
+_MOST_PIXELS = 8000
 # Keeps the weights of noiseless data finite, in standardised units.
 _LEAST_VARIANCE = 1e-8
 _DARK_PHOTONS = 3000
@@ -49,8 +50,7 @@ class NoiseModel:
 def noise_level(view: Observation) -> float:
     """The deviation of white noise, from second differences along Y and X, which blur leaves nearly empty."""
     response, valid = _response(view, 2)
-    sizes = response[valid]
-    return _deviation(sizes[:: 1 + sizes.size // _ENOUGH])
+    return _deviation(thinned(response, valid))
 
 
 @once
@@ -60,13 +60,16 @@ def noise_model(view: Observation) -> NoiseModel:
     if not valid.any():
         return NoiseModel(0.0, _LEAST_VARIANCE, 0.0)
     local = filters.box(view.values, 3, (-2, -1))
-    step = 1 + np.count_nonzero(valid) // _ENOUGH
-    sizes, levels = response[valid][::step], local[valid][::step]
-    order = np.argsort(levels)
-    groups = np.split(order, (np.array(_QUANTILES[1:]) * len(order)).astype(int))[:-1]
-    groups = [group for group in groups if len(group) >= _LEAST_PIXELS] or [order]
-    means = np.array([levels[group].mean(dtype=np.float64) for group in groups])
-    variances = np.array([_deviation(sizes[group]) ** 2 for group in groups]) + _LEAST_VARIANCE
+    ranked = np.sort(thinned(local, valid))
+    bounds = ranked[(np.array(_QUANTILES) * len(ranked)).astype(int)]
+    below = [np.zeros_like(valid), *(valid & (local <= bound) for bound in bounds[1:])]
+    groups = [group for low, high in pairwise(below) if np.count_nonzero(group := high & ~low) >= _LEAST_PIXELS] or [
+        valid
+    ]
+    means = np.array([thinned(local, group, _MOST_PIXELS).mean(dtype=np.float64) for group in groups])
+    variances = (
+        np.array([_deviation(thinned(response, group, _MOST_PIXELS)) ** 2 for group in groups]) + _LEAST_VARIANCE
+    )
     gain = view.gain
     if gain is None:
         rows = np.stack([np.ones_like(means), means - means[0]], 1) / variances[:, None]
@@ -80,24 +83,20 @@ def noise_model(view: Observation) -> NoiseModel:
 def is_white(view: Observation) -> bool:
     """Whether the noise in the darker half is white, or absent. Demosaicing and compression smooth it."""
     dark = view.values <= view.median
-    low, high = (_deviation(response[valid & dark]) for response, valid in (_response(view, 2), _response(view, 4)))
+    low, high = (
+        _deviation(thinned(response, valid & dark)) for response, valid in (_response(view, 2), _response(view, 4))
+    )
     return high >= _WHITENESS * low or low < _LEAST_VARIANCE**0.5
 
 
 def _response(view: Observation, order: int) -> tuple[Array, Mask]:
     """The size of the differences of this order along Y and X, scaled to the noise's, and where they are valid."""
-    response, valid = view.values, view.seen
-    inner, gain = [slice(None)] * response.ndim, 1.0
-    for axis in (-2, -1):
-        if view.shape[axis] > order:
-            inner[axis], gain = slice(order // 2, -order // 2), gain * math.comb(2 * order, order) ** 0.5
-            response, valid = np.diff(response, order, axis), valid.swapaxes(axis, 0)
-            for _ in range(order):
-                valid = valid[1:] & valid[:-1]
-            valid = valid.swapaxes(axis, 0)
-    sizes, where = np.zeros(view.shape, np.float32), np.zeros(view.shape, bool)
-    sizes[tuple(inner)], where[tuple(inner)] = np.abs(response) / gain, valid
-    return sizes, where
+    taps = np.array([(-1) ** k * math.comb(order, k) for k in range(order + 1)]) / math.comb(2 * order, order) ** 0.5
+    axes = [axis for axis in (-2, -1) if view.shape[axis] > order]
+    valid = filters.eroded(view.seen, [order + 1 if axis in axes else 1 for axis in (-2, -1)])
+    for axis in axes:
+        valid.swapaxes(axis, 0)[np.r_[: order // 2, -order // 2 : 0]] = False
+    return np.abs(filters.correlated(view.values, taps, axes)), valid
 
 
 def _deviation(sizes: Array) -> float:

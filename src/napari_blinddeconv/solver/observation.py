@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from napari_blinddeconv.solver import cores
-from napari_blinddeconv.solver.arrays import Array, Mask, Shape
+from napari_blinddeconv.solver.arrays import Array, Mask, Shape, thinned
 from napari_blinddeconv.solver.holes import fill_smoothly
 
 # The ground is bare if this share of a standardised view is within this distance of it.
@@ -76,13 +76,13 @@ class Observation:
         sample = self.values[self.seen]
         centred = sample - sample.mean()
         side = 1.0 if (np.square(centred) * centred).mean() >= 0 else -1.0
-        level = float(np.quantile(side * sample, 0.1))
-        return Ground(side * level, side, bool((side * sample < level + _GROUND_DEPTH).mean() > _GROUND_SHARE))
+        level = float(np.quantile(heights := side * thinned(sample), 0.1))
+        return Ground(side * level, side, bool((heights < level + _GROUND_DEPTH).mean() > _GROUND_SHARE))
 
     @property
     @once
     def median(self) -> float:
-        return float(np.median(self.values[self.seen]))
+        return float(np.median(thinned(self.values, self.seen)))
 
     @property
     @once
@@ -124,7 +124,6 @@ class Observation:
     def scaled(self, zero: float, unit: float) -> Observation:
         """A copy in other units, with its holes filled."""
         known = self.seen | self.clipped
-        values = (np.subtract(self.values, zero, np.zeros(self.shape), where=known, dtype=float) / unit).astype(
-            np.float32
-        )
+        centred = np.subtract(self.values, zero, np.zeros(self.shape), where=known, dtype=float)
+        values = np.multiply(centred, 1 / unit, np.empty(self.shape, np.float32))
         return replace(self, values=fill_smoothly(values, known), gain=self.gain and self.gain / unit)

@@ -34,9 +34,6 @@ class MaskedBlur:
         spectrum *= otf
         return self.grid.invert(spectrum)
 
-    def forward(self, image: Array, otf: Spectrum) -> Array:
-        return self.predict(image, otf) * self.seen
-
     def adjoint(self, residual: Array, otf: Spectrum) -> Array:
         return self.predict(residual * self.seen, otf.conj())
 
@@ -63,6 +60,15 @@ class MaskedBlur:
     def seen_gradient(self) -> Mask:
         """M for the gradient: a difference is seen if both of its pixels are."""
         return np.stack([self.seen & np.roll(self.seen, -1, axis) for axis in range(self.seen.ndim)])
+
+
+def room_for(psf: Array, shape: Shape) -> Shape:
+    """A margin that is narrower than a PSF with faint wings, and so is quicker.
+
+    No light of the image wraps around it. Opposite borders share only what lies so far out that they hardly see it.
+    """
+    sides = zip(psf.shape, extent(psf), shape, strict=True)
+    return tuple(max(side // 2 + 1, felt, side - n) for side, felt, n in sides)
 
 
 def _extended(values: Array, shape: Shape) -> Array:

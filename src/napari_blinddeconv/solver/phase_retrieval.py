@@ -33,4 +33,4 @@ def retrieved(
                 psf = np.where(inside & (2 * fitted > psf), fitted, feedback * psf + (1 - 2 * feedback) * fitted)
             else:
                 psf = fitted.clip(0) * inside
-        yield float(np.square(np.abs(grid.transform(psf)) - magnitude).sum()), psf[grid.window(support)]
+        yield float(np.square(np.abs(grid.transform(psf)) - magnitude).sum()), grid.cut(psf, support)

@@ -1,7 +1,6 @@
 """Priors, each given by its proximal map."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -9,49 +8,48 @@ import numpy as np
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.compiling import compiled
 
-# In units of the map's own scale. Past the table's end the loss is constant: exact for an exponent
-# of 1, and within 0.1% of the gradient's length otherwise.
-_TABLE_STEP = 1 / 32
-_TABLE_END = 64
-_LENGTHS = np.arange(0, _TABLE_END, _TABLE_STEP)
-_ALL_LOST = np.float32(_LENGTHS - 1e-6)
+# The lengths at which maps are worked out, in units of the map's own scale.
+_LENGTHS = np.arange(1, 2048) / 32
 # Under an exponent below 1 the exact map jumps, and iterating it is chaotic: a rounding error in the
 # input grows to 10% of the result. With the jump replaced by a ramp of this slope it stays under 1e-4.
 _STEEPEST = 3.0
+_DEGREE = 4
+_NEGLIGIBLE = 1e-30
 
-
-@dataclass(frozen=True)
-class Shrinkage:
-    """A proximal map by lookup: a gradient of length `i * step` loses `table[i] * unit` of it.
-
-    Without a table it loses `unit`, which is soft thresholding.
-    """
-
-    table: Array
-    step: float
-    unit: float
-
-    @property
-    def cutoff(self) -> float:
-        """The length up to which nothing is left."""
-        return self.step * max(0, int((self.table < _ALL_LOST).argmax()) - 1) if len(self.table) else 0.0
+# A map that keeps the share `min(top - fall * t, 1 - a t - b t^2 - c t^3 - d t^4)` of a gradient of the length `1 / t`,
+# or nothing if that is negative. These are the six numbers in their order.
+Shrinkage = tuple[float, ...]
 
 
 def lp_shrinkage(exponent: float, weight: float) -> Shrinkage:
     """The minimiser of `weight |v|^exponent + (v - r)^2 / 2` (Kotera and Šroubek, eq. 6).
 
-    The weight only scales the map, so one table serves a whole schedule of weights.
+    The weight only scales the map, so one fit serves a whole schedule of weights.
     """
-    unit = weight ** (1 / (2 - exponent))
-    return Shrinkage(np.empty(0, np.float32) if exponent == 1 else _lp_table(exponent), _TABLE_STEP * unit, unit)
+    if exponent == 2:
+        return 1 / (1 + 2 * weight), _NEGLIGIBLE, 0.0, 0.0, 0.0, 0.0
+    unit, (top, fall, *losses) = weight ** (1 / (2 - exponent)), _lp_curve(exponent)
+    return top, fall * unit, *(loss * unit**power for power, loss in enumerate(losses, 1))
 
 
-def log_shrinkage(epsilon: float, weight: float) -> Shrinkage:
-    """The minimiser of `weight log(v^2 + epsilon^2) + (v - r)^2 / 2` (Perrone et al., eq. 26)."""
+def log_shrinkage(epsilon: float, weight: float) -> Callable[[Array], Array]:
+    """The minimiser of `weight log(v^2 + epsilon^2) + (v - r)^2 / 2` (Perrone et al., eq. 26), by lookup.
+
+    It is given as the share that is kept of each length r.
+    """
     unit = weight**0.5
     bound = (epsilon / unit) ** 2
-    table = _table(lambda v: np.log(v * v + bound), lambda v: 2 * v / (v * v + bound))
-    return Shrinkage(table, _TABLE_STEP * unit, unit)
+    shares = (_kept(lambda v: np.log(v * v + bound), lambda v: 2 * v / (v * v + bound))[0] / _LENGTHS).astype(
+        np.float32
+    )
+    rises = np.diff(shares, append=shares[-1])
+
+    def share(lengths: Array) -> Array:
+        places = (lengths / np.float32(unit * _LENGTHS[0]) - 1).clip(0, len(shares) - 1)
+        below = np.floor(places)
+        return np.asarray(shares.take(index := below.astype(np.intp)) + (places - below) * rises.take(index))
+
+    return share
 
 
 def sparse_positive(values: Array, threshold: float, most: float) -> Array:
@@ -78,22 +76,29 @@ def project(values: Array, total: float, exactly: bool) -> None:
 
 
 @lru_cache(16)
-def _lp_table(exponent: float) -> Array:
+def _lp_curve(exponent: float) -> Shrinkage:
+    """For a weight of 1. Beyond the ramp the polynomial is exact for an exponent of 1, and else within 0.5%."""
+    if exponent == 1:
+        return _STEEPEST, _STEEPEST, 1.0, 0.0, 0.0, 0.0
     steepness = max(exponent, 1e-6)  # an exponent of 0 has no slope, by which the minimum at zero is found
-    return _table(lambda v: np.where(v > 0, v**exponent, 0), lambda v: steepness * v ** (exponent - 1))
+    kept, fall = _kept(lambda v: np.where(v > 0, v**exponent, 0), lambda v: steepness * v ** (exponent - 1))
+    beyond = (kept > 0) & (kept < _STEEPEST * _LENGTHS - fall - 1e-9)
+    t, lost = 1 / _LENGTHS[beyond], 1 - kept[beyond] / _LENGTHS[beyond]
+    powers = t[:, None] ** np.arange(1, _DEGREE + 1)
+    return _STEEPEST, fall, *np.linalg.lstsq(powers * t[:, None], lost * t)[0].tolist()
 
 
-def _table(penalty: Callable[[Array], Array], slope: Callable[[Array], Array]) -> Array:
-    """What each length r loses in the minimiser of `penalty(v) + (v - r)^2 / 2`."""
+def _kept(penalty: Callable[[Array], Array], slope: Callable[[Array], Array]) -> tuple[Array, float]:
+    """The minimiser of `penalty(v) + (v - r)^2 / 2` for each length r, and how far under 0 its ramp starts."""
     length = _LENGTHS
     high, low = length, np.zeros_like(length)
     for _ in range(100):  # majorisation, from above and from zero, finds the two local minima
         high, low = (length / (1 + slope(v.clip(1e-12)) / v.clip(1e-12)) for v in (high, low))
-    high, low = (np.where(v > 1e-3 * _TABLE_STEP, v, 0) for v in (high, low))
+    high, low = (np.where(v > 1e-3 * length[0], v, 0) for v in (high, low))
     kept = np.where(penalty(high) + (high - length) ** 2 / 2 < penalty(low) + (low - length) ** 2 / 2, high, low)
     # A ramp through the middle of the jump, until it meets the map on either side.
     ramp = _STEEPEST * length
     below, above = np.minimum.accumulate(kept - ramp), np.maximum.accumulate((kept - ramp)[::-1])[::-1]
-    jump = int(np.diff(kept).argmax())
+    jump = int(np.diff(kept / length).argmax())
     middle = (kept[jump] + kept[jump + 1]) / 2 - _STEEPEST * length[jump + 1]
-    return np.asarray(length - ramp - np.clip(middle, below, above), np.float32)
+    return np.asarray(ramp + np.clip(middle, below, above)), -float(middle)

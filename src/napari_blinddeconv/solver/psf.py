@@ -35,8 +35,10 @@ def normalised(psf: Array) -> Array:
 def resized(psf: Array, shape: Sequence[int], centre: Sequence[int] | None = None) -> Array:
     """Cropped or padded with zeros to `shape`, around the pixel `centre` (by default the origin)."""
     centre = [n // 2 for n in psf.shape] if centre is None else centre
-    padded = np.pad(psf, [(n // 2, n // 2) for n in shape])
-    return padded[tuple(slice(c, c + n) for c, n in zip(centre, shape, strict=True))]
+    out, shifts = np.zeros(shape, psf.dtype), [n // 2 - c for c, n in zip(centre, shape, strict=True)]
+    kept = [slice(max(-s, 0), min(old, new - s)) for s, old, new in zip(shifts, psf.shape, shape, strict=True)]
+    out[tuple(slice(part.start + s, part.stop + s) for part, s in zip(kept, shifts, strict=True))] = psf[tuple(kept)]
+    return out
 
 
 def centre_of_mass(psf: Array) -> list[int]:
@@ -69,8 +71,7 @@ def scaled_support(support: Shape, zoom: float) -> Shape:
 
 def similarity(first: Array, second: Array) -> float:
     """The normalised correlation at the best whole-pixel shift."""
-    shape, axes = [a + b - 1 for a, b in zip(first.shape, second.shape, strict=True)], range(first.ndim)
-    overlap = fft.irfftn(fft.rfftn(first, shape, axes) * fft.rfftn(second, shape, axes).conj(), shape, axes).max()
+    overlap = convolved(first, np.flip(second)).max()
     return float(overlap / np.sqrt(np.square(first).sum() * np.square(second).sum()))
 
 

@@ -5,9 +5,9 @@ from functools import lru_cache
 import numpy as np
 
 from napari_blinddeconv.solver import cores
-from napari_blinddeconv.solver.arrays import Array, Mask, Shape, Spectrum
-from napari_blinddeconv.solver.compiling import compiled
-from napari_blinddeconv.solver.fourier import Lines, forward, inverse
+from napari_blinddeconv.solver.arrays import Array, Mask, Shape, Spectrum, floats
+from napari_blinddeconv.solver.compiling import compiled, inlined
+from napari_blinddeconv.solver.fourier import Plans, forward, inverse, size_of
 from napari_blinddeconv.solver.grid import Grid
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.priors import project
@@ -27,12 +27,12 @@ def normal_spectra(
     weighted by `1 / (1 + |otf|^2 / whitening)`.
     """
     grid, axes = blur.grid, len(edges)
-    power, cross = np.array(np.broadcast_to(damping, grid.halved), np.float32), np.zeros(grid.halved, np.complex64)
+    power, cross = np.full(grid.halved, damping, np.float32), np.zeros(grid.halved, np.complex64)
     given, observed = np.asarray(edges, np.float32).reshape(axes, -1), blur.observed_gradient.reshape(axes, -1)
     seen = blur.seen_gradient.reshape(axes, -1)
     cores.pulse()
     misfit = _spectra(
-        power.ravel(), cross.ravel(), given, observed, seen, grid.otf(psf).ravel(), 1 / whitening, grid.lines
+        power.ravel(), cross.ravel(), given, observed, seen, grid.otf(psf).ravel(), 1 / whitening, grid.plans
     )
     return power, cross, misfit / grid.size
 
@@ -44,11 +44,14 @@ class PsfFit:
     """
 
     def __init__(self, grid: Grid, power: Array, cross: Spectrum, support: Shape) -> None:
-        correlation = grid.correlation(power, support)
-        energy = max(float(correlation.max()), 1e-20)
-        self._grid, self._places = _own_grid(support)
-        self._power = self._grid.transform(self._grid.place(correlation / energy)).real.copy()
-        self._target = grid.invert(cross)[grid.window(support)] / np.float32(energy)
+        self._grid = _own_grid(support)
+        self._power, self._target = np.empty(self._grid.halved, np.float32), np.empty(support, np.float32)
+        lags = tuple(2 * n - 1 for n in support)
+        _reduce(
+            self._power.ravel(), self._target.ravel(), floats(power.astype(np.complex64)),
+            floats(np.asarray(cross, np.complex64)), grid.plans, self._grid.plans, grid.places(lags),
+            self._grid.places(lags), grid.places(support),
+        )  # fmt: skip
 
     @classmethod
     def to_gradient(cls, blur: MaskedBlur, edges: Array, psf: Array, variance: Array | float = 0.0) -> "PsfFit":
@@ -70,22 +73,21 @@ class PsfFit:
 
     def _solved(self, start: Array, target: Array, total: float, exactly: bool, steps: int) -> Array:
         psf, grid = np.array(start, np.float32, order="C"), self._grid
-        arrays = psf.ravel(), np.ravel(target).astype(np.float32), self._power.ravel(), self._places
-        _descend(*arrays, grid.lines, grid.size, float(total), exactly, steps)
+        arrays = psf.ravel(), np.ravel(target).astype(np.float32), self._power.ravel(), grid.places(psf.shape)
+        _descend(*arrays, grid.plans, float(total), exactly, steps)
         return psf
 
 
 @lru_cache(64)
-def _own_grid(support: Shape) -> tuple[Grid, Array]:
-    """One with room for all lags, and where the PSF's pixels lie in it."""
-    grid = Grid([2 * n - 1 for n in support], (1.0,) * len(support))
-    return grid, np.ravel_multi_index(tuple(np.indices(support)), grid.shape).ravel().astype(np.uintp)
+def _own_grid(support: Shape) -> Grid:
+    """One with room for all lags."""
+    return Grid([2 * n - 1 for n in support], (1.0,) * len(support))
 
 
 @compiled
 def _spectra(
     power: Array, cross: Spectrum, edges: Array, observed: Array, seen: Mask, otf: Spectrum, steepness: float,
-    lines: Lines,
+    plans: Plans,
 ) -> float:  # fmt: skip
     spectrum, filled, values = np.empty_like(otf), np.empty_like(otf), np.empty(edges.shape[1], np.float32)
     weights, misfit, energy = np.empty_like(power), np.float32(0), np.float32(0)
@@ -93,14 +95,14 @@ def _spectra(
         weights[i] = np.float32(1) / (np.float32(1) + np.float32(steepness) * _squared(otf[i]))
         power[i] *= weights[i]
     for axis in range(len(edges)):
-        forward(edges[axis], spectrum.view(np.float32), lines)
+        forward(edges[axis], spectrum.view(np.float32), plans)
         for i in range(otf.size):
             filled[i] = spectrum[i] * otf[i]
-        inverse(filled.view(np.float32), values, lines)
+        inverse(filled.view(np.float32), values, plans)
         known, mask = observed[axis], seen[axis]
         for i in range(values.size):
             values[i] = known[i] if mask[i] else values[i]
-        forward(values, filled.view(np.float32), lines)
+        forward(values, filled.view(np.float32), plans)
         for i in range(otf.size):
             own = weights[i] * _squared(spectrum[i])
             power[i] += own
@@ -110,30 +112,46 @@ def _spectra(
 
 
 @compiled
+def _reduce(
+    own_power: Array, target: Array, power: Array, cross: Array, plans: Plans, own_plans: Plans, lags: Array,
+    own_lags: Array, places: Array,
+) -> None:  # fmt: skip
+    """From the image's grid to the PSF's. It overwrites `power` and `cross`."""
+    values, own = np.empty(size_of(plans), np.float32), np.zeros(size_of(own_plans), np.float32)
+    inverse(power, values, plans)
+    scale, spectrum = np.float32(1 / max(values[0], 1e-20)), np.empty(2 * own_power.size, np.float32)
+    for i in range(lags.size):
+        own[own_lags[i]] = scale * values[lags[i]]
+    forward(own, spectrum, own_plans)
+    for i in range(own_power.size):
+        own_power[i] = spectrum[2 * i]
+    inverse(cross, values, plans)
+    for i in range(target.size):
+        target[i] = scale * values[places[i]]
+
+
+@inlined
 def _squared(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
 @compiled
 def _descend(
-    psf: Array, target: Array, power: Array, places: Array, lines: Lines, size: int, total: float, exactly: bool,
+    psf: Array, target: Array, power: Array, places: Array, plans: Plans, total: float, exactly: bool,
     steps: int,
 ) -> None:  # fmt: skip
     """Accelerated proximal gradient steps, on flat arrays. The PSF's pixels lie at `places` in the grid."""
-    padded, product, spectrum = (
-        np.zeros(size, np.float32),
-        np.empty(size, np.float32),
-        np.empty(2 * power.size, np.float32),
-    )
+    padded, spectrum = np.zeros(size_of(plans), np.float32), np.empty(2 * power.size, np.float32)
+    product = np.empty_like(padded)
     ahead, step = psf.copy(), np.float32(1 / max(power.max(), 1))
     for index in range(steps):
         for i in range(psf.size):
             padded[places[i]] = ahead[i]
-        forward(padded, spectrum, lines)
+        forward(padded, spectrum, plans)
         for i in range(power.size):
             spectrum[2 * i] *= power[i]
             spectrum[2 * i + 1] *= power[i]
-        inverse(spectrum, product, lines)
+        inverse(spectrum, product, plans)
         for i in range(psf.size):
             ahead[i] -= step * (product[places[i]] - target[i])
         project(ahead, total, exactly)

@@ -20,8 +20,7 @@ def update_psf(blur: MaskedBlur, edges: Array, psf: Array, sparsity: float, most
     The PSF stays non-negative and inside its support, and sums to at most `most`; it is not normalised.
     The splittings are `w = psf * edges` and `v = psf`.
     """
-    grid, window = blur.grid, blur.grid.window(psf.shape)
-    energy = float(np.square(edges).sum())
+    grid, energy = blur.grid, float(np.square(edges).sum())
     if energy < 1e-6:
         return psf
     threshold = sparsity / (_DATA_PENALTY * _PRIOR_PENALTY)
@@ -32,12 +31,11 @@ def update_psf(blur: MaskedBlur, edges: Array, psf: Array, sparsity: float, most
     splitting = DataSplitting(grid, blur.observed_gradient, blur.seen_gradient, None, _DATA_PENALTY)
     for _ in range(iterations):
         data_target = splitting.advance(grid.invert(predicted))  # lines 3, 7
-        psf = sparse_positive(2 * solved[window] - prior_target[window], threshold, most)  # line 4
-        prior_target -= solved  # line 6
-        prior_target[window] += psf
+        psf = sparse_positive(grid.cut(2 * solved - prior_target, psf.shape), threshold, most)  # line 4
+        prior_target += grid.place(psf) - solved  # line 6
 
         predicted, prior = grid.transform(data_target), grid.transform(prior_target)
         data, image = predicted.reshape(len(edges), -1), spectra.reshape(len(edges), -1)
         grid.run(kernels.solve_psf, prior.size, data, prior.reshape(-1), image, _PRIOR_PENALTY * energy)  # line 5
         solved = grid.invert(prior)
-    return sparse_positive(2 * solved[window] - prior_target[window], threshold, most)
+    return sparse_positive(grid.cut(2 * solved - prior_target, psf.shape), threshold, most)

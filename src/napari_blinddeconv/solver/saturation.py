@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver import cores
+from napari_blinddeconv.solver import cores, filters
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.observation import Observation
 
@@ -50,7 +50,7 @@ def _plateau(values: Array) -> float | None:
 
 def is_paper(view: Observation) -> bool:
     """Whether the clipped pixels are a white ground, which the light beside them approaches gently."""
-    rim = ndimage.maximum_filter(view.clipped, 5) & view.seen
+    rim = filters.dilated(view.clipped, (5,) * len(view.shape)) & view.seen
     if view.clipped.mean() < _PAPER_SHARE or not rim.any():
         return False
     step = np.median(view.values[view.clipped]) - np.median(view.values[rim])

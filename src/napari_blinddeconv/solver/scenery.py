@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver import filters
-from napari_blinddeconv.solver.arrays import Array, Mask
+from napari_blinddeconv.solver.arrays import Array, Mask, thinned
 from napari_blinddeconv.solver.holes import fill_smoothly
 from napari_blinddeconv.solver.noise import is_white, noise_model
 from napari_blinddeconv.solver.observation import Observation, once
@@ -31,9 +31,9 @@ def counts_photons(view: Observation) -> bool:
     if view.gain is not None:
         return True
     noise = noise_model(view)
-    bright = noise.variance(np.quantile(view.values[view.seen], [0.995]))[0]
+    bright = noise.variance(np.quantile(thinned(view.values, view.seen), [0.995]))[0]
     dark = (view.seen & (view.values <= view.median))[..., 1:]
-    repeats = float(((np.diff(view.values) == 0) & dark).sum() / (dark.sum() + 1))
+    repeats = np.count_nonzero((np.diff(view.values) == 0) & dark) / (np.count_nonzero(dark) + 1)
     rounded = repeats > _MOST_REPEATS and noise.floor < _QUIET**2
     return bool(bright > _VARIANCE_RISE * noise.floor and is_white(view) and not rounded)
 

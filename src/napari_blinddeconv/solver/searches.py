@@ -61,11 +61,14 @@ class Search:
             psf = psfs.resized(lit, np.minimum(np.add(lit.shape, 2 * _GROWTH), psf.shape).tolist())
         blur, noise = MaskedBlur(level.view, psf.shape), problem.noise * level.scale
         ground = problem.view.ground if self.ink else None
-        latent = ImageStep(blur, _DATA_PENALTY, self.penalty, ground=ground, ink_penalty=_INK_PENALTY)
+        latent = ImageStep(
+            blur, _DATA_PENALTY, self.penalty, ground=ground, ink_penalty=_INK_PENALTY, fill_every=_ITERATIONS
+        )
         steps = np.linspace(
             0, 4, problem.iterations(_ALTERNATIONS / level.scale**self.patience), endpoint=False
         ).tolist()
-        if level.scale > _SETTLED and not self.ink and max(psf.shape) > 15:
+        slow = ground is not None and (ground.bare or problem.effort >= 1)  # thin lines settle late
+        if level.scale > _SETTLED and not slow and max(psf.shape) > 15:
             steps = steps[len(steps) // 2 :]
         for index, step in enumerate(steps):
             weight = rising_weight(self.first_weight, self.last_weight, step)
@@ -87,7 +90,10 @@ def polished(problem: Problem, psf: Array, support: Shape, refit: Refit = POLISH
     psf = psfs.confined(psf, support)
     psf = psfs.resized(psf, [n + 2 * min(_ROOM, side // 2) for n, side in zip(psf.shape, support, strict=True)])
     blur = MaskedBlur(problem.view, psf.shape)
-    latent, variance = ImageStep(blur, _DATA_PENALTY, _POLISH_PENALTY), 1 / _POLISH_WEIGHT + problem.noise**2
+    latent, variance = (
+        ImageStep(blur, _DATA_PENALTY, _POLISH_PENALTY, fill_every=_POLISH_ITERATIONS),
+        1 / _POLISH_WEIGHT + problem.noise**2,
+    )
     count = problem.iterations(_POLISH_ALTERNATIONS)
     for index in range(-2, count):  # the first two only settle the image
         latent.start(psf)

@@ -4,6 +4,7 @@ The cost is the marginal likelihood under a Gaussian prior on the image (Whittle
 power law with a level, a slope and an ellipticity that are fitted too.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -12,7 +13,7 @@ from scipy import fft, optimize
 
 from napari_blinddeconv.solver import cores
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.grid import power_of
+from napari_blinddeconv.solver.grid import places, power_of
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.problem import Problem
 
@@ -48,7 +49,8 @@ class SpectralFit:
         grid, self._bins = blur.grid, tuple(map(min, _BINS[axes], blur.grid.shape))
         stored = (*self._bins[:-1], self._bins[-1] // 2 + 1)
         nearest = [np.rint(f * n).astype(int) % n for f, n in zip(grid.frequencies, self._bins, strict=True)]
-        index = np.ravel_multi_index(np.broadcast_arrays(*nearest), stored, mode="clip").ravel()
+        index = np.ravel_multi_index(np.broadcast_arrays(*nearest), stored, mode="clip")
+        index = (index * (grid.multiplicity > 0)).ravel()  # the first bin does not count
         counts = np.bincount(index, minlength=np.prod(stored)).astype(float)
 
         def binned(values: Array) -> Array:
@@ -94,8 +96,6 @@ class SpectralFit:
 
     def _passed(self, psf: Array) -> Array:
         """The PSF's power at the bins' centres."""
-        folded = np.pad(psf.astype(np.float64), [(0, -n % bins) for n, bins in zip(psf.shape, self._bins, strict=True)])
-        folded = folded.reshape(
-            [part for bins, n in zip(self._bins, folded.shape, strict=True) for part in (n // bins, bins)]
-        )
-        return np.asarray(np.square(np.abs(fft.rfftn(folded.sum(tuple(range(0, folded.ndim, 2)))))).ravel())
+        folded = np.bincount(places(self._bins, psf.shape), psf.ravel(), math.prod(self._bins))
+        spectrum = fft.rfftn(folded.reshape(self._bins)).ravel()
+        return np.asarray(spectrum.real**2 + spectrum.imag**2)

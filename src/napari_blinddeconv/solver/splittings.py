@@ -1,12 +1,11 @@
 """The two ADMM splittings that methods are built from. `kernels` explains their `target`."""
 
-from typing import Any
-
 import numpy as np
 
 from napari_blinddeconv.solver import kernels
 from napari_blinddeconv.solver.arrays import Array, Mask
 from napari_blinddeconv.solver.grid import Grid
+from napari_blinddeconv.solver.lanes import FLOATS
 from napari_blinddeconv.solver.priors import Shrinkage
 
 
@@ -19,24 +18,12 @@ class DataSplitting:
         self._target = np.empty_like(observed)
         self._fresh = True
 
-    def restart(self) -> None:
-        self._fresh = True
-
     def advance(self, predicted: Array, relaxation: float = 1.0) -> Array:
         """What the next prediction should aim for."""
-        if self.take_fresh():
-            self._target[...] = predicted
-        self._grid.run(kernels.split_data, predicted.size, predicted.reshape(-1), *self.arguments(relaxation))
+        arguments = self._target.reshape(-1), *self._data, self._pull, float(relaxation), self._fresh
+        self._grid.run(kernels.split_data, predicted.size // FLOATS, predicted.reshape(-1), *arguments)
+        self._fresh = False
         return self._target
-
-    def take_fresh(self) -> bool:
-        """Whether the target is still to be set to the first prediction, which the caller then does."""
-        fresh, self._fresh = self._fresh, False
-        return fresh
-
-    def arguments(self, relaxation: float) -> tuple[Any, ...]:
-        """Those of `kernels.split_data` after the prediction."""
-        return self._target.reshape(-1), *self._data, self._pull, float(relaxation)
 
 
 class GradientSplitting:
@@ -52,13 +39,8 @@ class GradientSplitting:
         self._grid.gradient(image, self.target)
 
     def advance(self, image: Array, shrinkage: Shrinkage, relaxation: float = 1.0) -> None:
-        grid = self._grid
-        grid.run(kernels.split_gradient, grid.rows, grid.planes(image), *self.arguments(shrinkage, relaxation))
-
-    def arguments(self, shrinkage: Shrinkage, relaxation: float) -> tuple[Any, ...]:
-        """Those of `kernels.split_gradient` after the image."""
-        grid, table = self._grid, (shrinkage.table, shrinkage.step, shrinkage.unit, shrinkage.cutoff)
-        return grid.planes(self.target), grid.planes(self.edges), grid.weights, *table, float(relaxation)
+        grid, fields = self._grid, (self.target.ravel(), self.edges.ravel())
+        grid.run(kernels.split_gradient, grid.rows, image.ravel(), *fields, grid.lattice, shrinkage, float(relaxation))
 
     def advance_quadratic(self, image: Array, weights: Array) -> None:
         """`advance` under the prior `sum(weights * v^2) / 2`."""

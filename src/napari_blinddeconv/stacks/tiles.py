@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.lazy.sources import Window
 from napari_blinddeconv.solver import cores
 from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.grid import fast_shape, fast_side
 
 # The most that a restorer needs for each pixel of its grid, and what each further frame adds to a fusion.
 PIXEL_BYTES = 110
@@ -72,10 +72,11 @@ def planned(shape: Shape, parts: int, support: Shape, halo: Shape, memory: int, 
     change the tiles, so that the result is the same on every machine.
     """
     each = PIXEL_BYTES + FRAME_BYTES * (frames - 1)
-    pixels = math.prod(fft.next_fast_len(n + side, real=True) for n, side in zip(shape, support, strict=True))
+    pixels = math.prod(fast_shape(np.add(shape, support).tolist()))
     if pixels <= _LARGEST[len(shape)] and pixels * each <= memory:
         return tiled(shape, parts, shape, halo, pixels * each, memory)
-    cuts = [_cuts(*axis) for axis in zip(shape, support, halo, _steps(len(shape)), strict=True)]
+    axes = enumerate(zip(shape, support, halo, _steps(len(shape)), strict=True), 1)
+    cuts = [_cuts(*axis, is_row=number == len(shape)) for number, axis in axes]
     largest, total = (math.prod(np.ix_(*(cut[:, column] for cut in cuts))) for column in (1, 2))
     needed = np.asarray(largest) * each
     if needed.min() > memory:
@@ -132,13 +133,13 @@ def _steps(ndim: int) -> Shape:
     return (1, _STEP, _STEP)[-ndim:]
 
 
-def _cuts(n: int, support: int, halo: int, step: int) -> Array:
+def _cuts(n: int, support: int, halo: int, step: int, is_row: bool) -> Array:
     """For each way to cut an axis, uncut first: a tile's side, the longest grid's, and the sum of all grids'."""
     counts = np.unique(np.geomspace(1, max(1, n / halo), 80).round()).tolist()
     rows = []
     for side in sorted({min(n, math.ceil(n / count / step) * step) for count in counts}, reverse=True):
         spans, repeats = np.unique(_spans(n, side, halo), return_counts=True)
-        grids = np.array([fft.next_fast_len(int(span) + support, real=True) for span in spans])
+        grids = np.array([fast_side(int(span) + support, is_row) for span in spans])
         rows.append((side, grids.max(), grids @ repeats))
     return np.array(rows, float)
 

@@ -19,6 +19,7 @@ import numpy as np
 
 from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.grid import length_of
 from napari_blinddeconv.solver.image_step import ImageStep
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.parameters import parameter
@@ -26,7 +27,6 @@ from napari_blinddeconv.solver.priors import log_shrinkage
 from napari_blinddeconv.solver.problem import Estimator, Problem, State
 from napari_blinddeconv.solver.psf_fit import PsfFit
 from napari_blinddeconv.solver.pyramid import Level, coarse_to_fine
-from napari_blinddeconv.solver.splittings import GradientSplitting
 
 # How far the PSF's sum may drift before it is restored.
 _MOST_LIGHT = 1.15
@@ -118,22 +118,20 @@ class LogPrimalDual(_LogPrior):
         """Table 1, with the longest stable tau. The prior's dual is kept divided by its step."""
         grid, image = blur.grid, blur.observed.copy()
         tau = 1 / (self.data_step + self.prior_step * float(grid.laplacian.max()))
-        shrinkage = log_shrinkage(epsilon, 1 / (2 * weight * self.prior_step))  # eq. 26
-        splitting = GradientSplitting(grid, image)
+        kept_of = log_shrinkage(epsilon, 1 / (2 * weight * self.prior_step))  # eq. 26
 
         def solve(psf: Array) -> tuple[Array, Array]:
             otf, ahead = grid.otf(psf), image
-            data_dual, prior_dual = np.zeros_like(image), np.zeros_like(splitting.target)
+            data_dual, prior_dual = np.zeros_like(image), np.zeros_like(blur.observed_gradient)
             for _ in range(self.image_iterations):
                 misfit = blur.predict(ahead, otf) - blur.observed
                 data_dual = (data_dual + self.data_step * misfit) * blur.seen / (1 + self.data_step)  # eq. 21
-                slopes = grid.gradient(ahead)
-                np.subtract(slopes, prior_dual, out=splitting.target)
-                splitting.advance(ahead, shrinkage)
-                prior_dual += slopes - splitting.edges  # eq. 27
+                prior_dual += grid.gradient(ahead)
+                edges = prior_dual * kept_of(length_of(prior_dual))
+                prior_dual -= edges  # eq. 27
                 step = tau * (blur.adjoint(data_dual, otf) + self.prior_step * grid.gradient_adjoint(prior_dual))
                 np.subtract(image, step, out=image)
                 ahead = image - step
-            return grid.gradient(image), splitting.edges
+            return grid.gradient(image), edges
 
         return solve

@@ -15,7 +15,7 @@ import numpy as np
 from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.frequencies import FrequencyPlane
-from napari_blinddeconv.solver.grid import length_of, power_of
+from napari_blinddeconv.solver.grid import length_of, power_of, squared
 from napari_blinddeconv.solver.image_step import ImageStep
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.parameters import parameter
@@ -73,7 +73,7 @@ class MarginalGaussian(Estimator):
                 psf = _em_step(blur, psf, power, plane, beta, decay, problem.noise**2 + float(deviation) ** 2)
                 yield State(psf, (index + 0.9) / self.rounds)
             psf = psfs.despeckled(psf, self.psf_floor)
-            passed = np.square(np.abs(grid.otf(psf)))
+            passed = squared(grid.otf(psf))
         yield State(psf, 1.0)
 
 
@@ -88,7 +88,7 @@ def _em_step(
 ) -> Array:
     """Equations 31 and 32, then the quadratic programme of section 6.2, with each direction weighted alike."""
     otf, floor = blur.grid.otf(psf), noise * blur.grid.laplacian + 1e-9
-    passed = np.square(np.abs(otf))
+    passed = squared(otf)
     expected, weights = beta * decay, _trust(plane, passed)
     expected *= float((weights * power / (expected * passed + floor)).sum() / max(weights.sum(), 1e-9))
     gain = expected / (expected * passed + floor)
@@ -100,6 +100,6 @@ def _restored_spread(problem: Problem, blur: MaskedBlur, psf: Array) -> float:
     """Mirror images are equally likely, but the wrong one rings, which raises the gradient's L1 over its L2 norm."""
     latent = ImageStep(blur, *_CHOICE_PENALTIES)
     latent.start(psf)
-    latent.iterate_quadratic(np.asarray(_CHOICE_WEIGHT + problem.noise**2, np.float32), _CHOICE_ITERATIONS)
+    latent.iterate(2, (_CHOICE_WEIGHT + problem.noise**2) / 2, _CHOICE_ITERATIONS)
     lengths = length_of(latent.gradient)[blur.seen]
     return float(lengths.mean() / np.sqrt(np.square(lengths).mean() + 1e-20))

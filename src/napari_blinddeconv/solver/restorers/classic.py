@@ -74,7 +74,7 @@ class Wiener(Restorer):
         latent.start(psf)
         count = problem.iterations(self.iterations)
         for index in range(count):
-            latent.iterate_quadratic(np.asarray(weight, np.float32))
+            latent.iterate(2, weight / 2)
             yield State(latent.image[blur.frame], (index + 1) / count)
 
 

@@ -37,7 +37,7 @@ class LocalWiener(Restorer):
 
     name = "local-wiener"
 
-    iterations: int = parameter(40, "ADMM iterations for the pilot.", within=(1, 10_000))
+    iterations: int = parameter(30, "ADMM iterations for the pilot.", within=(1, 10_000))
 
     def restore(self, problem: Problem, psf: Array, strength: float) -> Iterator[State]:
         blur, first = MaskedBlur(problem.view, psf.shape), TotalVariation(iterations=self.iterations)

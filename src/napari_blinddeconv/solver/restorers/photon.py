@@ -4,16 +4,16 @@ from collections.abc import Generator, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_blinddeconv.solver import filters
-from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.arrays import Array, thinned
 from napari_blinddeconv.solver.grid import Grid
 from napari_blinddeconv.solver.ground import ground_of
 from napari_blinddeconv.solver.noise import noise_model
-from napari_blinddeconv.solver.operator import MaskedBlur
+from napari_blinddeconv.solver.operator import MaskedBlur, room_for
 from napari_blinddeconv.solver.parameters import parameter
-from napari_blinddeconv.solver.photon_fit import photon_image, scale_of
+from napari_blinddeconv.solver.photon_fit import DELAY, DELAY_FOR_POINTS, photon_image, scale_of
 from napari_blinddeconv.solver.problem import Problem, Restorer, State
 from napari_blinddeconv.solver.rehearsal import rehearsed
 from napari_blinddeconv.solver.scenery import is_sparse
@@ -23,15 +23,16 @@ _BAND_LIMITED = 0.02
 # Between these typical offsets of points from their pixels, the spots' Gaussian deviation rises between these.
 _OFFSETS = 0.06, 0.16
 _SPOTS = 0.4, 0.7
+# They are measured on this many points, from among this share of the pixels.
 _POINTS = 30
+_BRIGHT_SHARE = 0.02
 # Residuals count towards the sky up to this many times the noise, and are averaged over this deviation in pixels.
 _SKY_NOISES = 3
 _SKY_SMOOTHING = 6
 # More than this share of the noise is the error of the PSF, and would make dark halos.
 _MOST_LIFT = 0.25
 # Points and haze are slow to gather, and get this many times the iterations.
-_FOR_STARS = 1.65
-_FOR_VOLUMES = 1.35
+_SLOWER = 1.35
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +45,7 @@ class Photon(Restorer):
 
     def restore(self, problem: Problem, psf: Array, strength: float) -> Iterator[State]:
         sparse = psf.ndim == 2 and is_sparse(problem.sample)
-        count = problem.iterations(self.iterations * (_FOR_STARS if sparse else _FOR_VOLUMES if psf.ndim == 3 else 1))
+        count = problem.iterations(self.iterations * (_SLOWER if sparse or psf.ndim == 3 else 1))
         if not (sparse and _is_band_limited(psf)):
             yield State((yield from _fitted(problem, psf, strength, count)), 1.0)
             return
@@ -58,9 +59,10 @@ class Photon(Restorer):
 
 
 def _fitted(problem: Problem, psf: Array, strength: float, count: int) -> Generator[State, None, Array]:
-    blur, sample = MaskedBlur(problem.view, psf.shape), problem.sample
+    blur, sample = MaskedBlur(problem.view, room_for(psf, problem.view.shape)), problem.sample
     ground = ground_of(problem.view, sample)
-    image = yield from photon_image([blur], [psf], [noise_model(sample)], strength, ground, scale_of(sample), count)
+    noises, delay = [noise_model(sample)], DELAY_FOR_POINTS if ground.ndim else DELAY
+    image = yield from photon_image([blur], [psf], noises, strength, ground, scale_of(sample), count, delay)
     if not ground.ndim:
         return image[blur.frame]
     # Noise that can only add light still lifts a sky by a tenth of itself. The slow part of the residual undoes that.
@@ -77,10 +79,11 @@ def _is_band_limited(psf: Array) -> bool:
 
 def _spot_width(image: Array) -> float:
     """A point between pixels is restored as a lopsided block of them. Smoothing this much makes it round."""
-    light = image - np.median(image)
-    peaks = np.flatnonzero(light == ndimage.maximum_filter(light, 5))
-    peaks = peaks[np.argsort(light.flat[peaks])[-_POINTS:]]
-    total = 9 * ndimage.uniform_filter(light, 3).flat[peaks] + 1e-12
-    moments = (ndimage.correlate(light, taps).flat[peaks] for taps in np.indices((3, 3)) - 1)
-    offset = np.median(np.hypot(*moments) / total)
+    light = np.pad(image - np.median(thinned(image)), 2, "symmetric")
+    boxes = sliding_window_view(light, (5, 5))
+    bright = boxes[boxes[..., 2, 2] >= np.quantile(thinned(boxes[..., 2, 2]), 1 - _BRIGHT_SHARE)]
+    peaks = bright[bright[:, 2, 2] == bright.max((1, 2))]
+    cores = peaks[np.argsort(peaks[:, 2, 2])[-_POINTS:], 1:4, 1:4]
+    moments = ((cores * taps).sum((1, 2)) for taps in np.indices((3, 3)) - 1)
+    offset = np.median(np.hypot(*moments) / (cores.sum((1, 2)) + 1e-12))
     return float(np.interp(offset, _OFFSETS, _SPOTS))
