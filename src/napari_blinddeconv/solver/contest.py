@@ -33,6 +33,7 @@ _AGREED = 0.8
 _CONVINCING = 0.85  # which spares the first two searches a third opinion
 _ROUGHLY_AGREED = 0.5  # which a quick effort is content with
 _WIDENING = 1.6
+_CHEAP = 300 * 300  # pixels
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,13 @@ class Contest:
         self.ranked = sorted([*self.ranked, *entries], key=lambda each: each.cost)
         yield State(self.ranked[0].psf, 1.0)
 
+    def _is_hurried(self, search: Search) -> bool:
+        """Thin lines settle late. Edges gain a little from the time too, where it is cheap."""
+        view, quick = self._problem.view, self._problem.effort < 1
+        return quick and not view.ground.bare if search.ink else quick or view.values.size > _CHEAP
+
     def _entry(self, search: Search, support: Shape) -> Generator[State, None, Entry]:
+        search = replace(search, hurried=self._is_hurried(search))
         psf = yield from within(search.run(self._problem, support), 0, 0.7)
         psf = yield from within(polished(self._problem, psf, self.support), 0.7, 0.95)
         return Entry(self.evidence.cost(psf), psf, search, hemmed_in=support != self.support)

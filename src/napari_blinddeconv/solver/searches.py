@@ -18,7 +18,7 @@ _DATA_PENALTY = 0.7
 _EXPONENT = 0.5
 _ITERATIONS = 4
 _ALTERNATIONS = 8
-# On levels finer than this the shape is settled, and only the later half of the weights is run.
+# On levels finer than this the shape is mostly settled, and a hurried search runs only the later half of the weights.
 _SETTLED = 0.6
 # On levels finer than this the PSF has its extent, and gets only this many pixels on each side to grow into.
 _FOUND = 0.45
@@ -51,6 +51,7 @@ class Search:
     refit: Refit
     ink: float = 0.0
     patience: float = 0.0
+    hurried: bool = True
 
     def run(self, problem: Problem, support: Shape) -> Iterator[State]:
         return coarse_to_fine(problem.view, support, partial(self.refine, problem))
@@ -67,8 +68,7 @@ class Search:
         steps = np.linspace(
             0, 4, problem.iterations(_ALTERNATIONS / level.scale**self.patience), endpoint=False
         ).tolist()
-        slow = ground is not None and (ground.bare or problem.effort >= 1)  # thin lines settle late
-        if level.scale > _SETTLED and not slow and max(psf.shape) > 15:
+        if level.scale > _SETTLED and self.hurried and max(psf.shape) > 15:
             steps = steps[len(steps) // 2 :]
         for index, step in enumerate(steps):
             weight = rising_weight(self.first_weight, self.last_weight, step)
