@@ -63,7 +63,9 @@ def test_growing_and_shrinking_masks_agrees_with_scipy(shape, data):
 def test_smoothing_agrees_with_scipys(shape, deviation):
     values = np.random.default_rng(0).random(shape, np.float32)
     np.testing.assert_allclose(
-        filters.gaussian(values, deviation), ndimage.gaussian_filter(values, deviation), atol=1e-5
+        filters.gaussian(values, deviation),
+        ndimage.gaussian_filter(values, deviation, truncate=filters.REACH),
+        atol=1e-5,
     )
 
 

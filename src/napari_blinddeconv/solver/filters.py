@@ -9,10 +9,12 @@ from napari_blinddeconv.solver.arrays import Array, Mask
 from napari_blinddeconv.solver.compiling import compiled, inlined
 from napari_blinddeconv.solver.lanes import FLOATS, load, store
 
+REACH = 3  # deviations
+
 
 def gaussian(values: Array, deviation: float) -> Array:
     """Along every axis, with mirrored borders."""
-    reach = int(4 * deviation + 0.5)
+    reach = int(REACH * deviation + 0.5)
     taps = np.exp(-0.5 * np.square(np.arange(-reach, reach + 1) / deviation))
     return correlated(values, taps / taps.sum(), range(values.ndim))
 
@@ -24,12 +26,12 @@ def box(values: Array, side: int, axes: Sequence[int]) -> Array:
 
 def dilated(mask: Mask, sides: Sequence[int]) -> Mask:
     """True within a box with these odd sides, along the last axes, around any true pixel."""
-    mask = mask.copy()
     for axis, side in enumerate(sides, -len(sides)):
-        along, reach = mask.swapaxes(axis, 0), 0
+        reach = 0
         while step := min(reach + 1, side // 2 - reach):
-            along[step:] |= along[:-step]
-            along[:-step] |= along[step:]
+            before, mask = mask.swapaxes(axis, 0), mask.copy()
+            mask.swapaxes(axis, 0)[step:] |= before[:-step]
+            mask.swapaxes(axis, 0)[:-step] |= before[step:]
             reach += step
     return mask
 

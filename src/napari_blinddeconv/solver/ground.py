@@ -14,7 +14,7 @@ _DEPTH = 3.0
 # Under a sky it lies this many times the noise down, or noise that can only add light would raise the sky.
 _SKY_MARGIN = 0.25
 _SKY_SMOOTHING = 8
-_SAMPLES = 10_000
+_SAMPLES = 5000
 
 
 def ground_of(view: Observation, sample: Observation) -> Array:

@@ -37,7 +37,7 @@ _CURVATURE = {2: 0.0, 3: 0.1}
 # Clipped areas narrower than this are bleed trails or small cores, and set no bound on the light.
 _BLEED_WIDTH = 5
 # Steps grow to this many times the inverse curvature. From 2 (1 + momentum) on, they would diverge.
-_LONGEST_STEP = 3.6
+_LONGEST_STEP = 3.7
 _MOST_MOMENTUM = 0.95
 # The momentum is 1/2 after this many iterations. Sooner gathers points faster, but overshoots in smooth specimens.
 DELAY, DELAY_FOR_POINTS = 3.0, 1.7
@@ -84,14 +84,15 @@ def photon_image(
         sharp = grid.invert((grid.transform(counts) * otfs.conj()).sum(0) / (power_of(otfs) + damping))
         root = np.sqrt(np.maximum(sharp, (1 - DEEPEST_FALL) * root * root))
     light, velocity = np.square(root, out=smooth), np.zeros_like(root)
-    misfits, support, excess = weights * counts, np.empty_like(root), np.empty_like(root)
+    # One array holds the light, a lone frame's misfits and their excess in turn, so that more stays in the cache.
+    misfits, support = light[None] if len(frames) == 1 else np.empty_like(counts), np.empty_like(root)
     blur, spread = _operators(grid, otfs)
-    spread(misfits, support)
+    spread(weights * counts, support)
     for index in range(count):
         blur(light, misfits)
         grid.run(weigh, misfits.size // FLOATS, *(a.ravel() for a in (misfits, counts, weights, upward)))
-        spread(misfits, excess)
-        arrays = (a.ravel() for a in (root, light, velocity, support, excess, prior.flux(root)))
+        spread(misfits, light)
+        arrays = (a.ravel() for a in (root, light, velocity, support, prior.flux(root)))
         momentum, step = (
             min(index / (index + delay), _MOST_MOMENTUM),
             1 + (_LONGEST_STEP - 1) * index / (index + delay / 3),

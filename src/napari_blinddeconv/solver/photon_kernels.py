@@ -55,15 +55,15 @@ def saturate(
 
 @compiled
 def advance(
-    start: int, stop: int, root: Array, light: Array, velocity: Array, support: Array, excess: Array, flux: Array,
+    start: int, stop: int, root: Array, light: Array, velocity: Array, support: Array, flux: Array,
     lattice: Lattice, momentum: float, step: float, stiffest: float, overlap: float,
 ) -> None:  # fmt: skip
-    """One step. `support` and `excess` are the weighted counts and misfits, spread back by the PSF."""
+    """One step. `support` is the weighted counts, spread back by the PSF, and `light` at first the same of the misfits."""
     for row in range(start, stop):
         before = neighbours(row, -1, lattice)
         for x in range(0, lattice.width, FLOATS):
             i = before[0] + x
-            here, over = load(root, i), 2 * load(excess, i)
+            here, over = load(root, i), 2 * load(light, i)
             data = greater(4 * load(support, i) + 2 * over, 0) + greater(over, 0 - over)
             curvature = greater(data, stiffest) + overlap * lesser(data, stiffest)
             slope = here * over + adjoint_at(flux, before, x, lattice)

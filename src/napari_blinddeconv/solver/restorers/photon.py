@@ -22,7 +22,7 @@ from napari_blinddeconv.solver.scenery import is_sparse
 _BAND_LIMITED = 0.02
 # Between these typical offsets of points from their pixels, the spots' Gaussian deviation rises between these.
 _OFFSETS = 0.06, 0.16
-_SPOTS = 0.4, 0.7
+_SPOTS = 0.3, 0.7
 # They are measured on this many points, from among this share of the pixels.
 _POINTS = 30
 _BRIGHT_SHARE = 0.02
@@ -32,7 +32,8 @@ _SKY_SMOOTHING = 6
 # More than this share of the noise is the error of the PSF, and would make dark halos.
 _MOST_LIFT = 0.25
 # Points and haze are slow to gather, and get this many times the iterations.
-_SLOWER = 1.35
+_FOR_STARS = 1.2
+_FOR_VOLUMES = 1.35
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +46,7 @@ class Photon(Restorer):
 
     def restore(self, problem: Problem, psf: Array, strength: float) -> Iterator[State]:
         sparse = psf.ndim == 2 and is_sparse(problem.sample)
-        count = problem.iterations(self.iterations * (_SLOWER if sparse or psf.ndim == 3 else 1))
+        count = problem.iterations(self.iterations * (_FOR_STARS if sparse else _FOR_VOLUMES if psf.ndim == 3 else 1))
         if not (sparse and _is_band_limited(psf)):
             yield State((yield from _fitted(problem, psf, strength, count)), 1.0)
             return
