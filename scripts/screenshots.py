@@ -37,7 +37,7 @@ def views(viewer: napari.Viewer) -> Iterator[str]:
     viewer.open_sample(PLUGIN, "stars")
     panel = opened(viewer, "Deconvolve")
     yield "first"
-    press(panel, panel.new_mask)
+    press(panel, panel.marking.new_mask)
     press(panel, panel.run)
     viewer.layers.move(viewer.layers.index("stars mask"), len(viewer.layers))
     compare = opened(viewer, "Compare")

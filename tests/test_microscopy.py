@@ -9,7 +9,7 @@ from scipy import ndimage
 
 import napari_blinddeconv as bd
 from napari_blinddeconv.cli.main import main
-from napari_blinddeconv.solver.noise import noise_model
+from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.observation import Observation
 from napari_blinddeconv.solver.psf import fwhm
 

@@ -6,12 +6,12 @@ from scipy import ndimage, signal
 
 from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.grid import Grid
-from napari_blinddeconv.solver.noise import noise_level
+from napari_blinddeconv.solver.measures.noise import noise_level
+from napari_blinddeconv.solver.measures.saturation import pile_up_level
 from napari_blinddeconv.solver.observation import Observation
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.priors import lp_shrinkage, sparse_positive
 from napari_blinddeconv.solver.resampling import resample
-from napari_blinddeconv.solver.saturation import pile_up_level
 from napari_blinddeconv.solver.splittings import GradientSplitting
 
 

@@ -5,7 +5,7 @@ import pytest
 import scenes
 
 import napari_blinddeconv as bd
-from napari_blinddeconv.widgets.psf import WAYS
+from napari_blinddeconv.widgets.psf_maker import WAYS
 
 
 def test_a_psf_is_inspected_in_physical_units_at_the_channel_of_the_slider(viewer, opened):
@@ -31,13 +31,13 @@ def test_a_psf_from_optics_is_saved_and_used_on_data_with_other_pixels(
     viewer, opened, press, qtbot, choose_file, tmp_path
 ):
     panel, optics = opened("PSF"), {"na": 1.1, "wavelength_nm": 520}
-    assert "size of a pixel" in press(panel, panel.make)
+    assert "size of a pixel" in press(panel, panel.maker.make)
     for control, text in {
-        panel.spacing: "0.05 x 0.05",
-        **{panel.optics.controls[k]: str(v) for k, v in optics.items()},
+        panel.maker.spacing: "0.05 x 0.05",
+        **{panel.maker.optics.controls[k]: str(v) for k, v in optics.items()},
     }.items():
         qtbot.keyClicks(control.native, text)
-    press(panel, panel.make)
+    press(panel, panel.maker.make)
     made = bd.optical_psf((33, 33), 0.05, optics)
     np.testing.assert_array_equal(panel.psf.value.data, made)
     choose_file(tmp_path / "psf.tif")
@@ -57,12 +57,12 @@ def test_a_psf_from_optics_is_saved_and_used_on_data_with_other_pixels(
 def test_a_psf_is_taken_from_stars_or_from_a_sharp_and_a_blurred_layer(viewer, opened, press, observed, truth, psf):
     panel, seeing = opened("PSF"), bd.moffat_psf((21, 21), (3, 5), angle=30)
     viewer.add_image(scenes.counted(scenes.sky(), seeing)[0])
-    panel.way.value = WAYS[1]
-    press(panel, panel.make)
+    panel.maker.way.value = WAYS[1]
+    press(panel, panel.maker.make)
     assert scenes.similarity(panel.psf.value.data, seeing) > 0.98
 
-    panel.way.value, panel.size_px.value = WAYS[2], 13
-    assert "are the same" in press(panel, panel.make)
-    panel.image.value, panel.sharp.value = viewer.add_image(observed), viewer.add_image(truth)
-    press(panel, panel.make)
+    panel.maker.way.value, panel.maker.size_px.value = WAYS[2], 13
+    assert "are the same" in press(panel, panel.maker.make)
+    panel.maker.image.value, panel.maker.sharp.value = viewer.add_image(observed), viewer.add_image(truth)
+    press(panel, panel.maker.make)
     np.testing.assert_allclose(panel.psf.value.data[1:-1, 1:-1], psf, atol=0.01)

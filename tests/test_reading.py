@@ -22,7 +22,7 @@ from PIL import Image
 
 import napari_blinddeconv as bd
 from napari_blinddeconv.io import files
-from napari_blinddeconv.lazy.sources import source_of
+from napari_blinddeconv.lazy.interchange import source_of
 
 VOLUME = np.random.default_rng(0).integers(0, 60000, (5, 24, 32)).astype(np.uint16)
 PLANE = VOLUME[0]

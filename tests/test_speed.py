@@ -7,72 +7,11 @@ import sys
 import numpy as np
 import pytest
 import scenes
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy import fft, ndimage
 
 import napari_blinddeconv as bd
-from napari_blinddeconv.solver import compiling, cores, filters, image_step, psf_fit
+from napari_blinddeconv.solver import image_step, psf_fit
 from napari_blinddeconv.solver.grid import Grid
-
-
-@given(
-    least=st.lists(st.integers(1, 130), min_size=2, max_size=3),
-    batch=st.sampled_from([(), (1,), (3,)]),
-    shared=st.booleans(),
-)
-def test_the_fft_agrees_with_scipys(least, batch, shared):
-    grid, axes = Grid([min(least[0], 20), *least[1:]], [1] * len(least)), range(-len(least), 0)
-    values = np.random.default_rng(0).normal(size=batch + grid.shape).astype(np.float32)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cores, "threads_for", lambda _: 1 + 2 * shared)
-        spectrum = grid.transform(values)
-        whole = fft.fftn(values, axes=axes)
-        np.testing.assert_allclose(spectrum, whole[..., : grid.halved[-1]], atol=3e-6 * grid.size**0.5)
-        assert (abs(spectrum) ** 2 * grid.multiplicity).sum() == pytest.approx((abs(whole) ** 2).sum(), rel=1e-4)
-        spectrum *= np.complex64(0.6 + 0.8j)  # no longer that of real values
-        expected = fft.irfftn(spectrum, grid.shape, axes)
-        np.testing.assert_allclose(grid.invert(spectrum), expected, atol=5e-6)
-
-
-def test_the_fft_agrees_with_scipys_at_every_length_up_to_5000():
-    for length in sorted({fft.next_fast_len(n, real=True) for n in range(1, 5000)}):
-        grid = Grid((length, 8), (1, 1))
-        values = np.random.default_rng(0).normal(size=grid.shape).astype(np.float32)
-        np.testing.assert_allclose(grid.transform(values), fft.fft2(values), atol=3e-6 * grid.size**0.5)
-
-
-@given(least=st.lists(st.integers(1, 40), min_size=2, max_size=3))
-def test_a_prepared_filter_agrees_with_the_two_transforms(least):
-    grid = Grid(least, [1] * len(least))
-    values, kernel, out = np.random.default_rng(0).normal(size=(3, *grid.shape)).astype(np.float32)
-    spectrum = grid.transform(kernel) / np.float32(grid.size**0.5)
-    grid.filter(spectrum)(values, out)
-    np.testing.assert_allclose(out, grid.invert(grid.transform(values) * spectrum), atol=1e-5)
-
-
-@given(shape=st.lists(st.integers(1, 30), min_size=2, max_size=3), data=st.data())
-def test_growing_and_shrinking_masks_agrees_with_scipy(shape, data):
-    sides = [2 * data.draw(st.integers(0, 20)) + 1 for _ in shape]
-    mask = np.random.default_rng(0).random(shape) < data.draw(st.sampled_from([0.003, 0.05]))
-    np.testing.assert_array_equal(filters.dilated(mask, sides), ndimage.maximum_filter(mask, sides, mode="nearest"))
-    np.testing.assert_array_equal(filters.eroded(~mask, sides), ndimage.minimum_filter(~mask, sides, mode="nearest"))
-
-
-@given(shape=st.lists(st.integers(1, 40), min_size=2, max_size=3), deviation=st.floats(0.4, 8))
-def test_smoothing_agrees_with_scipys(shape, deviation):
-    values = np.random.default_rng(0).random(shape, np.float32)
-    np.testing.assert_allclose(
-        filters.gaussian(values, deviation),
-        ndimage.gaussian_filter(values, deviation, truncate=filters.REACH),
-        atol=1e-5,
-    )
-
-
-def test_the_fused_iterations_agree_with_the_separate_ones(observed, monkeypatch):
-    fused = bd.deconvolve(observed, psf_size=13, effort="quick").image
-    monkeypatch.setattr(image_step, "_SMALL", 0)
-    np.testing.assert_allclose(bd.deconvolve(observed, psf_size=13, effort="quick").image, fused, atol=2e-3)
+from napari_blinddeconv.solver.kernels import compiling
 
 
 @pytest.fixture

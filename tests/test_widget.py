@@ -142,7 +142,7 @@ def test_the_preview_covers_the_view_or_the_region_and_follows_the_slider(
         assert (viewer.layers[-1], len(viewer.layers)) == (preview, 2)
         assert np.abs(np.diff(preview.data)).mean() < 0.9 * roughness
 
-    press(quick, quick.new_region)
+    press(quick, quick.marking.new_region)
     assert "region is empty" in press(quick, quick.preview)
     shapes = quick.region.value
     shapes.add_rectangles(
@@ -168,7 +168,7 @@ def test_painting_over_a_corrupted_patch_gives_a_better_psf(viewer, quick, press
         mask.add_rectangles(np.array([mask.world_to_data(image.data_to_world(corner)) for corner in corners]))
     else:
         if kind == "new":
-            press(quick, quick.new_mask)
+            press(quick, quick.marking.new_mask)
         else:
             quick.exclude.value = viewer.add_labels(np.zeros((150, 150), np.uint8), **place)
         mask = quick.exclude.value
@@ -187,7 +187,7 @@ def test_a_new_mask_holds_the_saturated_pixels_and_what_is_left_out_is_shown(vie
     frames[1, 5, 5] = np.nan
     viewer.add_image(frames, name="a", axis_labels="tyx")
     panel.psf.value = viewer.add_image(psf)
-    assert "saturated pixels are red" in press(panel, panel.new_mask)
+    assert "saturated pixels are red" in press(panel, panel.marking.new_mask)
     assert panel.exclude.value.mode == "paint"
     np.testing.assert_array_equal(panel.exclude.value.data != 0, frames == frames[0].max())
     press(panel, panel.run)  # they stay lower bounds
@@ -196,7 +196,7 @@ def test_a_new_mask_holds_the_saturated_pixels_and_what_is_left_out_is_shown(vie
     flat = np.zeros(small.shape, np.uint8)
     flat[30, :9] = 1
     panel.exclude.value = viewer.add_labels(flat)
-    press(panel, panel.show_left_out)
+    press(panel, panel.marking.show_left_out)
     expected = np.where(np.isnan(frames) | (flat > 0), 1, 2 * (frames == frames[0].max()))
     np.testing.assert_array_equal(viewer.layers["a left out"].data, expected)
 
@@ -291,7 +291,7 @@ def test_a_recipe_restores_the_settings_and_the_script_repeats_the_run(
     typing(qtbot, controls["psf_size"], "11 x 13")
     typing(qtbot, controls["saturation"], "")
     choose_file(tmp_path / "recipe")
-    press(panel, panel.save_recipe)
+    press(panel, panel.recipes.save)
     press(panel, panel.run)
     first = viewer.layers[1].data
     np.testing.assert_array_equal(bd.replay(tmp_path / "recipe.json", small).image, first)
@@ -299,8 +299,8 @@ def test_a_recipe_restores_the_settings_and_the_script_repeats_the_run(
     panel.settings.load({})
     assert panel.arguments() == {}
     choose_file(tmp_path / "recipe.json")
-    assert "Loaded" in press(panel, panel.load_recipe)
-    press(panel, panel.copy)
+    assert "Loaded" in press(panel, panel.recipes.load)
+    press(panel, panel.recipes.copy)
     viewer.layers.clear()
     exec(QApplication.clipboard().text(), {})
     np.testing.assert_array_equal(viewer.layers["it's deconvolved"].data, first)

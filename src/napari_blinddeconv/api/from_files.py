@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from napari_blinddeconv.io.stack import Stack
-from napari_blinddeconv.lazy.sources import Relabelled, reordered, source_of
+from napari_blinddeconv.lazy.interchange import source_of
+from napari_blinddeconv.lazy.sources import Relabelled, reordered
 from napari_blinddeconv.solver.arrays import Array, numeric
 from napari_blinddeconv.stacks.axes import Layout
 

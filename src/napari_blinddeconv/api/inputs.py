@@ -7,7 +7,9 @@ import numpy as np
 
 from napari_blinddeconv.api.options import Options
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.lazy.sources import Relabelled, Source, blocks, source_of
+from napari_blinddeconv.lazy.blocks import blocks
+from napari_blinddeconv.lazy.interchange import source_of
+from napari_blinddeconv.lazy.sources import Relabelled, Source
 from napari_blinddeconv.stacks.axes import Layout
 from napari_blinddeconv.stacks.scene import Piece, Scene
 

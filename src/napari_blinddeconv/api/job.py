@@ -5,17 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from napari_blinddeconv.api import from_files, fusing, inputs, recipe, steps
-from napari_blinddeconv.api.findings import bayer_warnings, details_of, optics_warnings
+from napari_blinddeconv.api import frame_psfs, frames, from_files, inputs, recipe, steps
+from napari_blinddeconv.api.findings import details_of
 from napari_blinddeconv.api.given_psf import checked_psfs
 from napari_blinddeconv.api.options import checked_options
 from napari_blinddeconv.api.progress import Meter
 from napari_blinddeconv.api.restored import Restored
 from napari_blinddeconv.api.results import PsfEstimate, Result
 from napari_blinddeconv.api.steps import Psfs
+from napari_blinddeconv.api.wording import bayer_warnings, optics_warnings
 from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.lazy.copying import loaded
-from napari_blinddeconv.lazy.sources import Relabelled, as_dask, is_lazy, source_of
+from napari_blinddeconv.lazy.interchange import as_dask, is_lazy, source_of
+from napari_blinddeconv.lazy.sources import Relabelled
 from napari_blinddeconv.solver import estimation
 from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array
@@ -58,7 +60,7 @@ class Job:
         if self._given:
             return self._plan(self._given.stack)
         shape, options = self.scene.shape, self.options
-        support = fusing.support_for(shape, options) if self._fused else estimation.support_for(shape, options.psf_size)
+        support = frames.support_for(shape, options) if self._fused else estimation.support_for(shape, options.psf_size)
         return self._plan(np.ones((1, 1, *support)))
 
     def unsolved_recipe(self) -> dict[str, Any]:
@@ -70,7 +72,7 @@ class Job:
     def result(self, meter: Meter) -> Result:
         scene, options, found = self.scene, self.options, self._given
         if self._fused:
-            fusing.window_sides(scene, options)
+            frames.window_sides(scene, options)
         if found is None:
             support = estimation.support_for(scene.shape, options.psf_size or (_SMALL_PSF,) * len(scene.shape))
             self._plan(psfs.identity(support)[None, None])  # refuses too little memory before any work
@@ -90,7 +92,7 @@ class Job:
     def _estimated(self, meter: Meter, end: float) -> Psfs:
         count = self.scene.channels * (self.scene.frames if self.options.frames == "each" else 1)
         listen = meter.stage("estimate", count, psfs.identity((1,) * len(self.scene.shape)), end)
-        found = (fusing.estimate_all if self._fused else steps.estimate_all)(
+        found = (frame_psfs.estimate_all if self._fused else steps.estimate_all)(
             self.scene, self.options, listen, self._lazy
         )
         listen(count, count, found.stack[-1, -1])
@@ -98,19 +100,15 @@ class Job:
 
     def _plan(self, kernels: Array) -> tiles.Plan:
         scene, memory = self.scene, tiles.budget(self.options.memory)
-        parts, frames = (scene.channels, scene.frames) if self._fused else (scene.channels * scene.frames, 1)
-        return tiles.planned(scene.shape, parts, kernels.shape[2:], tiles.halo_for(kernels), memory, frames)
+        parts, fused = (scene.channels, scene.frames) if self._fused else (scene.channels * scene.frames, 1)
+        return tiles.planned(scene.shape, parts, kernels.shape[2:], tiles.halo_for(kernels), memory, fused)
 
     def _summary(self, found: Psfs) -> dict[str, Any]:
         """The attributes of a `PsfEstimate`."""
-        scene, options, facts, (frames, channels) = (
-            self.scene,
-            self.options,
-            self._stack.metadata,
-            found.stack.shape[:2],
-        )
+        scene, options, facts = self.scene, self.options, self._stack.metadata
+        times, channels = found.stack.shape[:2]
         # PSFs for each frame keep a channel axis of length 1, so that they can be passed back as they are.
-        leading = "T" * (frames > 1) + "C" * (channels > 1 or (frames > 1 and "C" in options.axes))
+        leading = "T" * (times > 1) + "C" * (channels > 1 or (times > 1 and "C" in options.axes))
         findings = list(found.findings.values())
         details = [details_of(finding, options.psf_grid) for finding in findings]
         measured = {

@@ -7,8 +7,8 @@ import numpy as np
 
 from napari_blinddeconv.api.options import checked_optics
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.solver import psf_models
 from napari_blinddeconv.solver.arrays import Array, Shape, numeric
+from napari_blinddeconv.solver.instruments import psf_models
 from napari_blinddeconv.solver.optics import Optics, resolution_um
 
 _MOST_PIXELS = 50_000_000

@@ -10,7 +10,8 @@ import numpy as np
 from napari_blinddeconv.api.fusing import Fusion
 from napari_blinddeconv.api.options import EFFORTS, Options
 from napari_blinddeconv.lazy import tasks
-from napari_blinddeconv.lazy.sources import Source, Window, blocks, inside, overlap, shape_of, window_of
+from napari_blinddeconv.lazy.blocks import Window, blocks, inside, overlap, shape_of, window_of
+from napari_blinddeconv.lazy.sources import Source
 from napari_blinddeconv.solver import cores, restoration
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.stacks.scene import Scene

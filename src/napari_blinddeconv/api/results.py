@@ -6,7 +6,7 @@ from typing import Any
 
 from napari_blinddeconv.api.progress import Listener, Meter
 from napari_blinddeconv.lazy.copying import loaded
-from napari_blinddeconv.lazy.sources import source_of
+from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.stacks.tiles import Plan
 

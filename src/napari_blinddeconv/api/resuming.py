@@ -17,7 +17,8 @@ from napari_blinddeconv.api.results import Result
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io import saving
 from napari_blinddeconv.io.files import UNFINISHED
-from napari_blinddeconv.lazy.sources import Relabelled, Source, as_dask, source_of
+from napari_blinddeconv.lazy.interchange import as_dask, source_of
+from napari_blinddeconv.lazy.sources import Relabelled, Source
 from napari_blinddeconv.stacks import tiles
 
 FORMAT = 1

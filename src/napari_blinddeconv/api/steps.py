@@ -7,17 +7,18 @@ from itertools import islice
 
 import numpy as np
 
-from napari_blinddeconv.api.findings import Finding, remarks_on, warnings_for
+from napari_blinddeconv.api.findings import Finding, remarks_on
 from napari_blinddeconv.api.options import EFFORTS, Options
+from napari_blinddeconv.api.wording import warnings_for
 from napari_blinddeconv.lazy import tasks
-from napari_blinddeconv.lazy.sources import blocks, natural_block
+from napari_blinddeconv.lazy.blocks import blocks, natural_block
 from napari_blinddeconv.solver import cores, estimation
 from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.field import differs
 from napari_blinddeconv.solver.observation import Observation
 from napari_blinddeconv.solver.optics import Optics
 from napari_blinddeconv.solver.problem import finished
+from napari_blinddeconv.solver.search.field import differs
 from napari_blinddeconv.stacks.scene import Scene
 from napari_blinddeconv.stacks.survey import Survey, spread
 from napari_blinddeconv.stacks.tiles import budget

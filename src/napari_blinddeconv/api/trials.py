@@ -8,7 +8,7 @@ import numpy as np
 from napari_blinddeconv.api.run import deconvolve
 from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Mask
-from napari_blinddeconv.solver.noise import noise_model
+from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.observation import Observation
 from napari_blinddeconv.solver.operator import MaskedBlur
 

@@ -17,7 +17,7 @@ from napari_blinddeconv.api.results import PsfEstimate, Result
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io import formats, saving
 from napari_blinddeconv.io.stack import Stack
-from napari_blinddeconv.lazy.sources import source_of
+from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.stacks.axes import Layout, layout_of
 
 Place = str | os.PathLike[str]

@@ -7,7 +7,8 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from napari_blinddeconv.api.results import Result
-from napari_blinddeconv.lazy.sources import Relabelled, source_of
+from napari_blinddeconv.lazy.interchange import source_of
+from napari_blinddeconv.lazy.sources import Relabelled
 from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.stacks.axes import Layout

@@ -11,11 +11,11 @@ from typing import Any
 from tqdm import tqdm
 
 from napari_blinddeconv.api import recipe, resuming
-from napari_blinddeconv.api.findings import described
 from napari_blinddeconv.api.from_files import psf_in
 from napari_blinddeconv.api.given_psf import clean_psf
 from napari_blinddeconv.api.progress import Listener, Meter, Progress, worded
 from napari_blinddeconv.api.run import deconvolve, plan
+from napari_blinddeconv.api.wording import described
 from napari_blinddeconv.api.writing import checked_type, write_set
 from napari_blinddeconv.cli.arguments import parser, solver_options
 from napari_blinddeconv.cli.comparison import save_comparison

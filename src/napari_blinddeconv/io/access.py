@@ -15,7 +15,8 @@ import numpy as np
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io.limits import check_held, check_shape
-from napari_blinddeconv.lazy.sources import Source, Window, natural_block, shape_of
+from napari_blinddeconv.lazy.blocks import Window, natural_block, shape_of
+from napari_blinddeconv.lazy.sources import Source
 from napari_blinddeconv.solver.arrays import Array, Shape
 
 Reader = Callable[[Window], Array]

@@ -11,7 +11,8 @@ from napari_blinddeconv.io import folders, formats
 from napari_blinddeconv.io.access import refusing
 from napari_blinddeconv.io.assembly import stacks_in
 from napari_blinddeconv.io.stack import Stack
-from napari_blinddeconv.lazy.sources import Indexed, Source, as_dask
+from napari_blinddeconv.lazy.interchange import as_dask
+from napari_blinddeconv.lazy.sources import Indexed, Source
 
 UNFINISHED = ".unfinished"
 

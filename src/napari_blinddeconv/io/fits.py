@@ -20,7 +20,8 @@ from napari_blinddeconv.io import fits_header, limits, note
 from napari_blinddeconv.io.access import Opened, Raw, Reader
 from napari_blinddeconv.io.assembly import Found
 from napari_blinddeconv.io.stack import Stack
-from napari_blinddeconv.lazy.sources import Relabelled, Source, Window, Wrapper
+from napari_blinddeconv.lazy.blocks import Window
+from napari_blinddeconv.lazy.sources import Relabelled, Source, Wrapper
 from napari_blinddeconv.solver.arrays import Array
 
 _BLOCK = 2880

@@ -13,7 +13,7 @@ from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io import formats
 from napari_blinddeconv.io.access import Opened, Reader
 from napari_blinddeconv.io.stack import Stack
-from napari_blinddeconv.lazy.sources import Window
+from napari_blinddeconv.lazy.blocks import Window
 from napari_blinddeconv.solver.arrays import Array
 
 Opener = Callable[[Path], list[Stack]]  # gives stacks whose data are sources

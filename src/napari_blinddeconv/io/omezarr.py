@@ -17,8 +17,9 @@ from napari_blinddeconv.io.access import refusing
 from napari_blinddeconv.io.assembly import Found
 from napari_blinddeconv.io.stack import Stack, steps_of
 from napari_blinddeconv.lazy import tasks
+from napari_blinddeconv.lazy.blocks import Window, natural_block
 from napari_blinddeconv.lazy.copying import converted, copy
-from napari_blinddeconv.lazy.sources import Indexed, Relabelled, Source, Window, Wrapper, natural_block
+from napari_blinddeconv.lazy.sources import Indexed, Relabelled, Source, Wrapper
 from napari_blinddeconv.solver.arrays import Array, Shape
 
 _TYPES = {"T": "time", "C": "channel", "S": "channel", "Z": "space", "Y": "space", "X": "space"}

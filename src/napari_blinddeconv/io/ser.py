@@ -10,7 +10,8 @@ from napari_blinddeconv.errors import DamageError
 from napari_blinddeconv.io import facts
 from napari_blinddeconv.io.access import Raw
 from napari_blinddeconv.io.assembly import Found
-from napari_blinddeconv.lazy.sources import Source, Window, Wrapper, window_of
+from napari_blinddeconv.lazy.blocks import Window, window_of
+from napari_blinddeconv.lazy.sources import Source, Wrapper
 from napari_blinddeconv.solver.arrays import Array
 
 _HEADER = 178

@@ -17,7 +17,8 @@ from napari_blinddeconv.io import facts, limits, note, ome
 from napari_blinddeconv.io.access import Opened, Raw, Reader
 from napari_blinddeconv.io.assembly import Found
 from napari_blinddeconv.io.stack import Stack, steps_of
-from napari_blinddeconv.lazy.sources import Relabelled, Source, Window, shape_of
+from napari_blinddeconv.lazy.blocks import Window, shape_of
+from napari_blinddeconv.lazy.sources import Relabelled, Source
 
 _IMAGEJ_LIMIT = 2**32 - 2**26
 _IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")

@@ -15,7 +15,7 @@ import numpy as np
 from napari_blinddeconv.io import facts, limits
 from napari_blinddeconv.io.access import Opened, Reader
 from napari_blinddeconv.io.assembly import Found
-from napari_blinddeconv.lazy.sources import Window, inside, overlap, shape_of
+from napari_blinddeconv.lazy.blocks import Window, inside, overlap, shape_of
 from napari_blinddeconv.solver.arrays import Array
 
 _ZSTD, _ZSTD_WITH_HEADER = 5, 6

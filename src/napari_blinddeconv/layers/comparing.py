@@ -14,7 +14,8 @@ from napari_blinddeconv.api.results import Result
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.layers.crops import Crop
 from napari_blinddeconv.layers.job import PSF_GAP
-from napari_blinddeconv.lazy.sources import Indexed, Relabelled, reordered, window_of
+from napari_blinddeconv.lazy.blocks import window_of
+from napari_blinddeconv.lazy.sources import Indexed, Relabelled, reordered
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.stacks.axes import Layout
 from napari_blinddeconv.stacks.survey import Saturation

@@ -17,7 +17,9 @@ from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.layers.geometry import full_resolution
 from napari_blinddeconv.layers.job import LayerJob
 from napari_blinddeconv.layers.masks import bounds_of
-from napari_blinddeconv.lazy.sources import Source, Window, inside, shape_of, source_of
+from napari_blinddeconv.lazy.blocks import Window, inside, shape_of
+from napari_blinddeconv.lazy.interchange import source_of
+from napari_blinddeconv.lazy.sources import Source
 from napari_blinddeconv.solver.arrays import Array
 
 # A crop shows at most this many pixels, and this many planes.

@@ -20,7 +20,8 @@ from napari_blinddeconv.io import files, formats, saving
 from napari_blinddeconv.layers import geometry
 from napari_blinddeconv.layers.masks import mask_on
 from napari_blinddeconv.layers.stacks import psf_of, shown, stack_of
-from napari_blinddeconv.lazy.sources import reordered, source_of
+from napari_blinddeconv.lazy.interchange import source_of
+from napari_blinddeconv.lazy.sources import reordered
 from napari_blinddeconv.stacks.axes import Layout
 from napari_blinddeconv.stacks.tiles import budget, in_units
 

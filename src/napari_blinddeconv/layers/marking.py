@@ -11,7 +11,8 @@ from napari_blinddeconv.api.progress import Listener, Meter
 from napari_blinddeconv.layers.job import LayerJob
 from napari_blinddeconv.layers.masks import FOUND
 from napari_blinddeconv.lazy.copying import loaded
-from napari_blinddeconv.lazy.sources import Relabelled, Source, as_dask
+from napari_blinddeconv.lazy.interchange import as_dask
+from napari_blinddeconv.lazy.sources import Relabelled, Source
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.stacks.left_out import MASKED, SATURATED, LeftOut
 

@@ -11,7 +11,9 @@ from skimage.draw import polygon2mask
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.layers.geometry import full_resolution, pixels_to
-from napari_blinddeconv.lazy.sources import Indexed, Relabelled, Source, Window, blocks, shape_of, source_of
+from napari_blinddeconv.lazy.blocks import Window, blocks, shape_of
+from napari_blinddeconv.lazy.interchange import source_of
+from napari_blinddeconv.lazy.sources import Indexed, Relabelled, Source
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape
 from napari_blinddeconv.stacks.left_out import SATURATED
 

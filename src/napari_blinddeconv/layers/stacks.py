@@ -1,5 +1,6 @@
 """Stacks as layers, and layers as stacks."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,8 @@ from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io import facts
 from napari_blinddeconv.io.stack import Stack, steps_of
 from napari_blinddeconv.layers import geometry
-from napari_blinddeconv.lazy.sources import Relabelled, Source, as_dask, source_of
+from napari_blinddeconv.lazy.interchange import as_dask, source_of
+from napari_blinddeconv.lazy.sources import Relabelled, Source
 from napari_blinddeconv.stacks.axes import layout_of
 
 LayerData = tuple[Any, dict[str, Any], str]
@@ -93,6 +95,18 @@ def facts_of(layer: Image) -> dict[str, Any]:
         each = [checked_optics(one) and plain(one) for one in (optics if isinstance(optics, list) else [optics])]
         found |= {"optics": each if isinstance(optics, list) else each[0]} if any(each) else {}
     return found
+
+
+def channels_with(chosen: Image | None, candidates: Iterable[Image]) -> list[Image]:
+    """The layers that a file or napari's Split Stack made of one stack."""
+
+    def family(layer: Image) -> object:
+        split = layer.metadata.get("channel_of") or layer.blending in ("additive", "translucent_no_depth")
+        return split and "recipe" not in layer.metadata and (split, layer.source.path, layer.data.shape)
+
+    own = chosen is not None and family(chosen)
+    layers = [layer for layer in candidates if own and family(layer) == own]
+    return layers if any(layer and layer.blending == "additive" for layer in layers) else []
 
 
 def psf_of(layer: Image, axes: str | None = None) -> Stack:

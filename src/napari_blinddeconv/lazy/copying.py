@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from napari_blinddeconv.lazy import tasks
-from napari_blinddeconv.lazy.sources import Indexed, Source, Window, blocks
+from napari_blinddeconv.lazy.blocks import Window, blocks
+from napari_blinddeconv.lazy.sources import Indexed, Source
 from napari_blinddeconv.solver.arrays import Array
 
 

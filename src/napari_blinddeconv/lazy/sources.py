@@ -4,25 +4,17 @@ from __future__ import annotations
 
 import itertools
 import math
-import sys
-import uuid
-import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.lazy.blocks import Window, natural_block, window_of
 from napari_blinddeconv.solver import cores
-from napari_blinddeconv.solver.arrays import Array, Shape, numeric
-
-Window = tuple[slice, ...]  # a start and a stop for each axis
-
-_BLOCK_VALUES = 2**22
+from napari_blinddeconv.solver.arrays import Array, Shape
 
 
 class Source(ABC):
@@ -107,34 +99,6 @@ class Indexed(Source):
         return isinstance(self.array, np.ndarray)
 
 
-class Graph(Indexed):
-    """Any dask array. Each window is computed on its own, so memory does not depend on how the chunks lie."""
-
-    def read(self, window: Window) -> Array:
-        values = self.array[window].compute(scheduler="synchronous")
-        return numeric("The array", values)
-
-    @property
-    def paths(self) -> tuple[Path, ...]:
-        wrapped = (_wrapped(self.array, name) for name in self.array.dask.layers)
-        return tuple(path for source in wrapped if source for path in source.paths)
-
-
-class Persisted(Graph):
-    """A dask array with chunks in a cluster's memory. Whoever reads a window fetches the chunks for it."""
-
-    def __init__(self, array: Any) -> None:
-        import distributed
-
-        distributed.wait(array)
-        client, name = distributed.get_client(), f"blinddeconv-{uuid.uuid4().hex}"
-        futures = distributed.futures_of(array)
-        client.publish_dataset(futures, name=name)  # a future is of no use inside a pickle
-        weakref.finalize(self, _unpublish, client, name).atexit = False
-        held = {future.key: (partial(_fetched, name, index),) for index, future in enumerate(futures)}
-        super().__init__(type(array)(dict(array.dask) | held, array.name, array.chunks, array.dtype))
-
-
 @dataclass(eq=False)
 class Wrapper(Source):
     """A source that changes what another gives."""
@@ -196,86 +160,3 @@ def reordered(array: Array, axes: str, wanted: str) -> Array:
     present = array[tuple(slice(None) if axis in wanted else 0 for axis in axes)]
     present = present.transpose([kept.index(axis) for axis in wanted if axis in kept])
     return present[tuple(slice(None) if axis in kept else None for axis in wanted)]
-
-
-def is_lazy(value: object) -> bool:
-    dask, zarr = sys.modules.get("dask.array"), sys.modules.get("zarr")
-    return isinstance(value, (Source, getattr(dask, "Array", ()), getattr(zarr, "Array", ())))
-
-
-def source_of(name: str, value: Any) -> Source:
-    """What a user gave as an array. A lazy one is not read."""
-    if type(value).__name__ == "DataArray":  # xarray's, which may wrap a dask array
-        value = value.data
-    if isinstance(value, Source):
-        return value
-    if not is_lazy(value):
-        return Indexed(numeric(name, value))
-    numeric(name, np.empty(0, value.dtype))
-    if not all(isinstance(n, int | np.integer) for n in value.shape):
-        raise InputError(f"{name} has chunks of unknown size. Call its compute_chunk_sizes() first.")
-    if not hasattr(value, "dask"):
-        return Indexed(value)
-    if "distributed" in sys.modules and sys.modules["distributed"].futures_of(value):
-        return Persisted(value)
-    return _wrapped(value, f"original-{value.name}") or Graph(value)
-
-
-def as_dask(source: Source) -> Any:
-    """`source_of` undoes this."""
-    import dask.array
-
-    empty, name = np.empty((0,) * source.ndim, source.dtype), f"blinddeconv-{uuid.uuid4().hex}"
-    return dask.array.from_array(source, source.block, name, asarray=False, fancy=False, meta=empty)
-
-
-def window_of(shape: Sequence[int]) -> Window:
-    return tuple(slice(0, n) for n in shape)
-
-
-def shape_of(window: Window) -> Shape:
-    return tuple(part.stop - part.start for part in window)
-
-
-def inside(window: Window, outer: Window) -> Window:
-    """`window`, counted from the first corner of `outer`."""
-    return tuple(slice(w.start - o.start, w.stop - o.start) for w, o in zip(window, outer, strict=True))
-
-
-def overlap(first: Window, second: Window) -> Window:
-    return tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True))
-
-
-def blocks(shape: Shape, block: Shape, within: Window | None = None) -> Iterator[Window]:
-    """The windows that cut `shape` into blocks, or those of them that reach into `within`."""
-    cuts = (
-        [slice(at, min(at + side, n)) for at in range(part.start // side * side, part.stop, side)]
-        for n, side, part in zip(shape, block, within or window_of(shape), strict=True)
-    )
-    return itertools.product(*cuts)
-
-
-def natural_block(shape: Shape) -> Shape:
-    """A few megabytes, of which the last axes have the most."""
-    block: list[int] = []
-    for n in reversed(shape):
-        block.insert(0, max(1, min(n, 2048, _BLOCK_VALUES // math.prod(block))))
-    return tuple(block)
-
-
-def _wrapped(array: Any, key: str) -> Source | None:
-    """The source or zarr array that dask keeps under `key`. Reading that directly spares whole chunks."""
-    layer = array.dask.layers.get(key) if key.startswith("original-") else None
-    original = layer and layer[key]
-    return source_of("The array", original) if is_lazy(original) else None
-
-
-def _fetched(name: str, index: int) -> Any:
-    from distributed import get_client
-
-    return get_client().get_dataset(name)[index].result()
-
-
-def _unpublish(client: Any, name: str) -> None:
-    if client.status == "running":
-        client.loop.add_callback(client.unpublish_dataset, name)  # it may be called on the loop's own thread

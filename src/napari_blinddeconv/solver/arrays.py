@@ -17,6 +17,17 @@ Shape = tuple[int, ...]
 _ENOUGH = 30_000
 
 
+def dot(a: Array, b: Array) -> float:
+    """An inner product that starts no BLAS threads, which would compete with ours."""
+    rows = np.einsum("...i,...i", a, b)
+    return float(rows.sum(dtype=np.float64))
+
+
+def flat(array: Array, dtype: type) -> Array:
+    """As kernels take it: of this type, contiguous and writeable. It is a view if it can be."""
+    return np.require(array, dtype, ["C", "W"]).ravel()
+
+
 def floats(spectrum: Spectrum) -> Array:
     """A flat view of the real and imaginary parts."""
     return spectrum.reshape(-1).view(np.float32)

@@ -3,11 +3,12 @@
 import numpy as np
 from scipy import fft
 
-from napari_blinddeconv.solver import cosines
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.compiling import compiled, inlined
 from napari_blinddeconv.solver.grid import Grid
-from napari_blinddeconv.solver.lanes import FLOATS, load, store
+from napari_blinddeconv.solver.kernels import cosines
+from napari_blinddeconv.solver.kernels.compiling import compiled, inlined
+from napari_blinddeconv.solver.kernels.emitting import FLOATS
+from napari_blinddeconv.solver.kernels.lanes import load, store
 
 _SIDE = FLOATS
 _BASIS = fft.dct(np.eye(_SIDE), axis=0, norm="ortho").astype(np.float32)

@@ -10,11 +10,12 @@ from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.frequencies import FrequencyPlane
-from napari_blinddeconv.solver.grid import length_of, power_of, squared
+from napari_blinddeconv.solver.grid import length_of
 from napari_blinddeconv.solver.image_step import ImageStep
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.problem import Problem
 from napari_blinddeconv.solver.psf import identity
+from napari_blinddeconv.solver.spectra import power_of, squared
 
 # The weights of the last two terms, fitted so that candidates for photographs rank as their true errors do.
 # They count for more where the ground is bare.

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array, Mask
-from napari_blinddeconv.solver.compiling import compiled, inlined
-from napari_blinddeconv.solver.lanes import FLOATS, load, store
+from napari_blinddeconv.solver.kernels.compiling import compiled, inlined
+from napari_blinddeconv.solver.kernels.emitting import FLOATS
+from napari_blinddeconv.solver.kernels.lanes import load, store
 
 REACH = 3  # deviations
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.compiling import compiled
 from napari_blinddeconv.solver.grid import Grid, length_of
+from napari_blinddeconv.solver.kernels.compiling import compiled
 
 # Directions are told apart on a circle or sphere of this radius, in pixels.
 _DIRECTION_RADIUS = {2: 12, 3: 2}

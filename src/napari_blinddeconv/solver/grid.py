@@ -8,22 +8,12 @@ from typing import cast
 import numpy as np
 from scipy import fft
 
-from napari_blinddeconv.solver import butterflies, cores, fourier, kernels, real_rows, stencils
-from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum
-from napari_blinddeconv.solver.lanes import FLOATS
+from napari_blinddeconv.solver import cores
+from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum, flat
+from napari_blinddeconv.solver.kernels import butterflies, fourier, real_rows, stencils
+from napari_blinddeconv.solver.kernels.emitting import FLOATS
 
 Filter = Callable[[Array, Array], None]  # fills the second array from the first
-
-
-def power_of(spectra: Spectrum) -> Array:
-    """The squared magnitude, summed over the leading axis."""
-    power = np.empty(spectra.shape[1:], np.float32)
-    kernels.add_powers(power.ravel(), _flat(spectra, np.complex64).reshape(len(spectra), -1))
-    return power
-
-
-def squared(spectrum: Spectrum) -> Array:
-    return power_of(spectrum[None])
 
 
 def length_of(gradient: Array) -> Array:
@@ -141,12 +131,12 @@ class Grid:
     def gradient(self, image: Array, out: Array | None = None) -> Array:
         """Forward differences, one array for each axis."""
         out = np.empty((len(self.shape), *self.shape), np.float32) if out is None else out
-        self.run(stencils.differences, self.rows, out.ravel(), _flat(image, np.float32), self.lattice)
+        self.run(stencils.differences, self.rows, out.ravel(), flat(image, np.float32), self.lattice)
         return out
 
     def gradient_adjoint(self, field: Array, out: Array | None = None) -> Array:
         out = np.empty(self.shape, np.float32) if out is None else out
-        self.run(stencils.differences_adjoint, self.rows, out.ravel(), _flat(field, np.float32), self.lattice)
+        self.run(stencils.differences_adjoint, self.rows, out.ravel(), flat(field, np.float32), self.lattice)
         return out
 
     def run(self, kernel: Callable[..., None], count: int, *arguments: object) -> None:
@@ -155,10 +145,10 @@ class Grid:
         cores.split(kernel, count, cores.threads_for(self.size), *arguments)
 
     def _each(self, values: Array) -> Array:
-        return _flat(values, np.float32).reshape(-1, self.size)
+        return flat(values, np.float32).reshape(-1, self.size)
 
     def _floats(self, spectra: Spectrum) -> Array:
-        return _flat(spectra, np.complex64).view(np.float32).reshape(-1, 2 * self.rows * self.halved[-1])
+        return flat(spectra, np.complex64).view(np.float32).reshape(-1, 2 * self.rows * self.halved[-1])
 
     def _within(self, kernel: Callable[..., None], source: Array, target: Array) -> None:
         self.run(kernel, fourier.slabs_in(self.plans), source, target, self.plans)
@@ -172,8 +162,3 @@ def places(shape: Shape, support: Shape) -> Array:
     """`Grid.places` for any periodic shape."""
     window = np.ix_(*(np.arange(n) - n // 2 for n in support))
     return np.asarray(np.ravel_multi_index(window, shape, mode="wrap")).ravel()
-
-
-def _flat(array: Array, dtype: type) -> Array:
-    flat: Array = np.ascontiguousarray(array, dtype).ravel()
-    return flat if flat.flags.writeable else flat.copy()

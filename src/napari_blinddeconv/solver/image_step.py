@@ -4,16 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from napari_blinddeconv.solver import cores, kernels
+from napari_blinddeconv.solver import cores
 from napari_blinddeconv.solver.arrays import Array, floats
-from napari_blinddeconv.solver.compiling import compiled
-from napari_blinddeconv.solver.fourier import Plans, forward, inverse
-from napari_blinddeconv.solver.lanes import FLOATS
+from napari_blinddeconv.solver.kernels import admm
+from napari_blinddeconv.solver.kernels.compiling import compiled
+from napari_blinddeconv.solver.kernels.emitting import FLOATS
+from napari_blinddeconv.solver.kernels.fourier import Plans, forward, inverse
+from napari_blinddeconv.solver.kernels.stencils import Lattice, differences_adjoint
 from napari_blinddeconv.solver.observation import Ground
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.priors import Shrinkage, lp_shrinkage
 from napari_blinddeconv.solver.splittings import GradientSplitting
-from napari_blinddeconv.solver.stencils import Lattice, differences_adjoint
 
 # On grids with up to this many pixels, all the iterations of a step are one compiled call.
 _SMALL = 400_000
@@ -91,14 +92,14 @@ class ImageStep:
     def _solve(self) -> None:
         grid, count, pull = self._grid, self._spectrum.size // FLOATS, self._prior.pull()
         if self._done % self._fill_every == 0:
-            grid.run(kernels.reflect, count, self._filled, *self._data, self._done == 0)
+            grid.run(admm.reflect, count, self._filled, *self._data, self._done == 0)
             values = grid.invert(self._filled.view(np.complex64).reshape(grid.halved))
-            grid.run(kernels.fill_in, grid.size // FLOATS, values.ravel(), *self._known)
+            grid.run(admm.fill_in, grid.size // FLOATS, values.ravel(), *self._known)
             self._filled = floats(grid.transform(values))
         if self._ground:
-            kernels.split_ink(pull.ravel(), self.image.ravel(), *self._ink_arguments())
+            admm.split_ink(pull.ravel(), self.image.ravel(), *self._ink_arguments())
         solved = grid.transform(pull)
-        grid.run(kernels.solve_image, count, floats(solved), *self._data, self._filled, *self._weights)  # lines 3, 5, 7
+        grid.run(admm.solve_image, count, floats(solved), *self._data, self._filled, *self._weights)  # lines 3, 5, 7
         self.image, self._done = grid.invert(solved), self._done + 1
 
     def _ink_arguments(self) -> tuple[Array, Array, float, float, float, float]:
@@ -116,14 +117,14 @@ def _iterate(
     spectrum, otf, aim = data
     for index in range(start, stop):
         kept = edges if index == stop - 1 else edges[:0]
-        kernels.split_gradient(first, rows, image, target, kept, lattice, shrinkage, weights[-1])
+        admm.split_gradient(first, rows, image, target, kept, lattice, shrinkage, weights[-1])
         if index % fill_every == 0:
-            kernels.reflect(first, solved.size // FLOATS, solved, spectrum, otf, aim, index == 0)
+            admm.reflect(first, solved.size // FLOATS, solved, spectrum, otf, aim, index == 0)
             inverse(solved, pull, plans)
-            kernels.fill_in(first, pull.size // FLOATS, pull, *known)
+            admm.fill_in(first, pull.size // FLOATS, pull, *known)
             forward(pull, filled, plans)
         differences_adjoint(first, rows, pull, target, lattice)
-        kernels.split_ink(pull, image, *ink)
+        admm.split_ink(pull, image, *ink)
         forward(pull, solved, plans)
-        kernels.solve_image(first, solved.size // FLOATS, solved, spectrum, otf, aim, filled, *weights)
+        admm.solve_image(first, solved.size // FLOATS, solved, spectrum, otf, aim, filled, *weights)
         inverse(solved, image, plans)

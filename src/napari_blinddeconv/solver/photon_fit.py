@@ -17,16 +17,16 @@ import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver import filters
-from napari_blinddeconv.solver.arrays import Array, Mask, Spectrum, thinned
-from napari_blinddeconv.solver.descent import dot
-from napari_blinddeconv.solver.grid import Filter, Grid, power_of
-from napari_blinddeconv.solver.ground import ground_of, smoothed
-from napari_blinddeconv.solver.lanes import FLOATS
-from napari_blinddeconv.solver.noise import NoiseModel, noise_model
+from napari_blinddeconv.solver.arrays import Array, Mask, Spectrum, dot, thinned
+from napari_blinddeconv.solver.grid import Filter, Grid
+from napari_blinddeconv.solver.kernels.emitting import FLOATS
+from napari_blinddeconv.solver.kernels.photon import DEEPEST_FALL, ROUNDING, advance, bend, saturate, weigh
+from napari_blinddeconv.solver.measures.ground import ground_of, smoothed
+from napari_blinddeconv.solver.measures.noise import NoiseModel, noise_model
 from napari_blinddeconv.solver.observation import Observation, once
 from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.photon_kernels import DEEPEST_FALL, ROUNDING, advance, bend, saturate, weigh
 from napari_blinddeconv.solver.problem import State
+from napari_blinddeconv.solver.spectra import power_of
 
 # The prior's weight, times the height of the features in root photons. A voxel has more neighbours to go by.
 _WEIGHTS = {2: 2.8, 3: 0.35}

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.compiling import compiled
+from napari_blinddeconv.solver.kernels.compiling import compiled
 
 # The lengths at which maps are worked out, in units of the map's own scale.
 _LENGTHS = np.arange(1, 2048) / 32

@@ -6,9 +6,9 @@ import numpy as np
 
 from napari_blinddeconv.solver import cores
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape, Spectrum, floats
-from napari_blinddeconv.solver.compiling import compiled, inlined
-from napari_blinddeconv.solver.fourier import Plans, forward, inverse, size_of
 from napari_blinddeconv.solver.grid import Grid
+from napari_blinddeconv.solver.kernels.compiling import compiled, inlined
+from napari_blinddeconv.solver.kernels.fourier import Plans, forward, inverse, size_of
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.priors import project
 

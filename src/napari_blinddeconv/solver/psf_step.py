@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from napari_blinddeconv.solver import kernels
 from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.kernels import admm
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.priors import sparse_positive
 from napari_blinddeconv.solver.splittings import DataSplitting
@@ -36,6 +36,6 @@ def update_psf(blur: MaskedBlur, edges: Array, psf: Array, sparsity: float, most
 
         predicted, prior = grid.transform(data_target), grid.transform(prior_target)
         data, image = predicted.reshape(len(edges), -1), spectra.reshape(len(edges), -1)
-        grid.run(kernels.solve_psf, prior.size, data, prior.reshape(-1), image, _PRIOR_PENALTY * energy)  # line 5
+        grid.run(admm.solve_psf, prior.size, data, prior.reshape(-1), image, _PRIOR_PENALTY * energy)  # line 5
         solved = grid.invert(prior)
     return sparse_positive(grid.cut(2 * solved - prior_target, psf.shape), threshold, most)

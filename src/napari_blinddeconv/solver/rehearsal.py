@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_blinddeconv.solver import cores
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.ground import smoothed
+from napari_blinddeconv.solver.measures.ground import smoothed
 from napari_blinddeconv.solver.observation import Observation
 from napari_blinddeconv.solver.problem import Problem, State, finished
 

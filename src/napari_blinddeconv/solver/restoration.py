@@ -7,7 +7,7 @@ import numpy as np
 from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.holes import too_wide
-from napari_blinddeconv.solver.noise import noise_level
+from napari_blinddeconv.solver.measures.noise import noise_level
 from napari_blinddeconv.solver.observation import Observation
 from napari_blinddeconv.solver.problem import Problem, Restorer
 

@@ -1,11 +1,11 @@
-"""The two ADMM splittings that methods are built from. `kernels` explains their `target`."""
+"""The two ADMM splittings that methods are built from. `kernels/admm.py` explains their `target`."""
 
 import numpy as np
 
-from napari_blinddeconv.solver import kernels
 from napari_blinddeconv.solver.arrays import Array, Mask
 from napari_blinddeconv.solver.grid import Grid
-from napari_blinddeconv.solver.lanes import FLOATS
+from napari_blinddeconv.solver.kernels import admm
+from napari_blinddeconv.solver.kernels.emitting import FLOATS
 from napari_blinddeconv.solver.priors import Shrinkage
 
 
@@ -21,7 +21,7 @@ class DataSplitting:
     def advance(self, predicted: Array, relaxation: float = 1.0) -> Array:
         """What the next prediction should aim for."""
         arguments = self._target.reshape(-1), *self._data, self._pull, float(relaxation), self._fresh
-        self._grid.run(kernels.split_data, predicted.size // FLOATS, predicted.reshape(-1), *arguments)
+        self._grid.run(admm.split_data, predicted.size // FLOATS, predicted.reshape(-1), *arguments)
         self._fresh = False
         return self._target
 
@@ -40,7 +40,7 @@ class GradientSplitting:
 
     def advance(self, image: Array, shrinkage: Shrinkage, relaxation: float = 1.0) -> None:
         grid, fields = self._grid, (self.target.ravel(), self.edges.ravel())
-        grid.run(kernels.split_gradient, grid.rows, image.ravel(), *fields, grid.lattice, shrinkage, float(relaxation))
+        grid.run(admm.split_gradient, grid.rows, image.ravel(), *fields, grid.lattice, shrinkage, float(relaxation))
 
     def advance_quadratic(self, image: Array, weights: Array) -> None:
         """`advance` under the prior `sum(weights * v^2) / 2`."""

@@ -8,9 +8,9 @@ from scipy import ndimage
 
 from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.noise import NoiseModel
+from napari_blinddeconv.solver.measures.noise import NoiseModel
+from napari_blinddeconv.solver.measures.sources import Source
 from napari_blinddeconv.solver.observation import Observation
-from napari_blinddeconv.solver.sources import Source
 
 _ROUNDS = 3
 # Sources are fitted where the PSF has this share of its peak.

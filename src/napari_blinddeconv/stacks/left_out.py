@@ -5,7 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from napari_blinddeconv.lazy.sources import Source, Window, inside, shape_of
+from napari_blinddeconv.lazy.blocks import Window, inside, shape_of
+from napari_blinddeconv.lazy.sources import Source
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.stacks.scene import Scene
 from napari_blinddeconv.stacks.survey import Survey

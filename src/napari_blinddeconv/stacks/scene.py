@@ -9,7 +9,8 @@ from typing import Literal
 import numpy as np
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.lazy.sources import Source, Window, inside, overlap, shape_of, window_of
+from napari_blinddeconv.lazy.blocks import Window, inside, overlap, shape_of, window_of
+from napari_blinddeconv.lazy.sources import Source
 from napari_blinddeconv.solver import cores
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape
 from napari_blinddeconv.solver.observation import Observation

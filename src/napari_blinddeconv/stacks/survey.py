@@ -10,12 +10,12 @@ from itertools import islice
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.lazy.sources import Window, window_of
+from napari_blinddeconv.lazy.blocks import Window, window_of
 from napari_blinddeconv.solver import cores
 from napari_blinddeconv.solver.arrays import Shape
-from napari_blinddeconv.solver.noise import noise_level
+from napari_blinddeconv.solver.measures.noise import noise_level
+from napari_blinddeconv.solver.measures.saturation import pile_up_level
 from napari_blinddeconv.solver.observation import Observation
-from napari_blinddeconv.solver.saturation import pile_up_level
 from napari_blinddeconv.stacks import windows
 from napari_blinddeconv.stacks.scene import Piece, Scene, side_by_side
 

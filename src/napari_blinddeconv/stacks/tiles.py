@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.lazy.sources import Window
+from napari_blinddeconv.lazy.blocks import Window
 from napari_blinddeconv.solver import cores
 from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Shape

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.lazy.sources import Window, window_of
+from napari_blinddeconv.lazy.blocks import Window, window_of
 from napari_blinddeconv.solver import cores
 from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.observation import Observation

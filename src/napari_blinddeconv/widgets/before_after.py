@@ -8,7 +8,7 @@ from napari.layers import Image, Layer
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.layers import geometry
-from napari_blinddeconv.lazy.sources import as_dask, is_lazy, source_of
+from napari_blinddeconv.lazy.interchange import as_dask, is_lazy, source_of
 from napari_blinddeconv.widgets.panel import Panel, is_picture, required
 from napari_blinddeconv.widgets.parts import Rows
 

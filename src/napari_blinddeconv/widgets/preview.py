@@ -4,9 +4,9 @@ from functools import partial
 
 from napari.layers import Image
 
-from napari_blinddeconv.api.findings import described
 from napari_blinddeconv.api.progress import Listener
 from napari_blinddeconv.api.results import Result
+from napari_blinddeconv.api.wording import described
 from napari_blinddeconv.layers.crops import Crop, View
 from napari_blinddeconv.layers.job import LayerJob
 from napari_blinddeconv.widgets.panel import Panel

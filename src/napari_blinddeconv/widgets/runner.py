@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QHBoxLayout, QLabel, QProgressBar, QPushButton, QVBox
 
 from napari_blinddeconv.api.progress import Progress, worded
 from napari_blinddeconv.errors import CancelledError, InputError, explained
-from napari_blinddeconv.solver import compiling
+from napari_blinddeconv.solver.kernels import compiling
 from napari_blinddeconv.widgets.parts import sentences, thumbnail
 from napari_blinddeconv.widgets.worker import Task, Worker
 

@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from napari_blinddeconv.solver import free_form, smooth_form
 from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.estimators.optical import Optical
 from napari_blinddeconv.solver.estimators.stars import Stars
 from napari_blinddeconv.solver.evidence import Evidence
+from napari_blinddeconv.solver.measures.scenery import counts_photons, is_sparse
 from napari_blinddeconv.solver.problem import Estimator, Problem, State, Verdict, within
-from napari_blinddeconv.solver.scenery import counts_photons, is_sparse
+from napari_blinddeconv.solver.search import free_form, smooth_form
 from napari_blinddeconv.solver.together import together
 
 # Sources are points if this many match each other, and they are this share of all. Cells never match as well.

@@ -20,6 +20,7 @@ from napari_blinddeconv.solver.priors import lp_shrinkage
 from napari_blinddeconv.solver.problem import Estimator, Problem, State
 from napari_blinddeconv.solver.psf_fit import PsfFit
 from napari_blinddeconv.solver.pyramid import Level, coarse_to_fine
+from napari_blinddeconv.solver.spectra import squared
 from napari_blinddeconv.solver.splittings import GradientSplitting
 
 _CARTOON_EXPONENT = 0.5
@@ -65,7 +66,7 @@ def _image_step(blur: MaskedBlur, psf: Array, edges: Array, image: Array, weight
     grid, otf = blur.grid, blur.grid.otf(psf)
     filled = np.where(blur.seen, blur.observed, blur.predict(image, otf))
     pull = otf.conj() * grid.transform(filled) + weight * grid.transform(grid.gradient_adjoint(edges))
-    return grid.invert(pull / (np.abs(otf) ** 2 + weight * grid.laplacian))
+    return grid.invert(pull / (squared(otf) + weight * grid.laplacian))
 
 
 def _cartoon_gradient(grid: Grid, image: Array, weight: float) -> Array:

@@ -13,7 +13,7 @@ from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.estimators.map_admm import MapAdmm
 from napari_blinddeconv.solver.evidence import Evidence
-from napari_blinddeconv.solver.noise import noise_level
+from napari_blinddeconv.solver.measures.noise import noise_level
 from napari_blinddeconv.solver.parameters import chosen, parameter
 from napari_blinddeconv.solver.problem import Estimator, Problem, State
 from napari_blinddeconv.solver.restorers.inverse import Inverse

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.descent import dot
+from napari_blinddeconv.solver.arrays import Array, dot
 from napari_blinddeconv.solver.image_step import ImageStep
-from napari_blinddeconv.solver.noise import noise_model
+from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.observation import Observation
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.parameters import parameter

@@ -3,20 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.grid import squared
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.parameters import parameter
 from napari_blinddeconv.solver.problem import Problem, Restorer, State
+from napari_blinddeconv.solver.spectra import inverse_filter
 from napari_blinddeconv.solver.splittings import DataSplitting
 
 _RELAXATION = 1.7
-
-
-def inverse_filter(otf: Array, constant: float) -> Array:
-    return np.asarray(otf.conj() / (squared(otf) + constant))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,12 +8,12 @@ from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.block_filter import block_filtered, block_variances
-from napari_blinddeconv.solver.grid import squared
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.parameters import parameter
 from napari_blinddeconv.solver.problem import Problem, Restorer, State
 from napari_blinddeconv.solver.psf import extent
 from napari_blinddeconv.solver.restorers.total_variation import TotalVariation
+from napari_blinddeconv.solver.spectra import inverse_filter, squared
 
 # The model's error has this variance beside the noise's, in standardised units. Locally it also grows with
 # the pilot's misfit, and with its squared gradient, since a wrong PSF errs most beside strong edges.
@@ -46,7 +46,7 @@ class LocalWiener(Restorer):
         grid, otf, reach = blur.grid, blur.grid.otf(psf), [max(side, 3) for side in extent(psf)]
         pilot = image = state.array
         variance = problem.noise**2 + _LEAST_VARIANCE
-        gain = otf.conj() / (squared(otf) + _DAMPING + strength * variance * _ROUGHNESS * grid.laplacian)
+        gain = inverse_filter(otf, _DAMPING + strength * variance * _ROUGHNESS * grid.laplacian)
         variances = block_variances(grid, squared(gain)) * np.float32(strength * _CAUTION)
         for index in range(_PASSES):
             residual = blur.residual(image, otf)

@@ -9,14 +9,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from napari_blinddeconv.solver import filters
 from napari_blinddeconv.solver.arrays import Array, thinned
 from napari_blinddeconv.solver.grid import Grid
-from napari_blinddeconv.solver.ground import ground_of
-from napari_blinddeconv.solver.noise import noise_model
+from napari_blinddeconv.solver.measures.ground import ground_of
+from napari_blinddeconv.solver.measures.noise import noise_model
+from napari_blinddeconv.solver.measures.scenery import is_sparse
 from napari_blinddeconv.solver.operator import MaskedBlur, room_for
 from napari_blinddeconv.solver.parameters import parameter
 from napari_blinddeconv.solver.photon_fit import DELAY, DELAY_FOR_POINTS, photon_image, scale_of
 from napari_blinddeconv.solver.problem import Problem, Restorer, State
 from napari_blinddeconv.solver.rehearsal import rehearsed
-from napari_blinddeconv.solver.scenery import is_sparse
 
 # A PSF that passes less than this of the finest detail is band-limited.
 _BAND_LIMITED = 0.02

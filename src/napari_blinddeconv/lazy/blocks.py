@@ -1,0 +1,46 @@
+"""Windows into arrays, and cutting an array into blocks of them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+from napari_blinddeconv.solver.arrays import Shape
+
+Window = tuple[slice, ...]  # a start and a stop for each axis
+_BLOCK_VALUES = 2**22
+
+
+def window_of(shape: Sequence[int]) -> Window:
+    return tuple(slice(0, n) for n in shape)
+
+
+def shape_of(window: Window) -> Shape:
+    return tuple(part.stop - part.start for part in window)
+
+
+def inside(window: Window, outer: Window) -> Window:
+    """`window`, counted from the first corner of `outer`."""
+    return tuple(slice(w.start - o.start, w.stop - o.start) for w, o in zip(window, outer, strict=True))
+
+
+def overlap(first: Window, second: Window) -> Window:
+    return tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True))
+
+
+def blocks(shape: Shape, block: Shape, within: Window | None = None) -> Iterator[Window]:
+    """The windows that cut `shape` into blocks, or those of them that reach into `within`."""
+    cuts = (
+        [slice(at, min(at + side, n)) for at in range(part.start // side * side, part.stop, side)]
+        for n, side, part in zip(shape, block, within or window_of(shape), strict=True)
+    )
+    return itertools.product(*cuts)
+
+
+def natural_block(shape: Shape) -> Shape:
+    """A few megabytes, of which the last axes have the most."""
+    block: list[int] = []
+    for n in reversed(shape):
+        block.insert(0, max(1, min(n, 2048, _BLOCK_VALUES // math.prod(block))))
+    return tuple(block)

@@ -1,0 +1,94 @@
+"""Sources from the arrays that users give, whether NumPy's, zarr's or dask's, and dask arrays from sources."""
+
+from __future__ import annotations
+
+import sys
+import uuid
+import weakref
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.lazy.blocks import Window
+from napari_blinddeconv.lazy.sources import Indexed, Source
+from napari_blinddeconv.solver.arrays import Array, numeric
+
+
+class Graph(Indexed):
+    """Any dask array. Each window is computed on its own, so memory does not depend on how the chunks lie."""
+
+    def read(self, window: Window) -> Array:
+        values = self.array[window].compute(scheduler="synchronous")
+        return numeric("The array", values)
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        wrapped = (_wrapped(self.array, name) for name in self.array.dask.layers)
+        return tuple(path for source in wrapped if source for path in source.paths)
+
+
+class Persisted(Graph):
+    """A dask array with chunks in a cluster's memory. Whoever reads a window fetches the chunks for it."""
+
+    def __init__(self, array: Any) -> None:
+        import distributed
+
+        distributed.wait(array)
+        client, name = distributed.get_client(), f"blinddeconv-{uuid.uuid4().hex}"
+        futures = distributed.futures_of(array)
+        client.publish_dataset(futures, name=name)  # a future is of no use inside a pickle
+        weakref.finalize(self, _unpublish, client, name).atexit = False
+        held = {future.key: (partial(_fetched, name, index),) for index, future in enumerate(futures)}
+        super().__init__(type(array)(dict(array.dask) | held, array.name, array.chunks, array.dtype))
+
+
+def is_lazy(value: object) -> bool:
+    dask, zarr = sys.modules.get("dask.array"), sys.modules.get("zarr")
+    return isinstance(value, (Source, getattr(dask, "Array", ()), getattr(zarr, "Array", ())))
+
+
+def source_of(name: str, value: Any) -> Source:
+    """What a user gave as an array. A lazy one is not read."""
+    if type(value).__name__ == "DataArray":  # xarray's, which may wrap a dask array
+        value = value.data
+    if isinstance(value, Source):
+        return value
+    if not is_lazy(value):
+        return Indexed(numeric(name, value))
+    numeric(name, np.empty(0, value.dtype))
+    if not all(isinstance(n, int | np.integer) for n in value.shape):
+        raise InputError(f"{name} has chunks of unknown size. Call its compute_chunk_sizes() first.")
+    if not hasattr(value, "dask"):
+        return Indexed(value)
+    if "distributed" in sys.modules and sys.modules["distributed"].futures_of(value):
+        return Persisted(value)
+    return _wrapped(value, f"original-{value.name}") or Graph(value)
+
+
+def as_dask(source: Source) -> Any:
+    """`source_of` undoes this."""
+    import dask.array
+
+    empty, name = np.empty((0,) * source.ndim, source.dtype), f"blinddeconv-{uuid.uuid4().hex}"
+    return dask.array.from_array(source, source.block, name, asarray=False, fancy=False, meta=empty)
+
+
+def _wrapped(array: Any, key: str) -> Source | None:
+    """The source or zarr array that dask keeps under `key`. Reading that directly spares whole chunks."""
+    layer = array.dask.layers.get(key) if key.startswith("original-") else None
+    original = layer and layer[key]
+    return source_of("The array", original) if is_lazy(original) else None
+
+
+def _fetched(name: str, index: int) -> Any:
+    from distributed import get_client
+
+    return get_client().get_dataset(name)[index].result()
+
+
+def _unpublish(client: Any, name: str) -> None:
+    if client.status == "running":
+        client.loop.add_callback(client.unpublish_dataset, name)  # it may be called on the loop's own thread

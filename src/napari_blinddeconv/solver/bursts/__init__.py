@@ -1,0 +1,1 @@
+"""Several frames of one scene: registering them, their PSFs, and one image from all."""

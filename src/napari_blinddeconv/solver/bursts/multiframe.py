@@ -1,0 +1,122 @@
+"""A PSF for each of several frames of one scene.
+
+The image is integrated out under a Gaussian prior, which leaves a cost in the PSFs alone. Frames that differ
+fix each other's PSFs, up to a blur that all of them share. That is held by the PSFs' positivity, and by a start
+whose width follows from how much the frames differ (von der Lühe's spectral ratio).
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import numpy as np
+from scipy import ndimage
+
+from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum
+from napari_blinddeconv.solver.bursts.descent import descend
+from napari_blinddeconv.solver.grid import Grid, length_of
+from napari_blinddeconv.solver.operator import MaskedBlur
+from napari_blinddeconv.solver.problem import State
+from napari_blinddeconv.solver.spectra import power_of, squared
+
+_ROUNDS = 4
+_ITERATIONS = 20
+_FILLS = 3
+# The power of each frequency counts up to this many times the noise's. A low cap first makes the cost round.
+_CAPS = 30, 3000
+# The first prior: the sharp gradient has this many times the observed power, and this slope.
+_SHARPENING = 20
+_SLOPE = 0.4
+# From the second round on, the prior is the image's own smoothed spectrum to this power.
+_ADAPTATION = 0.8
+# The first PSF's radius is `_RADIUS` over the frequency at which the frames' mean has `_RATIO` times the power
+# of their differences.
+_RADIUS = 0.2
+_RATIO = 30
+_RINGS = 200
+_MILD_SHARPENING = 1.5
+_MILD_RADIUS = 1.5
+
+
+def frame_psfs(frames: Sequence[MaskedBlur], support: Shape, noise: float, effort: float, raw: bool) -> Iterator[State]:
+    """Ever better stacks of PSFs, for frames on one grid. `noise` is the mean variance.
+
+    Unless the frames are `raw`, they differ mostly by compression and warping, to which no halo must be fitted.
+    """
+    grid, seen = frames[0].grid, np.stack([frame.seen for frame in frames])
+    filled, slopes = np.stack([frame.observed for frame in frames]), grid.laplacian + 1e-4
+    level = np.mean([np.square(frame.observed_gradient).sum(0)[frame.seen].mean() for frame in frames])
+    prior = first = (
+        ((_SHARPENING if raw else _MILD_SHARPENING) * float(level) + 1e-9) / slopes / (grid.laplacian + 0.02) ** _SLOPE
+    )
+    offsets = np.indices(support) - np.reshape(support, (-1, *[1] * len(support))) // 2
+    start = 1 / (1 + np.square(length_of(offsets) / (_first_radius(frames) if raw else _MILD_RADIUS)))
+    roots = np.stack([start / np.linalg.norm(start)] * len(frames)).astype(np.float32)
+    steps = max(1, round(_ITERATIONS * effort))
+    for index, cap in enumerate(np.geomspace(_CAPS[0], _CAPS[raw], _ROUNDS).tolist()):
+        otfs = _otfs(grid, roots)
+        gain = otfs.conj() / (power_of(otfs) + noise / prior)
+        for _ in range(_FILLS):
+            image = (gain * grid.transform(filled)).sum(0)
+            filled = np.where(seen, filled, grid.invert(otfs * image))
+        if index:
+            own = _smoothed(squared(image) * slopes) / (grid.size * slopes) + 1e-9
+            prior = own**_ADAPTATION * first ** (1 - _ADAPTATION)
+        spectra = grid.transform(filled) / np.float32(grid.size**0.5)
+        cost = _Cost(grid, spectra, _smoothed(noise + power_of(spectra) / (len(frames) * cap)), prior)
+        for step, (roots, _) in enumerate(islice(descend(cost, roots, lambda s, c=cap: s * (0.3 / c)), steps)):  # type: ignore[misc]  # noqa: B020
+            yield State(_kernels(roots), (index + step / steps) / _ROUNDS)
+    yield State(_kernels(roots), 1.0)
+
+
+class _Cost:
+    """The negative log marginal likelihood for each pixel, and its gradient in the PSFs' square roots."""
+
+    def __init__(self, grid: Grid, spectra: Spectrum, variance: Array, prior: Array) -> None:
+        self._grid, self._spectra, self._variance, self._damping = grid, spectra, variance, variance / prior
+        self._counts = grid.multiplicity * (grid.laplacian > 0) / grid.size
+
+    def __call__(self, roots: Array) -> tuple[float, Array]:
+        otfs = _otfs(self._grid, roots)
+        total = power_of(otfs) + self._damping
+        image = (otfs.conj() * self._spectra).sum(0) / total
+        misfit = otfs * image - self._spectra
+        cost = (power_of(misfit) + self._damping * squared(image)) / self._variance + np.log(total)
+        misfit *= image.conj() / self._variance
+        misfit += otfs / total
+        slope = 2 * self._grid.cut(self._grid.invert(misfit), roots.shape[1:])
+        slope -= _each_sum(slope * _kernels(roots))
+        return float((cost * self._counts).sum()), 2 * roots * slope / _each_sum(roots * roots)
+
+
+def _each_sum(stack: Array) -> Array:
+    return np.asarray(stack.sum(tuple(range(1, stack.ndim)), keepdims=True))
+
+
+def _kernels(roots: Array) -> Array:
+    return np.asarray(roots * roots / _each_sum(roots * roots))
+
+
+def _otfs(grid: Grid, roots: Array) -> Spectrum:
+    return grid.transform(np.stack([grid.place(psf) for psf in _kernels(roots)]))
+
+
+def _smoothed(spectrum: Array) -> Array:
+    return np.asarray(
+        ndimage.uniform_filter(spectrum, 7, mode=["wrap"] * (spectrum.ndim - 1) + ["nearest"]).clip(1e-20)
+    )
+
+
+def _first_radius(frames: Sequence[MaskedBlur]) -> float:
+    grid, shared = frames[0].grid, np.logical_and.reduce([frame.seen_gradient for frame in frames])
+    spectra = [grid.transform(frame.observed_gradient * shared) for frame in frames]
+    mean = np.mean(spectra, axis=0)
+    rings = (np.sqrt(sum(f * f for f in grid.frequencies)) * _RINGS).astype(int).ravel()
+    common = np.bincount(rings, power_of(mean).ravel())
+    differing = np.bincount(rings, np.sum([power_of(s - mean) for s in spectra], axis=0).ravel()) / max(
+        len(frames) - 1, 1
+    )
+    filled = np.flatnonzero(np.bincount(rings))[1:]
+    if not filled.size:
+        return 1.0
+    falling = np.maximum.accumulate(np.log((differing[filled] + 1e-20) / (common[filled] + 1e-12)))
+    return float(_RADIUS * _RINGS / (np.interp(-np.log(_RATIO), falling, filled) + 0.5))

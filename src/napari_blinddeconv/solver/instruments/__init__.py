@@ -1,0 +1,1 @@
+"""PSFs from a few numbers, and fitting those to an image."""

@@ -1,0 +1,102 @@
+"""Fitting a PSF of a few parameters to the observed power spectrum.
+
+The cost is the marginal likelihood under a Gaussian prior on the image (Whittle's form), whose spectrum is a
+power law with a level, a slope and an ellipticity that are fitted too.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, optimize
+
+from napari_blinddeconv.solver import cores
+from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.grid import places
+from napari_blinddeconv.solver.operator import MaskedBlur
+from napari_blinddeconv.solver.problem import Problem
+from napari_blinddeconv.solver.spectra import power_of
+
+# The spectrum is averaged into this many bins along each axis.
+_BINS = {2: (64, 64), 3: (24, 40, 40)}
+# The usual slope of the gradient's power in fluorescence images, and how firmly the fit holds to it and to
+# a round spectrum. Left free, the slope trades with the PSF's width.
+_SLOPES = {2: 0.8, 3: 0.9}
+_SLOPE_HOLDS = {2: 0.1, 3: 0.3}
+_ROUND_HOLD = 0.03
+_KNEE = 0.02
+_STEPS = 15
+# Parameters are shifted by this, so that SciPy's relative difference step is an even one.
+_SHIFT = 20.0
+
+
+@dataclass(frozen=True)
+class Family:
+    """PSFs by their parameters. Each parameter is held to its `usual` value with the weight in `holds`."""
+
+    name: str
+    psf: Callable[[Array], Array]
+    describe: Callable[[Array], dict[str, float]]
+    usual: Sequence[float]
+    holds: Sequence[float]
+    starts: Sequence[Sequence[float]]
+
+
+class SpectralFit:
+    def __init__(self, problem: Problem) -> None:
+        axes = len(problem.view.shape)
+        blur = MaskedBlur(problem.view, (3,) * axes)
+        grid, self._bins = blur.grid, tuple(map(min, _BINS[axes], blur.grid.shape))
+        stored = (*self._bins[:-1], self._bins[-1] // 2 + 1)
+        nearest = [np.rint(f * n).astype(int) % n for f, n in zip(grid.frequencies, self._bins, strict=True)]
+        index = np.ravel_multi_index(np.broadcast_arrays(*nearest), stored, mode="clip")
+        index = (index * (grid.multiplicity > 0)).ravel()  # the first bin does not count
+        counts = np.bincount(index, minlength=np.prod(stored)).astype(float)
+
+        def binned(values: Array) -> Array:
+            total = np.bincount(index, np.broadcast_to(values, grid.laplacian.shape).ravel(), len(counts))
+            return np.asarray(total / counts.clip(1))
+
+        power = power_of(grid.transform(blur.observed_gradient * blur.seen_gradient))
+        self._power = binned(power) / np.count_nonzero(blur.seen) + 1e-9
+        self._noise = binned(grid.laplacian) * problem.noise**2 + 1e-9
+        scaled = [w * f for w, f in zip(grid.weights, grid.frequencies, strict=True)]
+        square = sum(f * f for f in scaled) + 1e-12
+        self._radius = np.log(np.hypot(binned(np.sqrt(square)), _KNEE) / 0.1)
+        self._response = binned(grid.laplacian / (4 * np.pi**2 * square))
+        y, x = scaled[-2:]
+        shapes = [x * x - y * y, 2 * x * y] + [2 * scaled[0] ** 2 - x * x - y * y] * (axes == 3)
+        self._ellipses = np.stack([binned(shape / square) for shape in shapes], 1)
+        counts[0] = 0
+        self._shares, self._slope = counts / counts.sum(), _SLOPES[axes]
+
+    def fit(self, family: Family, start: Sequence[float], steps: int = _STEPS) -> tuple[float, Array]:
+        """The cost for each pixel and the parameters, at the minimum nearest to `start`."""
+        count = len(start)
+        cores.pulse()
+        last: dict[bytes, Array] = {}  # most differences vary only the prior
+
+        def residuals(shifted: Array) -> Array:
+            own, (level, slope, noise, *ellipticity) = shifted[:count] - _SHIFT, shifted[count:] - _SHIFT
+            if own.tobytes() not in last:
+                last[own.tobytes()] = self._passed(family.psf(own))
+            scene = np.exp((level - slope * self._radius + self._ellipses @ ellipticity).clip(-60, 60))
+            ratio = self._power / (scene * self._response * last[own.tobytes()] + self._noise * np.exp(min(noise, 60)))
+            deviance = np.sign(ratio - 1) * np.sqrt(2 * self._shares * (ratio - 1 - np.log(ratio)).clip(0))
+            priors = (
+                [_SLOPE_HOLDS[len(self._bins)] * (slope - self._slope)],
+                _ROUND_HOLD * np.array([noise, *ellipticity]),
+            )
+            return np.concatenate([deviance, *priors, np.multiply(family.holds, own - family.usual)])
+
+        level = np.log(self._power[1:3].mean()) + self._slope * self._radius[1:3].mean()
+        first = np.array([*start, level, self._slope, 0, *[0] * self._ellipses.shape[1]]) + _SHIFT
+        found = optimize.least_squares(residuals, first, max_nfev=steps, diff_step=2e-4, ftol=2e-3, x_scale=0.02)
+        return float(found.cost), found.x[:count] - _SHIFT
+
+    def _passed(self, psf: Array) -> Array:
+        """The PSF's power at the bins' centres."""
+        folded = np.bincount(places(self._bins, psf.shape), psf.ravel(), math.prod(self._bins))
+        spectrum = fft.rfftn(folded.reshape(self._bins)).ravel()
+        return np.asarray(spectrum.real**2 + spectrum.imag**2)

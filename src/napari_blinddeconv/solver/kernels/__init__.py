@@ -1,0 +1,1 @@
+"""What Numba compiles, for the rest of the solver to call: the FFT, and the loops between transforms."""

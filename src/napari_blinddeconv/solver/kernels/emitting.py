@@ -1,0 +1,103 @@
+"""Writing operations on vectors as LLVM instructions, since Numba has none of its own. `lanes` holds the operations."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+LANES = 4
+FLOATS = 2 * LANES
+
+_ELEMENTS = types.float32, types.boolean, types.int64
+VECTOR = ir.VectorType(ir.FloatType(), FLOATS)
+
+
+class _Value(types.Type):  # type: ignore[misc]
+    def __init__(self) -> None:
+        super().__init__("ComplexLanes")
+
+
+VALUE = _Value()
+register_model(_Value)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR))
+
+
+class Code:
+    """Emits the instructions of one operation, whose arguments are known by their position."""
+
+    def __init__(self, context: Any, builder: Any, kinds: Any, values: Any) -> None:
+        self.builder, self.values, self._context, self._kinds = builder, values, context, kinds
+
+    def number(self, argument: int, kind: Any = types.intp) -> Any:
+        return self._context.cast(self.builder, self.values[argument], self._kinds[argument], kind)
+
+    def vector(self, argument: int) -> Any:
+        is_value = self._kinds[argument] == VALUE
+        return self.values[argument] if is_value else self.spread(self.number(argument, types.float32))
+
+    def pointer(self, array: int, index: Any = None) -> Any:
+        data = self._context.make_array(self._kinds[array])(self._context, self.builder, self.values[array]).data
+        return data if index is None else self.builder.gep(data, [index])
+
+    def load(self, pointer: Any, kind: Any = VECTOR, align: int = 4) -> Any:
+        return self.builder.load(self.builder.bitcast(pointer, kind.as_pointer()), typ=kind, align=align)
+
+    def store(self, vector: Any, pointer: Any) -> None:
+        self.builder.store(vector, self.builder.bitcast(pointer, vector.type.as_pointer()), align=4)
+
+    def constant(self, real: float, imaginary: float) -> Any:
+        return VECTOR([real, imaginary] * LANES)
+
+    def spread(self, number: Any) -> Any:
+        return self.mix([self.builder.insert_element(VECTOR(ir.Undefined), number, ir.IntType(32)(0))], [0] * FLOATS)
+
+    def spread_pair(self, pointer: Any) -> Any:
+        return self.mix([self.load(pointer, ir.VectorType(ir.FloatType(), 2))], [0, 1] * LANES)
+
+    def mix(self, vectors: Sequence[Any], picks: Sequence[int]) -> Any:
+        """Floats from one or two vectors, by their place in both together."""
+        return self.builder.shuffle_vector(vectors[0], vectors[-1], ir.VectorType(ir.IntType(32), len(picks))([*picks]))
+
+    def swapped(self, vector: Any) -> Any:
+        return self.mix([vector], [place ^ 1 for place in range(FLOATS)])
+
+    def function(self, name: str, count: int) -> Any:
+        kind = ir.FunctionType(VECTOR, [VECTOR] * count)
+        return cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}.v{FLOATS}f32")
+
+    def multiply_add(self, first: Any, second: Any, third: Any) -> Any:
+        return self.builder.call(self.function("fmuladd", 3), [first, second, third])
+
+    def times(self, vector: Any, reals: Any, imaginaries: Any) -> Any:
+        """`imaginaries` holds each imaginary part twice, and the first time negated."""
+        return self.multiply_add(self.swapped(vector), imaginaries, self.builder.fmul(vector, reals))
+
+
+def operation(count: int, gives: bool = True) -> Callable[[Callable[[Code], Any]], Any]:
+    """Make a function that emits code into one that kernels can call with `count` arguments."""
+
+    def declare(emit: Callable[[Code], Any]) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            value = emit(Code(context, builder, signature.args, values))
+            return value if gives else context.get_dummy_value()
+
+        def typed(*kinds: Any) -> Any:
+            if any(
+                isinstance(kind, types.Array) and (kind.layout != "C" or kind.dtype not in _ELEMENTS) for kind in kinds
+            ):
+                return None  # a typing error, where the code would read the wrong bytes
+            return (VALUE if gives else types.void)(*kinds), generate
+
+        # Numba reads the number of arguments from the function's signature.
+        by_count = {
+            1: lambda _, a: typed(a),
+            2: lambda _, a, b: typed(a, b),
+            3: lambda _, a, b, c: typed(a, b, c),
+            4: lambda _, a, b, c, d: typed(a, b, c, d),
+            8: lambda _, a, b, c, d, e, f, g, h: typed(a, b, c, d, e, f, g, h),
+        }
+        return intrinsic(by_count[count])
+
+    return declare

@@ -1,0 +1,64 @@
+"""The level under which a restored image may not fall."""
+
+import numpy as np
+
+from napari_blinddeconv.solver import filters
+from napari_blinddeconv.solver.arrays import Array, thinned
+from napari_blinddeconv.solver.measures.noise import noise_model
+from napari_blinddeconv.solver.measures.scenery import counts_photons, has_bare_ground, is_sparse
+from napari_blinddeconv.solver.observation import Observation, once
+
+_QUANTILE = 0.03
+# Where the noise does not tell at which level there is no light, the ground lies this many deviations down.
+_DEPTH = 3.0
+# Under a sky it lies this many times the noise down, or noise that can only add light would raise the sky.
+_SKY_MARGIN = 0.25
+_SKY_SMOOTHING = 8
+_SAMPLES = 5000
+
+
+def ground_of(view: Observation, sample: Observation) -> Array:
+    """One value, or for a sky one for each pixel of the standardised view. `sample` stands for the whole image."""
+    if len(view.shape) == 3 or not is_sparse(sample):
+        return _level(sample)
+    level, down, across = _sky_plane(sample)
+    rows, columns = np.ogrid[: view.shape[0], : view.shape[1]]
+    top = view.positions(np.column_stack([0 * columns[0], columns[0]]))
+    plane = (down * rows).astype(np.float32) + (level + down * top[:, 0] + across * top[:, 1]).astype(np.float32)
+    return np.asarray(np.minimum(plane, _local_sky(view)) - _SKY_MARGIN * noise_model(sample).floor ** 0.5, np.float32)
+
+
+@once
+def smoothed(view: Observation) -> Array:
+    return np.asarray(filters.gaussian(view.values, 1.0))
+
+
+@once
+def _local_sky(view: Observation) -> Array:
+    return np.asarray(filters.gaussian(view.values, _SKY_SMOOTHING))
+
+
+@once
+def _level(view: Observation) -> Array:
+    darkest, noise = np.quantile(thinned(smoothed(view), view.seen), _QUANTILE), noise_model(view)
+    if not counts_photons(view):
+        return np.asarray(darkest - _DEPTH, np.float32)
+    if len(view.shape) == 2 and has_bare_ground(view):
+        return np.asarray(darkest, np.float32)
+    return np.asarray(darkest - noise.floor / noise.photon, np.float32)  # the level of no light
+
+
+@once
+def _sky_plane(view: Observation) -> Array:
+    """The level and the slopes of the plane through the sky, with whatever stands above it clipped away."""
+    where = np.unravel_index(thinned(np.arange(view.seen.size).reshape(view.shape), view.seen, _SAMPLES), view.shape)
+    places, values = view.positions(np.column_stack(where)).T, smoothed(view)[where]
+    centre = places.mean(1)
+    rows = np.stack([np.ones(len(values)), *(places - centre[:, None])])
+    kept = values <= np.quantile(values, 0.7)
+    for _ in range(8):
+        counted = rows * kept
+        found = np.linalg.lstsq(np.einsum("ik,jk", counted, rows), np.einsum("ik,k", counted, values), 1e-14)[0]
+        excess = values - np.einsum("i,ik", found, rows)
+        kept = excess <= 2.5 * np.sqrt(np.square(excess.clip(None, 0) * kept).sum() / kept.sum() * 2) + 1e-9
+    return np.array([found[0] - found[1:] @ centre, *found[1:]])

@@ -1,0 +1,1 @@
+"""How `auto` finds a PSF of any shape, and checks it."""

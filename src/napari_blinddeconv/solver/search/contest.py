@@ -1,0 +1,101 @@
+"""Several searches for a free-form PSF, ranked by their evidence."""
+
+import math
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, replace
+
+from napari_blinddeconv.solver import psf as psfs
+from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.evidence import Evidence
+from napari_blinddeconv.solver.problem import Problem, State, within
+from napari_blinddeconv.solver.search.refit import Refit
+from napari_blinddeconv.solver.search.searches import Search, polished
+from napari_blinddeconv.solver.together import together
+
+_PLAIN = Refit(whitening=math.inf, smoothing=0.3, pruning=0, floor=0.03)
+_GENTLE = Refit(whitening=math.inf, smoothing=0.3, pruning=3, floor=0.015)
+EDGES = Search(18, 120, 0.06, _PLAIN)
+_INK = Search(18, 120, 0.06, replace(_PLAIN, whitening=0.3), ink=1.0)
+# More searches in the leader's manner. The first runs in a tight support; the rest run until two agree.
+_MORE_EDGES = (
+    Search(8, 55, 0.06, _PLAIN),
+    Search(18, 120, 0.06, _GENTLE, patience=0.5),
+    Search(35, 200, 0.025, _PLAIN),
+    Search(12, 85, 0.06, _PLAIN, patience=1),
+)
+_MORE_INK = (
+    replace(_INK, ink=0.7),
+    replace(_INK, refit=_PLAIN, ink=0.8, patience=0.7),
+    replace(_INK, refit=_PLAIN, patience=0.7),
+    replace(_INK, ink=0.6, patience=1),
+)
+_AGREED = 0.8
+_CONVINCING = 0.85  # which spares the first two searches a third opinion
+_ROUGHLY_AGREED = 0.5  # which a quick effort is content with
+_WIDENING = 1.6
+_CHEAP = 300 * 300  # pixels
+
+
+@dataclass(frozen=True)
+class Entry:
+    cost: float
+    psf: Array
+    search: Search
+    hemmed_in: bool
+
+
+class Contest:
+    """`support` grows up to `limit` if the winner fills it."""
+
+    def __init__(self, problem: Problem, support: Shape, limit: Shape) -> None:
+        self._problem, self.support, self._limit = problem, support, limit
+        self.evidence = Evidence(problem, support)
+        self.ranked: list[Entry] = []
+
+    @property
+    def agreement(self) -> float:
+        """How nearly another search found the winner. One that was hemmed in around it is no witness."""
+        winner, *others = self.ranked
+        return max(psfs.similarity(winner.psf, other.psf) for other in others if not other.hemmed_in)
+
+    def run(self) -> Iterator[State]:
+        yield from within(self._enter((EDGES, self.support), (_INK, self.support)), 0, 0.5)
+        best = self.ranked[0]
+        if psfs.fills_support(best.psf, self.support) and self.support != self._limit:
+            self.support = tuple(map(min, psfs.scaled_support(self.support, _WIDENING), self._limit))
+            yield from within(self._enter((best.search, self.support)), 0.5, 0.55)
+        inked = self._problem.view.ground.bare or bool(self.ranked[0].search.ink)
+        last, *others = _MORE_INK if inked else _MORE_EDGES
+        effort, first = self._problem.effort, self.ranked[0]
+        if effort < 1 and self.agreement > _ROUGHLY_AGREED:
+            return
+        # Searches that shrink the PSF of thin lines agree in doing so.
+        second = [(others[0], self.support)] * (effort > 1 or self.agreement < _CONVINCING or inked)
+        yield from within(self._enter(*second, *self._tight(last)), 0.55, 0.8)
+        if effort > 1 or (effort == 1 and self.agreement < _AGREED):
+            yield from within(self._enter(*((search, self.support) for search in others[1:])), 0.8, 0.9)
+        if psfs.similarity(first.psf, self.ranked[0].psf) < _AGREED:
+            yield from within(self._enter(*self._tight(last)), 0.9, 1)
+
+    def _tight(self, search: Search) -> list[tuple[Search, Shape]]:
+        """Long edges leave streaks in a PSF that has room for them."""
+        tight = (int(1.2 * n + 4) | 1 for n in psfs.extent(self.ranked[0].psf))
+        return [(search, tuple(map(min, tight, self.support)))] * (self._problem.effort >= 1)
+
+    def _enter(self, *searches: tuple[Search, Shape]) -> Iterator[State]:
+        """One search in its support, or two at once."""
+        runs = [self._entry(*search) for search in searches]
+        entries = (yield from together(*runs)) if len(runs) == 2 else [(yield from runs[0])] if runs else []
+        self.ranked = sorted([*self.ranked, *entries], key=lambda each: each.cost)
+        yield State(self.ranked[0].psf, 1.0)
+
+    def _is_hurried(self, search: Search) -> bool:
+        """Thin lines settle late. Edges gain a little from the time too, where it is cheap."""
+        view, quick = self._problem.view, self._problem.effort < 1
+        return quick and not view.ground.bare if search.ink else quick or view.values.size > _CHEAP
+
+    def _entry(self, search: Search, support: Shape) -> Generator[State, None, Entry]:
+        search = replace(search, hurried=self._is_hurried(search))
+        psf = yield from within(search.run(self._problem, support), 0, 0.7)
+        psf = yield from within(polished(self._problem, psf, self.support), 0.7, 0.95)
+        return Entry(self.evidence.cost(psf), psf, search, hemmed_in=support != self.support)

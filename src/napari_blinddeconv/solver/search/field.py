@@ -1,0 +1,52 @@
+"""Whether one PSF holds across the field."""
+
+from collections.abc import Generator, Sequence
+
+import numpy as np
+
+from napari_blinddeconv.solver import psf as psfs
+from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.evidence import Evidence
+from napari_blinddeconv.solver.problem import Problem, State, within
+from napari_blinddeconv.solver.search.contest import EDGES
+from napari_blinddeconv.solver.search.searches import polished
+from napari_blinddeconv.solver.together import together
+
+# Two PSFs differ if they are less similar than this, and each gains this much evidence over the other in its own
+# part. A part's own PSF must gain more over the common one, which had all the data to go on.
+_SIMILAR = 0.7
+_MUTUAL_MARGIN = 0.02
+_MARGIN = 0.05
+# If even the worst part gives a PSF this similar to the common one, all is well.
+_SAME = 0.85
+# A part must be this many PSFs wide, and have this many pixels, to have a say.
+_LEAST_WIDTHS = 4
+_LEAST_PIXELS = 135**2
+
+
+def differs(parts: Sequence[Problem], psf: Array) -> Generator[State, None, bool]:
+    """Search anew in the part that `psf` explains worst and in the one opposite, and return whether they disagree."""
+    sides = psfs.extent(psf)
+    large = (part for part in parts if part.view.values.size >= _LEAST_PIXELS)
+    wide = [part for part in large if (np.divide(part.view.shape, sides) >= _LEAST_WIDTHS).all()]
+    if len(wide) < 2:
+        return False
+    judges = [Evidence(part, psf.shape) for part in wide]
+    worst = int(np.argmin([judge.gain(psf) for judge in judges]))
+    opposite = len(wide) - 1 - worst if 2 * worst != len(wide) - 1 else 0
+    here, there = yield from together(*(_search(wide[at], max(sides)) for at in (worst, opposite)))
+    if psfs.similarity(here, psf) < _SIMILAR and judges[worst].cost(psf) - judges[worst].cost(here) > _MARGIN:
+        return True
+    if psfs.similarity(here, psf) > _SAME:
+        return False
+    gains = (
+        judges[at].cost(other) - judges[at].cost(own)
+        for at, own, other in ((worst, here, there), (opposite, there, here))
+    )
+    return psfs.similarity(here, there) < _SIMILAR and min(gains) > _MUTUAL_MARGIN
+
+
+def _search(part: Problem, side: int) -> Generator[State, None, Array]:
+    support = tuple(min(int(1.5 * side) + 6, n // 3) | 1 for n in part.view.shape)
+    found = yield from within(EDGES.run(part, support), 0, 0.7)
+    return (yield from within(polished(part, found, support), 0.7, 1))

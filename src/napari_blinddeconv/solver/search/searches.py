@@ -1,0 +1,104 @@
+"""The ways in which `auto` looks for a free-form PSF, and polishes one."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from napari_blinddeconv.solver import psf as psfs
+from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.image_step import ImageStep
+from napari_blinddeconv.solver.operator import MaskedBlur
+from napari_blinddeconv.solver.problem import Problem, State
+from napari_blinddeconv.solver.pyramid import Level, coarse_to_fine, rising_weight
+from napari_blinddeconv.solver.search.refit import Refit
+
+_DATA_PENALTY = 0.7
+_EXPONENT = 0.5
+_ITERATIONS = 4
+_ALTERNATIONS = 8
+# On levels finer than this the shape is mostly settled, and a hurried search runs only the later half of the weights.
+_SETTLED = 0.6
+# On levels finer than this the PSF has its extent, and gets only this many pixels on each side to grow into.
+_FOUND = 0.45
+_GROWTH = 3
+# Beside the ink's prior, that on the gradient has this share of its usual weight.
+_INK_GRADIENT_SHARE = 0.3
+_INK_PENALTY = 0.5
+
+_ROOM = 4
+_POLISH_ALTERNATIONS = 5
+_POLISH_ITERATIONS = 3
+POLISH = Refit(whitening=0.1, smoothing=0.1, pruning=2, floor=0.025)
+_POLISH_WEIGHT = 600
+_POLISH_EXPONENT = 0.2
+_POLISH_PENALTY = 0.06
+
+
+@dataclass(frozen=True)
+class Search:
+    """Coarse-to-fine alternating MAP, with the data's weight rising on each level as in `map-admm`.
+
+    A lower `penalty` keeps fewer edges. With an `ink` threshold the image is also held to a flat ground,
+    which finds the PSF in text and other thin lines, where a prior on edges alone shrinks it.
+    `patience` gives the coarse levels more alternations, in which long paths can unfold.
+    """
+
+    first_weight: float
+    last_weight: float
+    penalty: float
+    refit: Refit
+    ink: float = 0.0
+    patience: float = 0.0
+    hurried: bool = True
+
+    def run(self, problem: Problem, support: Shape) -> Iterator[State]:
+        return coarse_to_fine(problem.view, support, partial(self.refine, problem))
+
+    def refine(self, problem: Problem, level: Level, psf: Array) -> Iterator[State]:
+        if level.scale > _FOUND and psf.max() < 1:
+            lit = psfs.centred(psf)
+            psf = psfs.resized(lit, np.minimum(np.add(lit.shape, 2 * _GROWTH), psf.shape).tolist())
+        blur, noise = MaskedBlur(level.view, psf.shape), problem.noise * level.scale
+        ground = problem.view.ground if self.ink else None
+        latent = ImageStep(
+            blur, _DATA_PENALTY, self.penalty, ground=ground, ink_penalty=_INK_PENALTY, fill_every=_ITERATIONS
+        )
+        steps = np.linspace(
+            0, 4, problem.iterations(_ALTERNATIONS / level.scale**self.patience), endpoint=False
+        ).tolist()
+        if level.scale > _SETTLED and self.hurried and max(psf.shape) > 15:
+            steps = steps[len(steps) // 2 :]
+        for index, step in enumerate(steps):
+            weight = rising_weight(self.first_weight, self.last_weight, step)
+            variance = 1 / (weight * level.scale**0.5) + noise**2
+            latent.start(psf)
+            if ground:
+                latent.threshold = self.ink * (self.last_weight / weight) ** 0.5
+                latent.iterate(_EXPONENT, _INK_GRADIENT_SHARE * variance, _ITERATIONS)
+                edges = blur.grid.gradient(latent.ink)
+            else:
+                latent.iterate(_EXPONENT, variance, _ITERATIONS)
+                edges = latent.edges
+            psf = self.refit(blur, edges, psf, noise)
+            yield State(psf, (index + 1) / len(steps))
+
+
+def polished(problem: Problem, psf: Array, support: Shape, refit: Refit = POLISH) -> Iterator[State]:
+    """Sparse edges find a PSF's shape but thicken it. More of the image's detail then thins it."""
+    psf = psfs.confined(psf, support)
+    psf = psfs.resized(psf, [n + 2 * min(_ROOM, side // 2) for n, side in zip(psf.shape, support, strict=True)])
+    blur = MaskedBlur(problem.view, psf.shape)
+    latent, variance = (
+        ImageStep(blur, _DATA_PENALTY, _POLISH_PENALTY, fill_every=_POLISH_ITERATIONS),
+        1 / _POLISH_WEIGHT + problem.noise**2,
+    )
+    count = problem.iterations(_POLISH_ALTERNATIONS)
+    for index in range(-2, count):  # the first two only settle the image
+        latent.start(psf)
+        latent.iterate(_POLISH_EXPONENT, variance, _POLISH_ITERATIONS)
+        if index >= 0:
+            psf = refit(blur, (latent.edges + latent.gradient) / 2, psf, problem.noise)
+        yield State(psf, (index + 2) / (count + 2))
+    yield State(psfs.confined(psf, support), 1.0)

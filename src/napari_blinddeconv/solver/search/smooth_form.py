@@ -1,0 +1,37 @@
+"""A free-form PSF for images that came through optics: it has no detail as fine as a pixel."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from napari_blinddeconv.solver import psf as psfs
+from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.measures.noise import noise_model
+from napari_blinddeconv.solver.measures.scenery import without_hits
+from napari_blinddeconv.solver.problem import Problem, State, within
+from napari_blinddeconv.solver.search.contest import EDGES
+from napari_blinddeconv.solver.search.searches import POLISH, polished
+
+_SEARCH = replace(EDGES, refit=replace(EDGES.refit, smoothing=3))
+_POLISH = replace(POLISH, whitening=math.inf, smoothing=3)
+# A prior on edges leaves out the lens's own softness, which this Gaussian deviation puts back.
+_SOFTNESS = 0.8
+
+
+def for_photons(problem: Problem) -> Problem:
+    """Without hits, and with the mean noise. The typical noise is that of the dark, where no edges are."""
+    view = without_hits(problem.view)
+    return replace(problem, view=view, noise=float(noise_model(view).variance(view.values[view.seen]).mean()) ** 0.5)
+
+
+def search(problem: Problem, support: Shape) -> Iterator[State]:
+    psf = yield from within(_SEARCH.run(problem, support), 0, 0.65)
+    yield from within(refine(problem, psf, support), 0.65, 1)
+
+
+def refine(problem: Problem, psf: Array, support: Shape) -> Iterator[State]:
+    psf = yield from within(polished(problem, psf, support, _POLISH), 0, 1)
+    yield State(psfs.confined(ndimage.gaussian_filter(np.pad(psf, 3), _SOFTNESS), support), 1.0)
