@@ -47,6 +47,19 @@ def test_drift_gets_a_free_psf():
     assert similarity(estimate.psf, drift) > 0.9
 
 
+def test_a_lone_cell_body_is_not_taken_for_a_star():
+    rng, scene = np.random.default_rng(0), np.zeros((200, 200))
+    for _ in range(25):  # dendrites that wander away from it
+        turns = rng.uniform(3.6, 5.8) + np.cumsum(rng.normal(0, 0.15, 130))
+        path = np.cumsum([np.sin(turns), np.cos(turns)], 1) + np.c_[[150, 100]]
+        scene[tuple(path.round().astype(int).clip(0, 199))] = 300
+    scene[np.hypot(*np.ogrid[-160:40, -100:100]) < 7] = 2000
+    observed, truth = scenes.counted(20 + scene, DEFOCUSED)
+    result = bd.deconvolve(observed)
+    assert result.details[0]["blur"] != "stars"
+    assert smooth_error(result.image, truth) < 0.7 * smooth_error(observed, truth)
+
+
 @pytest.mark.parametrize("model", ["gaussian", "moffat"])
 def test_an_elliptical_spot_is_fitted(model):
     spot = getattr(bd, f"{model}_psf")((25, 25), (3, 6), angle=30)

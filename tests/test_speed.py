@@ -59,9 +59,9 @@ CASES = {
 @pytest.mark.parametrize(
     ("kind", "how", "most_pairs", "least_gain"),
     [
-        ("shake", "quick", 700, 6.5), ("shake", "blind", 2200, 8), ("shake", "known", 130, 18),
-        ("cells", "blind", 600, 6.5), ("cells", "known", 70, 10), ("stars", "blind", 120, 18),
-        ("stars", "known", 120, 18), ("volume", "blind", 450, 4.4), ("volume", "known", 360, 4.4),
+        ("shake", "quick", 500, 6.5), ("shake", "blind", 2000, 8), ("shake", "known", 100, 18),
+        ("cells", "blind", 540, 6.5), ("cells", "known", 70, 10), ("stars", "blind", 80, 24),
+        ("stars", "known", 80, 24), ("volume", "blind", 360, 10), ("volume", "known", 330, 12),
     ],
 )  # fmt: skip
 def test_cost_in_transforms_and_gain_in_decibels(transformed, kind, how, most_pairs, least_gain):
@@ -69,7 +69,6 @@ def test_cost_in_transforms_and_gain_in_decibels(transformed, kind, how, most_pa
     given = {"quick": {"effort": "quick"}, "blind": {}, "known": {"psf": psf}}[how]
     image = bd.deconvolve(observed, **given, **MICROSCOPE if kind == "volume" else {}).image
     gain = 20 * np.log10(scenes.smooth_error(observed, truth) / scenes.smooth_error(image, truth))
-    print("COST", kind, how, sum(transformed) / 2 / observed.size, gain)
     assert sum(transformed) / 2 / observed.size < most_pairs
     assert gain > least_gain
 

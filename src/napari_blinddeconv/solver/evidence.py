@@ -51,7 +51,7 @@ class Evidence:
         """In about nats for each pixel. Only differences between PSFs have a meaning, and lower is better."""
         ground, edge = _WEIGHTS[self._ground.bare]
         complexity = _PIXEL_COST * np.count_nonzero(psf) / np.count_nonzero(self._blur.seen)
-        return complexity + self._spectral_cost(psf) + ground * self._ground_cost(psf) + edge * self._edge_cost(psf)
+        return complexity + self._spectral_cost(psf) + ground * self._ground_cost(psf) + edge * self.edge_cost(psf)
 
     def gain(self, psf: Array) -> float:
         """How much likelier the spectrum is under `psf` than under no blur.
@@ -84,7 +84,8 @@ class Evidence:
         contrast = np.square(heights.clip(0, self._tallest)).mean()
         return float(np.log((np.abs(heights).mean() + 1e-9) / np.sqrt(contrast + 1e-18)))
 
-    def _edge_cost(self, psf: Array) -> float:
+    def edge_cost(self, psf: Array) -> float:
+        """The logarithm of how many edges the restored image has."""
         latent = ImageStep(self._blur, 0.5, 0.03, fill_every=4)
         latent.start(psf)
         latent.iterate(0.5, 1 / 300 + self._noise, 12)

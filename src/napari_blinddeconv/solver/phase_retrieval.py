@@ -8,11 +8,13 @@ from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.grid import Grid
 
 # Gerchberg and Saxton's alternating projections stall in local minima, so the first steps reflect
-# instead (Luke, 2005), with a feedback that rises from 0.75 to 1.
-_REFLECTIONS = 130
+# instead (Luke, 2005).
+_REFLECTIONS = 100
+_FEEDBACK = 0.95
 _PROJECTIONS = 20
-# The magnitudes are estimates, so each step imposes only this share of them.
-_TRUST = 0.95
+# A frequency far below its magnitude has a phase that rounding decides. Raising it only part of the way keeps
+# such errors from growing into another PSF.
+_SOFTNESS = 0.3
 
 
 def retrieved(
@@ -26,11 +28,10 @@ def retrieved(
         psf = grid.place(rng.random(support, np.float32) ** 4)
         for step in range(_REFLECTIONS + _PROJECTIONS):
             spectrum = grid.transform(psf)
-            spectrum *= _TRUST * magnitude / (np.abs(spectrum) + 1e-9) + (1 - _TRUST)
+            spectrum *= magnitude / (np.abs(spectrum) + _SOFTNESS * magnitude + 1e-9)
             fitted = grid.invert(spectrum)
             if step < _REFLECTIONS:
-                feedback = 1 - 0.25 * float(np.exp(-((step / 7) ** 3)))
-                psf = np.where(inside & (2 * fitted > psf), fitted, feedback * psf + (1 - 2 * feedback) * fitted)
+                psf = np.where(inside & (2 * fitted > psf), fitted, _FEEDBACK * psf + (1 - 2 * _FEEDBACK) * fitted)
             else:
                 psf = fitted.clip(0) * inside
         yield float(np.square(np.abs(grid.transform(psf)) - magnitude).sum()), grid.cut(psf, support)

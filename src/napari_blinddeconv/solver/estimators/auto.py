@@ -16,10 +16,15 @@ from napari_blinddeconv.solver.together import together
 # Sources are points if this many match each other, and they are this share of all. Cells never match as well.
 _LEAST_POINTS = 4
 _LEAST_SHARE = 0.15
-# The pupil wins if it is the same as the free PSF, or similar and explains the spectrum at most this much worse.
+# Fewer sources give way to a PSF that explains the spectrum this much better.
+_BEATS_SOURCES = 0.005
+# The pupil stands if it is the same as the free PSF, or similar and explains the spectrum at most this much worse.
 _SAME = 0.95
 _SIMILAR = 0.88
-_SLACK = 0.002
+_SLACK = 0.0015
+# Smooth specimens make the pupil's PSF too wide. If the spectrum is undecided, such a one shows by this much more
+# cost in edges.
+_RINGS = 0.12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,12 +42,24 @@ class Auto(Estimator):
             if count >= _LEAST_POINTS and share >= _LEAST_SHARE:
                 yield stars
                 return
-            if len(support) == 2 and problem.optics is None and count:  # a sky with few stars has nothing better
-                yield replace(stars, verdict=replace(stars.verdict, confidence=min(stars.verdict.confidence, 0.4)))
+            if len(support) == 2 and problem.optics is None and count:
+                doubted = replace(stars.verdict, confidence=min(stars.verdict.confidence, 0.4))
+                yield from _from_few_sources(problem, support, replace(stars, verdict=doubted))
                 return
         optical = problem.optics is not None or counts_photons(problem.view)
         for state in _through_optics(problem, support) if optical else free_form.estimate(problem, support):
             yield replace(state, done=0.05 + 0.95 * state.done)
+
+
+def _from_few_sources(problem: Problem, support: Shape, stars: State) -> Iterator[State]:
+    """A sky with few stars has nothing better. But in a specimen, the one source may be a cell's body."""
+    if counts_photons(problem.view):
+        for other in _through_optics(problem, support):
+            yield State(other.array, 0.05 + 0.95 * other.done)
+        evidence = Evidence(smooth_form.for_photons(problem), support)
+        if evidence.gain(other.array) > evidence.gain(stars.array) + _BEATS_SOURCES:
+            stars = other
+    yield stars
 
 
 def _through_optics(problem: Problem, support: Shape) -> Iterator[State]:
@@ -56,6 +73,9 @@ def _through_optics(problem: Problem, support: Shape) -> Iterator[State]:
         within(smooth_form.search(problem, support), 0, 0.95), Optical().fit(problem, support, 1.0)
     )
     evidence, similarity = Evidence(problem, support), psfs.similarity(model, free)
-    if similarity < _SIMILAR or (similarity < _SAME and evidence.gain(model) < evidence.gain(free) - _SLACK):
+    shortfall = evidence.gain(free) - evidence.gain(model)
+    if similarity < _SIMILAR or (similarity < _SAME and shortfall > _SLACK):
         model, verdict = free, Verdict("smooth", float(evidence.gain(free) > 0), support)
+    elif 0 < shortfall <= _SLACK and evidence.edge_cost(model) > evidence.edge_cost(free) + _RINGS:
+        model, verdict.values["refined"] = smooth_form.mixed(model, free), True
     yield State(model, 1.0, verdict)

@@ -27,7 +27,7 @@ from napari_blinddeconv.solver.spectra import power_of, squared
 # Beta is fitted between about these frequencies, in cycles per pixel.
 _LOWEST, _HIGHEST = 0.02, 0.3
 # This many of the best-fitting starts, and their mirror images, are restored to choose between them.
-_FINALISTS = 4
+_FINALISTS = 8
 _CHOICE_WEIGHT = 0.003
 _CHOICE_PENALTIES = 0.1, 0.003
 _CHOICE_ITERATIONS = 6

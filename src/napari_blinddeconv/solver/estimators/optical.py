@@ -46,8 +46,7 @@ class Optical(Estimator):
         if self.least_gain < 1:
             evidence = Evidence(problem, verdict.support)
             free = yield from within(smooth_form.refine(problem, psf, verdict.support), 0.6, 1)
-            # The free PSF lacks the faint wings, so half of the model stays.
-            mixed = psfs.normalised(psf + psfs.resized(free, psf.shape))
+            mixed = smooth_form.mixed(psf, free)
             if evidence.gain(mixed) > evidence.gain(psf) + self.least_gain:
                 psf, verdict.values["refined"] = mixed, True
         yield State(psf, 1.0, verdict)

@@ -26,6 +26,9 @@ _SLOPES = {2: 0.8, 3: 0.9}
 _SLOPE_HOLDS = {2: 0.1, 3: 0.3}
 _ROUND_HOLD = 0.03
 _KNEE = 0.02
+# A PSF's parameters, in radians or logarithms, are expected within about this of the usual. It decides only where
+# pixels are few.
+_SPREAD = 1.0
 _STEPS = 15
 # Parameters are shifted by this, so that SciPy's relative difference step is an even one.
 _SHIFT = 20.0
@@ -59,7 +62,8 @@ class SpectralFit:
             return np.asarray(total / counts.clip(1))
 
         power = power_of(grid.transform(blur.observed_gradient * blur.seen_gradient))
-        self._power = binned(power) / np.count_nonzero(blur.seen) + 1e-9
+        pixels = np.count_nonzero(blur.seen)
+        self._power, self._least_hold = binned(power) / pixels + 1e-9, math.sqrt(2 / pixels) / _SPREAD
         self._noise = binned(grid.laplacian) * problem.noise**2 + 1e-9
         scaled = [w * f for w, f in zip(grid.weights, grid.frequencies, strict=True)]
         square = sum(f * f for f in scaled) + 1e-12
@@ -73,7 +77,7 @@ class SpectralFit:
 
     def fit(self, family: Family, start: Sequence[float], steps: int = _STEPS) -> tuple[float, Array]:
         """The cost for each pixel and the parameters, at the minimum nearest to `start`."""
-        count = len(start)
+        count, holds = len(start), np.maximum(family.holds, self._least_hold)
         cores.pulse()
         last: dict[bytes, Array] = {}  # most differences vary only the prior
 
@@ -88,7 +92,7 @@ class SpectralFit:
                 [_SLOPE_HOLDS[len(self._bins)] * (slope - self._slope)],
                 _ROUND_HOLD * np.array([noise, *ellipticity]),
             )
-            return np.concatenate([deviance, *priors, np.multiply(family.holds, own - family.usual)])
+            return np.concatenate([deviance, *priors, holds * (own - family.usual)])
 
         level = np.log(self._power[1:3].mean()) + self._slope * self._radius[1:3].mean()
         first = np.array([*start, level, self._slope, 0, *[0] * self._ellipses.shape[1]]) + _SHIFT

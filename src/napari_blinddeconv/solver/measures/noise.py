@@ -17,6 +17,8 @@ _SHARE = 0.8
 _MEAN_OF_SHARE = 0.5586  # of the absolute value of a unit Gaussian
 # The noise is measured between these quantiles of the brightness, wherever there are enough pixels.
 _QUANTILES = 0, 0.2, 0.4, 0.6, 0.75, 0.86, 0.93, 0.97, 0.99, 0.997
+# Whole counts give many equal brightnesses. Those that differ by less than this do so only by rounding.
+_TIE = 1e-5
 _LEAST_PIXELS = 100
 _MOST_PIXELS = 8000
 # Keeps the weights of noiseless data finite, in standardised units.
@@ -61,7 +63,7 @@ def noise_model(view: Observation) -> NoiseModel:
         return NoiseModel(0.0, _LEAST_VARIANCE, 0.0)
     local = filters.box(view.values, 3, (-2, -1))
     ranked = np.sort(thinned(local, valid))
-    bounds = ranked[(np.array(_QUANTILES) * len(ranked)).astype(int)]
+    bounds = ranked[(np.array(_QUANTILES) * len(ranked)).astype(int)] + _TIE
     below = [np.zeros_like(valid), *(valid & (local <= bound) for bound in bounds[1:])]
     groups = [group for low, high in pairwise(below) if np.count_nonzero(group := high & ~low) >= _LEAST_PIXELS] or [
         valid

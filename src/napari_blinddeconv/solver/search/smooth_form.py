@@ -35,3 +35,8 @@ def search(problem: Problem, support: Shape) -> Iterator[State]:
 def refine(problem: Problem, psf: Array, support: Shape) -> Iterator[State]:
     psf = yield from within(polished(problem, psf, support, _POLISH), 0, 1)
     yield State(psfs.confined(ndimage.gaussian_filter(np.pad(psf, 3), _SOFTNESS), support), 1.0)
+
+
+def mixed(model: Array, free: Array) -> Array:
+    """Half of each, since a `free` PSF lacks the faint wings, and a `model` whatever it has no parameter for."""
+    return psfs.normalised(model + psfs.resized(free, model.shape, psfs.centre_of_mass(free)))
