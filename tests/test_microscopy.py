@@ -70,6 +70,15 @@ def test_an_elliptical_spot_is_fitted(model):
     assert 1.4 < details["axis_ratio"] < 2.4
 
 
+@pytest.mark.parametrize("model", ["gaussian", "moffat"])
+def test_without_optics_haze_is_removed_only_if_there_is_some(model):
+    psf = bd.moffat_psf((21, 33, 33), (5, 2.5, 2.5), beta=2) if model == "moffat" else bd.gaussian_psf((11,) * 3, 2.5)
+    observed, truth = scenes.counted(20 + 2000 * scenes.boxes((48, 90, 90), 80), psf)
+    result = bd.deconvolve(observed, axes="ZYX")
+    assert result.details[0]["model"] == model
+    assert smooth_error(result.image, truth) < 0.7 * smooth_error(observed, truth)
+
+
 def test_a_widefield_stack_loses_its_haze():
     psf = bd.optical_psf((21, 33, 33), SPACING, WATER)
     specimen = np.pad(

@@ -8,10 +8,12 @@ keep to one side of its ground, which ringing does not. And its edges must be fe
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver import filters
+from napari_blinddeconv.solver.arrays import Array, Shape, thinned
 from napari_blinddeconv.solver.frequencies import FrequencyPlane
 from napari_blinddeconv.solver.grid import length_of
 from napari_blinddeconv.solver.image_step import ImageStep
+from napari_blinddeconv.solver.measures.ground import smoothed
 from napari_blinddeconv.solver.operator import MaskedBlur
 from napari_blinddeconv.solver.problem import Problem
 from napari_blinddeconv.solver.psf import identity
@@ -30,6 +32,24 @@ _VEIL = 2e-3
 _OVERSHOOT = 1.5
 # No real PSF's spectrum has exact zeros.
 _LEAK = 1e-3
+# In pixels. Haze is wider than this, and the ringing of a PSF's core is finer.
+_HAZE_SCALE = 2.5
+
+
+def undershoot(problem: Problem, psf: Array) -> float:
+    """The light that `psf` takes from below the darkest level, against that above. Haze that is not there does so."""
+    blur = MaskedBlur(problem.view, psf.shape)
+    restored = filters.gaussian(_filtered(blur, psf, 0.01 + problem.noise**2 / 2), _HAZE_SCALE)
+    heights = thinned(restored, blur.seen) - np.quantile(thinned(smoothed(problem.view), problem.view.seen), 0.02)
+    return float(-heights.clip(None, 0).sum() / (heights.clip(0).sum() + 1e-9))
+
+
+def _filtered(blur: MaskedBlur, psf: Array, weight: float) -> Array:
+    """A linear restoration, which rings freely."""
+    latent = ImageStep(blur, 0.3, 0.004)
+    latent.start(psf)
+    latent.iterate(2, weight, 6)
+    return latent.image
 
 
 class Evidence:
@@ -76,10 +96,7 @@ class Evidence:
         return float((np.log(total) + self._power / total).mean())
 
     def _ground_cost(self, psf: Array) -> float:
-        latent = ImageStep(self._blur, 0.3, 0.004)
-        latent.start(psf)
-        latent.iterate(2, 0.001 + self._noise / 2, 6)
-        heights = self._ground.height(latent.image[self._blur.seen])
+        heights = self._ground.height(_filtered(self._blur, psf, 0.001 + self._noise / 2)[self._blur.seen])
         # Ringing must not pass for contrast, so heights count towards it only as far as they are plausible.
         contrast = np.square(heights.clip(0, self._tallest)).mean()
         return float(np.log((np.abs(heights).mean() + 1e-9) / np.sqrt(contrast + 1e-18)))

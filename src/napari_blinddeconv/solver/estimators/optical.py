@@ -9,7 +9,7 @@ import numpy as np
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.evidence import Evidence
+from napari_blinddeconv.solver.evidence import Evidence, undershoot
 from napari_blinddeconv.solver.instruments import families
 from napari_blinddeconv.solver.instruments.spectral_fit import Family, SpectralFit
 from napari_blinddeconv.solver.optics import resolution_um
@@ -24,6 +24,8 @@ _FWHMS = 6, 14, 14
 _CONE = 2.4
 _WORTH_WIDENING = 2e-4
 _SEEING_BETA = 3.0
+# The spectrum hardly shows whether a stack has haze. It has none if a Moffat's wings undershoot by this much.
+_NO_HAZE = 0.025
 # Of many starts, each gets a few steps, and only the best are followed to their minimum.
 _TRIAL_STEPS = 5
 _FINALISTS = 2
@@ -37,7 +39,7 @@ class Optical(Estimator):
 
     name = "optical"
 
-    model: str = choice("auto", "pupil", "gaussian", "moffat", doc="auto: a pupil, or in 3-D without optics a Moffat.")
+    model: str = choice("auto", "pupil", "gaussian", "moffat", doc="auto: a pupil, but in 3-D only with optics.")
     least_gain: float = parameter(0.01, "Evidence that a free refinement must gain; 1 turns it off.", within=(0, 1))
 
     def estimate(self, problem: Problem, support: Shape) -> Iterator[State]:
@@ -70,6 +72,10 @@ class Optical(Estimator):
             cost, other = spectrum.fit(self._family(problem, (shape[0], *wide[1:])), found.tolist())
             if cost < min(fit[0] for fit in fits) - _WORTH_WIDENING:
                 shape, family, found = wide, self._family(problem, wide), other
+        assumed_haze = self.model == "auto" and family.name == "moffat" and problem.optics is None
+        if assumed_haze and undershoot(problem, family.psf(found)) > _NO_HAZE:
+            family = families.spot(shape, None)
+            found = spectrum.fit(family, family.starts[0])[1]
         psf, evidence = family.psf(found), Evidence(problem, (3,) * len(shape) if len(shape) == 3 else shape)
         if family.name == "pupil" and len(shape) == 2:  # a power spectrum cannot tell mirror images apart
             psf = min(psf, np.flip(psf), key=evidence.cost)
