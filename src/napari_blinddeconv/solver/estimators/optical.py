@@ -24,7 +24,7 @@ _FWHMS = 6, 14, 14
 _CONE = 2.4
 _WORTH_WIDENING = 2e-4
 _SEEING_BETA = 3.0
-# The spectrum hardly shows whether a stack has haze. It has none if a Moffat's wings undershoot by this much.
+# The spectrum hardly shows how much haze a stack has. None is left to remove once a PSF undershoots by this much.
 _NO_HAZE = 0.025
 # Of many starts, each gets a few steps, and only the best are followed to their minimum.
 _TRIAL_STEPS = 5
@@ -70,7 +70,8 @@ class Optical(Estimator):
             pairs = zip(shape, problem.view.shape, strict=True)
             wide = tuple(min(int(_CONE * side), 2 * n - 1) | 1 for side, n in pairs)
             cost, other = spectrum.fit(self._family(problem, (shape[0], *wide[1:])), found.tolist())
-            if cost < min(fit[0] for fit in fits) - _WORTH_WIDENING:
+            likelier = cost < min(fit[0] for fit in fits) - _WORTH_WIDENING
+            if likelier and undershoot(problem, family.psf(found)) < _NO_HAZE:
                 shape, family, found = wide, self._family(problem, wide), other
         assumed_haze = self.model == "auto" and family.name == "moffat" and problem.optics is None
         if assumed_haze and undershoot(problem, family.psf(found)) > _NO_HAZE:
