@@ -14,6 +14,7 @@ from napari_blinddeconv.solver.problem import State
 from napari_blinddeconv.solver.resampling import resample
 
 _COARSEST_SUPPORT = 5
+_GUESS_SCALE = 0.3
 # Room on each side of the support. PSFs are kept centred on their mass, and a lopsided one needs it.
 _SLACK = 2
 # A coarse pixel is seen if this share of the pixels under it is. Asking for all of them would let
@@ -38,21 +39,24 @@ class Level:
 Refine = Callable[[Level, Array], Iterator[State]]
 
 
-def coarse_to_fine(view: Observation, support: Shape, refine: Refine, step: float = 2**0.5) -> Iterator[State]:
-    """Run `refine` on levels `step` times apart, from no blur on the one where the PSF is about 5 pixels wide."""
+def coarse_to_fine(
+    view: Observation, support: Shape, refine: Refine, step: float = 2**0.5, guess: Array | None = None
+) -> Iterator[State]:
+    """Run `refine` on levels `step` times apart, from no blur on the one where the PSF is about 5 pixels wide.
+
+    With a `guess` it starts from that, on a level fine enough to show it.
+    """
     count = max(0, math.ceil(math.log(max(support) / _COARSEST_SUPPORT, step)))
+    count = count if guess is None else min(count, math.floor(-math.log(_GUESS_SCALE, step)))
     # An axis along which the PSF is already that small is not shrunk further.
     limits = [min(1.0, _COARSEST_SUPPORT / step / side) for side in support]
     zooms = [tuple(max(step**-index, limit) for limit in limits) for index in range(count, -1, -1)]
     work = np.cumsum([0, *(math.prod(zoom) for zoom in zooms)])
-    psf, previous = psfs.identity((1,) * len(support)), None
+    psf, previous = (psfs.identity((1,) * len(support)), zooms[0]) if guess is None else (guess, (1.0,) * len(support))
     for zoom, before, after in zip(zooms, work[:-1] / work[-1], work[1:] / work[-1], strict=True):
         shape = [(math.ceil(side * z) | 1) + 2 * min(_SLACK, side // 4) for side, z in zip(support, zoom, strict=True)]
-        if previous is None:
-            psf = psfs.resized(psf, shape)
-        else:
-            growth = [new / old for new, old in zip(zoom, previous, strict=True)]
-            psf = magnified(psf, growth, shape)
+        growth = [new / old for new, old in zip(zoom, previous, strict=True)]
+        psf = psfs.resized(psf, shape) if zoom == previous else magnified(psf, growth, shape)
         for state in refine(Level(shrunk(view, zoom), zoom), psf):
             psf = state.array
             yield State(psf, float(before + state.done * (after - before)))

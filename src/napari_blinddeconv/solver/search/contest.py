@@ -4,6 +4,9 @@ import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
+from scipy import ndimage
+
 from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.evidence import Evidence
@@ -34,6 +37,8 @@ _CONVINCING = 0.85  # which spares the first two searches a third opinion
 _ROUGHLY_AGREED = 0.5  # which a quick effort is content with
 _WIDENING = 1.6
 _CHEAP = 300 * 300  # pixels
+# The deviations by which the winner and its mirror image are smoothed to start from again.
+_SHAKE_UPS = 2.5, 1.5
 
 
 @dataclass(frozen=True)
@@ -75,7 +80,18 @@ class Contest:
         if effort > 1 or (effort == 1 and self.agreement < _AGREED):
             yield from within(self._enter(*((search, self.support) for search in others[1:])), 0.8, 0.9)
         if psfs.similarity(first.psf, self.ranked[0].psf) < _AGREED:
-            yield from within(self._enter(*self._tight(last)), 0.9, 1)
+            yield from within(self._enter(*self._tight(last)), 0.9, 0.93)
+        unsure = inked or self.agreement < _CONVINCING
+        if effort > 1 or (effort == 1 and unsure and self._problem.view.values.size <= _CHEAP):
+            yield from within(self._restart(_INK if self._problem.view.ground.bare else EDGES), 0.93, 1)
+
+    def _restart(self, plain: Search) -> Iterator[State]:
+        """Searches from no blur can all stall on one piece of a path, or on its mirror image."""
+        winner = self.ranked[0]
+        smooth, mirrored = (ndimage.gaussian_filter(np.pad(winner.psf, 8), width) for width in _SHAKE_UPS)
+        return self._rank(
+            self._entry(winner.search, self.support, smooth), self._entry(plain, self.support, np.flip(mirrored))
+        )
 
     def _tight(self, search: Search) -> list[tuple[Search, Shape]]:
         """Long edges leave streaks in a PSF that has room for them."""
@@ -83,8 +99,10 @@ class Contest:
         return [(search, tuple(map(min, tight, self.support)))] * (self._problem.effort >= 1)
 
     def _enter(self, *searches: tuple[Search, Shape]) -> Iterator[State]:
-        """One search in its support, or two at once."""
-        runs = [self._entry(*search) for search in searches]
+        return self._rank(*(self._entry(*search) for search in searches))
+
+    def _rank(self, *runs: Generator[State, None, Entry]) -> Iterator[State]:
+        """One search, or two at once."""
         entries = (yield from together(*runs)) if len(runs) == 2 else [(yield from runs[0])] if runs else []
         self.ranked = sorted([*self.ranked, *entries], key=lambda each: each.cost)
         yield State(self.ranked[0].psf, 1.0)
@@ -94,8 +112,8 @@ class Contest:
         view, quick = self._problem.view, self._problem.effort < 1
         return quick and not view.ground.bare if search.ink else quick or view.values.size > _CHEAP
 
-    def _entry(self, search: Search, support: Shape) -> Generator[State, None, Entry]:
+    def _entry(self, search: Search, support: Shape, guess: Array | None = None) -> Generator[State, None, Entry]:
         search = replace(search, hurried=self._is_hurried(search))
-        psf = yield from within(search.run(self._problem, support), 0, 0.7)
+        psf = yield from within(search.run(self._problem, support, guess), 0, 0.7)
         psf = yield from within(polished(self._problem, psf, self.support), 0.7, 0.95)
         return Entry(self.evidence.cost(psf), psf, search, hemmed_in=support != self.support)

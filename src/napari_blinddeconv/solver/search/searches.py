@@ -53,8 +53,8 @@ class Search:
     patience: float = 0.0
     hurried: bool = True
 
-    def run(self, problem: Problem, support: Shape) -> Iterator[State]:
-        return coarse_to_fine(problem.view, support, partial(self.refine, problem))
+    def run(self, problem: Problem, support: Shape, guess: Array | None = None) -> Iterator[State]:
+        return coarse_to_fine(problem.view, support, partial(self.refine, problem), guess=guess)
 
     def refine(self, problem: Problem, level: Level, psf: Array) -> Iterator[State]:
         if level.scale > _FOUND and psf.max() < 1:
