@@ -5,10 +5,12 @@ median over a suite's cases. It needs Linux, to keep a run to one core.
 """
 
 import argparse
+import gc
 import os
 import subprocess
 import sys
 import time
+import timeit
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -29,6 +31,7 @@ RUNS = [
     ("volumes", "blind"), ("cells", "known"), ("stars", "known"), ("volumes", "known"),
 ]  # fmt: skip
 CORES = sorted(os.sched_getaffinity(0))[:2]
+REPEATS = 2
 PSF = bd.gaussian_psf((21, 21), 3.5)
 
 
@@ -116,10 +119,9 @@ def transforms(core: int) -> None:
 
 
 def timed(run: Callable[[], object], count: int) -> float:
+    """The best of a few runs on `count` cores, since whatever else the machine does only adds time."""
     with on_cores(count):
-        begun = time.perf_counter()
-        run()
-        return time.perf_counter() - begun
+        return min(timeit.repeat(run, "gc.enable()", number=1, repeat=REPEATS, globals={"gc": gc}))
 
 
 @contextmanager

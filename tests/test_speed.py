@@ -1,6 +1,7 @@
 """What keeps the solver fast: counted, never timed."""
 
 import os
+import shutil
 import subprocess
 import sys
 
@@ -102,3 +103,13 @@ def test_a_kernel_is_compiled_once_and_announced_where_neither_its_folder_nor_a_
     first, second = (python("import kernel; print(kernel.double(4))", **places) for _ in range(2))
     assert (first.stdout, second.stdout) == ("8\n", "8\n")
     assert (first.stderr.count(compiling.NOTICE), second.stderr.count(compiling.NOTICE)) == (1, 0)
+
+
+def test_a_cached_kernel_follows_an_update_of_one_that_it_calls(tmp_path):
+    shutil.copy(compiling.__file__, tmp_path)
+    (tmp_path / "caller.py").write_text(
+        "from compiling import compiled\nfrom part import part\n@compiled\ndef whole():\n    return part()\n"
+    )
+    for value in ("1", "22"):
+        (tmp_path / "part.py").write_text(f"from compiling import inlined\n@inlined\ndef part():\n    return {value}\n")
+        assert python("import caller; print(caller.whole())", PYTHONPATH=str(tmp_path)).stdout.strip() == value

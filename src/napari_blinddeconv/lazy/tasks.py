@@ -1,8 +1,10 @@
 """Running one function over many items: on this machine's threads, or on a dask cluster."""
 
+import math
 import queue
 import sys
 import threading
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -19,6 +21,8 @@ Listener = Callable[..., None]
 
 # While nothing happens, the listener is still called this often in seconds, so that it can cancel.
 _PATIENCE = 0.2
+# A task's beats are passed on at most this often, since the thread that hears them takes a core from the tasks.
+_LEAST_INTERVAL = 0.03
 
 
 def each(
@@ -63,12 +67,14 @@ def _call(item: Item, function: Callable[[Item], T]) -> T:
 
 def _on_threads(function: Callable[[Item], T], items: Sequence[Item], listen: Listener, at_once: int) -> list[T]:
     news: queue.SimpleQueue[tuple[int, float | None, tuple[object, ...]]] = queue.SimpleQueue()
-    stopped = threading.Event()
+    stopped, told = threading.Event(), [-math.inf] * len(items)
 
     def beat(index: int, done: float, *more: object) -> None:
         if stopped.is_set():
             raise CancelledError
-        news.put((index, done, more))
+        if (now := time.monotonic()) > told[index] + _LEAST_INTERVAL:
+            told[index] = now
+            news.put((index, done, more))
 
     def task(index: int) -> T:
         try:

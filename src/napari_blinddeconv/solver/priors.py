@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.kernels.compiling import compiled
+from napari_blinddeconv.solver.kernels.simplex import project
 
 # The lengths at which maps are worked out, in units of the map's own scale.
 _LENGTHS = np.arange(1, 2048) / 32
@@ -59,25 +59,9 @@ def sparse_positive(values: Array, threshold: float, most: float) -> Array:
     return psf
 
 
-@compiled
-def project(values: Array, total: float, exactly: bool) -> None:
-    """Lower all values alike and drop the negative ones, until they sum to `total` or less (Michelot, 1986)."""
-    level, before = np.float32(values.min() - total if exactly else 0), -1
-    while True:
-        excess, count = np.float32(0), 0
-        for i in range(values.size):
-            excess += max(values[i] - level, np.float32(0))
-            count += values[i] > level
-        if excess <= total or count == before:
-            break
-        level, before = level + np.float32((excess - total) / count), count
-    for i in range(values.size):
-        values[i] = max(values[i] - level, np.float32(0))
-
-
 @lru_cache(16)
 def _lp_curve(exponent: float) -> Shrinkage:
-    """For a weight of 1. Beyond the ramp the polynomial is exact for an exponent of 1, and else within 0.5%."""
+    """For a weight of 1. Beyond the ramp the polynomial is exact for an exponent of 1, and else within 2% of the length."""
     if exponent == 1:
         return _STEEPEST, _STEEPEST, 1.0, 0.0, 0.0, 0.0
     steepness = max(exponent, 1e-6)  # an exponent of 0 has no slope, by which the minimum at zero is found

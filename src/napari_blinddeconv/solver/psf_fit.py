@@ -9,8 +9,8 @@ from napari_blinddeconv.solver.arrays import Array, Mask, Shape, Spectrum, float
 from napari_blinddeconv.solver.grid import Grid
 from napari_blinddeconv.solver.kernels.compiling import compiled, inlined
 from napari_blinddeconv.solver.kernels.fourier import Plans, forward, inverse, size_of
+from napari_blinddeconv.solver.kernels.simplex import project
 from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.priors import project
 
 _STEPS = 20
 _ANY_SUM = 1e30

@@ -5,8 +5,9 @@ import math
 import os
 import tempfile
 import time
+import zlib
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -45,10 +46,22 @@ def is_recent() -> bool:
 
 def _cached(function: Callable[..., object], compiler: Callable[..., Any]) -> Any:
     """Numba caches beside the source, or if that is read-only, in the user's cache folder."""
+    function.__qualname__ += f"_{_edition():x}"  # which names the cache's file
     try:
         return compiler(cache=True)(function)
     except RuntimeError:  # there is no home to write to either, as on some clusters
         return _without_a_home(function, compiler)
+
+
+@cache
+def _edition() -> int:
+    """A checksum of this folder. Numba notices a change in a kernel's own file, but not in those that it calls."""
+    checksum = 0
+    for entry in sorted(os.scandir(__file__.rpartition(os.sep)[0]), key=lambda each: each.name):
+        if entry.name.endswith(".py"):
+            with open(entry, "rb") as source:  # noqa: PTH123 - the solver does not import pathlib
+                checksum = zlib.crc32(source.read(), checksum)
+    return checksum
 
 
 def _without_a_home(function: Callable[..., object], compiler: Callable[..., Any]) -> Any:
