@@ -11,7 +11,9 @@ import napari_blinddeconv as bd
 from napari_blinddeconv.cli.main import main
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.observation import Observation
+from napari_blinddeconv.solver.problem import State
 from napari_blinddeconv.solver.psf import fwhm
+from napari_blinddeconv.solver.search import smooth_form
 
 WATER = {"na": 1.0, "wavelength_nm": 520, "immersion_index": 1.33}
 SPACING = (0.3, 0.13, 0.13)
@@ -45,6 +47,14 @@ def test_drift_gets_a_free_psf():
     estimate = bd.estimate_psf(scenes.counted(scenes.cells(), drift)[0])
     assert estimate.details[0]["blur"] == "smooth"
     assert similarity(estimate.psf, drift) > 0.9
+
+
+def test_a_free_psf_in_pieces_gives_way_to_the_pupil_with_a_warning(cells, monkeypatch):
+    pieces = np.zeros((31, 31), np.float32)
+    pieces[5, 5] = pieces[25, 25] = 0.5
+    monkeypatch.setattr(smooth_form, "search", lambda *_: [State(pieces, 1.0)])
+    estimate = bd.estimate_psf(cells[0])
+    assert (estimate.details[0]["blur"], estimate.doubtful) == ("optical", True)
 
 
 def test_a_lone_cell_body_is_not_taken_for_a_star():

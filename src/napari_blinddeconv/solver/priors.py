@@ -61,7 +61,7 @@ def sparse_positive(values: Array, threshold: float, most: float) -> Array:
 
 @lru_cache(16)
 def _lp_curve(exponent: float) -> Shrinkage:
-    """For a weight of 1. Beyond the ramp the polynomial is exact for an exponent of 1, and else within 2% of the length."""
+    """For a weight of 1. Beyond the ramp the polynomial is exact for an exponent of 1, and else within 2%."""
     if exponent == 1:
         return _STEEPEST, _STEEPEST, 1.0, 0.0, 0.0, 0.0
     steepness = max(exponent, 1e-6)  # an exponent of 0 has no slope, by which the minimum at zero is found

@@ -101,6 +101,12 @@ def despeckled(psf: Array, floor: float, island: float = 0.05) -> Array:
     return normalised(np.where(light[labels] >= min(island * light.sum(), light.max()), kept, 0))
 
 
+def wholeness(psf: Array) -> float:
+    """The share of the light in the largest piece. A camera's path has no wide gaps."""
+    labels, _ = ndimage.label(ndimage.maximum_filter(psf > 0, 7))
+    return float(np.bincount(labels.ravel(), psf.ravel()).max())
+
+
 def rim(shape: Shape) -> Mask:
     """The outer two pixels along Y and X."""
     outer = np.ones(shape, bool)

@@ -25,6 +25,9 @@ _SLACK = 0.0015
 # Smooth specimens make the pupil's PSF too wide. If the spectrum is undecided, such a one shows by this much more
 # cost in edges.
 _RINGS = 0.12
+# A free PSF in pieces has copied the specimen. Nothing then confirms the pupil.
+_WHOLE = 0.8
+_DOUBTED = 0.4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +46,7 @@ class Auto(Estimator):
                 yield stars
                 return
             if len(support) == 2 and problem.optics is None and count:
-                doubted = replace(stars.verdict, confidence=min(stars.verdict.confidence, 0.4))
+                doubted = replace(stars.verdict, confidence=min(stars.verdict.confidence, _DOUBTED))
                 yield from _from_few_sources(problem, support, replace(stars, verdict=doubted))
                 return
         optical = problem.optics is not None or counts_photons(problem.view)
@@ -74,7 +77,9 @@ def _through_optics(problem: Problem, support: Shape) -> Iterator[State]:
     )
     evidence, similarity = Evidence(problem, support), psfs.similarity(model, free)
     shortfall = evidence.gain(free) - evidence.gain(model)
-    if similarity < _SIMILAR or (similarity < _SAME and shortfall > _SLACK):
+    if psfs.wholeness(free) < _WHOLE:
+        verdict = replace(verdict, confidence=min(verdict.confidence, _DOUBTED))
+    elif similarity < _SIMILAR or (similarity < _SAME and shortfall > _SLACK):
         model, verdict = free, Verdict("smooth", float(evidence.gain(free) > 0), support)
     elif 0 < shortfall <= _SLACK and evidence.edge_cost(model) > evidence.edge_cost(free) + _RINGS:
         model, verdict.values["refined"] = smooth_form.mixed(model, free), True

@@ -34,6 +34,9 @@ _MOST_LIFT = 0.25
 # Points and haze are slow to gather, and get this many times the iterations.
 _FOR_STARS = 1.2
 _FOR_VOLUMES = 1.35
+# Stars that spread over more than this many pixels get up to this many times more again, or rings stay around them.
+_USUAL_AREA = 120
+_FOR_WIDE_STARS = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +49,9 @@ class Photon(Restorer):
 
     def restore(self, problem: Problem, psf: Array, strength: float) -> Iterator[State]:
         sparse = psf.ndim == 2 and is_sparse(problem.sample)
-        count = problem.iterations(self.iterations * (_FOR_STARS if sparse else _FOR_VOLUMES if psf.ndim == 3 else 1))
+        spread = min(max(1 / float(np.square(psf).sum()) / _USUAL_AREA, 1), _FOR_WIDE_STARS)
+        more = _FOR_STARS * spread if sparse else _FOR_VOLUMES if psf.ndim == 3 else 1
+        count = problem.iterations(self.iterations * more)
         if not (sparse and _is_band_limited(psf)):
             yield State((yield from _fitted(problem, psf, strength, count)), 1.0)
             return

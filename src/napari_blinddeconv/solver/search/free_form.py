@@ -5,10 +5,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from napari_blinddeconv.solver import psf as psfs
-from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.problem import Problem, State, Verdict, within
 from napari_blinddeconv.solver.pyramid import Level, magnified, shrunk
 from napari_blinddeconv.solver.search.contest import Contest
@@ -19,7 +18,7 @@ _CONTEST_PIXELS = 350 * 350
 _ZOOMS = 0.5, 0.85
 _LEAST_SUPPORT_TO_SHRINK = 25
 # Confidence is the least of four signs, each of which rises from 0 to 1 between these values: the gain over no
-# blur, the agreement with another search, the gain over the best that any search had, and `_wholeness`.
+# blur, the agreement with another search, the gain over the best that any search had, and wholeness.
 _GAINS = 0.01, 0.03
 _AGREEMENTS = 0.55, 0.9
 _SHARES_OF_BEST_GAIN = 0.7, 0.95
@@ -48,16 +47,10 @@ def estimate(problem: Problem, support: Shape) -> Iterator[State]:
         yield State(none, 1.0, Verdict("none", 0.0, support))
     else:
         rival = max(contest.evidence.gain(entry.psf) for entry in contest.ranked)
-        signs = gain, contest.agreement, gain / rival, _wholeness(winner.psf)
+        signs = gain, contest.agreement, gain / rival, psfs.wholeness(winner.psf)
         ranges = _GAINS, _AGREEMENTS, _SHARES_OF_BEST_GAIN, _WHOLENESS
         confidence = min(np.interp(sign, ends, (0, 1)) for sign, ends in zip(signs, ranges, strict=True))
         yield State(psf, 1.0, Verdict("free-form", float(confidence), support))
-
-
-def _wholeness(psf: Array) -> float:
-    """The share of the light in the largest piece. A camera's path has no wide gaps."""
-    labels, _ = ndimage.label(ndimage.maximum_filter(psf > 0, 7))
-    return float(np.bincount(labels.ravel(), psf.ravel()).max())
 
 
 def _contest_zoom(problem: Problem, support: Shape) -> float:
