@@ -64,7 +64,7 @@ def views(viewer: napari.Viewer) -> Iterator[str]:
     yield "psf"
     psf.folds["Make a PSF"].unfold()
     settle()
-    psf.ensureWidgetVisible(psf.make.native)
+    psf.ensureWidgetVisible(psf.maker.make.native)
     yield "make"
 
     viewer.layers.clear()
