@@ -28,7 +28,7 @@ def small(observed):
 
 @pytest.fixture
 def viewer(make_napari_viewer, npe2pm):
-    from napari_blinddeconv.widgets.panel import make_current
+    from napari_blinddeconv.gui.widgets.panel import make_current
 
     npe2pm.register("napari-blinddeconv")
     made = make_napari_viewer(show=True)

@@ -11,16 +11,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from napari.layers import Image
 
-    from napari_blinddeconv.api.given_psf import clean_psf
-    from napari_blinddeconv.api.models import gaussian_psf, moffat_psf, optical_psf
-    from napari_blinddeconv.api.progress import Progress
-    from napari_blinddeconv.api.recipe import read_recipe
-    from napari_blinddeconv.api.results import PsfEstimate, Result
-    from napari_blinddeconv.api.run import deconvolve, estimate_psf, plan, replay
+    from napari_blinddeconv.api.deconvolution import deconvolve, estimate_psf, plan, replay
+    from napari_blinddeconv.api.psfs import clean_psf, gaussian_psf, moffat_psf, optical_psf
+    from napari_blinddeconv.api.recipes import read_recipe
     from napari_blinddeconv.api.writing import write
     from napari_blinddeconv.errors import InputError
     from napari_blinddeconv.io.files import read
     from napari_blinddeconv.io.stack import Stack
+    from napari_blinddeconv.pipeline.progress import Progress
+    from napari_blinddeconv.pipeline.results import PsfEstimate, Result
     from napari_blinddeconv.solver.estimators.auto import Auto
     from napari_blinddeconv.solver.estimators.decomposition import Decomposition
     from napari_blinddeconv.solver.estimators.joint_map import EdgeReweighted, NaiveMap
@@ -31,14 +30,14 @@ if TYPE_CHECKING:
     from napari_blinddeconv.solver.estimators.optical import Optical
     from napari_blinddeconv.solver.estimators.probe import Probe
     from napari_blinddeconv.solver.estimators.stars import Stars
-    from napari_blinddeconv.solver.optics import Optics
+    from napari_blinddeconv.solver.model.optics import Optics
     from napari_blinddeconv.solver.restorers.auto import AutoRestorer
     from napari_blinddeconv.solver.restorers.classic import RichardsonLucy, Wiener
     from napari_blinddeconv.solver.restorers.inverse import Inverse
     from napari_blinddeconv.solver.restorers.local_wiener import LocalWiener
     from napari_blinddeconv.solver.restorers.photon import Photon
     from napari_blinddeconv.solver.restorers.total_variation import TotalVariation
-    from napari_blinddeconv.stacks.tiles import Plan
+    from napari_blinddeconv.tiling.tiles import Plan
 
 __all__ = [
     "Auto",
@@ -83,12 +82,11 @@ __all__ = [
 
 # The modules that define those names. Each is imported when one of them is first used.
 _HOMES = {
-    "api.given_psf": "clean_psf",
-    "api.models": "gaussian_psf moffat_psf optical_psf",
-    "api.progress": "Progress",
-    "api.recipe": "read_recipe",
-    "api.results": "PsfEstimate Result",
-    "api.run": "deconvolve estimate_psf plan replay",
+    "api.psfs": "clean_psf gaussian_psf moffat_psf optical_psf",
+    "pipeline.progress": "Progress",
+    "api.recipes": "read_recipe",
+    "pipeline.results": "PsfEstimate Result",
+    "api.deconvolution": "deconvolve estimate_psf plan replay",
     "api.writing": "write",
     "errors": "InputError",
     "io.files": "read",
@@ -103,14 +101,14 @@ _HOMES = {
     "solver.estimators.optical": "Optical",
     "solver.estimators.probe": "Probe",
     "solver.estimators.stars": "Stars",
-    "solver.optics": "Optics",
+    "solver.model.optics": "Optics",
     "solver.restorers.auto": "AutoRestorer",
     "solver.restorers.classic": "RichardsonLucy Wiener",
     "solver.restorers.inverse": "Inverse",
     "solver.restorers.local_wiener": "LocalWiener",
     "solver.restorers.photon": "Photon",
     "solver.restorers.total_variation": "TotalVariation",
-    "stacks.tiles": "Plan",
+    "tiling.tiles": "Plan",
 }
 
 
@@ -136,7 +134,7 @@ def deconvolve_layer(layer: Image, psf: Any = None, **options: Any) -> list[Imag
     The result is in memory. With `output=`, a file name, it is written there instead and opened lazily;
     `overwrite=True` lets it replace a file.
     """
-    from napari_blinddeconv.layers.job import LayerJob  # importing napari takes seconds
+    from napari_blinddeconv.gui.layers.job import LayerJob  # importing napari takes seconds
 
     running = {name: options.pop(name) for name in ("progress", "output", "overwrite") if name in options}
     job = LayerJob(layer, psf, **options)

@@ -6,8 +6,8 @@
 import sys
 from pathlib import Path
 
-from napari_blinddeconv import samples
 from napari_blinddeconv.cli.main import main
+from napari_blinddeconv.gui import samples
 from napari_blinddeconv.io import pictures
 
 

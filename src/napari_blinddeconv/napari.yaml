@@ -7,31 +7,31 @@ contributions:
   commands:
     - id: napari-blinddeconv.deconvolve_widget
       title: Deconvolve an image without a known PSF
-      python_name: napari_blinddeconv.widgets.docks:DeconvolveWidget
+      python_name: napari_blinddeconv.gui.widgets.docks:DeconvolveWidget
     - id: napari-blinddeconv.psf_widget
       title: Inspect or make a PSF
-      python_name: napari_blinddeconv.widgets.docks:PsfWidget
+      python_name: napari_blinddeconv.gui.widgets.docks:PsfWidget
     - id: napari-blinddeconv.compare_widget
       title: Compare deconvolution methods
-      python_name: napari_blinddeconv.widgets.docks:CompareWidget
+      python_name: napari_blinddeconv.gui.widgets.docks:CompareWidget
     - id: napari-blinddeconv.read
       title: Open an image or stack
-      python_name: napari_blinddeconv.layers.files:reader_for
+      python_name: napari_blinddeconv.gui.layers.files:reader_for
     - id: napari-blinddeconv.write
       title: Save images with their spacing and recipe
-      python_name: napari_blinddeconv.layers.files:save_layers
+      python_name: napari_blinddeconv.gui.layers.files:save_layers
     - id: napari-blinddeconv.clock
       title: Open a photograph with real motion blur
-      python_name: napari_blinddeconv.samples:clock
+      python_name: napari_blinddeconv.gui.samples:clock
     - id: napari-blinddeconv.stars
       title: Open a simulated star field
-      python_name: napari_blinddeconv.samples:stars
+      python_name: napari_blinddeconv.gui.samples:stars
     - id: napari-blinddeconv.stack
       title: Open a simulated z-stack
-      python_name: napari_blinddeconv.samples:stack
+      python_name: napari_blinddeconv.gui.samples:stack
     - id: napari-blinddeconv.burst
       title: Open a simulated burst of frames
-      python_name: napari_blinddeconv.samples:burst
+      python_name: napari_blinddeconv.gui.samples:burst
   widgets:
     - command: napari-blinddeconv.deconvolve_widget
       display_name: Deconvolve

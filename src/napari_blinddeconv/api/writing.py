@@ -2,29 +2,17 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_blinddeconv.api import resuming
-from napari_blinddeconv.api.options import checked_spacing
-from napari_blinddeconv.api.progress import Listener, Meter
-from napari_blinddeconv.api.results import PsfEstimate, Result
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.io import formats, saving
 from napari_blinddeconv.io.stack import Stack
-from napari_blinddeconv.lazy.interchange import source_of
-from napari_blinddeconv.stacks.axes import Layout, layout_of
+from napari_blinddeconv.pipeline.output import write_set
+from napari_blinddeconv.pipeline.progress import Listener, Meter
+from napari_blinddeconv.pipeline.results import PsfEstimate, Result
 
 Place = str | os.PathLike[str]
-
-_TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
-# What a type that files do not hold is saved as.
-_WIDER = {"bool": "uint8", "float16": "float32", "int64": "float64", "uint64": "float64"}
 
 
 def write(
@@ -58,77 +46,6 @@ def write(
     for sentence in lost:
         warnings.warn(sentence, stacklevel=2)
     return lost
-
-
-def write_set(
-    path: Path, saved: Any, psf: Path | None, dtype: DTypeLike | None, overwrite: bool, meter: Meter,
-    flag: str = "overwrite=True", others: Mapping[Path, Callable[[Path], None]] | None = None,
-    inputs: Iterable[Path] = (),
-) -> list[str]:  # fmt: skip
-    """`write`, along with `others`, each of which writes one more file. All appear, or none does."""
-    stack, kind = _checked(saved), formats.for_writing(path)
-    wanted = checked_type(path, stack.data.shape, stack.axes, stack.data.dtype if dtype is None else dtype)
-    inputs = [*inputs, *stack.data.paths, *getattr(saved, "inputs", ()), *filter(None, [stack.path])]
-    if psf is not None and (psf == path or formats.for_writing(psf) is formats.PICTURES):
-        raise InputError(f"The PSF cannot be saved as {psf}. Give it a .tif, .fits or .zarr name of its own.")
-    for each in filter(None, (path, psf)):
-        saving.check_writable(each, inputs, overwrite, flag)
-    kept = resuming.unfinished(path) if kind is formats.ZARR and resuming.is_resumable(saved) else None
-    if kept:
-        saved = resuming.begun(saved, kept, wanted, overwrite, flag)
-        stack = _checked(saved)
-    solving = isinstance(saved, Result) and not stack.data.in_memory
-    listen = meter.stage("restore" if solving else "write", stack.data.count, getattr(saved, "psf", np.ones((1, 1))))
-    with saving.staged() as stage:
-        lost = saving.save(stack, stage(path, kept), path.name, wanted, listen, kept and resuming.journal(kept))
-        if psf is not None:
-            saving.save(_checked(psf_stack(saved)), stage(psf), psf.name, np.dtype(np.float32), lambda *_: None)
-        for other, write_other in (others or {}).items():
-            write_other(stage(other))
-    if kept:
-        saving.remove(resuming.journal(path).parent)
-    return [f"{lost} values were clipped to the range of {wanted}, or were NaN. A float32 file keeps them."] * bool(
-        lost
-    )
-
-
-def checked_type(path: Path, shape: tuple[int, ...], axes: str | None, dtype: DTypeLike) -> np.dtype[Any]:
-    try:
-        name = np.dtype(dtype).name
-    except TypeError:
-        name = str(dtype)
-    if _WIDER.get(name, name) not in _TYPES:
-        raise InputError(f"Cannot save values as {name}. Choose one of: {', '.join(_TYPES)}.")
-    wanted = np.dtype(_WIDER.get(name, name))
-    if formats.for_writing(path) is formats.PICTURES:
-        formats.PICTURES.module.check_fits(path.suffix.lower(), shape, axes, wanted)
-    return wanted
-
-
-def psf_stack(found: PsfEstimate) -> Stack:
-    kept = {name: found.metadata[name] for name in ("channel_names", "optics") if name in found.metadata}
-    return Stack(found.psf, found.psf_axes, found.psf_spacing, found.name, kept | notes_of(found, "psf"))
-
-
-def notes_of(found: PsfEstimate, kind: str) -> dict[str, Any]:
-    return {"kind": kind, "recipe": found.recipe, "warnings": found.warnings, "doubtful": found.doubtful}
-
-
-def _checked(saved: object) -> Stack:
-    """A stack with named axes, whose data is a source."""
-    if isinstance(saved, Result):
-        saved = Stack(saved.image, saved.axes, saved.spacing, saved.name, saved.metadata | notes_of(saved, "result"))
-    elif isinstance(saved, PsfEstimate):
-        saved = psf_stack(saved)
-    elif not isinstance(saved, Stack):
-        raise InputError(
-            f"write takes a Result, a PsfEstimate or a Stack, not a {type(saved).__name__}. Use Stack(array)."
-        )
-    source = source_of("The image", saved.data)
-    flat = isinstance(saved.axes, str) and "Y" not in saved.axes.upper()  # an XZ scan
-    layout: Layout = layout_of(source.shape, str(saved.axes).upper().replace("Z", "Y") if flat else saved.axes)
-    axes = str(saved.axes).upper() if flat else layout.axes
-    return replace(saved, data=source, axes=axes, spacing=checked_spacing(saved.spacing, layout))
 
 
 def _path(place: object) -> Path:

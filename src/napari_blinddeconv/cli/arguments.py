@@ -8,8 +8,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from napari_blinddeconv.api.options import EFFORTS, FRAMES, typed
 from napari_blinddeconv.cli.destinations import SUFFIXES
+from napari_blinddeconv.pipeline.options import EFFORTS, FRAMES, typed
 from napari_blinddeconv.solver.estimators import ESTIMATORS
 from napari_blinddeconv.solver.restorers import RESTORERS
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from napari_blinddeconv.api.results import Result
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.lazy.sources import Relabelled
-from napari_blinddeconv.solver import psf as psfs
+from napari_blinddeconv.pipeline.results import Result
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.stacks.axes import Layout
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.tiling.axes import Layout
 
 _PANEL_SIDES = (256, 1600)
 # Of larger data, it shows the middle.

@@ -10,20 +10,21 @@ from typing import Any
 
 from tqdm import tqdm
 
-from napari_blinddeconv.api import recipe, resuming
-from napari_blinddeconv.api.from_files import psf_in
-from napari_blinddeconv.api.given_psf import clean_psf
-from napari_blinddeconv.api.progress import Listener, Meter, Progress, worded
-from napari_blinddeconv.api.run import deconvolve, plan
-from napari_blinddeconv.api.wording import described
-from napari_blinddeconv.api.writing import checked_type, write_set
+from napari_blinddeconv.api.deconvolution import deconvolve, plan
+from napari_blinddeconv.api.psfs import clean_psf
+from napari_blinddeconv.api.recipes import read_recipe
 from napari_blinddeconv.cli.arguments import parser, solver_options
 from napari_blinddeconv.cli.comparison import save_comparison
 from napari_blinddeconv.cli.destinations import FLAG, Destination, Destinations
 from napari_blinddeconv.errors import InputError, explained, printable
 from napari_blinddeconv.io import files, formats
 from napari_blinddeconv.io.stack import Stack
-from napari_blinddeconv.stacks.axes import Layout, layout_of
+from napari_blinddeconv.pipeline import recipe, resuming
+from napari_blinddeconv.pipeline.inputs.from_files import psf_in
+from napari_blinddeconv.pipeline.messages import described
+from napari_blinddeconv.pipeline.output import checked_type, write_set
+from napari_blinddeconv.pipeline.progress import Listener, Meter, Progress, worded
+from napari_blinddeconv.tiling.axes import Layout, layout_of
 
 # A result of up to this many bytes is kept in memory for its picture, and so is solved only once.
 _PICTURED_WHOLE = 200_000_000
@@ -40,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         places.check([] if arguments.plan else arguments.inputs)
         arrays = {name: files.read(paths[name])[0] if name in paths else None for name in recipe.ARRAYS}
-        saved = recipe.options_in(recipe.read_recipe(arguments.recipe), arrays, True) if arguments.recipe else {}
+        saved = recipe.options_in(read_recipe(arguments.recipe), arrays, True) if arguments.recipe else {}
         options = solver_options(arguments, saved) | arrays
         cluster = _connected(arguments.scheduler) if arguments.scheduler else nullcontext()
     except (InputError, OSError) as error:

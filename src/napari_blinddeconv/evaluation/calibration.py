@@ -11,11 +11,11 @@ from scipy import ndimage
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.evaluation import inputs
 from napari_blinddeconv.evaluation.metrics import psf_similarity
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape, numeric
-from napari_blinddeconv.solver.observation import Observation
-from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.psf_fit import PsfFit
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.optimize.psf_fit import PsfFit
 
 _ROUNDS = 15
 _STEPS = 80

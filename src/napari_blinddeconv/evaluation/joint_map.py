@@ -9,10 +9,10 @@ from scipy import ndimage
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.evaluation import inputs
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.grid import length_of
-from napari_blinddeconv.solver.image_step import ImageStep
-from napari_blinddeconv.solver.observation import Observation
-from napari_blinddeconv.solver.operator import MaskedBlur
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.numerics.grid import length_of
+from napari_blinddeconv.solver.optimize.image_step import ImageStep
 
 _ITERATIONS = 60
 

@@ -9,8 +9,8 @@ from scipy import signal
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.evaluation import inputs
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.model import psf as psfs
 
 
 def aligned_ssd(image: ArrayLike, truth: ArrayLike, *, border: int = 15, reach: int = 10) -> float:

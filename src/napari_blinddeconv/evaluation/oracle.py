@@ -9,7 +9,7 @@ from scipy import fft
 
 from napari_blinddeconv.evaluation import inputs
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.spectra import inverse_filter
+from napari_blinddeconv.solver.numerics.spectra import inverse_filter
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

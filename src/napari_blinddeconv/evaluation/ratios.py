@@ -10,8 +10,8 @@ from scipy.sparse import linalg
 
 from napari_blinddeconv.evaluation import inputs
 from napari_blinddeconv.evaluation.metrics import aligned_ssd
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.model import psf as psfs
 
 # The axes to difference along, and each derivative's share of the prior's weight.
 _DERIVATIVES = (((0,), 1.0), ((1,), 1.0), ((0, 0), 0.25), ((1, 1), 0.25), ((0, 1), 0.25))

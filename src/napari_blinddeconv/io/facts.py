@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.solver.optics import Optics
+from napari_blinddeconv.solver.model.optics import Optics
 
 BAYER_PATTERNS = ("RGGB", "GRBG", "GBRG", "BGGR", "CYYM", "YCMY", "YMCY", "MYYC")
 

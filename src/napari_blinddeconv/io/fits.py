@@ -16,7 +16,7 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from napari_blinddeconv.errors import DamageError
-from napari_blinddeconv.io import fits_header, limits, note
+from napari_blinddeconv.io import fits_header, limits, provenance
 from napari_blinddeconv.io.access import Opened, Raw, Reader
 from napari_blinddeconv.io.assembly import Found
 from napari_blinddeconv.io.stack import Stack
@@ -29,7 +29,7 @@ _STORED = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _MASKS = ("DQ", "MASK", "BPM", "QUALITY", "FLAGS")
 # These are read too, but after the images that they describe.
 _AUXILIARY = ("ERR", "VAR", "WHT", "WEIGHT", "UNCERT", "IVAR", "CON", "CTX", "SAMP", "TIME", "AREA", "WCSDVARR", "D2IM")
-_NOTE = note.KEY.upper()
+_NOTE = provenance.KEY.upper()
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
 
 
@@ -38,7 +38,7 @@ def read(path: Path) -> list[Found]:
         _check_whole(path, hdus)
         images = [hdu for hdu in hdus if hdu.is_image and len(hdu.shape) > 1 and all(hdu.shape)]
         masks = [hdu for hdu in images if hdu.name.upper().endswith(_MASKS)]
-        own = note.from_text(hdus[_NOTE].data[0][0]) if _NOTE in hdus else {}
+        own = provenance.from_text(hdus[_NOTE].data[0][0]) if _NOTE in hdus else {}
         others = [hdu for hdu in images if hdu not in masks] or masks
         found = []
         for hdu in sorted(others, key=lambda each: each.name.upper().startswith(_AUXILIARY)):
@@ -71,7 +71,7 @@ def create(path: Path, stack: Stack, dtype: np.dtype[Any], name: str) -> Source:
             file.write(text)
             file.truncate(len(text) + math.ceil(math.prod(shape) * dtype.itemsize / _BLOCK) * _BLOCK)
         kept = {key: value for key, value in stack.metadata.items() if key not in ("header", "header_shape")}
-        line = note.as_text(replace(stack, metadata=kept))
+        line = provenance.as_text(replace(stack, metadata=kept))
         table = fits.BinTableHDU.from_columns([fits.Column("JSON", f"{len(line)}A", array=[line])], name=_NOTE)
         fits.append(path, table.data, table.header, verify=False)
     return Relabelled(_Scaled(Raw(path, len(text), shape, _STORED[bits]), 1, zero, None), axes, given)

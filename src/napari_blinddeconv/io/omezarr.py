@@ -12,7 +12,7 @@ import zarr
 from natsort import natsorted
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.io import facts, limits, note, ome
+from napari_blinddeconv.io import facts, limits, ome, provenance
 from napari_blinddeconv.io.access import refusing
 from napari_blinddeconv.io.assembly import Found
 from napari_blinddeconv.io.stack import Stack, steps_of
@@ -69,7 +69,7 @@ def finish(path: Path, stack: Stack, listen: tasks.Listener) -> None:
         "datasets": [{"path": str(i), "coordinateTransformations": _placed(axes, steps, 2**i)} for i in range(count)],
     }
     described = {"version": "0.5", "multiscales": [multiscale]} | _omero(stack, source)
-    zarr.open_group(path, mode="r+").update_attributes({"ome": described, note.KEY: note.of(stack)})
+    zarr.open_group(path, mode="r+").update_attributes({"ome": described, provenance.KEY: provenance.of(stack)})
 
 
 class _Stored(Indexed):
@@ -129,7 +129,7 @@ def _multiscale(group: Any, described: Mapping[str, Any]) -> Found:
     multiscale = described["multiscales"][0]
     source, *levels = (_source(group[dataset["path"]]) for dataset in multiscale["datasets"])
     axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in multiscale.get("axes", "tczyx")]
-    own = dict(group.attrs.get(note.KEY, {}))
+    own = dict(group.attrs.get(provenance.KEY, {}))
     letters = "".join(_letter(axis["name"], axis.get("type")) for axis in axes)
     if "S" in str(own.get("layout", {}).get("axes")):
         letters = letters.replace("C", "S")

@@ -13,7 +13,7 @@ import numpy as np
 import tifffile
 
 from napari_blinddeconv.errors import DamageError, printable
-from napari_blinddeconv.io import facts, limits, note, ome
+from napari_blinddeconv.io import facts, limits, ome, provenance
 from napari_blinddeconv.io.access import Opened, Raw, Reader
 from napari_blinddeconv.io.assembly import Found
 from napari_blinddeconv.io.stack import Stack, steps_of
@@ -55,7 +55,7 @@ def create(path: Path, stack: Stack, dtype: np.dtype[Any], name: str) -> Source:
 
 
 def _as_imagej(stack: Stack, axes: str, shape: tuple[int, ...], steps: dict[str, float]) -> dict[str, Any]:
-    metadata: dict[str, Any] = {"axes": axes, "Info": note.as_text(stack)} | ({"unit": "um"} if steps else {})
+    metadata: dict[str, Any] = {"axes": axes, "Info": provenance.as_text(stack)} | ({"unit": "um"} if steps else {})
     metadata |= {"spacing": steps["Z"]} if "Z" in steps else {}
     if names := _names(stack, axes, shape):
         metadata["Labels"] = names * (math.prod(shape[:-2]) // len(names))
@@ -64,7 +64,7 @@ def _as_imagej(stack: Stack, axes: str, shape: tuple[int, ...], steps: dict[str,
 
 
 def _as_ome(stack: Stack, axes: str, shape: tuple[int, ...], steps: dict[str, float]) -> dict[str, Any]:
-    metadata: dict[str, Any] = {"axes": axes, "Description": note.as_text(stack)}
+    metadata: dict[str, Any] = {"axes": axes, "Description": provenance.as_text(stack)}
     metadata |= {f"PhysicalSize{axis}": step for axis, step in steps.items()}
     channel: dict[str, Any] = {"Name": names} if (names := _names(stack, axes, shape)) else {}
     optics, count = stack.metadata.get("optics"), shape[axes.index("C")] if "C" in axes else 1
@@ -123,7 +123,7 @@ def _opened(index: int, level: int, path: Path) -> Iterator[Reader]:
 def _ome(file: tifffile.TiffFile, index: int) -> dict[str, Any]:
     root = ElementTree.fromstring(file.ome_metadata or "")
     image = root.findall("{*}Image")[index]
-    own = note.from_text(image.findtext("{*}Description"))
+    own = provenance.from_text(image.findtext("{*}Description"))
     return {"steps": ome.steps_in(image), "metadata": ome.channels_in(root, image), "note": own}
 
 
@@ -138,4 +138,4 @@ def _imagej(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> dict[st
     steps = {a: facts.micrometres(size, given.get(f"{a.lower()}unit", given.get("unit"))) for a, size in sizes.items()}
     labels = given.get("Labels") if series.axes == "CYX" else None
     names = facts.of_channels(labels) if isinstance(labels, list) else {}
-    return {"steps": steps, "metadata": names, "note": note.from_text(given.get("Info"))}
+    return {"steps": steps, "metadata": names, "note": provenance.from_text(given.get("Info"))}

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from napari_blinddeconv.lazy.blocks import Window, natural_block, window_of
-from napari_blinddeconv.solver import cores
 from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.numerics import cores
 
 
 class Source(ABC):

@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from napari_blinddeconv.errors import CancelledError
-from napari_blinddeconv.solver import cores
+from napari_blinddeconv.solver.numerics import cores, heartbeat
 
 Item = TypeVar("Item")
 T = TypeVar("T")
@@ -38,7 +38,7 @@ def each(
     if min(at_once, len(items)) > 1:
         return _on_threads(function, items, listen, at_once)
     results: list[T] = []
-    with cores.listening(lambda done, *more: listen(len(results), len(results) + done, *more)):
+    with heartbeat.listening(lambda done, *more: listen(len(results), len(results) + done, *more)):
         for item in items:
             results.append(_call(item, function))
             listen(len(results), len(results))
@@ -78,7 +78,7 @@ def _on_threads(function: Callable[[Item], T], items: Sequence[Item], listen: Li
 
     def task(index: int) -> T:
         try:
-            with cores.listening(partial(beat, index)):
+            with heartbeat.listening(partial(beat, index)):
                 beat(index, 0)
                 return _call(items[index], function)
         finally:

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.measures.noise import noise_level
 from napari_blinddeconv.solver.measures.saturation import is_paper, without_glare
-from napari_blinddeconv.solver.observation import Observation
-from napari_blinddeconv.solver.optics import Optics
-from napari_blinddeconv.solver.problem import Estimator, Problem, State
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.model.optics import Optics
+from napari_blinddeconv.solver.model.problem import Estimator, Problem, State
 
 # Without a bound from the user, the PSF is sought in a sixth of the shorter side, within these limits.
 _DEFAULT_SHARE = 6

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.holes import too_wide
 from napari_blinddeconv.solver.measures.noise import noise_level
-from napari_blinddeconv.solver.observation import Observation
-from napari_blinddeconv.solver.problem import Problem, Restorer
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.holes import too_wide
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.model.problem import Problem, Restorer
 
 
 def restore(

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_blinddeconv.solver import filters
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.bursts.multiframe import frame_psfs
 from napari_blinddeconv.solver.measures.ground import ground_of
 from napari_blinddeconv.solver.measures.noise import NoiseModel, noise_model
 from napari_blinddeconv.solver.measures.scenery import counts_photons
-from napari_blinddeconv.solver.observation import Observation
-from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.photon_fit import Scale, photon_image, scale_in
-from napari_blinddeconv.solver.problem import State
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.problem import State
+from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.optimize.photon_fit import Scale, photon_image, scale_in
 
 _FIRST_ITERATIONS = 8
 _ITERATIONS = 24

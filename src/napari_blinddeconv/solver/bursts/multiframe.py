@@ -12,11 +12,11 @@ import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum
-from napari_blinddeconv.solver.bursts.descent import descend
-from napari_blinddeconv.solver.grid import Grid, length_of
-from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.problem import State
-from napari_blinddeconv.solver.spectra import power_of, squared
+from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.problem import State
+from napari_blinddeconv.solver.numerics.grid import Grid, length_of
+from napari_blinddeconv.solver.numerics.spectra import power_of, squared
+from napari_blinddeconv.solver.optimize.lbfgs import descend
 
 _ROUNDS = 4
 _ITERATIONS = 20

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver import filters
 from napari_blinddeconv.solver.arrays import Array, Spectrum
-from napari_blinddeconv.solver.grid import Grid
-from napari_blinddeconv.solver.observation import Observation
-from napari_blinddeconv.solver.spectra import inverse_filter
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.numerics.grid import Grid
+from napari_blinddeconv.solver.numerics.spectra import inverse_filter
 
 # Frames are matched on the difference of Gaussians with these deviations. Known PSFs allow finer detail.
 _BLIND_BAND = 2.0, 8.0

@@ -3,15 +3,15 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.estimators.optical import Optical
 from napari_blinddeconv.solver.estimators.stars import Stars
-from napari_blinddeconv.solver.evidence import Evidence
 from napari_blinddeconv.solver.measures.scenery import counts_photons, is_sparse
-from napari_blinddeconv.solver.problem import Estimator, Problem, State, Verdict, within
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.problem import Estimator, Problem, State, Verdict, within
 from napari_blinddeconv.solver.search import free_form, smooth_form
-from napari_blinddeconv.solver.together import together
+from napari_blinddeconv.solver.search.evidence import Evidence
+from napari_blinddeconv.solver.search.parallel import in_parallel
 
 # Sources are points if this many match each other, and they are this share of all. Cells never match as well.
 _LEAST_POINTS = 4
@@ -72,7 +72,7 @@ def _through_optics(problem: Problem, support: Shape) -> Iterator[State]:
         model, verdict = yield from Optical().fit(problem, support, 1.0)
         yield State(model, 1.0, verdict)
         return
-    free, (model, verdict) = yield from together(
+    free, (model, verdict) = yield from in_parallel(
         within(smooth_form.search(problem, support), 0, 0.95), Optical().fit(problem, support, 1.0)
     )
     evidence, similarity = Evidence(problem, support), psfs.similarity(model, free)

@@ -11,24 +11,24 @@ from functools import partial
 
 import numpy as np
 
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.grid import Grid, length_of
-from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.parameters import parameter
-from napari_blinddeconv.solver.priors import lp_shrinkage
-from napari_blinddeconv.solver.problem import Estimator, Problem, State
-from napari_blinddeconv.solver.psf_fit import PsfFit
-from napari_blinddeconv.solver.pyramid import Level, coarse_to_fine
-from napari_blinddeconv.solver.spectra import squared
-from napari_blinddeconv.solver.splittings import GradientSplitting
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.parameters import parameter
+from napari_blinddeconv.solver.model.problem import Estimator, Problem, State
+from napari_blinddeconv.solver.numerics.grid import Grid, length_of
+from napari_blinddeconv.solver.numerics.spectra import squared
+from napari_blinddeconv.solver.optimize.priors import lp_shrinkage
+from napari_blinddeconv.solver.optimize.psf_fit import PsfFit
+from napari_blinddeconv.solver.optimize.pyramid import Level, coarse_to_fine
+from napari_blinddeconv.solver.optimize.splittings import GradientSplitting
 
 _CARTOON_EXPONENT = 0.5
 # The separation is ADMM, stopped early: its penalty and its iterations.
 _CARTOON_PENALTY = 1.0
 _CARTOON_ITERATIONS = 3
 # The kept edges hold only part of the contrast, which the PSF's sum may make up for, this far.
-_MOST_LIGHT = 1.3
+_MOST_CARTOON_LIGHT = 1.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,7 +56,7 @@ class Decomposition(Estimator):
         for index, share in enumerate(shares):
             image = _image_step(blur, psf, edges, image, self.edge_weight + (problem.noise * level.scale) ** 2)
             edges = _strongest(_cartoon_gradient(blur.grid, image, self.cartoon_weight), blur, share)
-            psf = PsfFit.to_gradient(blur, edges, psf).solve(psf, self.psf_sparsity, _MOST_LIGHT)  # eq. 8
+            psf = PsfFit.to_gradient(blur, edges, psf).solve(psf, self.psf_sparsity, _MOST_CARTOON_LIGHT)  # eq. 8
             psf = psfs.despeckled(psf, self.psf_floor)
             yield State(psf, (index + 1) / len(shares))
 

@@ -10,22 +10,21 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.grid import length_of
-from napari_blinddeconv.solver.image_step import ImageStep
-from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.parameters import parameter
-from napari_blinddeconv.solver.problem import Estimator, Problem, State
-from napari_blinddeconv.solver.psf_fit import PsfFit
-from napari_blinddeconv.solver.pyramid import Level, coarse_to_fine
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.parameters import parameter
+from napari_blinddeconv.solver.model.problem import Estimator, Problem, State
+from napari_blinddeconv.solver.numerics.grid import length_of
+from napari_blinddeconv.solver.optimize.image_step import ImageStep
+from napari_blinddeconv.solver.optimize.priors import MOST_LIGHT
+from napari_blinddeconv.solver.optimize.psf_fit import PsfFit
+from napari_blinddeconv.solver.optimize.pyramid import Level, coarse_to_fine
 
 # In each reweighting, gradients under this count as this. It falls, so that flattened ones can return.
 _LEAST_SLOPES = 0.3, 0.1, 0.03, 0.01
 _ITERATIONS = 2
 _PENALTIES = 0.7, 0.1
-# How far the PSF's sum may drift before it is restored.
-_MOST_LIGHT = 1.15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +71,7 @@ class EdgeReweighted(Estimator):
         for index, data_weight in enumerate(weights.tolist()):
             prior = 1 - (1 - self.edge_relief) * _edges(blur, latent.image, self.edge_share)
             _reweight(latent, psf, self.exponent, prior / data_weight)
-            psf = psfs.normalised(PsfFit.to_gradient(blur, latent.edges, psf).solve(psf, most=_MOST_LIGHT))
+            psf = psfs.normalised(PsfFit.to_gradient(blur, latent.edges, psf).solve(psf, most=MOST_LIGHT))
             yield State(psf, index / len(weights))
         yield State(psfs.despeckled(psf, self.psf_floor), 1.0)
 

@@ -17,19 +17,17 @@ from functools import partial
 
 import numpy as np
 
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.grid import length_of
-from napari_blinddeconv.solver.image_step import ImageStep
-from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.parameters import parameter
-from napari_blinddeconv.solver.priors import log_shrinkage
-from napari_blinddeconv.solver.problem import Estimator, Problem, State
-from napari_blinddeconv.solver.psf_fit import PsfFit
-from napari_blinddeconv.solver.pyramid import Level, coarse_to_fine
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.parameters import parameter
+from napari_blinddeconv.solver.model.problem import Estimator, Problem, State
+from napari_blinddeconv.solver.numerics.grid import length_of
+from napari_blinddeconv.solver.optimize.image_step import ImageStep
+from napari_blinddeconv.solver.optimize.priors import MOST_LIGHT, log_shrinkage
+from napari_blinddeconv.solver.optimize.psf_fit import PsfFit
+from napari_blinddeconv.solver.optimize.pyramid import Level, coarse_to_fine
 
-# How far the PSF's sum may drift before it is restored.
-_MOST_LIGHT = 1.15
 # Faint parts of the PSF grow from nothing, so the floor waits for this share of a level's alternations.
 _FLOOR_DELAY = 0.5
 # On the finest level, the last alternations fit the PSF to the whole gradient, which thins it.
@@ -71,7 +69,7 @@ class _LogPrior(Estimator):
         for index in range(count):
             gradient, edges = solve(psf)
             fit = PsfFit.to_gradient(blur, gradient if level.finest and index >= count - _POLISH else edges, psf)
-            psf = psfs.normalised(fit.solve(psf, most=_MOST_LIGHT, steps=self.psf_iterations))
+            psf = psfs.normalised(fit.solve(psf, most=MOST_LIGHT, steps=self.psf_iterations))
             if index + 1 >= _FLOOR_DELAY * count:
                 psf = psfs.despeckled(psf, self.psf_floor)
             yield State(psf, (index + 1) / count)

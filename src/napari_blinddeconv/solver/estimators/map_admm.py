@@ -16,22 +16,20 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.image_step import ImageStep
-from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.parameters import parameter
-from napari_blinddeconv.solver.problem import Estimator, Problem, State
-from napari_blinddeconv.solver.psf_step import update_psf
-from napari_blinddeconv.solver.pyramid import Level, coarse_to_fine, rising_weight
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.parameters import parameter
+from napari_blinddeconv.solver.model.problem import Estimator, Problem, State
+from napari_blinddeconv.solver.optimize.image_step import ImageStep
+from napari_blinddeconv.solver.optimize.priors import MOST_LIGHT
+from napari_blinddeconv.solver.optimize.psf_step import update_psf
+from napari_blinddeconv.solver.optimize.pyramid import Level, coarse_to_fine, rising_weight
 
 # beta_w and beta_u over gamma. The paper fixes the betas while gamma grows 4000-fold; held in
 # proportion, four iterations do at every weight. A lower prior penalty keeps fewer edges.
 _DATA_PENALTY = 0.7
 _PRIOR_PENALTY = 0.06
-# The edges have lost contrast, which a PSF step makes up for with a sum over 1. Some of that drives
-# the PSF away from no blur; without a limit it spreads into a copy of the scene's largest shape.
-_MOST_LIGHT = 1.15
 # The data's weight while polishing, over `last_weight`.
 _POLISH_WEIGHT = 2.5
 
@@ -71,6 +69,6 @@ class MapAdmm(Estimator):
             latent.iterate(self.exponent, variance, self.image_iterations)
             # Sparse edges find the PSF's shape but thicken it; the full gradient then thins it.
             edges = latent.edges if index < len(weights) else latent.gradient
-            psf = update_psf(blur, edges, psf, self.psf_sparsity, _MOST_LIGHT, self.psf_iterations)
+            psf = update_psf(blur, edges, psf, self.psf_sparsity, MOST_LIGHT, self.psf_iterations)
             psf = psfs.despeckled(psf, self.psf_floor)
             yield State(psf, (index + 1) / len(weights + polish))

@@ -12,17 +12,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.frequencies import FrequencyPlane
-from napari_blinddeconv.solver.grid import length_of
-from napari_blinddeconv.solver.image_step import ImageStep
-from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.parameters import parameter
-from napari_blinddeconv.solver.phase_retrieval import retrieved
-from napari_blinddeconv.solver.problem import Estimator, Problem, State
-from napari_blinddeconv.solver.psf_fit import PsfFit
-from napari_blinddeconv.solver.spectra import power_of, squared
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.parameters import parameter
+from napari_blinddeconv.solver.model.problem import Estimator, Problem, State
+from napari_blinddeconv.solver.numerics.grid import length_of
+from napari_blinddeconv.solver.numerics.polar_spectrum import FrequencyPlane
+from napari_blinddeconv.solver.numerics.spectra import power_of, squared
+from napari_blinddeconv.solver.optimize.image_step import ImageStep
+from napari_blinddeconv.solver.optimize.phase_retrieval import retrieved
+from napari_blinddeconv.solver.optimize.psf_fit import PsfFit
 
 # Beta is fitted between about these frequencies, in cycles per pixel.
 _LOWEST, _HIGHEST = 0.02, 0.3

@@ -12,14 +12,14 @@ from functools import partial
 
 import numpy as np
 
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.image_step import ImageStep
-from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.parameters import parameter
-from napari_blinddeconv.solver.problem import Estimator, Problem, State
-from napari_blinddeconv.solver.psf_fit import PsfFit
-from napari_blinddeconv.solver.pyramid import Level, coarse_to_fine
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.parameters import parameter
+from napari_blinddeconv.solver.model.problem import Estimator, Problem, State
+from napari_blinddeconv.solver.optimize.image_step import ImageStep
+from napari_blinddeconv.solver.optimize.psf_fit import PsfFit
+from napari_blinddeconv.solver.optimize.pyramid import Level, coarse_to_fine
 
 # Each expectation starts from a posterior this broad, or a gradient that was once flattened would stay so.
 _FIRST_VARIANCE = 0.02

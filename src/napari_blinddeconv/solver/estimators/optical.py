@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.evidence import Evidence, undershoot
 from napari_blinddeconv.solver.instruments import families
 from napari_blinddeconv.solver.instruments.spectral_fit import Family, SpectralFit
-from napari_blinddeconv.solver.optics import resolution_um
-from napari_blinddeconv.solver.parameters import choice, parameter
-from napari_blinddeconv.solver.problem import Estimator, Problem, State, Verdict, within
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.optics import resolution_um
+from napari_blinddeconv.solver.model.parameters import choice, parameter
+from napari_blinddeconv.solver.model.problem import Estimator, Problem, State, Verdict, within
 from napari_blinddeconv.solver.search import smooth_form
+from napari_blinddeconv.solver.search.evidence import Evidence, undershoot
 
 # A model's wings carry the haze, so without a bound it is at least this large, or this many FWHMs wide.
 _SIDES = {2: (31, 31), 3: (21, 33, 33)}

@@ -9,14 +9,14 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.estimators.map_admm import MapAdmm
-from napari_blinddeconv.solver.evidence import Evidence
 from napari_blinddeconv.solver.measures.noise import noise_level
-from napari_blinddeconv.solver.parameters import chosen, parameter
-from napari_blinddeconv.solver.problem import Estimator, Problem, State
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.parameters import chosen, parameter
+from napari_blinddeconv.solver.model.problem import Estimator, Problem, State
 from napari_blinddeconv.solver.restorers.inverse import Inverse
+from napari_blinddeconv.solver.search.evidence import Evidence
 
 # A residual PSF with this share of its light in one pixel is no blur.
 _POINT = 0.9

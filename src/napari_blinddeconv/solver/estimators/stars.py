@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.measures.scenery import without_hits
 from napari_blinddeconv.solver.measures.sources import point_sources
-from napari_blinddeconv.solver.parameters import parameter
-from napari_blinddeconv.solver.problem import Estimator, Problem, State, Verdict
-from napari_blinddeconv.solver.stacking import stacked
+from napari_blinddeconv.solver.measures.star_average import stacked
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.parameters import parameter
+from napari_blinddeconv.solver.model.problem import Estimator, Problem, State, Verdict
 
 # Without a bound from the user, sources are sought up to this wide.
 _REACH = 49

@@ -8,7 +8,7 @@ import numpy as np
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.instruments import psf_models as models
 from napari_blinddeconv.solver.instruments.spectral_fit import Family
-from napari_blinddeconv.solver.optics import Optics
+from napari_blinddeconv.solver.model.optics import Optics
 
 # A power spectrum has many minima in the aberrations. These starts are defocus, astigmatism and coma.
 _ABERRATION_STARTS = (

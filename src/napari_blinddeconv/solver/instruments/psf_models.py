@@ -8,9 +8,9 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.optics import Optics, immersion_of
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.optics import Optics, immersion_of
 
 # The pupil's grid has this many times the PSF's side, so that little light wraps around.
 _FIELD = 2

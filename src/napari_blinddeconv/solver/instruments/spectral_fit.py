@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, optimize
 
-from napari_blinddeconv.solver import cores
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.grid import places
-from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.problem import Problem
-from napari_blinddeconv.solver.spectra import power_of
+from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.problem import Problem
+from napari_blinddeconv.solver.numerics import heartbeat
+from napari_blinddeconv.solver.numerics.grid import places
+from napari_blinddeconv.solver.numerics.spectra import power_of
 
 # The spectrum is averaged into this many bins along each axis.
 _BINS = {2: (64, 64), 3: (24, 40, 40)}
@@ -78,7 +78,7 @@ class SpectralFit:
     def fit(self, family: Family, start: Sequence[float], steps: int = _STEPS) -> tuple[float, Array]:
         """The cost for each pixel and the parameters, at the minimum nearest to `start`."""
         count, holds = len(start), np.maximum(family.holds, self._least_hold)
-        cores.pulse()
+        heartbeat.pulse()
         last: dict[bytes, Array] = {}  # most differences vary only the prior
 
         def residuals(shifted: Array) -> Array:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from napari_blinddeconv.solver import filters
 from napari_blinddeconv.solver.arrays import Array, thinned
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.measures.scenery import counts_photons, has_bare_ground, is_sparse
-from napari_blinddeconv.solver.observation import Observation, once
+from napari_blinddeconv.solver.model.observation import Observation, once
+from napari_blinddeconv.solver.numerics import filters
 
 _QUANTILE = 0.03
 # Where the noise does not tell at which level there is no light, the ground lies this many deviations down.

@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import optimize
 
-from napari_blinddeconv.solver import filters
 from napari_blinddeconv.solver.arrays import Array, Mask, thinned
-from napari_blinddeconv.solver.observation import Observation, once
+from napari_blinddeconv.solver.model.observation import Observation, once
+from napari_blinddeconv.solver.numerics import filters
 
 # Edges are in the largest responses, so only this share of the smallest is averaged. A median would
 # do the same, but on integer data it moves in steps, and is often zero.

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver import cores, filters
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.observation import Observation
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.numerics import filters, heartbeat
 
 # A pile-up is at least this many pixels at the maximum, and this many times as many as on the levels below it.
 _LEAST_PIXELS = 4
@@ -28,7 +28,7 @@ def pile_up_level(values: Array) -> float | None:
     everything = values
     counts = []
     while values.size and len(levels) <= _LEVELS_BELOW:
-        cores.pulse()
+        heartbeat.pulse()
         levels.append(float(values.max()))
         below = values[values < values.max()]
         counts.append(values.size - below.size)

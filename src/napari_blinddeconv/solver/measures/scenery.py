@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver import filters
 from napari_blinddeconv.solver.arrays import Array, Mask, thinned
-from napari_blinddeconv.solver.holes import fill_smoothly
 from napari_blinddeconv.solver.measures.noise import is_white, noise_model
-from napari_blinddeconv.solver.observation import Observation, once
+from napari_blinddeconv.solver.model.holes import fill_smoothly
+from napari_blinddeconv.solver.model.observation import Observation, once
+from napari_blinddeconv.solver.numerics import filters
 
 # Photons are counted if the variance at the brightest places is this many times that at the darkest.
 _VARIANCE_RISE = 1.6

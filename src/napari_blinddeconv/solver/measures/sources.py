@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.observation import Observation
+from napari_blinddeconv.solver.model.observation import Observation
 
 _SMOOTHING = 1.2
 # A source's smoothed peak stands this many times the noise of one pixel above the sky.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.measures.scenery import counts_photons, is_sparse
-from napari_blinddeconv.solver.problem import Problem, Restorer, State
+from napari_blinddeconv.solver.model.problem import Problem, Restorer, State
 from napari_blinddeconv.solver.restorers.local_wiener import LocalWiener
 from napari_blinddeconv.solver.restorers.photon import Photon
 

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array, dot
-from napari_blinddeconv.solver.image_step import ImageStep
 from napari_blinddeconv.solver.measures.noise import noise_model
-from napari_blinddeconv.solver.observation import Observation
-from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.parameters import parameter
-from napari_blinddeconv.solver.problem import Problem, Restorer, State
-from napari_blinddeconv.solver.rehearsal import rehearsed
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.parameters import parameter
+from napari_blinddeconv.solver.model.problem import Problem, Restorer, State
+from napari_blinddeconv.solver.optimize.image_step import ImageStep
+from napari_blinddeconv.solver.optimize.splittings import RELAXATION
+from napari_blinddeconv.solver.restorers.trial_run import from_trial_run
 
 # Pixels of which less than this share of the light is seen keep their first guess.
 _LEAST_COVERAGE = 1e-3
-_RELAXATION = 1.7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +29,7 @@ class RichardsonLucy(Restorer):
 
     def restore(self, problem: Problem, psf: Array, strength: float) -> Iterator[State]:
         count = min(problem.iterations(self.iterations / strength), 10_000)
-        momenta = rehearsed(problem, psf, (self, count), lambda small: _accelerated(small, psf, count))
+        momenta = from_trial_run(problem, psf, (self, count), lambda small: _accelerated(small, psf, count))
         yield from _accelerated(problem, psf, count, momenta or ())
 
 
@@ -69,7 +69,7 @@ class Wiener(Restorer):
         sample = problem.sample
         noise_weight = sample.remembered((Wiener, psf.tobytes()), lambda: _noise_to_signal(sample, psf))
         blur, weight = MaskedBlur(problem.view, psf.shape), strength * (self.least_weight + noise_weight)
-        latent = ImageStep(blur, min(1.0, 2 * weight**0.5), weight, _RELAXATION)
+        latent = ImageStep(blur, min(1.0, 2 * weight**0.5), weight, RELAXATION)
         latent.start(psf)
         count = problem.iterations(self.iterations)
         for index in range(count):

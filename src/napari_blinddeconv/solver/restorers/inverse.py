@@ -4,13 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.parameters import parameter
-from napari_blinddeconv.solver.problem import Problem, Restorer, State
-from napari_blinddeconv.solver.spectra import inverse_filter
-from napari_blinddeconv.solver.splittings import DataSplitting
-
-_RELAXATION = 1.7
+from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.parameters import parameter
+from napari_blinddeconv.solver.model.problem import Problem, Restorer, State
+from napari_blinddeconv.solver.numerics.spectra import inverse_filter
+from napari_blinddeconv.solver.optimize.splittings import RELAXATION, DataSplitting
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +30,7 @@ class Inverse(Restorer):
         spectrum = blur.grid.transform(blur.observed) * inverse_filter(otf, constant)
         count = problem.iterations(self.iterations)
         for index in range(count):
-            target = splitting.advance(blur.grid.invert(spectrum * otf), _RELAXATION)
+            target = splitting.advance(blur.grid.invert(spectrum * otf), RELAXATION)
             spectrum = blur.grid.transform(target) * gain
             # The filter dims everything by 1 + C. Undoing that keeps the light.
             yield State(blur.grid.invert(spectrum * (1 + constant))[blur.frame], (index + 1) / count)

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.block_filter import block_filtered, block_variances
-from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.parameters import parameter
-from napari_blinddeconv.solver.problem import Problem, Restorer, State
-from napari_blinddeconv.solver.psf import extent
+from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.parameters import parameter
+from napari_blinddeconv.solver.model.problem import Problem, Restorer, State
+from napari_blinddeconv.solver.model.psf import extent
+from napari_blinddeconv.solver.numerics.spectra import inverse_filter, squared
+from napari_blinddeconv.solver.optimize.block_wiener import block_filtered, block_variances
 from napari_blinddeconv.solver.restorers.total_variation import TotalVariation
-from napari_blinddeconv.solver.spectra import inverse_filter, squared
 
 # The model's error has this variance beside the noise's, in standardised units. Locally it also grows with
 # the pilot's misfit, and with its squared gradient, since a wrong PSF errs most beside strong edges.

@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from napari_blinddeconv.solver import filters
 from napari_blinddeconv.solver.arrays import Array, thinned
-from napari_blinddeconv.solver.grid import Grid
 from napari_blinddeconv.solver.measures.ground import ground_of
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.measures.scenery import is_sparse
-from napari_blinddeconv.solver.operator import MaskedBlur, room_for
-from napari_blinddeconv.solver.parameters import parameter
-from napari_blinddeconv.solver.photon_fit import DELAY, DELAY_FOR_POINTS, photon_image, scale_of
-from napari_blinddeconv.solver.problem import Problem, Restorer, State
-from napari_blinddeconv.solver.rehearsal import rehearsed
+from napari_blinddeconv.solver.model.operator import MaskedBlur, room_for
+from napari_blinddeconv.solver.model.parameters import parameter
+from napari_blinddeconv.solver.model.problem import Problem, Restorer, State
+from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.numerics.grid import Grid
+from napari_blinddeconv.solver.optimize.photon_fit import DELAY, DELAY_FOR_POINTS, photon_image, scale_of
+from napari_blinddeconv.solver.restorers.trial_run import from_trial_run
 
 # A PSF that passes less than this of the finest detail is band-limited.
 _BAND_LIMITED = 0.02
@@ -59,7 +59,7 @@ class Photon(Restorer):
         def width_in(small: Problem) -> Generator[State, None, float]:
             return _spot_width((yield from _fitted(small, psf, strength, count)))
 
-        width = rehearsed(problem, psf, (self, strength, count), width_in)
+        width = from_trial_run(problem, psf, (self, strength, count), width_in)
         image = yield from _fitted(problem, psf, strength, count)
         yield State(filters.gaussian(image, width or _spot_width(image)), 1.0)
 

@@ -4,18 +4,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.image_step import ImageStep
-from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.parameters import parameter
-from napari_blinddeconv.solver.problem import Problem, Restorer, State
+from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.parameters import parameter
+from napari_blinddeconv.solver.model.problem import Problem, Restorer, State
+from napari_blinddeconv.solver.optimize.image_step import ImageStep
+from napari_blinddeconv.solver.optimize.splittings import RELAXATION
 
 # The weight is `_LEAST_WEIGHT + _NOISE_WEIGHT * noise^1.5` in standardised units: a fit to the best
 # weights for photographs with 0.1% to 4% noise. The least weight absorbs the errors that every PSF has.
 _LEAST_WEIGHT = 0.0025
 _NOISE_WEIGHT = 0.3
-# These two change how fast ADMM converges, not what it converges to.
+# This changes how fast ADMM converges, not what it converges to.
 _THRESHOLD = 0.3
-_RELAXATION = 1.7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +36,7 @@ class TotalVariation(Restorer):
         """The iterates, with the margin that lies beyond the borders."""
         weight = strength * (_LEAST_WEIGHT + _NOISE_WEIGHT * problem.noise**1.5)
         height = problem.sample.height
-        latent = ImageStep(blur, (2 * weight / height) ** 0.5, weight / (_THRESHOLD * height), _RELAXATION)
+        latent = ImageStep(blur, (2 * weight / height) ** 0.5, weight / (_THRESHOLD * height), RELAXATION)
         latent.start(psf)
         count = problem.iterations(self.iterations)
         for index in range(count):

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.evidence import Evidence
-from napari_blinddeconv.solver.problem import Problem, State, within
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.problem import Problem, State, within
+from napari_blinddeconv.solver.search.evidence import Evidence
+from napari_blinddeconv.solver.search.parallel import in_parallel
 from napari_blinddeconv.solver.search.refit import Refit
 from napari_blinddeconv.solver.search.searches import Search, polished
-from napari_blinddeconv.solver.together import together
 
 _PLAIN = Refit(whitening=math.inf, smoothing=0.3, pruning=0, floor=0.03)
 _GENTLE = Refit(whitening=math.inf, smoothing=0.3, pruning=3, floor=0.015)
@@ -103,7 +103,7 @@ class Contest:
 
     def _rank(self, *runs: Generator[State, None, Entry]) -> Iterator[State]:
         """One search, or two at once."""
-        entries = (yield from together(*runs)) if len(runs) == 2 else [(yield from runs[0])] if runs else []
+        entries = (yield from in_parallel(*runs)) if len(runs) == 2 else [(yield from runs[0])] if runs else []
         self.ranked = sorted([*self.ranked, *entries], key=lambda each: each.cost)
         yield State(self.ranked[0].psf, 1.0)
 

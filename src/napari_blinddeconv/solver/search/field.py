@@ -4,13 +4,13 @@ from collections.abc import Generator, Sequence
 
 import numpy as np
 
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.evidence import Evidence
-from napari_blinddeconv.solver.problem import Problem, State, within
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.problem import Problem, State, within
 from napari_blinddeconv.solver.search.contest import EDGES
+from napari_blinddeconv.solver.search.evidence import Evidence
+from napari_blinddeconv.solver.search.parallel import in_parallel
 from napari_blinddeconv.solver.search.searches import polished
-from napari_blinddeconv.solver.together import together
 
 # Two PSFs differ if they are less similar than this, and each gains this much evidence over the other in its own
 # part. A part's own PSF must gain more over the common one, which had all the data to go on.
@@ -34,7 +34,7 @@ def differs(parts: Sequence[Problem], psf: Array) -> Generator[State, None, bool
     judges = [Evidence(part, psf.shape) for part in wide]
     worst = int(np.argmin([judge.gain(psf) for judge in judges]))
     opposite = len(wide) - 1 - worst if 2 * worst != len(wide) - 1 else 0
-    here, there = yield from together(*(_search(wide[at], max(sides)) for at in (worst, opposite)))
+    here, there = yield from in_parallel(*(_search(wide[at], max(sides)) for at in (worst, opposite)))
     if psfs.similarity(here, psf) < _SIMILAR and judges[worst].cost(psf) - judges[worst].cost(here) > _MARGIN:
         return True
     if psfs.similarity(here, psf) > _SAME:

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Shape
-from napari_blinddeconv.solver.problem import Problem, State, Verdict, within
-from napari_blinddeconv.solver.pyramid import Level, magnified, shrunk
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.problem import Problem, State, Verdict, within
+from napari_blinddeconv.solver.optimize.pyramid import Level, magnified, shrunk
 from napari_blinddeconv.solver.search.contest import Contest
 from napari_blinddeconv.solver.search.searches import POLISH, polished
 

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.psf_fit import PsfFit, normal_spectra
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.optimize.priors import MOST_LIGHT
+from napari_blinddeconv.solver.optimize.psf_fit import PsfFit, normal_spectra
 
-# The edges have lost contrast, which the PSF's sum may make up for, this far.
-_MOST_LIGHT = 1.15
 # With more than this share of the view hidden, one fit moves the PSF too little.
 _MOSTLY_HIDDEN = 0.25
 
@@ -40,5 +39,5 @@ class Refit:
                 variance = misfit / (2 * max(blur.seen_share, 0.01))  # of each of the PSF's pixels
                 near = ndimage.gaussian_filter(psf, 1.0, mode="constant")
                 sparsity = self.pruning * variance / (near + 0.03 * near.max() + 1e-12)
-            psf = PsfFit(grid, power, cross, psf.shape).solve(psf, sparsity, _MOST_LIGHT)
+            psf = PsfFit(grid, power, cross, psf.shape).solve(psf, sparsity, MOST_LIGHT)
         return psfs.despeckled(psf, self.floor)

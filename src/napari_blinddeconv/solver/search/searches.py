@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.image_step import ImageStep
-from napari_blinddeconv.solver.operator import MaskedBlur
-from napari_blinddeconv.solver.problem import Problem, State
-from napari_blinddeconv.solver.pyramid import Level, coarse_to_fine, rising_weight
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.problem import Problem, State
+from napari_blinddeconv.solver.optimize.image_step import ImageStep
+from napari_blinddeconv.solver.optimize.pyramid import Level, coarse_to_fine, rising_weight
 from napari_blinddeconv.solver.search.refit import Refit
 
 _DATA_PENALTY = 0.7

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver import psf as psfs
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.measures.scenery import without_hits
-from napari_blinddeconv.solver.problem import Problem, State, within
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.problem import Problem, State, within
 from napari_blinddeconv.solver.search.contest import EDGES
 from napari_blinddeconv.solver.search.searches import POLISH, polished
 

@@ -1,0 +1,152 @@
+"""`deconvolve`, `estimate_psf`, `plan` and `replay`."""
+
+import inspect
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from napari_blinddeconv.api.recipes import read_recipe
+from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.pipeline import recipe
+from napari_blinddeconv.pipeline.job import Job
+from napari_blinddeconv.pipeline.progress import Listener, Meter
+from napari_blinddeconv.pipeline.results import PsfEstimate, Result
+from napari_blinddeconv.solver.model.optics import Optics
+from napari_blinddeconv.solver.model.problem import Estimator, Restorer
+from napari_blinddeconv.tiling.tiles import Plan
+
+Input = ArrayLike | Stack
+GivenOptics = Optics | Mapping[str, Any]
+
+
+def deconvolve(
+    image: Input,
+    psf: Input | None = None,
+    *,
+    method: str | Estimator | Mapping[str, Any] = "auto",
+    psf_size: int | Sequence[int] | None = None,
+    axes: str | None = None,
+    spacing: float | Sequence[float] | None = None,
+    optics: GivenOptics | Sequence[GivenOptics] | None = None,
+    gain: float | None = None,
+    gamma: float = 1.0,
+    frames: str = "shared",
+    exclude: Input | None = None,
+    region: Input | None = None,
+    saturation: float | str | None = "auto",
+    psf_spacing: float | Sequence[float] | None = None,
+    restorer: str | Restorer | Mapping[str, Any] = "auto",
+    strength: float = 1.0,
+    effort: str = "normal",
+    bayer: str | None = None,
+    memory: str | int | None = None,
+    progress: Listener | None = None,
+) -> Result:
+    """Sharpen an image under the model `observed = M (psf * image) + noise`.
+
+    M leaves out what lies beyond the borders, saturated pixels, NaNs and `exclude`.
+
+    Args:
+        image: A 2-D image, a volume, or frames and channels of either, as a NumPy, dask or zarr array or as a
+            `Stack`. It is never changed. A `Stack` supplies the options that are left open, and adds its own mask.
+        psf: A known PSF, or one for each channel or frame. Without it, the PSF is estimated.
+        method: How to estimate the PSF: a name, a method's dataclass, or `{"name": ..., parameter: ...}`.
+        psf_size: An upper bound on the PSF's extent in pixels: one number, or one for each spatial axis.
+        axes: One of the letters T C Z Y X S for each axis. S holds colour samples, which share a PSF.
+            By default 2-D is YX, 3-D with a last axis of 3 or 4 is YXS, and other 3-D is ZYX.
+        spacing: Micrometres per pixel along Z, Y and X.
+        optics: What is known of the microscope: an `Optics`, a dict of its fields, or a list with one for each
+            channel. It needs `spacing`.
+        gain: The camera's electrons for each count. By default the noise's rise with the light is measured.
+        gamma: The image's encoding, such as 2.2 for a JPEG. It is undone for the solver, and applied to the result.
+        frames: Along T, one "shared" PSF, one for "each" frame, or "fuse" the frames into one image.
+        exclude: True where the image is broken. It is broadcast against the image.
+        region: True where the PSF is to be estimated. The whole image is still restored.
+        saturation: The level at which pixels clip, "auto" to look for a pile-up at the maximum, or None.
+        psf_spacing: The spacing of a given PSF, if it differs from the image's. The PSF is resampled.
+        restorer: How to restore the image, given like `method`.
+        strength: Multiplies the regularisation that the noise calls for. Higher is smoother.
+        effort: "quick", "normal" or "thorough".
+        bayer: The pattern of a colour camera's raw mosaic, such as "RGGB". Its colours are restored apart, and the
+            PSF is on the pixels of one colour.
+        memory: A budget such as "2GB", which decides the tiles. By default half of the machine's memory.
+        progress: Called with a `Progress` many times along the way. Raising in it cancels the run.
+            A lazy result is restored later, by `write` or `Result.compute`, which take a `progress` of their own.
+
+    Raises:
+        InputError: If any input cannot be used.
+    """
+    given = dict(locals())
+    meter = Meter(given.pop("progress"))
+    return Job(**given).result(meter)
+
+
+DEFAULTS = {name: declared.default for name, declared in inspect.signature(deconvolve).parameters.items()}
+
+
+def estimate_psf(
+    image: Input,
+    *,
+    method: str | Estimator | Mapping[str, Any] = "auto",
+    psf_size: int | Sequence[int] | None = None,
+    axes: str | None = None,
+    spacing: float | Sequence[float] | None = None,
+    optics: GivenOptics | Sequence[GivenOptics] | None = None,
+    gain: float | None = None,
+    gamma: float = 1.0,
+    frames: str = "shared",
+    exclude: Input | None = None,
+    region: Input | None = None,
+    saturation: float | str | None = "auto",
+    effort: str = "normal",
+    bayer: str | None = None,
+    memory: str | int | None = None,
+    progress: Listener | None = None,
+) -> PsfEstimate:
+    """Estimate the PSF without restoring the image. The arguments are those of `deconvolve`."""
+    given = DEFAULTS | locals()
+    meter = Meter(given.pop("progress"))
+    return Job(**given).estimate(meter)
+
+
+def plan(image: Input, psf: Input | None = None, **options: Any) -> Plan:
+    """The tiles that `deconvolve` would use with these arguments, without any solving.
+
+    Without `psf`, it is the plan for a PSF that fills `psf_size`. The PSF that is found is mostly smaller, and then
+    needs less overlap: `Result.plan` has the plan that is used.
+    """
+    return job_for(image, psf, **options).forecast()
+
+
+def job_for(image: Input, psf: Input | None = None, **options: Any) -> Job:
+    """The checked arguments of `deconvolve`."""
+    for name in options.keys() - DEFAULTS.keys():
+        raise InputError(f"deconvolve has no argument {name!r}. See help(deconvolve) for those that it has.")
+    given = DEFAULTS | options | {"image": image, "psf": psf}
+    del given["progress"]
+    return Job(**given)
+
+
+def replay(
+    saved: Mapping[str, Any] | str | os.PathLike[str],
+    /,
+    image: Input,
+    psf: Input | None = None,
+    *,
+    exclude: Input | None = None,
+    region: Input | None = None,
+    progress: Listener | None = None,
+    **changes: Any,
+) -> Result:
+    """Run `deconvolve` with the choices in a recipe, or in a file that holds one, and with any `changes` to them.
+
+    The PSF and masks that it was made with are passed again. What the first image's file said, such as its spacing,
+    gives way to what a `Stack` says.
+    """
+    if isinstance(saved, str | os.PathLike):
+        saved = read_recipe(saved)
+    options = recipe.options_in(saved, {"psf": psf, "exclude": exclude, "region": region}, isinstance(image, Stack))
+    return deconvolve(image, psf, exclude=exclude, region=region, progress=progress, **options | changes)

@@ -1,0 +1,111 @@
+"""PSFs for users: the theoretical ones that `optical` fits, and a measured one cleaned."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.pipeline.options import checked_optics
+from napari_blinddeconv.solver.arrays import Array, Shape, numeric
+from napari_blinddeconv.solver.instruments import psf_models
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.optics import Optics, resolution_um
+
+_MOST_PIXELS = 50_000_000
+# Pixels this many FWHMs wide hold the whole PSF, and are most likely given in the wrong unit.
+_COARSEST = 10
+
+
+def optical_psf(
+    shape: Sequence[int],
+    spacing: float | Sequence[float],
+    optics: Optics | Mapping[str, Any],
+    *,
+    defocus: float = 0.0,
+    astigmatism: tuple[float, float] = (0.0, 0.0),
+    coma: tuple[float, float] = (0.0, 0.0),
+    spherical: float = 0.0,
+) -> Array:
+    """The scalar diffraction PSF of a widefield or confocal microscope, in 2-D or 3-D.
+
+    `spacing` is in micrometres, and `optics` needs `na` and `wavelength_nm`. The aberrations are Zernike
+    coefficients in radians RMS; astigmatism and coma have a cosine and a sine part.
+    """
+    sides, known = _sides(shape), checked_optics(optics)
+    resolution, steps = resolution_um(known), _positive("spacing", spacing, len(sides))
+    if known is None or resolution is None or known.kind == "light-sheet":
+        raise InputError(
+            "optical_psf needs widefield or confocal optics with na and wavelength_nm. Or use gaussian_psf."
+        )
+    if max(steps[-2:]) > _COARSEST * resolution[1]:
+        raise InputError(f"spacing={spacing!r} is far coarser than these optics resolve. Give it in micrometres.")
+    terms = [_finite(name, value, count) for name, value, count in (
+        ("defocus", defocus, 1), ("astigmatism", astigmatism, 2), ("coma", coma, 2), ("spherical", spherical, 1)
+    )]  # fmt: skip
+    aberrations = psf_models.Aberrations(
+        terms[0][0], (terms[1][0], terms[1][1]), (terms[2][0], terms[2][1]), terms[3][0]
+    )
+    return psf_models.microscope(sides, steps, known, aberrations)
+
+
+def gaussian_psf(shape: Sequence[int], fwhm: float | Sequence[float], *, angle: float = 0.0) -> Array:
+    """A Gaussian with `fwhm` pixels along each axis, turned by `angle` degrees from X towards Y."""
+    sides = _sides(shape)
+    return psf_models.gaussian(sides, _positive("fwhm", fwhm, len(sides)), np.radians(_finite("angle", angle, 1)[0]))
+
+
+def moffat_psf(shape: Sequence[int], fwhm: float | Sequence[float], *, angle: float = 0.0, beta: float = 3.0) -> Array:
+    """A Moffat profile, as seeing makes: like `gaussian_psf`, with wings that are heavier for a lower `beta`."""
+    sides, turn = _sides(shape), np.radians(_finite("angle", angle, 1)[0])
+    return psf_models.moffat(sides, _positive("fwhm", fwhm, len(sides)), turn, _positive("beta", beta, 1)[0])
+
+
+def clean_psf(psf: ArrayLike, *, centre: bool = True, background: bool = True) -> Array:
+    """A measured 2-D or 3-D PSF, with a sum of 1.
+
+    Args:
+        psf: The image of one point.
+        centre: Move its centre of mass to the middle pixel, by whole pixels.
+        background: Subtract the level of its rim, and drop the noise that is not joined to its light.
+    """
+    kernel = numeric("The PSF", psf).astype(np.float64)
+    if kernel.ndim not in (2, 3) or not kernel.size or not np.isfinite(kernel).all() or not np.ptp(kernel):
+        raise InputError(
+            "clean_psf needs the finite 2-D or 3-D image of one point, which stands out from its background."
+        )
+    if background:
+        kernel -= psfs.background(kernel)
+        smooth = ndimage.gaussian_filter(kernel, 1.0)
+        labels, _ = ndimage.label(smooth > 2 * np.median(np.abs(smooth[psfs.rim(kernel.shape)])))
+        kernel *= labels == labels.flat[smooth.argmax()]
+    kernel = psfs.resized(psfs.normalised(kernel.clip(0)), [n | 1 for n in kernel.shape])
+    return psfs.centred(kernel) if centre else kernel
+
+
+def _sides(shape: object) -> Shape:
+    sides = numeric("shape", shape)
+    if (
+        sides.shape not in ((2,), (3,))
+        or (sides < 1).any()
+        or (sides % 2 != 1).any()
+        or sides.prod(dtype=float) > _MOST_PIXELS
+    ):
+        raise InputError(f"shape must be 2 or 3 odd sides with at most {_MOST_PIXELS:,} pixels in all, not {shape!r}.")
+    return tuple(int(side) for side in sides)
+
+
+def _finite(name: str, value: object, count: int) -> list[float]:
+    values = numeric(name, value)
+    if values.shape not in ((), (count,)) or not np.isfinite(values).all():
+        raise InputError(f"{name} must be one finite number{f', or {count}' * (count > 1)}, not {value!r}.")
+    return [float(each) for each in np.broadcast_to(values, count)]
+
+
+def _positive(name: str, value: object, count: int) -> list[float]:
+    values = _finite(name, value, count)
+    if min(values) <= 0:
+        raise InputError(f"{name} must be above 0, not {value!r}.")
+    return values

@@ -1,0 +1,1 @@
+"""The napari plugin. Qt, magicgui and napari are imported here alone. Private."""

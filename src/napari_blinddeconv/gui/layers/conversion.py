@@ -1,0 +1,151 @@
+"""Stacks as layers, and layers as stacks."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from napari.layers import Image
+
+from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.gui.layers import geometry
+from napari_blinddeconv.io import facts
+from napari_blinddeconv.io.stack import Stack, steps_of
+from napari_blinddeconv.lazy.interchange import as_dask, source_of
+from napari_blinddeconv.lazy.sources import Relabelled, Source
+from napari_blinddeconv.pipeline.options import checked_optics
+from napari_blinddeconv.pipeline.recipe import plain
+from napari_blinddeconv.tiling.axes import layout_of
+
+LayerData = tuple[Any, dict[str, Any], str]
+
+_KINDS = {
+    "channel_names": list, "bayer": str, "header": str, "header_shape": list, "kind": str, "recipe": dict,
+    "warnings": list, "doubtful": bool,
+}  # fmt: skip
+# More channels than this stay in one layer, with a slider.
+_MOST_LAYERS = 8
+_COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue", "gray", "bop orange")
+_BY_WAVELENGTH = {480: "blue", 550: "green", 630: "red", 20_001: "magenta"}
+_GLANCE = 512
+
+
+def layer_data(stack: Stack) -> list[LayerData]:
+    """A layer for each channel, and one for the file's mask."""
+    if stack.axes is None:
+        return [(shown([stack.data]), {"name": stack.name, "metadata": dict(stack.metadata), "rgb": False}, "image")]
+    lengths = dict(zip(stack.axes, stack.data.shape, strict=True))
+    rgb = lengths.get("S") in (3, 4)
+    split = 1 < lengths.get("C", 1) <= _MOST_LAYERS and stack.metadata.get("kind") != "psf"
+    axes = "".join(axis for axis in "TC" + "S" * (not rgb) + "ZYX" if axis in lengths and not (split and axis == "C"))
+    steps = steps_of(stack)
+    place: dict[str, Any] = {"axis_labels": tuple(axes.replace("S", "C" if "C" not in axes else "S").lower())}
+    if steps:
+        place |= {"scale": [steps.get(a, 1) for a in axes], "units": ["um" if a in steps else "pixel" for a in axes]}
+    layers: list[LayerData] = []
+    for channel in range(lengths["C"] if split else 1):
+        at = {"C": channel}
+        levels = [
+            Relabelled(source_of("", each), stack.axes, axes + "S" * rgb, at) for each in (stack.data, *stack.levels)
+        ]
+        metadata = _of_channel(stack.metadata, channel) if split else dict(stack.metadata)
+        given = {"name": stack.name, "metadata": metadata, "rgb": rgb, "multiscale": len(levels) > 1, **place}
+        given["contrast_limits"] = _limits(levels[-1], rgb, "header" in metadata)
+        if split:
+            label = metadata.get("channel_names", [f"channel {channel}"])[0]
+            given |= {"name": f"{stack.name} {label}", "colormap": _colour(stack, channel), "blending": "additive"}
+            metadata["channel_of"] = stack.name
+        layers.append((shown(levels), given, "image"))
+        if stack.mask is not None:
+            metadata["mask"] = f"{given['name']} mask"
+            mask = Relabelled(source_of("", stack.mask), stack.axes, axes, at)
+            layers.append((shown([mask]), {"name": metadata["mask"], **place}, "labels"))
+    return layers
+
+
+def shown(levels: list[Any]) -> Any:
+    """What a layer takes as data: NumPy arrays if they are in memory anyway, and else lazy ones."""
+    sources = [source_of("", level) for level in levels]
+    arrays = [source.whole() if source.in_memory else as_dask(source) for source in sources]
+    return arrays if len(arrays) > 1 else arrays[0]
+
+
+def stack_of(layer: Image, axes: str | None = None) -> Stack:
+    axes = axes or geometry.axes_of(layer)
+    if layer.rgb and isinstance(axes, str) and len(axes) == layer.ndim:  # napari shows no colour axis to name
+        axes += "S"
+    if axes is None and layer.rgb:
+        raise InputError(f'The layer has {layer.ndim} dimensions, so its axes must be named, as in axes="TZYX".')
+    data = geometry.full_resolution(layer)
+    axes = layout_of(tuple(data.shape), axes).axes
+    path = Path(layer.source.path) if layer.source.path else None
+    return Stack(data, axes, geometry.spacing_of(layer, axes), layer.name, facts_of(layer), path=path)
+
+
+def facts_of(layer: Image) -> dict[str, Any]:
+    """What the solver and the files can use of a layer's metadata. Other plugins may put anything there."""
+    given = layer.metadata
+    found: dict[str, Any] = {key: given[key] for key, kind in _KINDS.items() if isinstance(given.get(key), kind)}
+    found |= {key: facts.number(given[key]) for key in ("gain", "saturation") if facts.number(given.get(key))}
+    if found.get("bayer") not in facts.BAYER_PATTERNS:
+        found.pop("bayer", None)
+    optics = given.get("optics")
+    with suppress(InputError):
+        each = [checked_optics(one) and plain(one) for one in (optics if isinstance(optics, list) else [optics])]
+        found |= {"optics": each if isinstance(optics, list) else each[0]} if any(each) else {}
+    return found
+
+
+def channels_with(chosen: Image | None, candidates: Iterable[Image]) -> list[Image]:
+    """The layers that a file or napari's Split Stack made of one stack."""
+
+    def family(layer: Image) -> object:
+        split = layer.metadata.get("channel_of") or layer.blending in ("additive", "translucent_no_depth")
+        return split and "recipe" not in layer.metadata and (split, layer.source.path, layer.data.shape)
+
+    own = chosen is not None and family(chosen)
+    layers = [layer for layer in candidates if own and family(layer) == own]
+    return layers if any(layer and layer.blending == "additive" for layer in layers) else []
+
+
+def psf_of(layer: Image, axes: str | None = None) -> Stack:
+    """Without the frames and channels along which it is only repeated. Unless it names its axes, they are `axes`."""
+    own = geometry.named_axes(layer) or (axes if axes and len(axes) == layer.ndim else "TCZYX"[-layer.ndim :])
+    stack = stack_of(layer, own)
+    data, named = np.asarray(stack.data), str(stack.axes)
+    for axis in "TC":
+        if axis in named and (data == data.take([0], named.index(axis))).all():
+            data, named = data.take(0, named.index(axis)), named.replace(axis, "")
+    return Stack(data, named, stack.spacing, stack.name, stack.metadata | {"kind": "psf"}, path=stack.path)
+
+
+def _of_channel(metadata: dict[str, Any], channel: int) -> dict[str, Any]:
+    own = dict(metadata)
+    if isinstance(own.get("optics"), list):
+        own["optics"] = own["optics"][channel]
+    if "channel_names" in own:
+        own["channel_names"] = [own["channel_names"][channel]]
+    return own
+
+
+def _colour(stack: Stack, channel: int) -> str:
+    """That of the light, if it tells the channels apart."""
+    optics = stack.metadata.get("optics")
+    waves = [(each or {}).get("wavelength_nm") for each in optics] if isinstance(optics, list) else [None]
+    colours = [wave and next(name for most, name in _BY_WAVELENGTH.items() if wave < most) for wave in waves]
+    return str(colours[channel] if all(colours) and len(set(colours)) == len(colours) else _COLOURS[channel])
+
+
+def _limits(source: Source, rgb: bool, sky: bool) -> tuple[float, float]:
+    """From the middle of the middle planes. On a sky, a few stars would leave all the rest black."""
+    if rgb and source.dtype == np.uint8:
+        return 0, 255
+    plane = source.ndim - 2 - rgb
+    sides = [8] * plane + [_GLANCE * (4 if source.in_memory else 2)] * (source.ndim - plane)
+    values = source[
+        tuple(slice(max(0, (n - side) // 2), (n + side) // 2) for n, side in zip(source.shape, sides, strict=True))
+    ]
+    finite = values[np.isfinite(values)].astype(float) if values.dtype.kind in "biuf" else np.empty(0)
+    low, high = np.quantile(finite, (0.002, 0.997) if sky else (0, 1)).tolist() if finite.size else (0, 1)
+    return low, high if high > low else low + max(1, abs(low))

@@ -1,0 +1,127 @@
+"""A part of a layer that is small enough to solve while the user waits."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from napari.layers import Image
+from napari.viewer import ViewerModel
+
+from napari_blinddeconv.api.deconvolution import deconvolve, job_for
+from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.gui.layers.geometry import full_resolution
+from napari_blinddeconv.gui.layers.job import LayerJob
+from napari_blinddeconv.gui.layers.masks import bounds_of
+from napari_blinddeconv.lazy.blocks import Window, inside, shape_of
+from napari_blinddeconv.lazy.interchange import source_of
+from napari_blinddeconv.lazy.sources import Source
+from napari_blinddeconv.pipeline.job import Job
+from napari_blinddeconv.pipeline.progress import Listener
+from napari_blinddeconv.pipeline.results import PsfEstimate, Result
+from napari_blinddeconv.solver.arrays import Array
+
+# A crop shows at most this many pixels, and this many planes.
+_MOST_PIXELS = {2: 768**2, 3: 32 * 160**2}
+_PLANES = 32
+_FUSED_FRAMES = 16  # more frames than this share the pixels
+# The PSF is estimated in a window that is at least this wide, and has this margin around what is shown.
+_LEAST_SIDE = {2: 320, 3: 96}
+_MARGIN = 16
+
+
+@dataclass(frozen=True)
+class View:
+    """For each axis of a layer, the pixels that are on the screen, and the one in the middle or at the slider."""
+
+    spans: list[slice | None]
+    point: list[int]
+
+
+def view_of(viewer: ViewerModel, layer: Image, on_screen: bool) -> View:
+    """Unless only what is `on_screen` counts, it spans the whole layer."""
+    shape, dims = np.array(full_resolution(layer).shape[: layer.ndim]), viewer.dims
+    point = np.rint(layer.world_to_data(dims.point)).astype(int).clip(0, shape - 1)
+    spans: list[slice | None] = [None] * layer.ndim
+    displayed = [axis - dims.ndim + layer.ndim for axis in dims.displayed if axis >= dims.ndim - layer.ndim]
+    point[displayed] = shape[displayed] // 2
+    if on_screen and dims.ndisplay == 2:
+        half, corners = np.array(viewer.canvas.size) / viewer.scene.camera.zoom / 2, []
+        for signs in itertools.product((-1, 1), repeat=2):
+            world = np.array(dims.point)
+            world[list(dims.displayed)] = viewer.scene.camera.center[-2:] + half * signs
+            corners.append(layer.world_to_data(world))
+        low, high = np.rint(np.min(corners, 0)).clip(0), np.minimum(np.rint(np.max(corners, 0)) + 1, shape)
+        if (low >= high)[displayed].any():
+            raise InputError(f"{layer.name} is not on the screen. Move the view onto it.")
+        for axis in displayed:
+            spans[axis], point[axis] = slice(int(low[axis]), int(high[axis])), (low[axis] + high[axis]) // 2
+    return View(spans, point.tolist())
+
+
+class Crop:
+    """The job's region if it has one, and else what is on the screen, in the frame at the slider. It reads the data."""
+
+    def __init__(self, job: LayerJob, view: View) -> None:
+        self.job, layout, region = job, job.layout, job.options.get("region")
+        spans, point = dict(zip(job.axes, view.spans, strict=True)), dict(zip(job.axes, view.point, strict=True))
+        if isinstance(region, Source):
+            drawn = {axis: span for axis, span in zip(job.axes, bounds_of(region), strict=False) if span}
+            spans, point = spans | drawn, point | {axis: (s.start + s.stop - 1) // 2 for axis, s in drawn.items()}
+        fused, ndim = job.options.get("frames") == "fuse", len(layout.spatial)
+        planes = min(layout.length("Z"), _PLANES)
+        pixels = _MOST_PIXELS[ndim] / planes / max(1, fused * layout.length("T") / _FUSED_FRAMES)
+        wanted = {a: (span.stop - span.start if (span := spans[a]) else layout.length(a)) for a in "YX"}
+        longest = max(math.sqrt(pixels), pixels / min(wanted.values()))
+        self.reduced = max(wanted.values()) > longest
+        sides = {axis: min(n, int(longest)) for axis, n in wanted.items()} | {"Z": planes}
+        sides |= {} if fused else {"T": 1}
+        around = sides | {axis: max(sides[axis] + 2 * _MARGIN, _LEAST_SIDE[ndim]) for axis in "YX"}
+        self.shown, self._window = (self._centred(each, point) for each in (sides, around))
+        self.point = point
+        self.stack = replace(job.stack, data=self.cut(job.stack.data))
+        masks = {name: self.cut(job.options[name]) for name in ("exclude",) if job.options.get(name) is not None}
+        self._options: dict[str, Any] = job.options | masks | {"region": None}
+        self._psf = job.psf
+        if not fused and "T" in str(getattr(job.psf, "axes", "")):
+            self._psf = replace(job.psf, data=job.psf.data.take([point["T"]], job.psf.axes.index("T"), mode="clip"))
+
+    @property
+    def corner(self) -> dict[str, int]:
+        return {axis: part.start for axis, part in zip(self.job.layout.axes, self.shown, strict=True)}
+
+    @property
+    def size(self) -> dict[str, int]:
+        return dict(zip(self.job.layout.axes, shape_of(self.shown), strict=True))
+
+    def cut(self, array: Any) -> Array:
+        """Of an array that broadcasts against the image, the part that is solved."""
+        source = source_of("The layer", array)
+        return source[
+            tuple(part if n > 1 else slice(None) for part, n in zip(self._window, source.shape, strict=False))
+        ]
+
+    def checked(self) -> Job:
+        return job_for(self.stack, **self._options)
+
+    def solved(self, progress: Listener, earlier: PsfEstimate | None = None, **changes: Any) -> Result:
+        """With the PSF of an `earlier` result, and what was said of it, if one is given."""
+        if earlier is None:
+            return deconvolve(self.stack, self._psf, progress=progress, **self._options | changes)
+        changes["psf_spacing"] = None
+        again = deconvolve(self.stack, earlier.psf, progress=progress, **self._options | changes)
+        return replace(again, warnings=earlier.warnings, doubtful=earlier.doubtful, details=earlier.details)
+
+    def trimmed(self, result: Result) -> Array:
+        parts = dict(zip(self.job.layout.axes, inside(self.shown, self._window), strict=True))
+        return np.asarray(result.image[tuple(parts[axis] for axis in result.axes)])
+
+    def _centred(self, sides: dict[str, int], point: dict[str, int]) -> Window:
+        """It starts at even pixels along Y and X, which keeps a Bayer pattern."""
+        window = []
+        for axis, n in zip(self.job.layout.axes, self.job.layout.shape, strict=True):
+            side = min(sides.get(axis, n), n)
+            start = min(max(point.get(axis, 0) - side // 2, 0), n - side)
+            window.append(slice(start - start % 2 * (axis in "YX"), start + side))
+        return tuple(window)

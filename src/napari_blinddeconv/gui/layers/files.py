@@ -1,0 +1,74 @@
+"""napari's File menu: opening and saving."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from napari.layers import Image
+from napari.utils.notifications import show_warning
+
+from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.gui.layers.conversion import LayerData, layer_data, stack_of
+from napari_blinddeconv.io import facts, files, formats
+from napari_blinddeconv.pipeline.output import write_set
+from napari_blinddeconv.pipeline.progress import Meter
+
+# Of a file with more images, such as a plate, only the first are opened.
+_MOST_IMAGES = 24
+
+
+def reader_for(path: str | Sequence[str]) -> Callable[[str | Sequence[str]], list[LayerData]] | None:
+    first = Path(path if isinstance(path, str) else path[0])
+    if first.is_dir():
+        return open_layers if formats.is_zarr(first) or any(map(formats.by_name, first.iterdir())) else None
+    return open_layers if formats.by_name(first) else None
+
+
+def open_layers(path: str | Sequence[str]) -> list[LayerData]:
+    """Several paths are the frames of one stack. Of several images, only the first is visible."""
+    paths = [Path(each).absolute() for each in ([path] if isinstance(path, str) else path)]
+    stacks = files.read(paths[0]) if len(paths) == 1 else files.read_series(paths)
+    if len(stacks) > _MOST_IMAGES:
+        show_warning(f"The file holds {len(stacks)} images. The first {_MOST_IMAGES} are opened.")
+    layers = []
+    for index, stack in enumerate(stacks[:_MOST_IMAGES]):
+        for data, given, kind in layer_data(stack):
+            if kind == "image":
+                given["metadata"]["opened_from"] = str(stack.path)
+            layers.append((data, given | {"visible": index == 0}, kind))
+    return layers
+
+
+def save_layers(path: str, layers: list[LayerData]) -> list[str]:
+    """Several layers become the channels of one file. napari's dialog has already asked before replacing one."""
+    try:
+        _save(Path(path).absolute(), layers)
+    except InputError as error:
+        raise OSError(str(error)) from error  # napari would take a ValueError to mean that no writer fits
+    return [path]
+
+
+def _save(path: Path, layers: list[LayerData]) -> None:
+    stacks = [
+        stack_of(Image(list(data) if given["multiscale"] else data, **_needed(given))) for data, given, _ in layers
+    ]
+    stack = stacks[0]
+    if len(stacks) > 1:
+        if "C" in str(stack.axes) or any((s.axes, s.data.shape) != (stack.axes, stack.data.shape) for s in stacks):
+            raise InputError("Only layers of one shape can be saved together, as channels. Save them one by one.")
+        names = [each.metadata.get("channel_names", [each.name])[0] for each in stacks]
+        channels = facts.of_channels(names, [each.metadata.get("optics") for each in stacks])
+        place = str(stack.axes).index("Y")
+        stack = replace(
+            stack, data=np.stack([each.data for each in stacks], place), metadata=stack.metadata | channels,
+            axes=str(stack.axes).replace("Y", "CY"),
+        )  # fmt: skip
+    read = [Path(given["metadata"]["opened_from"]) for _, given, _ in layers if "opened_from" in given["metadata"]]
+    for sentence in write_set(path, stack, None, None, True, Meter(None), inputs=read):
+        show_warning(sentence)
+
+
+def _needed(given: dict[str, Any]) -> dict[str, Any]:
+    return {key: given[key] for key in ("name", "metadata", "rgb", "scale", "units", "axis_labels", "contrast_limits")}

@@ -1,0 +1,140 @@
+"""A deconvolution of a layer, in three parts, so that only the middle one needs to run in a worker."""
+
+import math
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from napari.layers import Image, Layer
+
+from napari_blinddeconv.api.deconvolution import deconvolve, job_for
+from napari_blinddeconv.errors import CancelledError, InputError
+from napari_blinddeconv.gui.layers import geometry
+from napari_blinddeconv.gui.layers.conversion import psf_of, shown, stack_of
+from napari_blinddeconv.gui.layers.masks import mask_on
+from napari_blinddeconv.io import files, formats, saving
+from napari_blinddeconv.lazy.interchange import source_of
+from napari_blinddeconv.lazy.sources import reordered
+from napari_blinddeconv.pipeline import resuming
+from napari_blinddeconv.pipeline.job import Job
+from napari_blinddeconv.pipeline.output import notes_of, write_set
+from napari_blinddeconv.pipeline.progress import Listener, Meter
+from napari_blinddeconv.pipeline.results import PsfEstimate, Result
+from napari_blinddeconv.tiling.axes import Layout
+from napari_blinddeconv.tiling.tiles import budget, in_units
+
+PSF_GAP = 4  # pixels between an image and the PSF beside it
+
+
+class LayerJob:
+    """Reads all it needs from the layers at once, so they may change or go while it runs.
+
+    An option that is given, even as None, overrules what the layer says. Optics given as a dict complete the layer's.
+    """
+
+    def __init__(self, layer: Image, psf: Any = None, **options: Any) -> None:
+        if not isinstance(layer, Image):
+            raise InputError(f"Expected a napari Image layer, not {type(layer).__name__}. For arrays, use deconvolve.")
+        stack = stack_of(layer, options.get("axes"))
+        overruled = [name for name, value in options.items() if name != "optics" or value is None]
+        facts = {name: value for name, value in stack.metadata.items() if name not in overruled}
+        self.stack = replace(stack, metadata=facts, spacing=None if "spacing" in options else stack.spacing)
+        self.layout, self.axes = Layout(str(stack.axes), tuple(stack.data.shape)), str(stack.axes)[: layer.ndim]
+        self.psf: Any = psf_of(psf, self.axes) if isinstance(psf, Image) else psf
+        self.options: dict[str, Any] = options | {"axes": stack.axes if options.get("axes") else None}
+        for name in ("exclude", "region"):
+            if isinstance(options.get(name), Layer):
+                self.options[name] = mask_on(layer, options[name])
+        self.placement, self.looks, self._multiscale = (
+            geometry.placement(layer),
+            geometry.looks(layer),
+            layer.multiscale,
+        )
+
+    def checked(self) -> Job:
+        return job_for(self.stack, self.psf, **self.options)
+
+    def run(
+        self, progress: Listener | None = None, output: str | os.PathLike[str] | None = None, overwrite: bool = False
+    ) -> tuple[Result, list[Any]]:
+        """The result, and the levels of its image: in memory, or in the file `output`."""
+        if output is not None:
+            return self._to_disk(Path(output).expanduser().absolute(), overwrite, progress)
+        size = 4 * math.prod((self.layout.without("T") if self.options.get("frames") == "fuse" else self.layout).shape)
+        if size > budget(None):
+            raise InputError(
+                f"The result has {in_units(size)}, too much to keep in memory. Give a file to save it to: under "
+                "Frames and large data in the widget, or as output=."
+            )
+        result = deconvolve(self.stack, self.psf, progress=progress, **self.options).compute(progress)
+        levels = [result.image]
+        while self._multiscale and min(Layout(result.axes, levels[-1].shape).spatial_shape[-2:]) > 512:
+            levels.append(levels[-1][tuple(slice(None, None, 1 + (axis in "YX")) for axis in result.axes)])
+        return result, levels
+
+    def layers(self, result: Result, levels: list[Any]) -> list[Image]:
+        """The result on top of its source, and the PSF at the same scale to the right of it."""
+        corner = {"X": self.layout.length("X") + PSF_GAP}
+        image = self.image_layer(result, levels, "deconvolved", {})
+        if isinstance(levels[0], np.ndarray):  # sharper peaks are higher, and the contrast slider should reach them
+            low, high = image.contrast_limits
+            top = float(np.fmax.reduce(levels[0], None, initial=high))
+            image.contrast_limits_range = min(low, 0), top if np.isfinite(top) else high
+        return [image, self.psf_layer(result, "PSF", corner)]
+
+    def image_layer(self, result: Result, levels: list[Any], word: str, corner: dict[str, int]) -> Image:
+        if result.axes != self.layout.axes:  # a fused image shows at every frame, to compare it with each
+            place, frames = self.layout.axes.index("T"), self.layout.length("T")
+            levels = [
+                np.broadcast_to(np.expand_dims(a, place), (*a.shape[:place], frames, *a.shape[place:])) for a in levels
+            ]
+        return Image(
+            levels if len(levels) > 1 else levels[0], name=f"{self.stack.name} {word}", multiscale=len(levels) > 1,
+            metadata=self._notes(result, "result", result.spacing) | result.metadata, **self.looks, **self._at(corner),
+        )  # fmt: skip
+
+    def psf_layer(self, found: PsfEstimate, word: str, corner: dict[str, int]) -> Image:
+        psf = reordered(found.psf, found.psf_axes, self.axes)
+        # A shared PSF is repeated along T and C, so that it shows wherever the sliders are.
+        shape = [n if axis in "ZYX" else self.layout.length(axis) for axis, n in zip(self.axes, psf.shape, strict=True)]
+        middle = corner.get("Z", self.layout.length("Z") // 2)
+        place = self._at(corner | {"Z": middle - Layout(self.axes, psf.shape).length("Z") // 2})
+        if "bayer" in found.metadata:
+            place["scale"] = place["scale"] * [1 + (axis in "YX") for axis in self.axes]
+        return Image(
+            np.broadcast_to(psf, shape).copy(), name=f"{self.stack.name} {word}", **psf_looks(psf), **place,
+            metadata=self._notes(found, "psf", found.psf_spacing),
+        )  # fmt: skip
+
+    def _at(self, corner: dict[str, int]) -> dict[str, Any]:
+        return geometry.moved(self.placement, [corner.get(axis, 0) for axis in self.axes])
+
+    def _notes(self, found: PsfEstimate, kind: str, spacing: tuple[float, ...] | None) -> dict[str, Any]:
+        own = {"confidence": found.confidence, "details": found.details, "axes": self.axes, "spacing": spacing}
+        return notes_of(found, kind) | own
+
+    def _to_disk(self, path: Path, overwrite: bool, progress: Listener | None) -> tuple[Result, list[Any]]:
+        if formats.for_writing(path) is formats.PICTURES:
+            raise InputError(f"A {path.suffix} file would not keep the values. Save to .ome.zarr, .ome.tif or .fits.")
+        flag, psf = "overwrite=True, or tick Replace,", formats.psf_beside(path)
+        for each in (path, psf):
+            saving.check_writable(each, filter(None, [self.stack.path]), overwrite, flag)
+        lazy = replace(self.stack, data=source_of("The image", self.stack.data))
+        result, resumed = (
+            deconvolve(lazy, self.psf, progress=progress, **self.options),
+            resuming.unfinished(path).exists(),
+        )
+        try:
+            write_set(path, result, psf, None, overwrite, Meter(progress), flag)
+        except CancelledError:
+            if not resumed:
+                saving.remove(resuming.unfinished(path))
+            raise
+        saved = files.read(path)[0]
+        return result, [shown([level]) for level in (saved.data, *saved.levels)]
+
+
+def psf_looks(psf: Any) -> dict[str, Any]:
+    return {"rgb": False, "colormap": "inferno", "gamma": 0.6, "contrast_limits": (0, float(psf.max()))}

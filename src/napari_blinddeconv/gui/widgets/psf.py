@@ -1,0 +1,87 @@
+"""The PSF panel: inspect one, save it and use it."""
+
+from pathlib import Path
+from typing import Any
+
+import napari
+import numpy as np
+from napari.layers import Image
+
+from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.gui.layers.conversion import psf_of
+from napari_blinddeconv.gui.layers.slices import grey_at_sliders, slider_index
+from napari_blinddeconv.gui.widgets.panel import Panel, is_image, required
+from napari_blinddeconv.gui.widgets.parts import Rows, ask_to_save, sentences
+from napari_blinddeconv.gui.widgets.psf_maker import PsfMaker
+from napari_blinddeconv.gui.widgets.psf_plots import PsfPlots
+from napari_blinddeconv.pipeline.output import write_set
+from napari_blinddeconv.pipeline.progress import Meter
+from napari_blinddeconv.solver.model import psf as psfs
+
+
+class PsfPanel(Panel):
+    def __init__(self, viewer: napari.Viewer) -> None:
+        super().__init__(viewer)
+        self.psf = self.layer_choice("The PSF to inspect: the image of one point of light.", is_image, True)
+        self.plots, self.widths = PsfPlots(), sentences()
+        self.save = self.button("Save...", "Save it with its spacing, for other data and for the command.", self._save)
+        self.use = self.button("Use", "Make it the PSF of the Deconvolve widget.", self._use)
+        rows = Rows()
+        rows.add("PSF", self.psf)
+        rows.add(None, self.save, self.use)
+        for part in (rows, self.widths, self.plots):
+            self.column.addWidget(part)
+        self.maker = PsfMaker(self, self._show_made)
+        self.fold("Make a PSF", self.maker)
+        self.column.addWidget(self.runner)
+        self.psf.changed.connect(self._inspect)
+        viewer.events.theme.connect(self._inspect)
+        viewer.dims.events.point.connect(self._follow_sliders)
+        viewer.layers.events.inserted.connect(self._follow_new)
+        self._shown: object = None
+        self.psf.value = next((layer for layer in reversed(viewer.layers) if layer.metadata.get("kind") == "psf"), None)
+        self._inspect()
+        if self.psf.value is None:
+            self.folds["Make a PSF"].unfold()
+
+    def _show_made(self, layer: Image) -> None:
+        self.psf.value = self.viewer.add_layer(layer)
+        self.folds["Make a PSF"].unfold(False)
+
+    def _follow_new(self, event: Any) -> None:
+        if event.value.metadata.get("kind") == "psf" and self.isVisible():
+            self.psf.value = event.value
+
+    def _follow_sliders(self, _: object) -> None:
+        if self.psf.value is not None and slider_index(self.viewer, self.psf.value) != self._shown:
+            self._inspect()
+
+    def _inspect(self, _: object = None) -> None:
+        layer = self.psf.value
+        self.plots.hide()
+        self.save.enabled = self.use.enabled = layer is not None
+        self.widths.setText("Choose a PSF layer, or make one below.")
+        if layer is None:
+            return
+        with self.runner.explaining():
+            self._shown, (psf, spacing) = slider_index(self.viewer, layer), grey_at_sliders(self.viewer, layer)
+            psf = np.nan_to_num(psf - np.nanmin(psf) * (psf.size > 1))
+            if not psf.any():
+                raise InputError(f"{layer.name} is flat, so it is no PSF. Choose the image of one point of light.")
+            names, widths = "ZYX"[-psf.ndim :], np.multiply(psfs.fwhm(psf), spacing or 1)
+            listed = ", ".join(f"{name} {width:.3g}" for name, width in zip(names[::-1], widths[::-1], strict=True))
+            self.widths.setText(f"FWHM: {listed} {'µm' if spacing else 'pixels (spacing unknown)'}")
+            self.plots.plot(psf, spacing, self.viewer.theme)
+            self.plots.show()
+
+    def _save(self) -> None:
+        stack = psf_of(required(self.psf, "PSF"))
+
+        def save(path: Path, asked: bool) -> None:
+            write_set(path, stack, None, None, asked, Meter(None), "its full name")
+            self.runner.say(f"Saved {path}")
+
+        ask_to_save(self, "psf.tif", "Images (*.tif *.fits)", save)
+
+    def _use(self) -> None:
+        self.deconvolver().psf.value = required(self.psf, "PSF")

@@ -1,0 +1,1 @@
+"""The pipeline for `frames="fuse"`, which makes one image from many frames."""

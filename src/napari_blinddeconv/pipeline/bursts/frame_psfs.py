@@ -1,0 +1,76 @@
+"""The first step for `frames="fuse"`: a PSF for each frame."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from napari_blinddeconv.lazy import tasks
+from napari_blinddeconv.pipeline.bursts.frames import Frames, support_for
+from napari_blinddeconv.pipeline.estimate import Psfs, collected, estimate_one
+from napari_blinddeconv.pipeline.findings import Finding, Remark
+from napari_blinddeconv.pipeline.options import EFFORTS, Options
+from napari_blinddeconv.solver import estimation
+from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.bursts.fusion import Burst
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.model.problem import Verdict, finished, within
+from napari_blinddeconv.solver.numerics import heartbeat
+from napari_blinddeconv.tiling.scene import Scene
+from napari_blinddeconv.tiling.windows import corner_windows
+
+# Frames whose PSFs are this similar to their mean differ too little to reveal their blur.
+_ALIKE = 0.95
+
+
+def estimate_all(scene: Scene, options: Options, listen: tasks.Listener, cluster: bool) -> Psfs:
+    found = tasks.each(partial(_estimate, scene, options), range(scene.channels), listen, at_once=1, cluster=cluster)
+    findings = {(frame, c): finding for c, channel in enumerate(found) for frame, finding in enumerate(channel)}
+    # What is remarked on is the blur that the frames share, so it is said once.
+    shared = collected({(0, c): findings[0, c] for c in range(scene.channels)}, (1, scene.channels), options)
+    return replace(collected(findings, (scene.frames, scene.channels), options), warnings=shared.warnings)
+
+
+def _estimate(scene: Scene, options: Options, channel: int) -> list[Finding]:
+    """What the frames' differences reveal, and if that is little, also the blur that is left in all of them."""
+    support, effort, frames = (
+        support_for(scene.shape, options),
+        EFFORTS[options.effort],
+        Frames(scene, channel, options),
+    )
+    views = [piece.grey(level) for piece, level in frames.pieces(frames.window)]
+    if not any(view.seen.any() and estimation.pose(view, support, effort) for view in views):
+        return [Finding(psfs.identity(support), support, ("featureless",)) for _ in views]
+    burst = Burst(views)
+    if not burst.raw and options.psf_size is None:
+        support = psfs.scaled_support(support, 0.5)
+    kernels = np.stack([psfs.identity(support)] * len(views))
+    if len(burst.kept) > 1:
+        for state in within(burst.psfs(support, effort), 0, 0.6):
+            heartbeat.beat(state.done, state.array[0])
+        kernels[burst.kept] = state.array
+    mean = kernels[burst.kept].mean(0)
+    if np.median([psfs.similarity(psf, mean) for psf in kernels[burst.kept]]) > _ALIKE:
+        rest = _common_blur(burst, kernels[burst.kept], options, channel)
+        kernels = np.stack([psfs.normalised(psfs.resized(psfs.convolved(psf, rest), support)) for psf in kernels])
+    remarks: tuple[Remark, ...] = ("cut off",) if psfs.fills_support(kernels.mean(0), support) else ()
+    return [Finding(psf, support, remarks, Verdict("multi-frame", 1.0, support)) for psf in kernels]
+
+
+def _common_blur(burst: Burst, kernels: Array, options: Options, channel: int) -> Array:
+    """What the chosen method finds in the fused image, if it is sure of it."""
+    weighting = finished(burst.weighting(kernels, 1.0), lambda _: heartbeat.beat(0.6, kernels[0]))
+    for state in within(burst.images(kernels, 1.0, EFFORTS[options.effort] / 2, weighting), 0.6, 0.7):
+        heartbeat.beat(state.done, kernels[0])
+    seen = np.logical_or.reduce([view.seen for view in burst.views])
+    fused = Observation(state.array, seen, np.zeros_like(seen), burst.views[0].spacing)
+    bounded, support = (
+        replace(options, psf_size=kernels.shape[1:]),
+        estimation.support_for(seen.shape, kernels.shape[1:]),
+    )
+    found = estimate_one(
+        [fused], support, bounded, channel, lambda done, psf: heartbeat.beat(0.7 + 0.3 * done, psf),
+        partial(corner_windows, fused),
+    )  # fmt: skip
+    return psfs.identity((1,) * seen.ndim) if found.doubtful else found.psf

@@ -1,0 +1,72 @@
+"""The frames that are to be fused: the window in which they are measured, and their shifts."""
+
+import math
+
+import numpy as np
+
+from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.lazy.blocks import Window, window_of
+from napari_blinddeconv.pipeline.estimate import ESTIMATE_MEMORY
+from napari_blinddeconv.pipeline.options import Options
+from napari_blinddeconv.solver import estimation
+from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.bursts.registration import shifts_of
+from napari_blinddeconv.solver.numerics import heartbeat
+from napari_blinddeconv.tiling.scene import Piece, Scene
+from napari_blinddeconv.tiling.survey import WHOLE, Saturation, Survey
+from napari_blinddeconv.tiling.tiles import FRAME_BYTES, budget, in_units
+
+# Short exposures have wide halos, so without a bound their PSFs get this side, or a third of the image.
+_SIDE = 41
+# The window in which frames are measured is at least this many PSFs wide.
+_SUPPORTS = 3
+
+
+def support_for(shape: Shape, options: Options) -> Shape:
+    return estimation.support_for(shape, options.psf_size or tuple(min(_SIDE, n // 3 + 1) for n in shape))
+
+
+def window_sides(scene: Scene, options: Options) -> Shape:
+    """Of the window in which all frames are registered and measured: the whole frame, if the memory holds them."""
+    memory, support = max(budget(options.memory), ESTIMATE_MEMORY), support_for(scene.shape, options)
+    sides, least = np.array(scene.shape), np.minimum(scene.shape, _SUPPORTS * np.array(support))
+
+    def needed(sides: Array) -> float:
+        return float(scene.frames * FRAME_BYTES * (sides + support).prod(dtype=float))
+
+    if needed(least) > memory:
+        raise InputError(
+            f"Fusing {scene.frames} frames needs a memory of {in_units(1.01 * needed(least))}. Give that much, or "
+            f"fuse the best {int(scene.frames * memory / needed(least))} of them."
+        )
+    while (needed(sides) > memory or math.prod(sides) > WHOLE) and (sides > least).any():
+        axis = np.argmax(sides / least)
+        sides[axis] = max(least[axis], sides[axis] * 15 // 16)
+    return tuple(sides.tolist())
+
+
+class Frames:
+    """One channel's frames in register. With their `kernels`, it is the scene behind them that is matched."""
+
+    def __init__(self, scene: Scene, channel: int, options: Options, kernels: Array | None = None) -> None:
+        self._scene, self._channel, sides = scene, channel, window_sides(scene, options)
+        self.window = window_of(sides)
+        if sides != scene.shape:
+            self.window = Survey(scene, scene.frames // 2, channel).best_window(
+                support_for(scene.shape, options), sides
+            )
+        self._saturations, greys = [], []
+        for frame in range(scene.frames):
+            heartbeat.pulse()
+            piece = scene.piece(frame, channel, self.window)
+            self._saturations.append(Saturation(piece, sides == scene.shape))
+            scene.levels[frame, channel] = self._saturations[-1].level
+            greys.append(piece.grey(self._saturations[-1].level, anywhere=True))
+        self._shifts = shifts_of(greys, kernels).tolist()
+
+    def pieces(self, window: Window) -> list[tuple[Piece, float | None]]:
+        """Each frame's part of `window`, and the level at which it clips."""
+        pieces = [self._scene.piece(frame, self._channel, window, shift) for frame, shift in enumerate(self._shifts)]
+        return [
+            (piece, saturation.level_in(piece)) for piece, saturation in zip(pieces, self._saturations, strict=True)
+        ]

@@ -1,0 +1,115 @@
+"""The first step, over every frame and channel of a checked scene: estimating the PSFs."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from napari_blinddeconv.lazy import tasks
+from napari_blinddeconv.lazy.blocks import blocks, natural_block
+from napari_blinddeconv.pipeline.findings import Finding, remarks_on
+from napari_blinddeconv.pipeline.messages import warnings_for
+from napari_blinddeconv.pipeline.options import EFFORTS, Options
+from napari_blinddeconv.solver import estimation
+from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.model.optics import Optics
+from napari_blinddeconv.solver.model.problem import finished
+from napari_blinddeconv.solver.numerics import cores, heartbeat
+from napari_blinddeconv.solver.search.field import differs
+from napari_blinddeconv.tiling.scene import Scene
+from napari_blinddeconv.tiling.survey import Survey, spread
+from napari_blinddeconv.tiling.tiles import budget
+from napari_blinddeconv.tiling.windows import best_window, corner_windows, detailed_parts
+
+Report = Callable[[float, Array], None]  # the share of the task that is done, and the PSF in hand
+Corners = Callable[[Shape], list[Observation]]  # small views from across the field, for a PSF of this shape
+
+# The most that one estimate needs, in bytes.
+ESTIMATE_MEMORY = 600_000_000
+# The share of an estimate's progress that is kept for the check across the field.
+_CHECK_SHARE = 0.05
+# A shared PSF is sought in this many frames at most.
+_FRAMES = 12
+
+
+@dataclass
+class Psfs:
+    """`kernels` has the leading axes T and C, by which estimated PSFs also have `findings`."""
+
+    kernels: Array
+    warnings: list[str] = field(default_factory=list)
+    doubtful: bool = False
+    findings: dict[tuple[int, int], Finding] = field(default_factory=dict)
+
+    @property
+    def unchanged(self) -> Array:
+        """By frame and channel, whether the input is to be returned as it is."""
+        flags = np.zeros(self.kernels.shape[:2], bool)
+        for index, finding in self.findings.items():
+            flags[index] = finding.leaves_unchanged
+        return flags
+
+
+def estimate_all(scene: Scene, options: Options, listen: tasks.Listener, cluster: bool) -> Psfs:
+    counts = scene.frames if options.frames == "each" else 1, scene.channels
+    indices = [(frame, channel) for frame, channel in np.ndindex(counts)]
+    at_once = min(cores.available(), budget(options.memory) // ESTIMATE_MEMORY)
+    found = tasks.each(partial(_estimate, scene, options), indices, listen, at_once=at_once, cluster=cluster)
+    return collected(dict(zip(indices, found, strict=True)), counts, options)
+
+
+def collected(findings: dict[tuple[int, int], Finding], counts: Shape, options: Options) -> Psfs:
+    shape = np.max([finding.psf.shape for finding in findings.values()], axis=0)
+    shape = shape.clip(3 if len(findings) > 1 else 1).tolist()  # other programs drop axes of length 1
+    kernels = np.reshape([psfs.resized(findings[index].psf, shape) for index in sorted(findings)], (*counts, *shape))
+    caveats = [options.method.caveat] if options.method.caveat else []
+    doubtful = bool(caveats) or any(finding.doubtful for finding in findings.values())
+    return Psfs(kernels, caveats + warnings_for(findings, counts), doubtful, dict(sorted(findings.items())))
+
+
+def estimate_one(
+    views: Iterable[Observation],
+    support: Shape,
+    options: Options,
+    channel: int,
+    report: Report,
+    corners: Corners | None,
+) -> Finding:
+    """One PSF for all the `views`."""
+    view, effort, optics = best_window(views, support), EFFORTS[options.effort], options.optics_of(channel)
+    optics = optics if options.spacing or optics is None else Optics(kind=optics.kind)
+    problem = None if view is None else estimation.pose(view, support, effort, options.psf_size is not None, optics)
+    if problem is None:
+        return Finding(psfs.identity((1,) * len(support)), support, ("featureless",))
+    for state in estimation.estimate(problem, support, options.method):
+        report((1 - _CHECK_SHARE) * state.done, state.array)
+    psf, verdict = state.array, state.verdict
+    if verdict is None:
+        return Finding(psf, support, ("cut off",) if psfs.fills_support(psf, support) else ())
+    uneven = False
+    if verdict.blur == "free-form" and corners and effort >= 1:
+        parts = [part for corner in corners(psf.shape) if (part := estimation.pose(corner, psf.shape, effort))]
+        uneven = finished(differs(parts, psf), lambda local: report(1 - _CHECK_SHARE * (1 - local.done), psf))
+    return Finding(psf, verdict.support, remarks_on(psf, verdict, uneven), verdict)
+
+
+def _estimate(scene: Scene, options: Options, index: tuple[int, int]) -> Finding:
+    support, (frame, channel) = estimation.support_for(scene.shape, options.psf_size), index
+    frames = [frame] if options.frames == "each" else _chosen_frames(scene, channel)
+    if len(frames) != 1:
+        views = (Survey(scene, frame, channel).views(support)[0] for frame in frames)
+        return estimate_one(views, support, options, channel, heartbeat.beat, None)
+    view, quarters = Survey(scene, frames[0], channel).views(support)
+    corners = partial(corner_windows, view) if quarters is None else partial(detailed_parts, quarters)
+    return estimate_one([view], support, options, channel, heartbeat.beat, corners)
+
+
+def _chosen_frames(scene: Scene, channel: int) -> Sequence[int]:
+    def in_region(frame: int) -> bool:
+        return any(scene.has_region_in(frame, channel, w) for w in blocks(scene.shape, natural_block(scene.shape)))
+
+    return sorted(islice(filter(in_region, spread(scene.frames)), _FRAMES))

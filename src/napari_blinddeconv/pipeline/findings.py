@@ -1,0 +1,85 @@
+"""What each estimate found."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.problem import Verdict
+
+Remark = Literal[
+    "featureless",
+    "sharp",
+    "slight",
+    "no gain",
+    "cut off",
+    "uncertain",
+    "uneven",
+    "no stars",
+    "few stars",
+    "undersampled",
+]
+
+_LEAST_CONFIDENCE = 0.5
+# Blur is slight if a box of this side holds this share of the PSF's light.
+_SLIGHT_SIDE = 5
+_SLIGHT_LIGHT = 0.85
+# A PSF is sampled well if it is this many pixels wide.
+LEAST_FWHM = 2.0
+# Aligning undersampled sources widens their mean by about this much.
+_STACKING_BLUR = 1.1
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One PSF. Only a method that judges its own result gives a `verdict`."""
+
+    psf: Array
+    support: Shape
+    remarks: tuple[Remark, ...] = ()
+    verdict: Verdict | None = None
+
+    @property
+    def doubtful(self) -> bool:
+        return any(remark not in ("sharp", "slight", "undersampled") for remark in self.remarks)
+
+    @property
+    def leaves_unchanged(self) -> bool:
+        return any(remark in ("featureless", "sharp", "no gain", "no stars") for remark in self.remarks)
+
+    @property
+    def confidence(self) -> float | None:
+        if self.verdict is None:
+            return 0.0 if "featureless" in self.remarks else None
+        return min(self.verdict.confidence, 0.4) if self.doubtful else self.verdict.confidence
+
+
+def remarks_on(psf: Array, verdict: Verdict, uneven: bool) -> tuple[Remark, ...]:
+    unsure = verdict.confidence < _LEAST_CONFIDENCE
+    if verdict.blur == "none":
+        return ("no gain" if unsure else "sharp",)
+    if verdict.blur == "stars" and psf.size == 1:
+        return ("no stars",)
+    remarks: list[Remark] = []
+    if verdict.blur != "optical" and psfs.fills_support(psf, verdict.support):  # a model's haze always does
+        remarks.append("cut off")
+    if uneven:
+        remarks.append("uneven")
+    if unsure and not remarks:
+        remarks.append("few stars" if verdict.blur == "stars" else "uncertain")
+    if verdict.blur == "stars" and min(psfs.fwhm(psf)[-2:]) < _STACKING_BLUR * LEAST_FWHM:
+        remarks.append("undersampled")
+    compact = psfs.resized(psf, (_SLIGHT_SIDE,) * psf.ndim).sum() > _SLIGHT_LIGHT
+    if verdict.blur == "free-form" and compact and "cut off" not in remarks:
+        remarks.append("slight")
+    return tuple(remarks)
+
+
+def details_of(finding: Finding, spacing: tuple[float, ...] | None) -> dict[str, Any]:
+    widths = psfs.fwhm(finding.psf)
+    return {
+        "blur": finding.verdict.blur if finding.verdict else "none" if finding.leaves_unchanged else "free-form",
+        "fwhm_px": list(widths),
+        "fwhm_um": None if spacing is None else [width * step for width, step in zip(widths, spacing, strict=True)],
+        **(finding.verdict.values if finding.verdict else {}),
+    }

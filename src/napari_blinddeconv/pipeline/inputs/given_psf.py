@@ -1,0 +1,86 @@
+"""A PSF that the user gives: checked, and resampled if its pixels differ, but never moved or cleaned unasked."""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.pipeline.options import Options
+from napari_blinddeconv.solver.arrays import Array, numeric
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.numerics.resampling import resample
+from napari_blinddeconv.tiling.axes import Layout
+
+# Negative PSF values with less than this share of the light are rounding, and not worth a warning.
+_NEGLIGIBLE = 1e-3
+# A PSF is off centre if its mass and its peak both are, by more than this many pixels.
+_OFF_CENTRE = 1.5
+# It has a background if the level of its rim accounts for this share of the light. Smaller PSFs have no dark rim.
+_MUCH_BACKGROUND = 0.25
+_RIMMED = 15
+_LARGEST_GROWTH = 4
+_WAY_OUT = "clean_psf or --clean-psf"
+
+
+def checked_psfs(given: object, layout: Layout, options: Options) -> tuple[Array, list[str]]:
+    """Normalised odd kernels along the leading axes T and C, either of which may have length 1; and warnings."""
+    stack = _stacked(numeric("The PSF", given), layout).astype(np.float64)
+    if not np.isfinite(stack).all():
+        raise InputError("The PSF holds NaN or infinite values. Replace them with zeros.")
+    spatial = tuple(range(2, stack.ndim))
+    positive, negative = stack.clip(0).sum(spatial), (-stack).clip(0).sum(spatial)
+    if ((positive == 0) & (negative == 0)).any():
+        raise InputError("The PSF is all zero. It must hold the image of a point of light.")
+    if (positive <= negative).any():
+        raise InputError("The PSF's values are mostly negative. It must hold the image of a point of light.")
+    warnings = []
+    if (negative > _NEGLIGIBLE * positive).any():
+        warnings.append("The PSF's negative values were set to zero. Check how its background was subtracted.")
+    odd = [n | 1 for n in stack.shape[2:]]
+    kernels = [psfs.resized(psfs.normalised(psf), odd) for row in stack.clip(0) for psf in row]
+    # The PSFs of frames that are fused carry the frames' shifts.
+    if options.frames != "fuse" and any(_off_centre(psf) for psf in kernels):
+        warnings.append(f"The PSF is off centre, so the result is shifted. To centre it, use {_WAY_OUT}.")
+    if any(psfs.background(psf) * psf.size > _MUCH_BACKGROUND for psf in kernels if min(psf.shape[-2:]) >= _RIMMED):
+        warnings.append(f"The PSF has a background, which exaggerates the contrast. To remove it, use {_WAY_OUT}.")
+    if options.psf_grid and options.psf_spacing and not np.allclose(options.psf_grid, options.psf_spacing, 0.005, 0):
+        zoom = np.divide(options.psf_spacing, options.psf_grid).tolist()
+        if max(np.multiply(zoom, odd) / np.maximum(layout.spatial_shape, odd)) > _LARGEST_GROWTH:
+            raise InputError(
+                "At this psf_spacing the PSF is far larger than the image. Give both spacings in micrometres."
+            )
+        shape = [math.ceil(n * z) | 1 for n, z in zip(odd, zoom, strict=True)]
+        kernels = [psfs.normalised(resample(psf, shape, zoom, zero_outside=True)) for psf in kernels]
+    return np.reshape(kernels, (*stack.shape[:2], *kernels[0].shape)), warnings
+
+
+def _off_centre(psf: Array) -> bool:
+    middle = np.array(psf.shape) // 2
+    return all(
+        np.abs(at - middle).max() > _OFF_CENTRE
+        for at in (ndimage.center_of_mass(psf), np.unravel_index(psf.argmax(), psf.shape))
+    )
+
+
+def _stacked(psf: Array, layout: Layout) -> Array:
+    leading = psf.ndim - len(layout.spatial)
+    if not 0 <= leading <= sum(axis in layout.axes for axis in "TC") or psf.size == 0:
+        hint = 'If the image is a z-stack, pass axes="ZYX".'
+        if layout.spatial == "ZYX" and leading < 0:
+            hint = 'To restore each plane on its own, name that axis T, as in axes="TYX".'
+        elif len(layout.shape) == 2 or psf.ndim != 3:
+            hint = "Give it one dimension for each of them."
+        raise InputError(
+            f"The PSF has {psf.ndim} dimensions {psf.shape}, but the image's spatial axes are {layout.spatial}. {hint}"
+        )
+    if leading == 1:
+        psf = psf[None] if "C" in layout.axes else psf[:, None]
+    stack = psf[None, None] if leading == 0 else psf
+    for axis, word, count in zip("TC", ("frames", "channels"), stack.shape, strict=False):
+        if count not in (1, layout.length(axis)):
+            raise InputError(
+                f"There are PSFs for {count} {word}, but the image has {layout.length(axis)}. "
+                "Give one PSF for all, or one for each, with T before C in front of the spatial axes."
+            )
+    return stack

@@ -1,0 +1,79 @@
+"""Checking the arrays: the image and the masks."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.lazy.blocks import blocks
+from napari_blinddeconv.lazy.interchange import source_of
+from napari_blinddeconv.lazy.sources import Relabelled, Source
+from napari_blinddeconv.pipeline.options import Options
+from napari_blinddeconv.tiling.axes import Layout
+from napari_blinddeconv.tiling.scene import Piece, Scene
+
+_GLANCE = {2: (512, 512), 3: (16, 128, 128)}
+
+
+def checked_scene(image: Source, layout: Layout, options: Options, excludes: Sequence[object], region: object) -> Scene:
+    scene = Scene(
+        layout,
+        Relabelled(image, layout.axes, layout.order),
+        tuple(_mask("exclude", mask, layout) for mask in excludes if mask is not None),
+        None if region is None else _mask("region", region, layout),
+        options.psf_grid or (1.0,) * len(layout.spatial),
+        options.saturation,
+        options.gain,
+        options.bayer,
+    )
+    first = _first_usable(scene)
+    if options.gamma == 1:
+        return scene
+    # Any white would do, but one of the data's size keeps the powers within float32.
+    scene = replace(scene, gamma=options.gamma, white=float(np.abs(first.light).max()) or 1.0)
+    if isinstance(scene.saturation, float):
+        scene = replace(scene, saturation=float(scene.linear(np.asarray(scene.saturation, np.float32))))
+    return scene
+
+
+def _first_usable(scene: Scene) -> Piece:
+    """A piece with a pixel to work with. Only a useless image is read to its end."""
+    level = scene.saturation if isinstance(scene.saturation, float) else None
+    problems = (
+        "The image has no finite pixel: all are NaN or infinite. Check how it was read.",
+        "The exclude mask covers every usable pixel. It should be True only where the image is broken.",
+        f"Every pixel is saturated at the level {level or 0:g}. Give it in the image's units.",
+    )
+    furthest = 0
+    for frame, channel in np.ndindex(scene.frames, scene.channels):
+        for window in blocks(scene.shape, _GLANCE[len(scene.shape)]):
+            if not scene.has_region_in(frame, channel, window):
+                continue
+            piece = scene.piece(frame, channel, window)
+            light = piece.values[: scene.colours]
+            stages = np.isfinite(light), piece.usable, piece.usable & (level is None or light < np.float64(level))
+            if (stages[-1] & (piece.region is None or piece.region)).any():
+                return piece
+            furthest = max(furthest, sum(bool(stage.any()) for stage in stages))
+    if scene.region is None:
+        raise InputError(problems[furthest])
+    _first_usable(replace(scene, region=None))
+    raise InputError("The region holds no usable pixel. It should be True where the PSF is to be estimated.")
+
+
+def _mask(name: str, given: object, layout: Layout) -> Source:
+    mask = source_of(f"The {name} mask", given)
+    # A mask for a colour image need not have the colour axis, and one plane serves whatever the order of the axes.
+    for axes in (layout.axes.replace("S", ""), layout.spatial, "YX"):
+        if mask.ndim < len(layout.axes) and mask.shape == tuple(layout.length(axis) for axis in axes):
+            return Relabelled(mask, axes, layout.order)
+    axes = layout.axes[max(0, len(layout.axes) - mask.ndim) :]
+    if len(axes) < mask.ndim or any(
+        n not in (1, layout.length(axis)) for axis, n in zip(axes, mask.shape, strict=True)
+    ):
+        raise InputError(
+            f"The {name} mask has the shape {mask.shape}, which does not fit the image's {layout.shape}. "
+            "Give it the image's shape, or that of one plane."
+        )
+    return Relabelled(mask, axes, layout.order)

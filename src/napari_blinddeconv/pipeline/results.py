@@ -1,0 +1,70 @@
+"""What the public functions hand back."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from napari_blinddeconv.lazy.copying import loaded
+from napari_blinddeconv.lazy.interchange import source_of
+from napari_blinddeconv.pipeline.progress import Listener, Meter
+from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.tiling.tiles import Plan
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PsfEstimate:
+    """A PSF, and what to know before trusting it.
+
+    Attributes:
+        psf: A float32 convolution kernel with odd sides and a sum of 1, or a stack of them.
+        psf_axes: The letters of the axes of `psf`: T and C lead where the PSF differs along them.
+        warnings: Sentences to act on.
+        doubtful: Whether the estimated PSF should not be trusted.
+        confidence: From 0 to 1, and under 0.5 when doubtful: a score, not a probability. None if the PSF was
+            given, or if the method does not judge its result.
+        details: For each estimated PSF, by frame and then channel: `blur`, the kind that was found; `fwhm_px` and
+            `fwhm_um` (None without a spacing) along each axis; and the values that were fitted.
+        recipe: Every choice that was made, ready for `json.dump` and for `replay`.
+        psf_spacing: Micrometres per pixel of `psf`, or None if unknown.
+        name: That of the `Stack` that was given, if one was.
+        metadata: What a saved file keeps of the input: its header, channel names, optics and Bayer pattern.
+        inputs: The files that were read, which `write` never replaces.
+    """
+
+    psf: Array = field(repr=False)
+    psf_axes: str
+    warnings: list[str]
+    doubtful: bool
+    confidence: float | None
+    details: list[dict[str, Any]] = field(repr=False)
+    recipe: dict[str, Any] = field(repr=False)
+    psf_spacing: tuple[float, ...] | None = None
+    name: str = ""
+    metadata: dict[str, Any] = field(default_factory=dict, repr=False)
+    inputs: tuple[Path, ...] = field(default=(), repr=False)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result(PsfEstimate):
+    """A restored image, with the attributes of a `PsfEstimate`.
+
+    Attributes:
+        image: float32, with the input's shape (less T if fused), position and units. It is a lazy dask array if the
+            input was a dask or zarr array, or a `Stack` of one.
+        axes: The letters of the axes of `image`.
+        spacing: Micrometres per pixel along Z, Y and X, or None if unknown.
+        plan: The tiles in which the image is restored.
+    """
+
+    image: Any = field(repr=False)
+    axes: str
+    spacing: tuple[float, ...] | None
+    plan: Plan | None = field(default=None, repr=False)
+
+    def compute(self, progress: Listener | None = None) -> "Result":
+        """This result with its image in memory. For one that is too large for that, use `write`."""
+        source = source_of("The image", self.image)
+        if source.in_memory:
+            return replace(self, image=source.whole())
+        listen = Meter(progress).stage("restore", source.count, self.psf)
+        return replace(self, image=loaded(source, listen, cluster=True))

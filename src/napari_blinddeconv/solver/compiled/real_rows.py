@@ -1,0 +1,109 @@
+"""Real FFTs along the rows of a plane, eight rows at a time. All arrays are flat floats, and rows hold whole values.
+
+Two real rows are transformed as the real and the imaginary part of one complex line. A row of the spectrum is filled
+up to a whole number of values, with the frequencies that follow the highest one.
+"""
+
+from typing import Any
+
+from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.compiled.butterflies import transform
+from napari_blinddeconv.solver.compiled.compiling import inlined
+from napari_blinddeconv.solver.compiled.emitting import FLOATS, LANES
+from napari_blinddeconv.solver.compiled.lanes import (
+    first_numbers,
+    last_numbers,
+    load,
+    load_rows,
+    scaled,
+    store,
+    store_halves,
+    swapped,
+    transposed,
+)
+
+ROWS = FLOATS  # that are transformed together
+
+
+def width_for(length: int) -> int:
+    """How many complex numbers a row of the spectrum holds."""
+    return (length // 2 // LANES + 1) * LANES
+
+
+@inlined
+def rows_forward(start: int, stop: int, values: Array, spectrum: Array, plan: Array, room: Array) -> None:
+    """Transform these groups of `ROWS` rows. `room` holds two rows of values and four values more."""
+    n, height = plan[0], values.size // plan[0]
+    stride, line = spectrum.size // height, room[(n + 3) * FLOATS :]
+    for group in range(start, stop):
+        at = _offsets(group, height, n, False)
+        for x in range(0, n, LANES):
+            a, b, c, d = transposed(load_rows(values, at, x))
+            store(line, x * FLOATS, a)
+            store(line, (x + 1) * FLOATS, b)
+            store(line, (x + 2) * FLOATS, c)
+            store(line, (x + 3) * FLOATS, d)
+        transform(line, 0, FLOATS, room, 0, FLOATS, plan, line)
+        store(room, n * FLOATS, load(room, 0))
+        at = _offsets(group, height, stride, False)
+        for k in range(0, stride // 2, 2):
+            (a, b), (c, d) = _apart(room, k, n), _apart(room, k + 1, n)
+            _store(
+                spectrum, at, 2 * k, (first_numbers(a, c), first_numbers(b, d), last_numbers(a, c), last_numbers(b, d))
+            )
+
+
+@inlined
+def rows_inverse(start: int, stop: int, spectrum: Array, values: Array, plan: Array, room: Array, scale: float) -> None:
+    """Row `y` of the values comes from row `-y` of the spectrum, which completes the inverse along Y."""
+    n, height = plan[0], values.size // plan[0]
+    stride, line = spectrum.size // height, room[(n + 3) * FLOATS :]
+    for group in range(start, stop):
+        at = _offsets(group, height, stride, True)
+        for k in range(0, n // 2 + 1, 2):
+            a, b, c, d = load_rows(spectrum, at, 2 * k)
+            _join(line, k, n, first_numbers(a, c), first_numbers(b, d), scale)
+            if 2 * k < n:
+                _join(line, k + 1, n, last_numbers(a, c), last_numbers(b, d), scale)
+        transform(line, 0, FLOATS, room, 0, FLOATS, plan, line)
+        at = _offsets(group, height, n, False)
+        for x in range(0, n, LANES):
+            i = x * FLOATS
+            four = load(room, i), load(room, i + FLOATS), load(room, i + 2 * FLOATS), load(room, i + 3 * FLOATS)
+            _store(values, at, x, transposed(four))
+
+
+@inlined
+def _offsets(group: int, height: int, stride: int, mirrored: bool) -> tuple[int, ...]:
+    """Where a group's rows begin. The last row stands in for those beyond it."""
+
+    def offset(row: int) -> int:
+        y = min(group * ROWS + row, height - 1)
+        return (height - y if mirrored and y else y) * stride
+
+    return offset(0), offset(1), offset(2), offset(3), offset(4), offset(5), offset(6), offset(7)
+
+
+@inlined
+def _store(floats: Array, at: tuple[int, ...], x: int, four: tuple[Any, ...]) -> None:
+    store_halves(floats, at[0] + x, at[4] + x, four[0])
+    store_halves(floats, at[1] + x, at[5] + x, four[1])
+    store_halves(floats, at[2] + x, at[6] + x, four[2])
+    store_halves(floats, at[3] + x, at[7] + x, four[3])
+
+
+@inlined
+def _apart(line: Array, k: int, n: int) -> tuple[Any, Any]:
+    """The spectra of the even rows and of the odd rows, at one frequency."""
+    here, mirrored = scaled(load(line, k * FLOATS), 0.5, 0.5), scaled(load(line, (n - k) * FLOATS), 0.5, -0.5)
+    return here + mirrored, scaled(swapped(here - mirrored), 1, -1)
+
+
+@inlined
+def _join(line: Array, k: int, n: int, even: Any, odd: Any, scale: float) -> None:
+    """The inverse of `_apart`, with the frequencies reversed."""
+    if k == 0 or 2 * k == n:  # these are real
+        even, odd = scaled(even, 1, 0), scaled(odd, 1, 0)
+    even, odd = scaled(even, scale, scale), scaled(swapped(odd), -scale, scale)
+    store(line, (n - k) * FLOATS, even + odd)
+    store(line, k * FLOATS, scaled(even - odd, 1, -1))

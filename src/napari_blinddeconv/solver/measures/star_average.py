@@ -1,0 +1,108 @@
+"""A PSF as the robust mean of point sources, aligned to a fraction of a pixel."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.measures.noise import NoiseModel
+from napari_blinddeconv.solver.measures.sources import Source
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.observation import Observation
+
+_ROUNDS = 3
+# Sources are fitted where the PSF has this share of its peak.
+_CORE = 0.08
+# A source matches if, beyond its noise, it differs from the PSF by less than this share of its energy.
+_MISMATCH = 0.015
+# A pixel this many deviations above the median of the sources belongs to a neighbour.
+_NEIGHBOUR = 2.5
+# Each smoothing stands in wherever the one before it is under this many times its own noise.
+_SMOOTHINGS = 1.0, 2.5
+_CLEAR = 3
+
+
+def stacked(view: Observation, noise: NoiseModel, sources: Sequence[Source], shape: Shape) -> tuple[Array, int]:
+    """The PSF, and how many of the sources match it."""
+    centres = np.array([source.centre for source in sources])
+    for _ in range(_ROUNDS):
+        # A fraction of a pixel that all sources share belongs to the PSF, and needs no interpolation.
+        centres -= np.median(centres - np.rint(centres), axis=0)
+        stamps = np.stack([_stamp(view, centre, shape) for centre in centres])
+        variances = noise.variance(np.nan_to_num(stamps))
+        stamps -= _sky(stamps)
+        template = _median(stamps / _spread(np.nanmax(stamps.reshape(len(stamps), -1), axis=1).clip(1e-9), shape))
+        fits = [_fit(stamp, variance, template) for stamp, variance in zip(stamps, variances, strict=True)]
+        amplitudes, shifts, mismatches = (np.array(column) for column in zip(*fits, strict=True))
+        centres += shifts
+    matching = mismatches < _MISMATCH
+    used = matching if matching.any() else mismatches <= np.median(mismatches)
+    scales = _spread(amplitudes[used].clip(1e-9), shape)
+    return _denoised(*_mean(stamps[used] / scales, variances[used] / scales**2)), int(matching.sum())
+
+
+def _spread(values: Array, shape: Shape) -> Array:
+    return values.reshape(-1, *[1] * len(shape))
+
+
+def _stamp(view: Observation, centre: Array, shape: Shape) -> Array:
+    """The pixels around `centre`, with NaN for those that are not seen."""
+    whole, padded = np.rint(centre).astype(int), [side + 4 for side in shape]
+    along = [at + np.arange(side) - side // 2 for at, side in zip(whole, padded, strict=True)]
+    index = np.ix_(*(span.clip(0, n - 1) for span, n in zip(along, view.shape, strict=True)))
+    seen = view.seen[index]
+    for span, n in zip(np.ix_(*along), view.shape, strict=True):
+        seen &= (span >= 0) & (span < n)
+    moved = ndimage.shift(view.values[index], whole - centre, mode="nearest")
+    return np.asarray(np.where(seen, moved, np.nan)[(slice(2, -2),) * len(shape)])
+
+
+def _sky(stamps: Array) -> Array:
+    return _spread(_median(stamps[:, psfs.rim(stamps.shape[1:])].T), stamps.shape[1:])
+
+
+def _median(stamps: Array) -> Array:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # where no source has a seen pixel
+        return np.asarray(np.nan_to_num(np.nanmedian(stamps, axis=0)))
+
+
+def _fit(stamp: Array, variance: Array, template: Array) -> tuple[float, Array, float]:
+    """The source's amplitude, its shift, and the share of its energy that neither they nor the noise explain."""
+    core = (ndimage.gaussian_filter(template, 0.7) > _CORE * template.max()) & np.isfinite(stamp)
+    slopes = [np.gradient(template, axis=a) if n > 1 else 0 * template for a, n in enumerate(template.shape)]
+    columns = np.stack([part[core] for part in (template, *slopes)], axis=1)
+    found = np.linalg.lstsq(columns, stamp[core])[0]
+    misfit = np.square(stamp[core] - columns @ found).sum() - variance[core].sum()
+    amplitude = max(float(found[0]), 1e-9)
+    return amplitude, (-found[1:] / amplitude).clip(-1, 1), float(misfit / (np.square(stamp[core]).sum() + 1e-20))
+
+
+def _mean(stamps: Array, variances: Array) -> tuple[Array, Array]:
+    """The weighted mean without the neighbours, and its deviation."""
+    median = _median(stamps)
+    variances = variances + np.square(0.03 * median) + 1e-8  # or the brightest source alone would count
+    excess = np.nan_to_num(stamps - median) / np.sqrt(variances)
+    blurred = ndimage.gaussian_filter(excess, 1.0, axes=(-2, -1)) * 2 * np.sqrt(np.pi)  # again of deviation 1
+    neighbours = ndimage.maximum_filter(blurred > _NEIGHBOUR, 3, axes=(-2, -1)) & (median < _CORE * median.max())
+    weights = np.isfinite(stamps) * np.where(neighbours, 1e-6, 1) / variances
+    # The median stands in where every source has a neighbour.
+    prior = 1e-3 / variances.max(0)
+    total = weights.sum(0) + prior
+    return ((weights * np.nan_to_num(stamps)).sum(0) + prior * median) / total, np.sqrt(1 / total)
+
+
+def _denoised(mean: Array, deviation: Array) -> Array:
+    """The wings are smoothed as far as their noise needs, so that cutting negative values adds little light."""
+    psf = mean - psfs.background(mean)
+    noise, faint = np.median(deviation), np.ones(mean.shape, bool)
+    for width in _SMOOTHINGS:
+        faint &= ~ndimage.maximum_filter(ndimage.median_filter(psf, 3) > _CLEAR * noise, 3)
+        # Only faint pixels are averaged, or the core's light would spill into the wings.
+        total, count = (ndimage.gaussian_filter(a, width, mode="constant") for a in (psf * faint, 1.0 * faint))
+        psf = np.where(faint, total / count.clip(1e-9), psf)
+        noise = np.median(deviation) / (2 * np.sqrt(np.pi) * width) ** (mean.ndim / 2)
+    labels, _ = ndimage.label(psf > noise)
+    return psfs.normalised(np.where(labels == labels.flat[psf.argmax()], psf.clip(0), 0))

@@ -1,0 +1,129 @@
+"""One grey image or volume, and which of its pixels obey the blur model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from functools import wraps
+from types import EllipsisType
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from napari_blinddeconv.solver.arrays import Array, Mask, Shape, thinned
+from napari_blinddeconv.solver.model.holes import fill_smoothly
+from napari_blinddeconv.solver.numerics import heartbeat
+
+# The ground is bare if this share of a standardised view is within this distance of it.
+_GROUND_SHARE = 0.3
+_GROUND_DEPTH = 0.1
+
+T = TypeVar("T")
+
+
+def once(measure: Callable[[Observation], T]) -> Callable[[Observation], T]:
+    """Make a measurement only once for each view."""
+
+    @wraps(measure)
+    def remembered(view: Observation) -> T:
+        return view.remembered(measure, lambda: measure(view))
+
+    return remembered
+
+
+@dataclass(frozen=True)
+class Ground:
+    """The level of the paper or the sky, and the side of it on which the features lie: 1 or -1."""
+
+    level: float
+    side: float
+    bare: bool  # whether much of the view is the ground itself
+
+    def height(self, values: Array) -> Array:
+        return np.asarray(self.side * (values - self.level))
+
+
+@dataclass(frozen=True)
+class Observation:
+    """`seen` is the diagonal of M. Where `clipped` is set, `values` is only a lower bound on the light.
+
+    Elsewhere outside `seen`, `values` holds no information, and may be NaN until it is standardised.
+    """
+
+    values: Array
+    seen: Mask
+    clipped: Mask
+    spacing: tuple[float, ...]
+    gain: float | None = None  # the noise's variance for each unit of `values`, if it is known
+    # For a tile, its first corner in the whole image. For equal windows side by side along X, a row for each.
+    corners: Array | None = None
+    _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    @property
+    def shape(self) -> Shape:
+        return self.values.shape
+
+    @property
+    @once
+    def height(self) -> float:
+        """How far features typically are from 0: standardised, 1.5 in photographs and more for points."""
+        power = np.square(self.values[self.seen | self.clipped])
+        return float(np.sqrt(np.square(power).sum() / max(power.sum(), 1e-30)))
+
+    @property
+    @once
+    def ground(self) -> Ground:
+        sample = self.values[self.seen]
+        centred = sample - sample.mean()
+        side = 1.0 if (np.square(centred) * centred).mean() >= 0 else -1.0
+        level = float(np.quantile(heights := side * thinned(sample), 0.1))
+        return Ground(side * level, side, bool((heights < level + _GROUND_DEPTH).mean() > _GROUND_SHARE))
+
+    @property
+    @once
+    def median(self) -> float:
+        return float(np.median(thinned(self.values, self.seen)))
+
+    @property
+    @once
+    def units(self) -> tuple[float, float]:
+        """The mean and the deviation of the known pixels."""
+        sample = self.values[self.seen | self.clipped]
+        return float(sample.mean(dtype=np.float64)), float(sample.std(dtype=np.float64))
+
+    def remembered(self, key: Hashable, measure: Callable[[], T]) -> T:
+        if key not in self._memory:
+            heartbeat.pulse()
+            self._memory[key] = measure()
+            heartbeat.pulse()
+        return cast("T", self._memory[key])
+
+    def positions(self, indices: Array) -> Array:
+        """Where the pixels with these indices, one in each row, lie in the whole image."""
+        if self.corners is None:
+            return indices
+        inside = indices.copy()
+        window, inside[:, -1] = np.divmod(indices[:, -1], -(-self.shape[-1] // len(self.corners)))
+        return np.asarray(inside + self.corners[window])
+
+    def cropped(self, window: tuple[slice | EllipsisType, ...]) -> Observation:
+        return replace(self, values=self.values[window], seen=self.seen[window], clipped=self.clipped[window])
+
+    def within(self, region: Mask) -> Observation:
+        return replace(self, seen=self.seen & region, clipped=self.clipped & region)
+
+    @once
+    def standardised(self) -> tuple[Observation, float, float]:
+        """A copy with mean 0 and deviation 1 and with its holes filled, then the mean and the deviation.
+
+        Solving in these units makes every result independent of the data's scale and offset.
+        """
+        mean, deviation = self.units
+        return self.scaled(mean, deviation or 1.0), mean, deviation
+
+    def scaled(self, zero: float, unit: float) -> Observation:
+        """A copy in other units, with its holes filled."""
+        known = self.seen | self.clipped
+        centred = np.subtract(self.values, zero, np.zeros(self.shape), where=known, dtype=float)
+        values = np.multiply(centred, 1 / unit, np.empty(self.shape, np.float32))
+        return replace(self, values=fill_smoothly(values, known), gain=self.gain and self.gain / unit)

@@ -1,0 +1,81 @@
+"""The model behind every method: observed = M (psf * image) + noise."""
+
+from functools import cached_property
+
+import numpy as np
+
+from napari_blinddeconv.solver.arrays import Array, Mask, Shape, Spectrum
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.model.psf import extent
+from napari_blinddeconv.solver.numerics.grid import Grid
+
+_LEAST_NEIGHBOURHOOD = 9  # pixels; a narrower one would bring the noise back too
+
+
+class MaskedBlur:
+    """An observation on a periodic grid with room for PSFs up to `support`.
+
+    The observation fills the grid's first corner. The rest is outside M, so the image is free there:
+    light leaks in across the borders, and none wraps around (Almeida and Figueiredo, 2013).
+    """
+
+    def __init__(self, view: Observation, support: Shape) -> None:
+        self.grid = Grid([n + side for n, side in zip(view.shape, support, strict=True)], view.spacing)
+        self.frame = tuple(slice(n) for n in view.shape)
+        margin = [(0, total - n) for total, n in zip(self.grid.shape, view.shape, strict=True)]
+        self.seen: Mask = np.ascontiguousarray(np.pad(view.seen, margin))
+        self.clipped: Mask = np.ascontiguousarray(np.pad(view.clipped, margin))
+        self.seen_share = np.count_nonzero(view.seen) / view.seen.size
+        self.observed = _extended(view.values, self.grid.shape)
+
+    def predict(self, image: Array, otf: Spectrum) -> Array:
+        """`psf * image`, before M."""
+        spectrum = self.grid.transform(image)
+        spectrum *= otf
+        return self.grid.invert(spectrum)
+
+    def adjoint(self, residual: Array, otf: Spectrum) -> Array:
+        return self.predict(residual * self.seen, otf.conj())
+
+    def residual(self, image: Array, otf: Spectrum) -> Array:
+        """What the observation has over the prediction. A clipped pixel counts only if the prediction is lower."""
+        misfit = self.observed - self.predict(image, otf)
+        return np.asarray(misfit * (self.seen | (self.clipped & (misfit > 0))))
+
+    def rebalanced(self, image: Array, psf: Array) -> Array:
+        """`image` with the slow part of its residual added back.
+
+        Priors shave light off peaks and spread it far over the background. This returns it to its neighbourhood.
+        """
+        otf = self.grid.otf(psf)
+        residual = self.residual(image, otf)
+        neighbourhood = np.exp(-np.float32(max(*extent(psf), _LEAST_NEIGHBOURHOOD) ** 2 / 8) * self.grid.laplacian)
+        return np.asarray(image + self.adjoint(residual, otf * neighbourhood))
+
+    @cached_property
+    def observed_gradient(self) -> Array:
+        return self.grid.gradient(self.observed)
+
+    @cached_property
+    def seen_gradient(self) -> Mask:
+        """M for the gradient: a difference is seen if both of its pixels are."""
+        return np.stack([self.seen & np.roll(self.seen, -1, axis) for axis in range(self.seen.ndim)])
+
+
+def room_for(psf: Array, shape: Shape) -> Shape:
+    """A margin that is narrower than a PSF with faint wings, and so is quicker.
+
+    No light of the image wraps around it. Opposite borders share only what lies so far out that they hardly see it.
+    """
+    sides = zip(psf.shape, extent(psf), shape, strict=True)
+    return tuple(max(side // 2 + 1, felt, side - n) for side, felt, n in sides)
+
+
+def _extended(values: Array, shape: Shape) -> Array:
+    """A first guess for the margin: each border continues outward, then fades into the opposite one."""
+    for axis, total in enumerate(shape):
+        gap = total - values.shape[axis]
+        fade = (2 * np.arange(1, gap + 1, dtype=np.float32) / (gap + 1) - 0.5).clip(0, 1)
+        fade = fade.reshape(-1, *[1] * (values.ndim - axis - 1))
+        values = np.concatenate([values, values.take([-1], axis) * (1 - fade) + values.take([0], axis) * fade], axis)
+    return np.ascontiguousarray(values)

@@ -1,0 +1,53 @@
+"""What is known of the instrument."""
+
+import math
+from dataclasses import dataclass
+
+from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.solver.model.parameters import check_fields, choice, optional, parameter
+
+KINDS = ("widefield", "confocal", "light-sheet")
+# Where the immersion is not given, it is the first of air, water and oil that allows the aperture.
+_MEDIA = 1.0, 1.333, 1.518
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optics:
+    """A microscope. Leave out what is not known."""
+
+    na: float | None = optional("The objective's numerical aperture.", within=(0.005, 1.8))
+    wavelength_nm: float | None = optional("The wavelength of the emitted light.", within=(100, 20_000))
+    immersion_index: float | None = optional(
+        "The immersion's refractive index. By default that of air, water or oil, as the aperture requires.",
+        within=(1, 2),
+    )
+    sample_index: float | None = optional("The specimen's refractive index. By default the immersion's.", within=(1, 2))
+    depth_um: float = parameter(
+        0.0, "How deep in the specimen the stack lies. With the two indices it sets the spherical aberration.",
+        within=(0, 10_000),
+    )  # fmt: skip
+    kind: str = choice(*KINDS, doc="The kind of microscope.")
+    excitation_nm: float | None = optional(
+        "A confocal microscope's laser wavelength. By default the emission's.", within=(100, 20_000)
+    )
+    pinhole_au: float = parameter(1.0, "A confocal microscope's pinhole diameter, in Airy units.", within=(0.05, 20))
+
+    def __post_init__(self) -> None:
+        check_fields(self, "optics")
+        if self.na is not None and self.na >= immersion_of(self):
+            raise InputError(
+                f"optics: na={self.na:g} needs an immersion_index above it, not {immersion_of(self):g}. "
+                "Oil has about 1.52 and water 1.33."
+            )
+
+
+def immersion_of(optics: Optics) -> float:
+    return optics.immersion_index or next((n for n in _MEDIA if (optics.na or 0) < 0.97 * n), _MEDIA[-1])
+
+
+def resolution_um(optics: Optics | None) -> tuple[float, float] | None:
+    """The axial and the lateral FWHM of a perfect widefield PSF, if the optics are known well enough."""
+    if optics is None or optics.na is None or optics.wavelength_nm is None:
+        return None
+    wavelength, index = optics.wavelength_nm / 1000, immersion_of(optics)
+    return 0.88 * wavelength / (index - math.sqrt(index**2 - optics.na**2)), 0.51 * wavelength / optics.na

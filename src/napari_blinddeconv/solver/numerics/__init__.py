@@ -1,0 +1,1 @@
+"""Grids, filters, spectra and threads. Nothing here knows about blur."""

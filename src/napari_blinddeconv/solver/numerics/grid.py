@@ -1,0 +1,164 @@
+"""The periodic grid on which convolutions and differences are diagonal."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
+from typing import cast
+
+import numpy as np
+from scipy import fft
+
+from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum, flat
+from napari_blinddeconv.solver.compiled import butterflies, fourier, real_rows, stencils
+from napari_blinddeconv.solver.compiled.emitting import FLOATS
+from napari_blinddeconv.solver.numerics import cores, heartbeat
+
+Filter = Callable[[Array, Array], None]  # fills the second array from the first
+
+
+def length_of(gradient: Array) -> Array:
+    return np.asarray(np.sqrt(np.square(gradient).sum(0)))
+
+
+def fast_side(least: int, is_row: bool) -> int:
+    """A length whose FFT is fast. A row also holds whole values of the compiled kernels."""
+    step = FLOATS if is_row else 1
+    return step * int(fft.next_fast_len(-(-least // step), real=True))
+
+
+def fast_shape(least: Sequence[int]) -> Shape:
+    return tuple(fast_side(n, axis == len(least) - 1) for axis, n in enumerate(least))
+
+
+class Grid:
+    """A fast FFT size of at least `least`, for pixels whose sides are in the ratios of `spacing`.
+
+    Transforms act on the last axes, so a leading axis is a batch.
+    """
+
+    def __init__(self, least: Sequence[int], spacing: Sequence[float]) -> None:
+        self.shape: Shape = fast_shape(least)
+        self.size = math.prod(self.shape)
+        self.rows = self.size // self.shape[-1]
+        # A difference between planes that lie far apart stands for a gentler slope.
+        self.weights = (min(spacing) / np.asarray(spacing)).astype(np.float32)
+        self.lattice = stencils.Lattice(*(0, *self.shape)[-3:], *(0.0, *self.weights.tolist())[-3:])
+        self.halved: Shape = (*self.shape[:-1], real_rows.width_for(self.shape[-1]))  # the shape of a spectrum
+        self.plans = cast("fourier.Plans", tuple(butterflies.plan_for(n) for n in (1, *self.shape)[-3:]))
+        self._last: tuple[Array, Spectrum] | None = None
+
+    def transform(self, values: Array) -> Spectrum:
+        spectra = np.empty((*values.shape[:-1], self.halved[-1]), np.complex64)
+        for given, floats in zip(self._each(values), self._floats(spectra), strict=True):
+            if cores.threads_for(self.size) == 1:
+                fourier.forward(given, floats, self.plans)
+            else:
+                self._within(fourier.slabs_forward, given, floats)
+                self._across(floats, floats[:0])
+        return spectra
+
+    def invert(self, spectra: Spectrum) -> Array:
+        """The inverse of `transform`. It may overwrite `spectra`."""
+        values = np.empty((*spectra.shape[:-1], self.shape[-1]), np.float32)
+        for floats, out in zip(self._floats(spectra), self._each(values), strict=True):
+            if cores.threads_for(self.size) == 1:
+                fourier.inverse(floats, out, self.plans)
+            else:
+                self._across(floats, floats[:0])
+                self._within(fourier.slabs_inverse, floats, out)
+        return values
+
+    def filter(self, spectrum: Spectrum) -> Filter:
+        """`invert(transform(values) * spectrum)`, prepared for repeated use."""
+        by_line = (
+            self._floats(spectrum)
+            .reshape(self.shape[len(self.shape) == 3 and self.shape[0] == 1], -1, FLOATS)
+            .swapaxes(0, 1)
+            .ravel()
+        )
+
+        def apply(values: Array, out: Array) -> None:
+            floats = np.empty_like(by_line)
+            self._within(fourier.slabs_forward, values.ravel(), floats)
+            self._across(floats, by_line)
+            self._within(fourier.slabs_inverse, floats, out.ravel())
+
+        return apply
+
+    def places(self, support: Shape) -> Array:
+        """The flat indices of a kernel's pixels, with its centre on the grid's origin."""
+        return places(self.shape, tuple(support))
+
+    def place(self, psf: Array) -> Array:
+        placed = np.zeros(self.size, np.float32)
+        placed[self.places(psf.shape)] = psf.ravel()
+        return placed.reshape(self.shape)
+
+    def cut(self, values: Array, support: Shape) -> Array:
+        """The inverse of `place`."""
+        batch = values.shape[: -len(support)]
+        return values.reshape(*batch, -1).take(self.places(support), -1).reshape(*batch, *support)
+
+    def otf(self, psf: Array) -> Spectrum:
+        """The steps of an alternation ask for the same one, so it is shared, and must not be changed."""
+        last = self._last
+        if last is None or last[0].shape != psf.shape or (last[0] != psf).any():
+            self._last = last = psf.copy(), self.transform(self.place(psf))
+        return last[1]
+
+    def correlation(self, power: Array, support: Shape) -> Array:
+        """The autocorrelation with the spectrum `power`, at the lags that occur within `support`."""
+        return self.cut(self.invert(power.astype(np.complex64)), tuple(2 * n - 1 for n in support))
+
+    @property
+    def frequencies(self) -> tuple[Array, ...]:
+        """In cycles per pixel, one array for each axis. They broadcast to a spectrum's shape."""
+        along_x = np.arange(self.halved[-1]) / self.shape[-1]
+        return np.ix_(*(fft.fftfreq(n) for n in self.shape[:-1]), along_x - (along_x > 0.5))
+
+    @property
+    def multiplicity(self) -> Array:
+        """For each column of a spectrum, how many of the whole spectrum's it stands for: 2, 1, or 0 for filling."""
+        along_x = self.frequencies[-1].ravel()
+        return np.asarray((along_x >= 0) * (1 + (along_x % 0.5 != 0)))
+
+    @cached_property
+    def laplacian(self) -> Array:
+        """The spectrum of `gradient_adjoint` after `gradient`."""
+        pairs = zip(self.weights, self.frequencies, strict=True)
+        return np.asarray(sum(np.float32(2 * w * np.sin(np.pi * f)) ** 2 for w, f in pairs), np.float32)
+
+    def gradient(self, image: Array, out: Array | None = None) -> Array:
+        """Forward differences, one array for each axis."""
+        out = np.empty((len(self.shape), *self.shape), np.float32) if out is None else out
+        self.run(stencils.differences, self.rows, out.ravel(), flat(image, np.float32), self.lattice)
+        return out
+
+    def gradient_adjoint(self, field: Array, out: Array | None = None) -> Array:
+        out = np.empty(self.shape, np.float32) if out is None else out
+        self.run(stencils.differences_adjoint, self.rows, out.ravel(), flat(field, np.float32), self.lattice)
+        return out
+
+    def run(self, kernel: Callable[..., None], count: int, *arguments: object) -> None:
+        """Run a compiled kernel over `count` rows or pixels, on as many cores as pay off."""
+        heartbeat.pulse()
+        cores.split(kernel, count, cores.threads_for(self.size), *arguments)
+
+    def _each(self, values: Array) -> Array:
+        return flat(values, np.float32).reshape(-1, self.size)
+
+    def _floats(self, spectra: Spectrum) -> Array:
+        return flat(spectra, np.complex64).view(np.float32).reshape(-1, 2 * self.rows * self.halved[-1])
+
+    def _within(self, kernel: Callable[..., None], source: Array, target: Array) -> None:
+        self.run(kernel, fourier.slabs_in(self.plans), source, target, self.plans)
+
+    def _across(self, floats: Array, factors: Array) -> None:
+        self.run(fourier.across, fourier.lines_in(floats, self.plans), floats, self.plans, factors)
+
+
+@lru_cache(64)
+def places(shape: Shape, support: Shape) -> Array:
+    """`Grid.places` for any periodic shape."""
+    window = np.ix_(*(np.arange(n) - n // 2 for n in support))
+    return np.asarray(np.ravel_multi_index(window, shape, mode="wrap")).ravel()

@@ -1,0 +1,29 @@
+"""Arithmetic on spectra."""
+
+import numpy as np
+
+from napari_blinddeconv.solver.arrays import Array, Spectrum, flat
+from napari_blinddeconv.solver.compiled.compiling import compiled
+
+
+def power_of(spectra: Spectrum) -> Array:
+    """The squared magnitude, summed over the leading axis."""
+    power = np.empty(spectra.shape[1:], np.float32)
+    _add_powers(power.ravel(), flat(spectra, np.complex64).reshape(len(spectra), -1))
+    return power
+
+
+def squared(spectrum: Spectrum) -> Array:
+    return power_of(spectrum[None])
+
+
+def inverse_filter(otf: Spectrum, damping: Array | float) -> Spectrum:
+    return np.asarray(otf.conj() / (squared(otf) + damping))
+
+
+@compiled
+def _add_powers(out: Array, spectra: Spectrum) -> None:
+    out[:] = 0
+    for spectrum in spectra:
+        for i in range(out.size):
+            out[i] += spectrum[i].real * spectrum[i].real + spectrum[i].imag * spectrum[i].imag

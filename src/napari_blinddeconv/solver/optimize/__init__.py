@@ -1,0 +1,1 @@
+"""The steps that methods are built from: ADMM, least squares, priors and the pyramid."""

@@ -1,0 +1,109 @@
+"""How well a PSF explains an observation, by a measure that does not favour no blur.
+
+It joins three things that a wrong PSF gets wrong. The observed power spectrum must be the PSF's times a power
+law: that is the exact marginal likelihood under a Gaussian prior, but blind to phase. The restored image must
+keep to one side of its ground, which ringing does not. And its edges must be few.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from napari_blinddeconv.solver.arrays import Array, Shape, thinned
+from napari_blinddeconv.solver.measures.ground import smoothed
+from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.problem import Problem
+from napari_blinddeconv.solver.model.psf import identity
+from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.numerics.grid import length_of
+from napari_blinddeconv.solver.numerics.polar_spectrum import FrequencyPlane
+from napari_blinddeconv.solver.numerics.spectra import power_of, squared
+from napari_blinddeconv.solver.optimize.image_step import ImageStep
+
+# The weights of the last two terms, fitted so that candidates for photographs rank as their true errors do.
+# They count for more where the ground is bare.
+_WEIGHTS = {False: (1.2, 0.1), True: (2.6, 0.19)}
+# What each lit pixel of the PSF must gain over the whole view, or whiskers would be fitted to long edges.
+_PIXEL_COST = 8
+# The slopes that the sharp gradient's spectrum may have.
+_SLOPES = 0.0, 0.7, 1.4
+# Noise of this variance is imagined on both sides, so that what lies under it, such as JPEG's blocks, has no say.
+_VEIL = 2e-3
+# How far sharpening may raise the tallest feature.
+_OVERSHOOT = 1.5
+# No real PSF's spectrum has exact zeros.
+_LEAK = 1e-3
+# In pixels. Haze is wider than this, and the ringing of a PSF's core is finer.
+_HAZE_SCALE = 2.5
+
+
+def undershoot(problem: Problem, psf: Array) -> float:
+    """The light that `psf` takes from below the darkest level, against that above. Haze that is not there does so."""
+    blur = MaskedBlur(problem.view, psf.shape)
+    restored = filters.gaussian(_filtered(blur, psf, 0.01 + problem.noise**2 / 2), _HAZE_SCALE)
+    heights = thinned(restored, blur.seen) - np.quantile(thinned(smoothed(problem.view), problem.view.seen), 0.02)
+    return float(-heights.clip(None, 0).sum() / (heights.clip(0).sum() + 1e-9))
+
+
+def _filtered(blur: MaskedBlur, psf: Array, weight: float) -> Array:
+    """A linear restoration, which rings freely."""
+    latent = ImageStep(blur, 0.3, 0.004)
+    latent.start(psf)
+    latent.iterate(2, weight, 6)
+    return latent.image
+
+
+class Evidence:
+    def __init__(self, problem: Problem, support: Shape) -> None:
+        self._blur = blur = MaskedBlur(problem.view, support)
+        self._noise, self._ground = problem.noise**2, problem.view.ground
+        self._tallest = _OVERSHOOT * float(self._ground.height(blur.observed[blur.seen]).max())
+        self._plane = FrequencyPlane(blur.grid)
+        self._laws = [self._plane.power_law(slope) for slope in _SLOPES]
+        self._spectral_costs: dict[tuple[Shape, bytes], float] = {}
+        # A mask with hard edges would add a flat spectrum, which reads as sharpness.
+        taper = (2 * ndimage.uniform_filter(blur.seen.astype(np.float32), 7, mode="wrap") - 1).clip(0) * blur.seen
+        taper = taper if taper.any() else blur.seen.astype(np.float32)
+        power = power_of(blur.grid.transform(blur.observed_gradient * blur.seen_gradient * taper))
+        self._power = power / np.float32(np.square(taper).sum()) + _VEIL * blur.grid.laplacian + 1e-6
+        self._floor = (self._noise + _VEIL) * blur.grid.laplacian + 1e-6
+
+    def cost(self, psf: Array) -> float:
+        """In about nats for each pixel. Only differences between PSFs have a meaning, and lower is better."""
+        ground, edge = _WEIGHTS[self._ground.bare]
+        complexity = _PIXEL_COST * np.count_nonzero(psf) / np.count_nonzero(self._blur.seen)
+        return complexity + self._spectral_cost(psf) + ground * self._ground_cost(psf) + edge * self.edge_cost(psf)
+
+    def gain(self, psf: Array) -> float:
+        """How much likelier the spectrum is under `psf` than under no blur.
+
+        The other terms rank PSFs that sharpen about as much, and would count all the detail that returns against it.
+        """
+        return self._spectral_cost(identity((1,) * psf.ndim)) - self._spectral_cost(psf)
+
+    def _spectral_cost(self, psf: Array) -> float:
+        key = psf.shape, psf.tobytes()
+        if key not in self._spectral_costs:
+            passed = squared(self._blur.grid.otf(psf)) + _LEAK
+            self._spectral_costs[key] = min(self._whittle_cost(passed * law) for law in self._laws)
+        return self._spectral_costs[key]
+
+    def _whittle_cost(self, shape: Array) -> float:
+        signal = shape * np.float32(self._power.mean() / shape.mean())
+        for _ in range(3):  # fits the level in each direction
+            total = signal + self._floor
+            signal *= self._plane.mean_by_direction(self._power / total, signal / total)
+        total = signal + self._floor
+        return float((np.log(total) + self._power / total).mean())
+
+    def _ground_cost(self, psf: Array) -> float:
+        heights = self._ground.height(_filtered(self._blur, psf, 0.001 + self._noise / 2)[self._blur.seen])
+        # Ringing must not pass for contrast, so heights count towards it only as far as they are plausible.
+        contrast = np.square(heights.clip(0, self._tallest)).mean()
+        return float(np.log((np.abs(heights).mean() + 1e-9) / np.sqrt(contrast + 1e-18)))
+
+    def edge_cost(self, psf: Array) -> float:
+        """The logarithm of how many edges the restored image has."""
+        latent = ImageStep(self._blur, 0.5, 0.03, fill_every=4)
+        latent.start(psf)
+        latent.iterate(0.5, 1 / 300 + self._noise, 12)
+        return float(np.log(np.sqrt(length_of(latent.edges)[self._blur.seen]).mean() + 1e-3))

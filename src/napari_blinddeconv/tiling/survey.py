@@ -1,0 +1,139 @@
+"""Looking at a frame without loading it: the parts on which its noise, its saturation and its PSF are measured.
+
+Which parts those are depends on the data alone, not on its chunks, the tiles or the machine.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import numpy as np
+from scipy import ndimage
+
+from napari_blinddeconv.lazy.blocks import Window, window_of
+from napari_blinddeconv.solver.arrays import Shape
+from napari_blinddeconv.solver.measures.noise import noise_level
+from napari_blinddeconv.solver.measures.saturation import pile_up_level
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.numerics import heartbeat
+from napari_blinddeconv.tiling import windows
+from napari_blinddeconv.tiling.scene import Piece, Scene, side_by_side
+
+# A frame with up to this many pixels is measured whole. A larger one is cut into cells, of which some are visited.
+WHOLE = 2048**2
+_CELL = 512**2
+_FIRST_SIDES = {2: (512, 512), 3: (16, 128, 128)}
+# The noise is measured on this many cells, and the PSF's window is chosen among that many.
+_SAMPLED = 8
+_CANDIDATES = 12
+# While fewer cells than this show more than noise, further ones are visited, up to the limit.
+_LEAST_LIVELY = 2
+_MOST_VISITS = 256
+# A cell shows more than noise if a 5 x 5 mean in it stands this many times the noise from the median.
+_LIVELY = 2.0
+
+
+class Survey:
+    """One frame and channel."""
+
+    def __init__(self, scene: Scene, frame: int, channel: int) -> None:
+        self._scene, self._index = scene, (frame, channel)
+        self.whole = math.prod(scene.shape) <= WHOLE
+        if self.whole:
+            self.piece = scene.piece(frame, channel, window_of(scene.shape))
+        else:
+            self.piece = side_by_side(self._cells(_SAMPLED, True))
+        self.saturation = Saturation(self.piece, self.whole)
+        scene.levels[frame, channel] = self.saturation.level
+        self._samples: dict[int, Observation] = {}
+
+    def sample(self, colour: int) -> Observation:
+        """The same object each time, which remembers what is measured on it."""
+        if colour not in self._samples:
+            self._samples[colour] = self.piece.sample(colour, self.saturation.level)
+        return self._samples[colour]
+
+    def views(self, support: Shape) -> tuple[Observation, list[Observation] | None]:
+        """Where to look for the PSF, and of a large frame also a view in each quarter of the field."""
+        if self.whole:
+            return self.piece.grey(self.saturation.level), None
+        scored = self._scored(support)
+        best = {tuple(2 * cell.corners[0, -2:] >= self._scene.shape[-2:]): view for cell, view in scored}
+        sides = windows.window_shape(self._scene.shape, support, share=2)
+        piece = self._scene.piece(*self._index, self._around(scored[-1][0], sides))
+        return piece.grey(self.saturation.level_in(piece)), list(best.values())
+
+    def best_window(self, support: Shape, sides: Sequence[int]) -> Window:
+        """A window with these sides and many edges."""
+        if self.whole:
+            return windows.most_edges(self.piece.grey(self.saturation.level), support, sides)[1]
+        return self._around(self._scored(support)[-1][0], sides)
+
+    def _scored(self, support: Shape) -> list[tuple[Piece, Observation]]:
+        """Cells in the region, from the one with the fewest edges to the one with the most."""
+        cells = self._cells(_CANDIDATES, False) or self._cells(1, True)
+        pairs = [(cell, cell.grey(self.saturation.level_in(cell))) for cell in cells]
+        return sorted(pairs, key=lambda pair: windows.most_edges(pair[1], support, pair[1].shape)[0])
+
+    def _around(self, cell: Piece, sides: Sequence[int]) -> Window:
+        middle = cell.corners[0] + np.array(cell.usable.shape[1:]) // 2
+        if cell.region is not None and cell.region.any():
+            middle = cell.corners[0] + np.rint(ndimage.center_of_mass(cell.region)).astype(int)
+        corner = (middle - np.array(sides) // 2).clip(0, np.subtract(self._scene.shape, sides)).tolist()
+        return tuple(slice(at, at + side) for at, side in zip(corner, sides, strict=True))
+
+    def _cells(self, count: int, anywhere: bool) -> list[Piece]:
+        """Cells from all over the frame. If most of it is empty, some of them are those that are not."""
+        places = (w for w in _cell_windows(self._scene.shape) if anywhere or self._scene.has_region_in(*self._index, w))
+        lively: list[Piece] = []
+        empty: list[Piece] = []
+        for visits, window in enumerate(islice(places, _MOST_VISITS), 1):
+            heartbeat.pulse()
+            cell = self._scene.piece(*self._index, window)
+            (lively if _is_lively(cell.grey(None, anywhere)) else empty).append(cell)
+            empty = sorted(empty, key=lambda piece: not piece.usable.any())[:count]
+            if visits >= count and len(lively) >= _LEAST_LIVELY:
+                break
+        return (lively + empty)[:count]
+
+
+class Saturation:
+    """The level at which a frame clips, as given or as found in a piece of it."""
+
+    def __init__(self, piece: Piece, whole: bool) -> None:
+        given = piece.scene.saturation
+        light = piece.light if isinstance(given, str) else np.empty(0)
+        self.level = pile_up_level(light) if isinstance(given, str) else given
+        # A few saturated stars may all lie outside the piece. They are then brighter than anything in it.
+        self._top = float(light.max()) if light.size and self.level is None and not whole else math.inf
+
+    def level_in(self, piece: Piece) -> float | None:
+        if self._top < math.inf and (light := piece.light).max(initial=-math.inf) > self._top:
+            return pile_up_level(light)
+        return self.level
+
+
+def spread(count: int) -> Iterator[int]:
+    """Every number below `count`, from the middle one on, such that the first few are evenly spread."""
+    step = round(count * (math.sqrt(5) - 1) / 2)
+    while math.gcd(step, count) != 1:
+        step += 1
+    return ((count // 2 + index * step) % count for index in range(count))
+
+
+def _cell_windows(shape: Shape) -> Iterator[Window]:
+    sides = np.minimum(_FIRST_SIDES[len(shape)], shape)
+    while 2 * sides.prod() <= _CELL and (sides < shape).any():  # a thin frame has wider cells
+        axis = int(np.argmax(np.divide(shape, sides)))
+        sides[axis] = min(2 * sides[axis], shape[axis])
+    counts = -(-np.array(shape) // sides)
+    for index in spread(int(counts.prod())):
+        corner = np.minimum(np.unravel_index(index, counts) * sides, shape - sides)
+        yield tuple(slice(at, at + side) for at, side in zip(corner.tolist(), sides.tolist(), strict=True))
+
+
+def _is_lively(view: Observation) -> bool:
+    if not view.seen.any():
+        return False
+    height = np.where(view.seen, view.values - np.median(view.values[view.seen]), 0)
+    return bool(np.abs(ndimage.uniform_filter(height, 5, axes=(-2, -1))).max() > _LIVELY * noise_level(view))
