@@ -1,4 +1,4 @@
-"""Write docs/reference.md from the public names' signatures and docstrings: python scripts/reference.py"""
+"""Write docs/reference.md from the public names' docstrings and the declared options: python scripts/reference.py"""
 
 import dataclasses
 import inspect
@@ -8,6 +8,8 @@ from typing import Any
 
 import napari_blinddeconv
 from napari_blinddeconv import evaluation
+from napari_blinddeconv.cli.arguments import flag_of
+from napari_blinddeconv.pipeline.options import OPTIONS
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 
@@ -22,14 +24,42 @@ def page() -> str:
 
 
 def entry(name: str, value: Any) -> str:
-    parts = [f"### `{name}`"] + ([] if inspect.isclass(value) else [f"`{name}{bare(value)}`"]) + [as_markdown(value)]
-    declared = [each for each in dataclasses.fields(value) if each.metadata] if dataclasses.is_dataclass(value) else []
-    if declared:
-        parts.append("\n".join(["| Field | Default | Allowed | Meaning |", "|---|---|---|---|", *map(row, declared)]))
-    for member, function in vars(value).items() if inspect.isclass(value) and not declared else ():
-        if inspect.isfunction(function) and not member.startswith("_") and function.__doc__:
-            parts.append(f"`{member}{bare(function).replace('self, ', '')}`: {as_markdown(function)}")
-    return "\n\n".join(parts)
+    if inspect.isclass(value):
+        parts = [as_markdown(value), *members(value)]
+    elif value is napari_blinddeconv.deconvolve:
+        parts = [f"`{name}{bare(value)}`", without_options(as_markdown(value)), "Options:", options_table()]
+    else:
+        parts = [f"`{name}{bare(value)}`", as_markdown(value)]
+    return "\n\n".join([f"### `{name}`", *parts])
+
+
+def members(kind: type) -> list[str]:
+    """A table of a class's declared parameters or, if it has none, its documented methods."""
+    if dataclasses.is_dataclass(kind):
+        declared = [each for each in dataclasses.fields(kind) if each.metadata]
+        if declared:
+            return [table(["Field", "Default", "Allowed", "Meaning"], [row(each) for each in declared])]
+    return [
+        f"`{name}{bare(function).replace('self, ', '')}`: {as_markdown(function)}"
+        for name, function in vars(kind).items()
+        if inspect.isfunction(function) and not name.startswith("_") and function.__doc__
+    ]
+
+
+def without_options(text: str) -> str:
+    entries = tuple(f"- `{name}`: " for name in OPTIONS)
+    return "\n".join(line for line in text.splitlines() if not line.startswith(entries))
+
+
+def options_table() -> str:
+    rows = [[f"`{name}`", f"`{each.default!r}`", f"`{flag_of(name)}`", each.doc] for name, each in OPTIONS.items()]
+    return table(["Option", "Default", "Flag", "Meaning"], rows)
+
+
+def table(header: list[str], rows: list[list[str]]) -> str:
+    lines = [f"| {' | '.join(cells)} |" for cells in (header, *rows)]
+    lines.insert(1, "|---" * len(header) + "|")
+    return "\n".join(lines)
 
 
 def bare(function: Any) -> str:
@@ -46,12 +76,14 @@ def as_markdown(value: Any) -> str:
     )
 
 
-def row(declared: dataclasses.Field[Any]) -> str:
+def row(declared: dataclasses.Field[Any]) -> list[str]:
     about = declared.metadata
-    allowed = (
-        "{:g} to {:g}".format(*about["within"]) if "within" in about else ", ".join(about.get("choices", ["a method"]))
-    )
-    return f"| `{declared.name}` | {getattr(declared.default, 'name', declared.default)} | {allowed} | {about['doc']} |"
+    if "within" in about:
+        allowed = "{:g} to {:g}".format(*about["within"])
+    else:
+        allowed = ", ".join(about.get("choices", ["a method"]))
+    default = getattr(declared.default, "name", declared.default)
+    return [f"`{declared.name}`", str(default), allowed, about["doc"]]
 
 
 if __name__ == "__main__":

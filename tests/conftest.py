@@ -27,6 +27,18 @@ def small(observed):
 
 
 @pytest.fixture
+def new_options(monkeypatch):
+    """Two more options, with the least that a declaration must say."""
+    from napari_blinddeconv.pipeline.option_kinds import Choice, Number, Option
+    from napari_blinddeconv.pipeline.options import DEFAULTS, OPTIONS
+
+    kinds = {"new_switch": Choice(("auto", None)), "new_level": Number("above 0", lambda x: x > 0, words=("auto",))}
+    for name, kind in kinds.items():
+        monkeypatch.setitem(OPTIONS, name, Option(default="auto", kind=kind, doc="100% new."))
+        monkeypatch.setitem(DEFAULTS, name, "auto")
+
+
+@pytest.fixture
 def viewer(make_napari_viewer, npe2pm):
     from napari_blinddeconv.gui.widgets.panel import make_current
 

@@ -1,6 +1,5 @@
 """`deconvolve`, `estimate_psf`, `plan` and `replay`."""
 
-import inspect
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,7 +10,8 @@ from napari_blinddeconv.api.recipes import read_recipe
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.pipeline import recipe
-from napari_blinddeconv.pipeline.job import Job
+from napari_blinddeconv.pipeline.job import Arguments, Job
+from napari_blinddeconv.pipeline.options import OPTIONS
 from napari_blinddeconv.pipeline.progress import Listener, Meter
 from napari_blinddeconv.pipeline.results import PsfEstimate, Result
 from napari_blinddeconv.solver.model.optics import Optics
@@ -79,12 +79,25 @@ def deconvolve(
     Raises:
         InputError: If any input cannot be used.
     """
-    given = dict(locals())
-    meter = Meter(given.pop("progress"))
-    return Job(**given).result(meter)
-
-
-DEFAULTS = {name: declared.default for name, declared in inspect.signature(deconvolve).parameters.items()}
+    options = {
+        "method": method,
+        "psf_size": psf_size,
+        "axes": axes,
+        "spacing": spacing,
+        "optics": optics,
+        "gain": gain,
+        "gamma": gamma,
+        "frames": frames,
+        "saturation": saturation,
+        "psf_spacing": psf_spacing,
+        "restorer": restorer,
+        "strength": strength,
+        "effort": effort,
+        "bayer": bayer,
+        "memory": memory,
+    }
+    meter = Meter(progress)
+    return Job(Arguments(image, psf, exclude, region, options)).result(meter)
 
 
 def estimate_psf(
@@ -107,9 +120,22 @@ def estimate_psf(
     progress: Listener | None = None,
 ) -> PsfEstimate:
     """Estimate the PSF without restoring the image. The arguments are those of `deconvolve`."""
-    given = DEFAULTS | locals()
-    meter = Meter(given.pop("progress"))
-    return Job(**given).estimate(meter)
+    options = {
+        "method": method,
+        "psf_size": psf_size,
+        "axes": axes,
+        "spacing": spacing,
+        "optics": optics,
+        "gain": gain,
+        "gamma": gamma,
+        "frames": frames,
+        "saturation": saturation,
+        "effort": effort,
+        "bayer": bayer,
+        "memory": memory,
+    }
+    meter = Meter(progress)
+    return Job(Arguments(image, None, exclude, region, options)).estimate(meter)
 
 
 def plan(image: Input, psf: Input | None = None, **options: Any) -> Plan:
@@ -121,13 +147,20 @@ def plan(image: Input, psf: Input | None = None, **options: Any) -> Plan:
     return job_for(image, psf, **options).forecast()
 
 
-def job_for(image: Input, psf: Input | None = None, **options: Any) -> Job:
-    """The checked arguments of `deconvolve`."""
-    for name in options.keys() - DEFAULTS.keys():
-        raise InputError(f"deconvolve has no argument {name!r}. See help(deconvolve) for those that it has.")
-    given = DEFAULTS | options | {"image": image, "psf": psf}
-    del given["progress"]
-    return Job(**given)
+def job_for(
+    image: Input,
+    psf: Input | None = None,
+    *,
+    exclude: object = None,
+    region: object = None,
+    progress: object = None,
+    **options: object,
+) -> Job:
+    """Check the arguments of `deconvolve` without solving anything, so `progress` is never called."""
+    for name in options:
+        if name not in OPTIONS:
+            raise InputError(f"deconvolve has no argument {name!r}. See help(deconvolve) for those that it has.")
+    return Job(Arguments(image, psf, exclude, region, options))
 
 
 def replay(
@@ -148,5 +181,6 @@ def replay(
     """
     if isinstance(saved, str | os.PathLike):
         saved = read_recipe(saved)
-    options = recipe.options_in(saved, {"psf": psf, "exclude": exclude, "region": region}, isinstance(image, Stack))
+    arrays = {"psf": psf, "exclude": exclude, "region": region}
+    options = recipe.options_in(saved, arrays, described=isinstance(image, Stack))
     return deconvolve(image, psf, exclude=exclude, region=region, progress=progress, **options | changes)

@@ -3,30 +3,18 @@
 import argparse
 import inspect
 import json
+from collections.abc import Callable
 from dataclasses import fields
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from napari_blinddeconv.cli.destinations import SUFFIXES
-from napari_blinddeconv.pipeline.options import EFFORTS, FRAMES, typed
-from napari_blinddeconv.solver.estimators import ESTIMATORS
-from napari_blinddeconv.solver.restorers import RESTORERS
+from napari_blinddeconv.pipeline.option_kinds import Choice, Custom, Method, Number, Option, PerAxis, typed
+from napari_blinddeconv.pipeline.options import LARGE_DATA, OPTIONS
 
-_PASSED_ON = (
-    "psf_size",
-    "axes",
-    "spacing",
-    "frames",
-    "saturation",
-    "strength",
-    "effort",
-    "gain",
-    "gamma",
-    "psf_spacing",
-    "bayer",
-    "memory",
-)
+_METHODS = {name: option.kind.table for name, option in OPTIONS.items() if isinstance(option.kind, Method)}
 
 
 def parser() -> argparse.ArgumentParser:
@@ -57,27 +45,12 @@ def parser() -> argparse.ArgumentParser:
     add("--exclude", type=Path, metavar="FILE", help="a mask, not zero where the image is broken")
     add("--region", type=Path, metavar="FILE", help="a mask, not zero where the PSF is to be estimated")
 
-    add = made.add_argument_group("options", argument_default=argparse.SUPPRESS).add_argument
-    add("--method", choices=ESTIMATORS, metavar="NAME", help="how to estimate the PSF")
-    add("--restorer", choices=RESTORERS, metavar="NAME", help="how to restore the image")
-    for kind in ("method", "restorer"):
-        flag, text = f"--{kind}-option", f"a parameter of the {kind}; may be repeated"
-        add(flag, type=_setting, action="append", default=[], metavar="NAME=VALUE", help=text)
-    add("--psf-size", type=_numbers, metavar="N[,N...]", help="an upper bound in pixels, or one for each of Z, Y, X")
-    add("--axes", help="letters of T C Z Y X S, such as TYX; by default the file's")
-    add("--spacing", type=_numbers, metavar="UM[,UM...]", help="micrometres per pixel; by default the file's")
-    add("--frames", choices=FRAMES, help="along T, one PSF for all frames (default), one for each, or fuse them")
-    add("--optics", type=_setting, action="append", metavar="NAME=VALUE", help="such as na=1.4; may be repeated")
-    add("--gain", type=float, help="electrons for each count; by default measured")
-    add("--gamma", type=float, help="the image's encoding, such as 2.2 for a JPEG (default 1)")
-    add("--psf-spacing", type=_numbers, metavar="UM[,UM...]", help="that of --psf; by default its file's")
-    add("--saturation", type=_saturation, metavar="LEVEL", help="the level at which pixels clip, auto or none")
-    add("--strength", type=float, help="multiplies the regularisation; higher is smoother (default 1)")
-    add("--effort", choices=EFFORTS, help="fewer or more iterations (default normal)")
-    add("--bayer", metavar="PATTERN", help="that of a raw colour mosaic, such as RGGB; by default the file's")
-
-    add = made.add_argument_group("large data").add_argument
-    add("--memory", default=argparse.SUPPRESS, metavar="SIZE", help="a budget such as 2GB, for each process")
+    general = made.add_argument_group("options")
+    large = made.add_argument_group("frames and large data")
+    for name, option in OPTIONS.items():
+        group = large if option.section == LARGE_DATA else general
+        _add_flags(group.add_argument, name, option)
+    add = large.add_argument
     add("--plan", action="store_true", help="show the tiles and the memory, and do nothing else")
     add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
 
@@ -87,27 +60,70 @@ def parser() -> argparse.ArgumentParser:
     return made
 
 
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
 def solver_options(arguments: argparse.Namespace, saved: dict[str, Any]) -> dict[str, Any]:
     """The keyword arguments for `deconvolve`: those of a recipe, and over them those that the flags give."""
     given = vars(arguments)
-    options = saved | {name: given[name] for name in _PASSED_ON if name in given}
-    for kind in ("method", "restorer"):
-        base = given.get(kind, saved.get(kind, "auto"))
-        options[kind] = (base if isinstance(base, dict) else {"name": base}) | dict(given[f"{kind}_option"])
+    options = saved | {name: given[name] for name in OPTIONS if name in given}
+    for name in _METHODS:
+        method = options.get(name, OPTIONS[name].default)
+        if not isinstance(method, dict):
+            method = {"name": method}
+        options[name] = method | dict(given[f"{name}_option"])
     if "optics" in given:
-        base, own = saved.get("optics"), dict(given["optics"])
-        options["optics"] = [(each or {}) | own for each in base] if isinstance(base, list) else (base or {}) | own
+        options["optics"] = _changed_optics(saved.get("optics"), dict(given["optics"]))
     return options
+
+
+def _changed_optics(saved: Any, changes: dict[str, object]) -> object:
+    if isinstance(saved, list):
+        return [(channel or {}) | changes for channel in saved]
+    return (saved or {}) | changes
+
+
+def _add_flags(add_argument: Callable[..., object], name: str, option: Option) -> None:
+    """A flag that is not given stays out of the namespace, so that it does not overrule a recipe."""
+    flag = flag_of(name)
+    text = (option.help or option.doc).replace("%", "%%")
+    add = partial(add_argument, flag, default=argparse.SUPPRESS, metavar=option.metavar, help=text)
+    match option.kind:
+        case Custom() if name == "optics":
+            add(type=_setting, action="append")
+        case Custom() | Choice(any_case=True):
+            add()
+        case Choice(words=words) if None in words:
+            listed = ",".join(map(_spelled, words))
+            add(type=partial(_word, words), metavar=option.metavar or f"{{{listed}}}")
+        case Choice(words=words):
+            add(choices=words)
+        case Number(words=words):
+            add(type=partial(_number_or_word, words) if words else float)
+        case PerAxis():
+            add(type=_numbers)
+        case Method(table=table):
+            add(choices=table)
+            add_argument(
+                f"{flag}-option",
+                type=_setting,
+                action="append",
+                default=[],
+                metavar="NAME=VALUE",
+                help=f"a parameter of the {name}; may be repeated",
+            )
 
 
 class _ListMethods(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        for flag, table in (("--method", ESTIMATORS), ("--restorer", RESTORERS)):
+        for option, table in _METHODS.items():
             for name, kind in table.items():
-                print(f"{flag} {name}: {inspect.getdoc(kind)}")
+                print(f"{flag_of(option)} {name}: {inspect.getdoc(kind)}")
                 for declared in fields(kind):
                     default = getattr(declared.default, "name", declared.default)
-                    print(f"    {f'{declared.name}={default}':28}{declared.metadata['doc']}")
+                    setting = f"{declared.name}={default}"
+                    print(f"    {setting:28}{declared.metadata['doc']}")
                 print()
         parser.exit()
 
@@ -119,12 +135,24 @@ def _numbers(text: str) -> float | list[float]:
     return values
 
 
-def _saturation(text: str) -> float | str | None:
-    words = {"auto": "auto", "none": None}
+def _spelled(word: str | None) -> str:
+    return "none" if word is None else word
+
+
+def _word(words: tuple[str | None, ...], text: str, others: tuple[str, ...] = ()) -> str | None:
+    """The word that `text` spells. `others` names what else the flag takes, for the error."""
+    for word in words:
+        if text.lower() == _spelled(word).lower():
+            return word
+    *first, last = *others, *map(_spelled, words)
+    raise argparse.ArgumentTypeError(f"expected {', '.join(first)} or {last}, not {text!r}")
+
+
+def _number_or_word(words: tuple[str | None, ...], text: str) -> float | str | None:
     try:
-        return words[text.lower()] if text.lower() in words else float(text)
+        return float(text)
     except ValueError:
-        raise argparse.ArgumentTypeError(f"expected a number, auto or none, not {text!r}") from None
+        return _word(words, text, others=("a number",))
 
 
 def _setting(text: str) -> tuple[str, object]:

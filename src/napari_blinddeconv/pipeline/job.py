@@ -1,6 +1,8 @@
 """One call's checked input, and the way from it to a result."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from napari_blinddeconv.pipeline.findings import details_of
 from napari_blinddeconv.pipeline.inputs import from_files, image_and_masks
 from napari_blinddeconv.pipeline.inputs.given_psf import checked_psfs
 from napari_blinddeconv.pipeline.messages import bayer_warnings, optics_warnings
-from napari_blinddeconv.pipeline.options import checked_options
+from napari_blinddeconv.pipeline.options import DEFAULTS, checked_options
 from napari_blinddeconv.pipeline.progress import Meter
 from napari_blinddeconv.pipeline.restore import Restored
 from napari_blinddeconv.pipeline.results import PsfEstimate, Result
@@ -24,7 +26,7 @@ from napari_blinddeconv.solver import estimation
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.tiling import tiles
-from napari_blinddeconv.tiling.axes import layout_of
+from napari_blinddeconv.tiling.axes import Layout, layout_of
 
 # One estimate takes about as long as restoring this many grey images of up to this size. It only paces the progress.
 _ESTIMATE_COST = 5
@@ -33,55 +35,73 @@ _ESTIMATE_PIXELS = 500_000
 _SMALL_PSF = 7
 
 
-class Job:
-    """Takes the arguments of `deconvolve`."""
+@dataclass(frozen=True)
+class Arguments:
+    """Those of `deconvolve`, as the caller gave them. None is checked yet, and options may be missing."""
 
-    def __init__(self, image: Any, psf: Any, exclude: Any, region: Any, axes: Any, **given: Any) -> None:
-        arrays = {"psf": psf, "exclude": exclude, "region": region}
-        self._arrays = [name for name, array in arrays.items() if array is not None]
-        self._stack = stack = image if isinstance(image, Stack) else Stack(image)
+    image: object
+    psf: object
+    exclude: object
+    region: object
+    options: Mapping[str, object]
+
+
+class Job:
+    """Checks the arguments once. It can then forecast the tiles, estimate the PSF, or make the whole result."""
+
+    def __init__(self, arguments: Arguments) -> None:
+        image, psf = arguments.image, arguments.psf
+        stack = image if isinstance(image, Stack) else Stack(image)
         source = source_of("The image", stack.data)
-        self._lazy = is_lazy(stack.data) or not source.in_memory
-        self._layout = layout = layout_of(source.shape, stack.axes if axes is None else axes)
-        known = from_files.known_options(stack, layout, given)
-        if isinstance(psf, Stack) and given["psf_spacing"] is None and (given | known)["spacing"] is not None:
-            known["psf_spacing"] = from_files.spacing_in(psf, layout)
-        self._inferred = ["axes"] * (axes is None) + [name for name in known if name != "optics" or not given[name]]
-        self.options = checked_options(layout, **given | known)
-        exclude, region = (from_files.mask_in(m, layout) if isinstance(m, Stack) else m for m in (exclude, region))
-        self.scene = image_and_masks.checked_scene(source, layout, self.options, [exclude, stack.mask], region)
+        given = {**DEFAULTS, **arguments.options}
+        layout = layout_of(source.shape, stack.axes if given["axes"] is None else given["axes"])
+        known = from_files.known_options(stack, psf, layout, given)
+
+        self.options = checked_options(given | known, layout)
+        excludes = [_mask(arguments.exclude, layout), stack.mask]
+        region = _mask(arguments.region, layout)
+        self.scene = image_and_masks.checked_scene(source, layout, self.options, excludes, region)
         self._given = None
         if psf is not None:
             kernels = from_files.psf_in(psf, layout) if isinstance(psf, Stack) else psf
             self._given = Psfs(*checked_psfs(kernels, layout, self.options))
+
+        self._stack = stack
+        self._layout = layout
+        self._lazy = is_lazy(stack.data) or not source.in_memory
+        self._fused = self.options.frames == "fuse"
+        self._inferred = _inferred(given, known)
+        arrays = {"psf": psf, "exclude": arguments.exclude, "region": arguments.region}
+        self._arrays = [name for name, array in arrays.items() if array is not None]
         stacks = [each for each in (stack, *arrays.values()) if isinstance(each, Stack)]
         self._inputs = (*source.paths, *(each.path for each in stacks if each.path))
-        self._fused = self.options.frames == "fuse"
 
     def forecast(self) -> tiles.Plan:
         if self._given:
             return self._plan(self._given.kernels)
-        shape, options = self.scene.shape, self.options
-        support = frames.support_for(shape, options) if self._fused else estimation.support_for(shape, options.psf_size)
+        if self._fused:
+            support = frames.support_for(self.scene.shape, self.options)
+        else:
+            support = estimation.support_for(self.scene.shape, self.options.psf_size)
         return self._plan(np.ones((1, 1, *support)))
 
     def unsolved_recipe(self) -> dict[str, Any]:
         return recipe.recipe_for(self.options, self._arrays, self._inferred, {})
 
     def estimate(self, meter: Meter) -> PsfEstimate:
-        return PsfEstimate(**self._summary(self._estimated(meter, 1)))
+        return self._summary(self._estimated(meter, 1))
 
     def result(self, meter: Meter) -> Result:
-        scene, options, found = self.scene, self.options, self._given
+        scene, options = self.scene, self.options
         if self._fused:
-            frames.window_sides(scene, options)
+            frames.window_sides(scene, options)  # refuses too little memory before any work
+        found = self._given
         if found is None:
             support = estimation.support_for(scene.shape, options.psf_size or (_SMALL_PSF,) * len(scene.shape))
             self._plan(psfs.identity(support)[None, None])  # refuses too little memory before any work
-            images = scene.colours * (scene.frames if options.frames == "shared" else 1)
-            restoring = images * max(1, math.prod(scene.shape) / _ESTIMATE_PIXELS)
-            found = self._estimated(meter, 1 if self._lazy else _ESTIMATE_COST / (_ESTIMATE_COST + restoring))
-        plan, axes = self._plan(found.kernels), self._layout.without("T").axes if self._fused else options.axes
+            found = self._estimated(meter, self._share_of_estimate())
+        plan = self._plan(found.kernels)
+        axes = self._layout.without("T").axes if self._fused else options.axes
         restored = Restored(scene, options, found.kernels, found.unchanged, self._given is not None, plan)
         source = Relabelled(restored, self._layout.order, axes)
         if self._lazy:
@@ -89,28 +109,38 @@ class Job:
             meter.stage("estimate", 1, found.kernels[-1, -1])(1, 1)
         else:
             image = loaded(source, meter.stage("restore", plan.tiles, found.kernels[-1, -1]), cluster=False)
-        return Result(image=image, axes=axes, spacing=options.spacing, plan=plan, **self._summary(found))
+        return Result(image=image, axes=axes, spacing=options.spacing, plan=plan, **vars(self._summary(found)))
+
+    def _share_of_estimate(self) -> float:
+        """How much of the call's time the estimate takes. A lazy result is restored after the call."""
+        if self._lazy:
+            return 1
+        images = self.scene.colours
+        if self.options.frames == "shared":
+            images *= self.scene.frames
+        restoring = images * max(1, math.prod(self.scene.shape) / _ESTIMATE_PIXELS)
+        return _ESTIMATE_COST / (_ESTIMATE_COST + restoring)
 
     def _estimated(self, meter: Meter, end: float) -> Psfs:
-        count = self.scene.channels * (self.scene.frames if self.options.frames == "each" else 1)
+        count = self.scene.channels
+        if self.options.frames == "each":
+            count *= self.scene.frames
         listen = meter.stage("estimate", count, psfs.identity((1,) * len(self.scene.shape)), end)
-        found = (frame_psfs.estimate_all if self._fused else estimate.estimate_all)(
-            self.scene, self.options, listen, self._lazy
-        )
+        estimate_all = frame_psfs.estimate_all if self._fused else estimate.estimate_all
+        found = estimate_all(self.scene, self.options, listen, self._lazy)
         listen(count, count, found.kernels[-1, -1])
         return found
 
     def _plan(self, kernels: Array) -> tiles.Plan:
-        scene, memory = self.scene, tiles.budget(self.options.memory)
-        parts, fused = (scene.channels, scene.frames) if self._fused else (scene.channels * scene.frames, 1)
-        return tiles.planned(scene.shape, parts, kernels.shape[2:], tiles.halo_for(kernels), memory, fused)
+        scene = self.scene
+        fused_frames = scene.frames if self._fused else 1
+        parts = scene.channels if self._fused else scene.channels * scene.frames
+        memory = tiles.budget(self.options.memory)
+        return tiles.planned(scene.shape, parts, kernels.shape[2:], tiles.halo_for(kernels), memory, fused_frames)
 
-    def _summary(self, found: Psfs) -> dict[str, Any]:
-        """The attributes of a `PsfEstimate`."""
-        scene, options, facts = self.scene, self.options, self._stack.metadata
-        times, channels = found.kernels.shape[:2]
-        # PSFs for each frame keep a channel axis of length 1, so that they can be passed back as they are.
-        leading = "T" * (times > 1) + "C" * (channels > 1 or (times > 1 and "C" in options.axes))
+    def _summary(self, found: Psfs) -> PsfEstimate:
+        scene, options = self.scene, self.options
+        leading = self._leading_axes(found.kernels)
         findings = list(found.findings.values())
         details = [details_of(finding, options.psf_grid) for finding in findings]
         measured = {
@@ -119,20 +149,42 @@ class Job:
             "saturation_levels": [scene.levels.get(index) for index in np.ndindex(scene.frames, scene.channels)],
         }
         warnings = [*bayer_warnings(options.bayer), *found.warnings]
-        for channel in range(self.scene.channels):
+        for channel in range(scene.channels):
             warnings += optics_warnings(options.optics_of(channel), options.psf_grid)
-        kept = {name: facts.get(name) for name in ("header", "header_shape", "channel_names")}
+        kept = {name: self._stack.metadata.get(name) for name in ("header", "header_shape", "channel_names")}
         kept |= {"optics": recipe.plain(options.optics), "bayer": options.bayer}
-        return {
-            "psf": found.kernels[tuple(slice(None) if axis in leading else 0 for axis in "TC")],
-            "psf_axes": leading + self._layout.spatial,
-            "psf_spacing": options.psf_grid,
-            "warnings": list(dict.fromkeys(warnings)),
-            "details": details,
-            "doubtful": found.doubtful,
-            "confidence": min((f.confidence for f in findings if f.confidence is not None), default=None),
-            "recipe": recipe.recipe_for(options, self._arrays, self._inferred, measured),
-            "name": self._stack.name,
-            "metadata": {name: value for name, value in kept.items() if value is not None},
-            "inputs": self._inputs,
-        }
+        return PsfEstimate(
+            psf=found.kernels[tuple(slice(None) if axis in leading else 0 for axis in "TC")],
+            psf_axes=leading + self._layout.spatial,
+            psf_spacing=options.psf_grid,
+            warnings=list(dict.fromkeys(warnings)),
+            details=details,
+            doubtful=found.doubtful,
+            confidence=min((f.confidence for f in findings if f.confidence is not None), default=None),
+            recipe=recipe.recipe_for(options, self._arrays, self._inferred, measured),
+            name=self._stack.name,
+            metadata={name: value for name, value in kept.items() if value is not None},
+            inputs=self._inputs,
+        )
+
+    def _leading_axes(self, kernels: Array) -> str:
+        """Those of T and C that the returned PSF has."""
+        times, channels = kernels.shape[:2]
+        if times == 1:
+            return "C" if channels > 1 else ""
+        # PSFs for each frame keep a channel axis of length 1, so that they can be passed back as they are.
+        return "TC" if channels > 1 or "C" in self.options.axes else "T"
+
+
+def _mask(given: object, layout: Layout) -> object:
+    return from_files.mask_in(given, layout) if isinstance(given, Stack) else given
+
+
+def _inferred(given: Mapping[str, object], known: Mapping[str, object]) -> list[str]:
+    """The options that came from the image or its file. Optics that the caller gave in part count as a choice."""
+    names = list(known)
+    if "optics" in known and given["optics"]:
+        names.remove("optics")
+    if given["axes"] is None:
+        names.insert(0, "axes")
+    return names

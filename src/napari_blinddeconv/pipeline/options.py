@@ -1,94 +1,29 @@
-"""Checking the options that are not arrays."""
+"""The options of `deconvolve`, each declared once. Its check, flag, control, recipe entry and reference follow."""
 
 import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields
-from typing import Any, Literal
-
-import numpy as np
+from typing import Annotated, Any, Literal, get_type_hints
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io.facts import BAYER_PATTERNS
+from napari_blinddeconv.pipeline.option_kinds import Choice, Custom, Method, Number, Option, PerAxis
 from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.estimators import ESTIMATORS
 from napari_blinddeconv.solver.model.optics import Optics
-from napari_blinddeconv.solver.model.parameters import chosen, is_number, one_of
+from napari_blinddeconv.solver.model.parameters import is_number
 from napari_blinddeconv.solver.model.problem import Estimator, Restorer
 from napari_blinddeconv.solver.restorers import RESTORERS
 from napari_blinddeconv.tiling.axes import Layout
 
+# What each effort multiplies the iterations by.
 EFFORTS = {"quick": 0.5, "normal": 1.0, "thorough": 2.0}
-FRAMES = ("shared", "each", "fuse")
-_STRENGTHS = (1e-4, 1e4)
+# Sections of the form.
+CAMERA = "Optics and camera"
+LARGE_DATA = "Frames and large data"
 
-
-@dataclass(frozen=True)
-class Options:
-    """The keyword arguments of `deconvolve`, checked and in one form. A recipe stores these."""
-
-    axes: str
-    spacing: tuple[float, ...] | None
-    method: Estimator
-    psf_size: Shape | None
-    frames: str
-    saturation: float | Literal["auto"] | None
-    restorer: Restorer
-    strength: float
-    effort: str
-    optics: Optics | tuple[Optics | None, ...] | None
-    gain: float | None
-    gamma: float
-    psf_spacing: tuple[float, ...] | None
-    bayer: str | None
-    memory: int | None
-
-    @property
-    def psf_grid(self) -> tuple[float, ...] | None:
-        """The spacing of the solver's pixels and the PSF's. In a Bayer mosaic, one colour's lie twice as far apart."""
-        if self.spacing is None or self.bayer is None:
-            return self.spacing
-        return (*self.spacing[:-2], 2 * self.spacing[-2], 2 * self.spacing[-1])
-
-    def optics_of(self, channel: int) -> Optics | None:
-        return self.optics[channel] if isinstance(self.optics, tuple) else self.optics
-
-
-def checked_options(layout: Layout, **given: Any) -> Options:
-    frames = one_of("frames", given["frames"], FRAMES)
-    restorer = chosen("restorer", given.get("restorer", "auto"), RESTORERS)
-    if frames == "fuse" and "T" not in layout.axes:
-        raise InputError(f'frames="fuse" needs a T axis, but the axes are {layout.axes}. Name it, as in axes="TYX".')
-    if frames == "fuse" and restorer.name not in ("auto", "photon"):
-        raise InputError(f'Only the photon restorer fuses frames, not {restorer.name}. Use restorer="auto".')
-    if given.get("psf_spacing") is not None and given["spacing"] is None:
-        raise InputError("psf_spacing needs the image's spacing to resample the PSF to. Give spacing too.")
-    return Options(
-        axes=layout.axes,
-        spacing=checked_spacing(given["spacing"], layout),
-        method=chosen("method", given["method"], ESTIMATORS),
-        psf_size=_psf_size(given["psf_size"], layout),
-        frames=frames,
-        saturation=_saturation(given["saturation"]),
-        restorer=restorer,
-        strength=_strength(given.get("strength", 1.0)),
-        effort=one_of("effort", given["effort"], tuple(EFFORTS)),
-        optics=_optics(given["optics"], layout),
-        gain=_gain(given["gain"]),
-        gamma=_gamma(given["gamma"]),
-        psf_spacing=checked_spacing(given.get("psf_spacing"), layout, "psf_spacing"),
-        bayer=_bayer(given["bayer"], layout),
-        memory=_memory(given["memory"]),
-    )
-
-
-def typed(text: str) -> float | list[float] | str | None:
-    """What a person means by this text: nothing, a number, numbers apart by commas or an x, or a word."""
-    try:
-        values = [float(part) for part in re.split(r"\s*[,x\u00d7]\s*|\s+", text.strip().lower())]
-    except ValueError:
-        return None if text.strip().lower() in ("", "none") else text.strip()
-    return values[0] if len(values) == 1 else values
+_SPACING = PerAxis("micrometres per pixel, above 0", hint="Use None if it is unknown.")
 
 
 def checked_optics(value: object) -> Optics | None:
@@ -102,90 +37,257 @@ def checked_optics(value: object) -> Optics | None:
     return Optics(**value)
 
 
-def _optics(value: object, layout: Layout) -> Optics | tuple[Optics | None, ...] | None:
+def _optics_by_channel(name: str, value: object, layout: Layout) -> Optics | tuple[Optics | None, ...] | None:
     if not isinstance(value, list | tuple):
         return checked_optics(value)
     if len(value) != layout.length("C"):
         raise InputError(
-            f"There are optics for {len(value)} channels, but the image has {layout.length('C')}. "
+            f"There are {name} for {len(value)} channels, but the image has {layout.length('C')}. "
             "Give one for each, or one for all."
         )
     return tuple(map(checked_optics, value))
 
 
-def _bayer(value: object, layout: Layout) -> str | None:
-    if value is not None and layout.length("S") > 1:
-        raise InputError(f"A Bayer mosaic has one value for each pixel, but the axes are {layout.axes}. Drop bayer.")
-    return (
-        None if value is None else one_of("bayer", value.upper() if isinstance(value, str) else value, BAYER_PATTERNS)
-    )
-
-
-def _memory(value: Any) -> int | None:
+def _bytes(name: str, value: Any, layout: Layout) -> int:
     size = value
     if isinstance(value, str) and re.fullmatch(r"\s*\d*\.?\d+\s*([kmgt]i?b?|b)\s*", value, re.IGNORECASE):
         from dask.utils import parse_bytes
 
         with suppress(ValueError):
             size = parse_bytes(value)
-    if value is not None and not (is_number(size) and size >= 1):
-        raise InputError(f'memory must be a size with a unit, such as "2GB", or a number of bytes, not {value!r}.')
-    return None if value is None else int(size)
+    if not (is_number(size) and size >= 1):
+        raise InputError(f'{name} must be a size with a unit, such as "2GB", or a number of bytes, not {value!r}.')
+    return int(size)
 
 
-def _gamma(value: Any) -> float:
-    if not is_number(value) or not 1 <= value <= 3:
-        raise InputError(
-            f"gamma must be a number from 1 to 3, not {value!r}. It is 2.2 for most JPEGs, and 1 for raw data."
-        )
-    return float(value)
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The options of one call, checked and in one form. A recipe stores them. The form has them in this order."""
+
+    axes: Annotated[
+        str,
+        Option(
+            default=None,
+            kind=Custom(lambda name, value, layout: layout.axes),  # checked when the layout was made from them
+            doc="One of the letters T C Z Y X S for each axis. S holds colour samples, which share a PSF. "
+            "By default 2-D is YX, 3-D with a last axis of 3 or 4 is YXS, and other 3-D is ZYX.",
+            help="letters of T C Z Y X S, such as TYX; by default the file's",
+            section=None,
+            label="It is",
+            tooltip="What the layer's sliders are. A z-stack is sharpened as a volume, a time series frame by frame.",
+        ),
+    ]
+    strength: Annotated[
+        float,
+        Option(
+            default=1.0,
+            kind=Number("a number from 0.0001 to 10000", lambda x: 1e-4 <= x <= 1e4, hint="The default is 1."),
+            doc="Multiplies the regularisation that the noise calls for. Higher is smoother.",
+            in_estimate=False,
+            help="multiplies the regularisation; higher is smoother (default 1)",
+            section=None,
+            tooltip="To the right, a smoother result with less noise and ringing. To the left, a sharper one.",
+        ),
+    ]
+    method: Annotated[
+        Estimator,
+        Option(
+            default="auto",
+            kind=Method(ESTIMATORS),
+            doc='How to estimate the PSF: a name, a method\'s dataclass, or `{"name": ..., parameter: ...}`.',
+            help="how to estimate the PSF",
+            metavar="NAME",
+            label="Find the PSF",
+            tooltip="How the blur is estimated.",
+        ),
+    ]
+    psf_size: Annotated[
+        Shape | None,
+        Option(
+            default=None,
+            kind=PerAxis("a whole number of pixels, 1 or more", whole=True),
+            doc="An upper bound on the PSF's extent in pixels: one number, or one for each spatial axis.",
+            help="an upper bound in pixels, or one for each of Z, Y, X",
+            metavar="N[,N...]",
+            label="PSF size",
+            tooltip="The most pixels that the blur may span: one number, or one for each axis.",
+            placeholder="found",
+        ),
+    ]
+    restorer: Annotated[
+        Restorer,
+        Option(
+            default="auto",
+            kind=Method(RESTORERS),
+            doc="How to restore the image, given like `method`.",
+            in_estimate=False,
+            help="how to restore the image",
+            metavar="NAME",
+            label="Restore",
+            tooltip="How the blur is undone.",
+        ),
+    ]
+    effort: Annotated[
+        str,
+        Option(
+            default="normal",
+            kind=Choice(tuple(EFFORTS)),
+            doc='"quick", "normal" or "thorough".',
+            help="fewer or more iterations (default normal)",
+            tooltip="Fewer or more iterations.",
+        ),
+    ]
+    spacing: Annotated[
+        tuple[float, ...] | None,
+        Option(
+            default=None,
+            kind=_SPACING,
+            doc="Micrometres per pixel along Z, Y and X.",
+            help="micrometres per pixel; by default the file's",
+            metavar="UM[,UM...]",
+            section=CAMERA,
+            label="Pixel (µm)",
+            tooltip="The size of a pixel along Z, Y and X, such as 0.3 x 0.1 x 0.1.",
+            placeholder="unknown",
+        ),
+    ]
+    optics: Annotated[
+        Optics | tuple[Optics | None, ...] | None,
+        Option(
+            default=None,
+            kind=Custom(_optics_by_channel),
+            doc="What is known of the microscope: an `Optics`, a dict of its fields, or a list with one for each "
+            "channel. It needs `spacing`.",
+            help="such as na=1.4; may be repeated",
+            metavar="NAME=VALUE",
+            section=CAMERA,
+        ),
+    ]
+    psf_spacing: Annotated[
+        tuple[float, ...] | None,
+        Option(
+            default=None,
+            kind=_SPACING,
+            doc="The spacing of a given PSF, if it differs from the image's. The PSF is resampled.",
+            in_estimate=False,
+            help="that of --psf; by default its file's",
+            metavar="UM[,UM...]",
+            section=CAMERA,
+            label="PSF pixel (µm)",
+            tooltip="The size of a pixel of the PSF layer, if it is not the layer's scale.",
+            placeholder="its layer's",
+        ),
+    ]
+    gain: Annotated[
+        float | None,
+        Option(
+            default=None,
+            kind=Number("the electrons for each count, above 0", lambda x: x > 0, hint="Use None to measure it."),
+            doc="The camera's electrons for each count. By default the noise's rise with the light is measured.",
+            help="electrons for each count; by default measured",
+            section=CAMERA,
+            placeholder="measured",
+        ),
+    ]
+    gamma: Annotated[
+        float,
+        Option(
+            default=1.0,
+            kind=Number(
+                "a number from 1 to 3", lambda x: 1 <= x <= 3, hint="It is 2.2 for most JPEGs, and 1 for raw data."
+            ),
+            doc="The image's encoding, such as 2.2 for a JPEG. It is undone for the solver, and applied to the result.",
+            help="the image's encoding, such as 2.2 for a JPEG (default 1)",
+            section=CAMERA,
+            tooltip="1 for raw data. About 2.2 for a JPEG from a camera.",
+            placeholder="",
+        ),
+    ]
+    saturation: Annotated[
+        float | Literal["auto"] | None,
+        Option(
+            default="auto",
+            kind=Number('"auto", None, or the level at which pixels clip', words=("auto", None)),
+            doc='The level at which pixels clip, "auto" to look for a pile-up at the maximum, or None.',
+            help="the level at which pixels clip, auto or none",
+            metavar="LEVEL",
+            section=CAMERA,
+            tooltip="The value at which the camera clips, or auto to look for one.",
+        ),
+    ]
+    bayer: Annotated[
+        str | None,
+        Option(
+            default=None,
+            kind=Choice(BAYER_PATTERNS, any_case=True),
+            doc='The pattern of a colour camera\'s raw mosaic, such as "RGGB". Its colours are restored apart, and the '
+            "PSF is on the pixels of one colour.",
+            help="that of a raw colour mosaic, such as RGGB; by default the file's",
+            metavar="PATTERN",
+            section=CAMERA,
+            tooltip="The pattern of a colour camera's raw data.",
+        ),
+    ]
+    frames: Annotated[
+        str,
+        Option(
+            default="shared",
+            kind=Choice(
+                ("shared", "each", "fuse"),
+                labels={"shared": "One PSF for all", "each": "A PSF for each", "fuse": "Fuse into one image"},
+            ),
+            doc='Along T, one "shared" PSF, one for "each" frame, or "fuse" the frames into one image.',
+            help="along T, one PSF for all frames (default), one for each, or fuse them",
+            section=LARGE_DATA,
+            tooltip="What is done with the frames of a time series.",
+        ),
+    ]
+    memory: Annotated[
+        int | None,
+        Option(
+            default=None,
+            kind=Custom(_bytes),
+            doc='A budget such as "2GB", which decides the tiles. By default half of the machine\'s memory.',
+            help="a budget such as 2GB, for each process",
+            metavar="SIZE",
+            section=LARGE_DATA,
+            tooltip="The most memory to use, such as 2GB. Larger images are cut into tiles.",
+            placeholder="half of all",
+        ),
+    ]
+
+    @property
+    def psf_grid(self) -> tuple[float, ...] | None:
+        """The spacing of the solver's pixels and the PSF's. In a Bayer mosaic, one colour's lie twice as far apart."""
+        if self.spacing is None or self.bayer is None:
+            return self.spacing
+        return (*self.spacing[:-2], 2 * self.spacing[-2], 2 * self.spacing[-1])
+
+    def optics_of(self, channel: int) -> Optics | None:
+        return self.optics[channel] if isinstance(self.optics, tuple) else self.optics
 
 
-def _gain(value: Any) -> float | None:
-    if value is not None and not (is_number(value) and value > 0):
-        raise InputError(f"gain must be the electrons for each count, above 0, not {value!r}. Use None to measure it.")
-    return None if value is None else float(value)
+OPTIONS: dict[str, Option] = {
+    name: hint.__metadata__[0] for name, hint in get_type_hints(Options, include_extras=True).items()
+}
+DEFAULTS: dict[str, Any] = {name: option.default for name, option in OPTIONS.items()}
 
 
-def _per_axis(option: str, value: Any, layout: Layout) -> list[Any]:
-    values = value.tolist() if isinstance(value, np.ndarray) else value
-    values = list(values) if isinstance(values, list | tuple) else [values] * len(layout.spatial)
-    if len(values) != len(layout.spatial):
-        raise InputError(
-            f"{option} has {len(values)} values, but the image's spatial axes are {layout.spatial}. "
-            "Give one value for each, or one number for all."
-        )
-    return values
+def checked_options(given: Mapping[str, object], layout: Layout) -> Options:
+    """Check each option by itself, and then against the others. Those that are not given have their default."""
+    values = {**DEFAULTS, **given, "axes": layout.axes}
+    options = Options(**{name: option.check(name, values[name], layout) for name, option in OPTIONS.items()})
+    restorer = options.restorer.name
+    if options.frames == "fuse" and "T" not in layout.axes:
+        raise InputError(f'frames="fuse" needs a T axis, but the axes are {layout.axes}. Name it, as in axes="TYX".')
+    if options.frames == "fuse" and restorer not in ("auto", "photon"):
+        raise InputError(f'Only the photon restorer fuses frames, not {restorer}. Use restorer="auto".')
+    if options.psf_spacing is not None and options.spacing is None:
+        raise InputError("psf_spacing needs the image's spacing to resample the PSF to. Give spacing too.")
+    if options.bayer is not None and layout.length("S") > 1:
+        raise InputError(f"A Bayer mosaic has one value for each pixel, but the axes are {layout.axes}. Drop bayer.")
+    return options
 
 
-def _psf_size(value: object, layout: Layout) -> Shape | None:
-    if value is None:
-        return None
-    sides = _per_axis("psf_size", value, layout)
-    if not all(is_number(side) and side >= 1 and side == int(side) for side in sides):
-        raise InputError(f"psf_size must be a whole number of pixels, 1 or more, not {value!r}.")
-    return tuple(int(side) for side in sides)
-
-
-def checked_spacing(value: object, layout: Layout, option: str = "spacing") -> tuple[float, ...] | None:
-    if value is None:
-        return None
-    steps = _per_axis(option, value, layout)
-    if not all(is_number(step) and step > 0 for step in steps):
-        raise InputError(f"{option} must be micrometres per pixel, above 0, not {value!r}. Use None if it is unknown.")
-    return tuple(float(step) for step in steps)
-
-
-def _saturation(value: Any) -> float | Literal["auto"] | None:
-    if isinstance(value, str) and value == "auto":
-        return "auto"
-    if value is not None and not is_number(value):
-        raise InputError(f'saturation must be "auto", None, or the level at which pixels clip, not {value!r}.')
-    return None if value is None else float(value)
-
-
-def _strength(value: Any) -> float:
-    low, high = _STRENGTHS
-    if not is_number(value) or not low <= value <= high:
-        raise InputError(f"strength must be a number from {low:g} to {high:g}, not {value!r}. The default is 1.")
-    return float(value)
+def checked_spacing(value: object, layout: Layout) -> tuple[float, ...] | None:
+    return None if value is None else _SPACING.check("spacing", value, layout)

@@ -7,7 +7,7 @@ from importlib.metadata import version
 from typing import Any
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.pipeline.options import Options
+from napari_blinddeconv.pipeline.options import OPTIONS, Options
 from napari_blinddeconv.solver.model.optics import Optics
 from napari_blinddeconv.solver.model.parameters import Parameters
 
@@ -38,7 +38,7 @@ def _version() -> str:
 def options_in(recipe: object, arrays: Mapping[str, object], described: bool) -> dict[str, Any]:
     """The keyword arguments that replay `recipe`, once it is clear that `arrays` has what it needs.
 
-    An image that is `described` by its file speaks for itself, as the recipe's first image did.
+    If the new image is `described` by a file, the options that came from the first image's file are left out.
     """
     recipe = checked(recipe)
     for name in ARRAYS:
@@ -58,7 +58,7 @@ def checked(recipe: object) -> dict[str, Any]:
             f"The recipe has format {recipe.get('format')!r}, but this version reads format {FORMAT}. "
             "Upgrade napari-blinddeconv."
         )
-    for name in recipe["options"].keys() - {declared.name for declared in fields(Options)}:
+    for name in recipe["options"].keys() - OPTIONS.keys():
         raise InputError(f"The recipe has the unknown option {name!r}. Remove it, or upgrade napari-blinddeconv.")
     if not all(isinstance(recipe.get(key, []), list | tuple) for key in ("arrays", "inferred")):
         raise InputError("The recipe's arrays and inferred must be lists of names. Mend them, or save it again.")
@@ -66,7 +66,12 @@ def checked(recipe: object) -> dict[str, Any]:
 
 
 def plain(value: Any) -> Any:
-    if isinstance(value, Parameters | Options | Optics):
-        named = {"name": value.name} if isinstance(value, Parameters) else {}
-        return named | {declared.name: plain(getattr(value, declared.name)) for declared in fields(value)}
-    return [plain(each) for each in value] if isinstance(value, tuple) else value
+    """Options, methods, optics and tuples as JSON values."""
+    if isinstance(value, tuple):
+        return [plain(each) for each in value]
+    if not isinstance(value, Parameters | Options | Optics):
+        return value
+    entries = {declared.name: plain(getattr(value, declared.name)) for declared in fields(value)}
+    if isinstance(value, Parameters):
+        return {"name": value.name} | entries
+    return entries

@@ -11,7 +11,8 @@ from qtpy.QtCore import Qt, QThreadPool
 from qtpy.QtWidgets import QAbstractButton, QApplication, QLabel, QSlider
 
 import napari_blinddeconv as bd
-from napari_blinddeconv.api.deconvolution import DEFAULTS
+from napari_blinddeconv.gui.widgets.settings import Settings
+from napari_blinddeconv.pipeline.options import OPTIONS
 from napari_blinddeconv.pipeline.recipe import plain
 from napari_blinddeconv.solver import estimation, restoration
 from napari_blinddeconv.solver.estimators import ESTIMATORS
@@ -75,7 +76,13 @@ def test_at_first_little_is_shown_and_each_sample_is_sharpened_by_one_click(view
 
 def test_every_option_and_parameter_has_a_control_with_its_default_and_a_tooltip(panel, qtbot):
     controls = panel.settings.controls
-    assert set(DEFAULTS) - set(controls) == {"image", "psf", "exclude", "region", "optics", "progress"}
+    assert set(controls) | {"optics"} == set(OPTIONS)
+    for name, control in controls.items():
+        assert control.value == OPTIONS[name].default
+        widget = getattr(control, "choice", getattr(control, "slider", control))
+        assert panel.isAncestorOf(widget.native)
+        tooltip = widget.native.toolTip() or widget.tooltip  # a slider's is on an inner widget
+        assert tooltip == (OPTIONS[name].tooltip or OPTIONS[name].doc)
     assert panel.arguments() == {}
     for option, table in {"method": ESTIMATORS, "restorer": RESTORERS}.items():
         for name, kind in table.items():
@@ -86,6 +93,18 @@ def test_every_option_and_parameter_has_a_control_with_its_default_and_a_tooltip
             assert all(getattr(each, "choice", each).native.toolTip() for each in form.controls.values())
     typing(qtbot, controls["restorer"].parameters.controls["constant"], "1e-7")
     assert panel.arguments()["restorer"] == {"name": "inverse", "constant": 1e-7}
+
+
+def test_a_new_declaration_gets_a_control_that_loads_a_recipe(qtbot, new_options):
+    settings = Settings()
+    assert settings.options() == {}
+    settings.controls["new_switch"].native.setCurrentText("none")
+    typing(qtbot, settings.controls["new_level"], "2.5")
+    assert settings.options() == {"new_switch": None, "new_level": 2.5}
+    settings.load({})
+    assert settings.options() == {}
+    settings.load({"new_switch": None, "new_level": 4.0})
+    assert settings.options() == {"new_switch": None, "new_level": 4.0}
 
 
 def test_the_form_is_filled_in_from_the_file_and_the_axes_can_be_corrected(

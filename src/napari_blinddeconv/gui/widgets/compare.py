@@ -8,7 +8,6 @@ from magicgui.widgets import CheckBox
 from napari.layers import Labels, Layer, Shapes
 from qtpy.QtWidgets import QGridLayout, QLabel, QWidget
 
-from napari_blinddeconv.api.deconvolution import DEFAULTS
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers.comparing import Trial, side_by_side, tried
 from napari_blinddeconv.gui.layers.crops import Crop, View, view_of
@@ -18,6 +17,7 @@ from napari_blinddeconv.gui.widgets.before_after import BeforeAfter
 from napari_blinddeconv.gui.widgets.forms import summary_of
 from napari_blinddeconv.gui.widgets.panel import Panel, is_picture, required
 from napari_blinddeconv.gui.widgets.parts import Rows, sentences, thumbnail
+from napari_blinddeconv.pipeline.options import DEFAULTS
 from napari_blinddeconv.pipeline.progress import Listener
 from napari_blinddeconv.solver.estimators import ESTIMATORS
 

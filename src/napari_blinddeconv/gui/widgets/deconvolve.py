@@ -21,6 +21,7 @@ from napari_blinddeconv.gui.widgets.recipes import Recipes
 from napari_blinddeconv.gui.widgets.settings import Settings
 from napari_blinddeconv.io import formats
 from napari_blinddeconv.pipeline.messages import described
+from napari_blinddeconv.pipeline.options import LARGE_DATA, OPTIONS
 from napari_blinddeconv.pipeline.progress import Listener, Progress
 from napari_blinddeconv.pipeline.results import Result
 
@@ -79,13 +80,13 @@ class DeconvolvePanel(Panel):
         rows, settings, more = Rows(), self.settings, Rows()
         rows.add("Image", self.image)
         rows.add(None, self.channels)
-        rows.add("It is", settings.axes)
+        rows.add(OPTIONS["axes"].label, settings.axes)
         rows.add("Mask", self.exclude, self.marking.new_mask)
         rows.add("Region", self.region, self.marking.new_region)
         rows.add("PSF", self.psf)
         rows.add("Strength", settings.strength.slider, settings.strength.readout)
         rows.add(None, self.preview, self.run)
-        large = settings.sections["Frames and large data"]
+        large = settings.sections[LARGE_DATA]
         self.output.choose_btn.text = "..."
         large.add("Save to", self.output)
         large.add("", self.replace, self.show_plan)

@@ -8,7 +8,7 @@ from typing import Any
 from magicgui.widgets import ComboBox, LineEdit, SpinBox
 
 from napari_blinddeconv.gui.widgets.parts import Rows, sentences
-from napari_blinddeconv.pipeline.options import typed
+from napari_blinddeconv.pipeline.option_kinds import typed
 from napari_blinddeconv.solver.estimators import ESTIMATORS
 from napari_blinddeconv.solver.model.parameters import Parameters, chosen
 
@@ -32,8 +32,8 @@ class Typed:
 
     @value.setter
     def value(self, value: Any) -> None:
-        parts = value if isinstance(value, list | tuple) else [] if value is None else [value]
-        self._exact, self._shown = value, " x ".join(f"{p:.5g}" if isinstance(p, float) else str(p) for p in parts)
+        self._exact = value
+        self._shown = _as_text(value)
         self._edit.value = self._shown
 
 
@@ -45,8 +45,7 @@ class DataclassForm(Rows):
         self.controls: dict[str, Any] = {declared.name: _control(declared) for declared in fields(kind)}
         self._defaults = self.everything
         for name, control in self.controls.items():
-            words = " ".join(_WORDS.get(word, word) for word in name.split("_"))
-            self.add(None if isinstance(control, MethodForm) else words[0].upper() + words[1:], control)
+            self.add(None if isinstance(control, MethodForm) else label_for(name), control)
 
     @property
     def everything(self) -> dict[str, Any]:
@@ -67,8 +66,10 @@ class MethodForm(Rows):
 
     def __init__(self, label: str, tooltip: str, table: Mapping[str, type[Parameters]], default: Any) -> None:
         super().__init__()
-        self._table, self._about = table, sentences()
-        self.choice, self.parameters = ComboBox(choices=list(table), tooltip=tooltip), DataclassForm(Parameters)
+        self._table = table
+        self._about = sentences()
+        self.choice = ComboBox(choices=list(table), tooltip=tooltip)
+        self.parameters = DataclassForm(Parameters)
         self.add(label, self.choice)
         self.add(None, self._about)
         self.form.addRow(self.parameters)
@@ -95,8 +96,21 @@ class MethodForm(Rows):
         self._about.setText(summary_of(kind))
 
 
+def label_for(name: str) -> str:
+    words = " ".join(_WORDS.get(word, word) for word in name.split("_"))
+    return words[0].upper() + words[1:]
+
+
 def summary_of(kind: type[Parameters]) -> str:
     return str(getdoc(kind)).split("\n\n")[0].replace("\n", " ")
+
+
+def _as_text(value: object) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, list | tuple):
+        return " x ".join(map(_as_text, value))
+    return f"{value:.5g}" if isinstance(value, float) else str(value)
 
 
 def _control(declared: Field[Any]) -> Any:

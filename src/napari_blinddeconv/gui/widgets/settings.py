@@ -8,31 +8,27 @@ from typing import Any
 from magicgui.widgets import ComboBox, Label, Slider
 from napari.layers import Image
 
-from napari_blinddeconv.api.deconvolution import DEFAULTS
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers import geometry
 from napari_blinddeconv.gui.layers.conversion import facts_of
-from napari_blinddeconv.gui.widgets.forms import DataclassForm, MethodForm, Typed
+from napari_blinddeconv.gui.widgets.forms import DataclassForm, MethodForm, Typed, label_for
 from napari_blinddeconv.gui.widgets.parts import Rows
-from napari_blinddeconv.io.facts import BAYER_PATTERNS
-from napari_blinddeconv.pipeline.options import EFFORTS, FRAMES
-from napari_blinddeconv.solver.estimators import ESTIMATORS
+from napari_blinddeconv.pipeline.option_kinds import Choice, Method, Option
+from napari_blinddeconv.pipeline.options import DEFAULTS, OPTIONS
 from napari_blinddeconv.solver.model.optics import Optics
-from napari_blinddeconv.solver.restorers import RESTORERS
 
 _MEANINGS = {"T": "time series", "Z": "z-stack", "C": "channels"}
-_FRAMES = dict(zip(("One PSF for all", "A PSF for each", "Fuse into one image"), FRAMES, strict=True))
 _FROM_LAYER = ("gain", "saturation", "bayer", "frames")
 _STEPS = 20  # of the slider, for each factor of ten
-_REACH = 30
+_REACH = 30  # steps to either side of 1
 
 
 class Strength:
     """A slider on a scale of ratios."""
 
-    def __init__(self) -> None:
-        tooltip = "To the right, a smoother result with less noise and ringing. To the left, a sharper one."
-        self.slider, self.readout = Slider(min=-_REACH, max=_REACH, readout=False, tooltip=tooltip), Label()
+    def __init__(self, tooltip: str) -> None:
+        self.slider = Slider(min=-_REACH, max=_REACH, readout=False, tooltip=tooltip)
+        self.readout = Label()
         self.readout.min_width = 34
         self.slider.changed.connect(self._slid)
         self.value = DEFAULTS["strength"]
@@ -45,55 +41,35 @@ class Strength:
     def value(self, value: float) -> None:
         with self.slider.changed.blocked():
             self.slider.value = min(max(round(_STEPS * math.log10(value)), -_REACH), _REACH)
-        self._value, self.readout.value = value, f"{value:.3g}"
+        self._value = value
+        self.readout.value = f"{value:.3g}"
 
     def _slid(self, position: int) -> None:
         self.value = float(f"{10 ** (position / _STEPS):.2g}")
 
 
 class Settings:
-    """`controls` has one for each option. `sections` are those that are folded away."""
+    """`controls` has one for each option but the optics. `sections` are the forms that are folded away."""
 
     def __init__(self) -> None:
-        self.optics, self.strength = DataclassForm(Optics), Strength()
         self._axes: list[tuple[str, str]] = []
-        self.axes = ComboBox(
-            choices=lambda _: self._axes,
-            tooltip="What the layer's sliders are. A z-stack is sharpened as a volume, a time series frame by frame.",
-        )
-        self.controls: dict[str, Any] = {
-            "axes": self.axes,
-            "strength": self.strength,
-            "method": MethodForm("Find the PSF", "How the blur is estimated.", ESTIMATORS, DEFAULTS["method"]),
-            "restorer": MethodForm("Restore", "How the blur is undone.", RESTORERS, DEFAULTS["restorer"]),
-            "psf_size": Typed("The most pixels that the blur may span: one number, or one for each axis.", "found"),
-            "effort": ComboBox(choices=list(EFFORTS), tooltip="Fewer or more iterations."),
-            "spacing": Typed("The size of a pixel along Z, Y and X, such as 0.3 x 0.1 x 0.1.", "unknown"),
-            "psf_spacing": Typed(
-                "The size of a pixel of the PSF layer, if it is not the layer's scale.", "its layer's"
-            ),
-            "gain": Typed("The camera's electrons for each count.", "measured"),
-            "gamma": Typed("1 for raw data. About 2.2 for a JPEG from a camera."),
-            "saturation": Typed("The value at which the camera clips, or auto to look for one.", "none"),
-            "bayer": ComboBox(
-                choices=BAYER_PATTERNS, nullable=True, tooltip="The pattern of a colour camera's raw data."
-            ),
-            "frames": ComboBox(choices=list(_FRAMES.items()), tooltip="What is done with the frames of a time series."),
-            "memory": Typed("The most memory to use, such as 2GB. Larger images are cut into tiles.", "half of all"),
-        }
-        labels: dict[str, Mapping[str, str | None]] = {
-            "Method": {"method": None, "psf_size": "PSF size", "restorer": None, "effort": "Effort"},
-            "Optics and camera": {
-                "spacing": "Pixel (µm)", "psf_spacing": "PSF pixel (µm)", "gain": "Gain", "gamma": "Gamma",
-                "saturation": "Saturation", "bayer": "Bayer",
-            },
-            "Frames and large data": {"frames": "Frames", "memory": "Memory"},
-        }  # fmt: skip
-        self.sections = {title: Rows() for title in labels}
-        for title, rows in labels.items():
-            for name, label in rows.items():
-                self.sections[title].add(label, self.controls[name])
-        self.sections["Optics and camera"].form.insertRow(1, self.optics)
+        self.axes = ComboBox(choices=lambda _: self._axes, tooltip=OPTIONS["axes"].tooltip)
+        self.strength = Strength(OPTIONS["strength"].tooltip)
+        self.optics = DataclassForm(Optics)
+        self.controls: dict[str, Any] = {"axes": self.axes, "strength": self.strength}
+        self.sections: dict[str, Rows] = {}
+        for name, option in OPTIONS.items():
+            if option.section is None:  # the panel places these
+                continue
+            if option.section not in self.sections:
+                self.sections[option.section] = Rows()
+            rows = self.sections[option.section]
+            if name == "optics":
+                rows.form.addRow(self.optics)
+                continue
+            label = option.label or label_for(name)
+            self.controls[name] = _control(option, label)
+            rows.add(None if isinstance(option.kind, Method) else label, self.controls[name])
         self._known: dict[str, Any] = {}
         self.load({})
 
@@ -103,8 +79,10 @@ class Settings:
         self.axes.reset_choices()
         self._known = {name: DEFAULTS[name] for name in (*_FROM_LAYER, "spacing")}
         if layer is not None:
-            facts, axes = facts_of(layer), self._axes[0][1]
-            facts |= {"frames": "fuse"} if str(layer.metadata.get("frames")) == "fuse" else {}
+            _, axes = self._axes[0]
+            facts = facts_of(layer)
+            if str(layer.metadata.get("frames")) == "fuse":
+                facts["frames"] = "fuse"
             self._known |= {name: facts[name] for name in _FROM_LAYER if facts.get(name) is not None}
             self._known |= {"axes": axes, "spacing": geometry.spacing_of(layer, axes)}
             self._known["optics"] = _shared(facts.get("optics"))
@@ -118,11 +96,10 @@ class Settings:
 
     def load(self, options: Mapping[str, Any]) -> None:
         """Those of a recipe. What it leaves out is as the layer says, or else the default."""
-        values = (
-            DEFAULTS
-            | self._known
-            | {name: value for name, value in options.items() if value is not None or name == "saturation"}
-        )
+        values = DEFAULTS | self._known
+        for name, value in options.items():
+            if value is not None or OPTIONS[name].none_is_a_choice:
+                values[name] = value
         if values["axes"] is not None and self._axes and values["axes"] not in self.axes.choices:
             raise InputError(
                 f"The recipe is for the axes {values['axes']}, which this layer cannot have. Choose another."
@@ -139,13 +116,28 @@ class Settings:
             options.pop("frames", None)
         told = vars(Optics()) | (before["optics"] or {})
         optics = {name: value for name, value in self.optics.everything.items() if value != told[name]}
-        return options | ({"optics": optics} if optics else {})
+        if optics:
+            options["optics"] = optics
+        return options
 
     def _set(self, values: Mapping[str, Any]) -> None:
         self.optics.value = values.get("optics") or {}
         for name, control in self.controls.items():
             if name in values and (name != "axes" or values[name] in control.choices):
                 control.value = values[name]
+
+
+def _control(option: Option, label: str) -> ComboBox | MethodForm | Typed:
+    tooltip = option.tooltip or option.doc
+    match option.kind:
+        case Method(table=table):
+            return MethodForm(label, tooltip, table, option.default)
+        case Choice(words=words, labels=labels):
+            choices = [(labels.get(word, word or "none"), word) for word in words]
+            nullable = option.default is None and None not in words
+            return ComboBox(choices=choices, nullable=nullable, tooltip=tooltip)
+        case _:
+            return Typed(tooltip, option.placeholder)
 
 
 def _shared(optics: Any) -> dict[str, Any]:
@@ -156,12 +148,14 @@ def _shared(optics: Any) -> dict[str, Any]:
 
 def _readings(layer: Image) -> list[tuple[str, str]]:
     """The ways to understand a layer's axes in plain words, the likeliest first."""
-    colour = "S" * layer.rgb
+    colour = "S" if layer.rgb else ""
     possible = ["".join(leading) + "YX" + colour for leading in itertools.permutations("TZC", layer.ndim - 2)]
     readings = dict.fromkeys(filter(None, [geometry.axes_of(layer), *possible]))
 
     def worded(axes: str) -> str:
-        words = ", ".join(_MEANINGS[axis] for axis in axes if axis in _MEANINGS) or f"one {'colour ' * layer.rgb}image"
+        words = ", ".join(_MEANINGS[axis] for axis in axes if axis in _MEANINGS)
+        if not words:
+            words = "one colour image" if layer.rgb else "one image"
         return f"{words.capitalize()} ({axes})"
 
     return [(worded(axes), axes) for axes in readings] or [("Too many dimensions", "?" * layer.ndim)]

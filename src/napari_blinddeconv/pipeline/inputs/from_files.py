@@ -1,7 +1,6 @@
 """What a `Stack` knows, turned into the arguments of `deconvolve`."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -12,20 +11,33 @@ from napari_blinddeconv.solver.arrays import Array, numeric
 from napari_blinddeconv.tiling.axes import Layout
 
 
-def known_options(stack: Stack, layout: Layout, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The options that the caller left open and the stack settles. Optics given as a dict complete the stack's."""
+def known_options(stack: Stack, psf: object, layout: Layout, given: Mapping[str, object]) -> dict[str, object]:
+    """The options that the caller left open, and that the image's stack or the PSF's settles."""
     facts = stack.metadata
-    known = {"spacing": spacing_in(stack, layout), "gain": facts.get("gain"), "bayer": facts.get("bayer")}
-    found = {name: value for name, value in known.items() if value is not None and given.get(name) is None}
-    if isinstance(given.get("saturation"), str) and given["saturation"] == "auto" and "saturation" in facts:
-        found["saturation"] = facts["saturation"]
-    optics, own = facts.get("optics"), given.get("optics") or {}
-    fits = isinstance(optics, Mapping) or (isinstance(optics, list) and len(optics) == layout.length("C"))
-    if optics and fits and isinstance(own, Mapping):
-        found["optics"] = (
-            [{**(each or {}), **own} for each in optics] if isinstance(optics, list) else {**optics, **own}
-        )
-    return found
+    stated = {"spacing": spacing_in(stack, layout), "gain": facts.get("gain"), "bayer": facts.get("bayer")}
+    known: dict[str, object] = {
+        name: value for name, value in stated.items() if value is not None and given[name] is None
+    }
+    if isinstance(given["saturation"], str) and given["saturation"] == "auto" and "saturation" in facts:
+        known["saturation"] = facts["saturation"]
+    optics = _completed_optics(facts.get("optics"), given["optics"] or {}, layout)
+    if optics:
+        known["optics"] = optics
+    has_spacing = given["spacing"] is not None or "spacing" in known
+    if isinstance(psf, Stack) and given["psf_spacing"] is None and has_spacing:
+        known["psf_spacing"] = spacing_in(psf, layout)
+    return known
+
+
+def _completed_optics(stated: object, given: object, layout: Layout) -> object:
+    """The optics that a file states, with the fields of a given dict over them. None if the file's are of no use."""
+    if not stated or not isinstance(given, Mapping):
+        return None
+    if isinstance(stated, Mapping):
+        return {**stated, **given}
+    if isinstance(stated, list) and len(stated) == layout.length("C"):
+        return [{**(channel or {}), **given} for channel in stated]
+    return None
 
 
 def spacing_in(stack: Stack, layout: Layout) -> tuple[float, ...] | None:
@@ -47,16 +59,21 @@ def mask_in(stack: Stack, layout: Layout) -> object:
     data, axes = stack.data, stack.axes
     if axes and "S" in axes and data.shape != layout.shape:
         data, axes = _without_colour(stack)
-    return (
-        Relabelled(source_of("The mask", data), axes, layout.axes) if axes and set(axes) <= set(layout.axes) else data
-    )
+    if axes and set(axes) <= set(layout.axes):
+        return Relabelled(source_of("The mask", data), axes, layout.axes)
+    return data
 
 
 def _without_colour(stack: Stack) -> tuple[Array, str | None]:
     """Paint programs save in colour, perhaps on a transparent ground."""
-    data, axes = numeric(stack.name or "The stack", stack.data), stack.axes
+    data = numeric(stack.name or "The stack", stack.data)
+    axes = stack.axes
     if not axes or "S" not in axes:
         return data, axes
-    place, own = axes.index("S"), Layout(axes, data.shape)
-    grey = data.take(range(own.colours), place).mean(place)
-    return np.asarray(grey * data.take(-1, place) if own.colours < own.length("S") else grey), axes.replace("S", "")
+    place = axes.index("S")
+    layout = Layout(axes, data.shape)
+    grey = data.take(range(layout.colours), place).mean(place)
+    has_alpha = layout.colours < layout.length("S")
+    if has_alpha:
+        grey = grey * data.take(-1, place)
+    return np.asarray(grey), axes.replace("S", "")
