@@ -24,7 +24,7 @@ def dot(a: Array, b: Array) -> float:
 
 
 def flat(array: Array, dtype: type) -> Array:
-    """As kernels take it: of this type, contiguous and writeable. It is a view if it can be."""
+    """As compiled loops take it: of this type, contiguous and writeable. It is a view if it can be."""
     return np.require(array, dtype, ["C", "W"]).ravel()
 
 

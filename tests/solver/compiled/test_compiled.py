@@ -1,4 +1,4 @@
-"""The compiled kernels, against SciPy and against each other."""
+"""The compiled loops, against SciPy and against each other."""
 
 import itertools
 
@@ -89,7 +89,7 @@ def test_the_block_filter_agrees_with_scipys_cosine_transform():
     np.testing.assert_allclose(found, total / weight, atol=1e-4)
 
 
-def test_a_kernel_refuses_an_array_of_the_wrong_type():
+def test_a_compiled_loop_refuses_an_array_of_the_wrong_type():
     grid = Grid((4, 8), (1, 1))
     with pytest.raises(TypingError):
         stencils.differences(0, 4, np.zeros(64, np.float32), np.zeros(32), grid.lattice)

@@ -42,9 +42,17 @@ Shrinkage = tuple[float, ...]
 
 @compiled
 def split_data(
-    start: int, stop: int, predicted: Array, target: Array, observed: Array, seen: Mask, clipped: Mask,
-    pull: float, relaxation: float, fresh: bool,
-) -> None:  # fmt: skip
+    start: int,
+    stop: int,
+    predicted: Array,
+    target: Array,
+    observed: Array,
+    seen: Mask,
+    clipped: Mask,
+    pull: float,
+    relaxation: float,
+    fresh: bool,
+) -> None:
     """Advance the splitting of the data term. If it is `fresh`, the multiplier is zero.
 
     Seen pixels move the share `pull` of the way to the observation. Clipped ones move only upward,
@@ -60,18 +68,27 @@ def split_data(
 
 @compiled
 def split_gradient(
-    start: int, stop: int, image: Array, target: Array, edges: Array, lattice: Lattice, shrinkage: Shrinkage,
+    start: int,
+    stop: int,
+    image: Array,
+    target: Array,
+    edges: Array,
+    lattice: Lattice,
+    shrinkage: Shrinkage,
     relaxation: float,
-) -> None:  # fmt: skip
+) -> None:
     """Advance the splitting of the prior, and leave the shrunken gradient in `edges`, unless that is empty."""
     top, fall, a, b, c, d = shrinkage
     for row in range(start, stop):
         after = neighbours(row, 1, lattice)
         for x in range(0, lattice.width, FLOATS):
-            slopes, aim = gradient_at(image, after, x, lattice), field_at(target, after[0] + x, lattice)
+            slopes = gradient_at(image, after, x, lattice)
+            aim = field_at(target, after[0] + x, lattice)
             reflected = plus(plus(slopes, 1, slopes), -1, aim)
             t = lesser(inverse_root(squared_length(reflected, 1e-30, lattice)), top / fall)
-            shrunk = multiple(greater(lesser(top - fall * t, 1 - t * (a + t * (b + t * (c + t * d)))), 0), reflected)
+            ramp = top - fall * t
+            curve = 1 - t * (a + t * (b + t * (c + t * d)))
+            shrunk = multiple(greater(lesser(ramp, curve), 0), reflected)
             store_field(target, after[0] + x, plus(aim, relaxation, plus(shrunk, -1, slopes)), lattice)
             if edges.size:
                 store_field(edges, after[0] + x, shrunk, lattice)
@@ -111,16 +128,27 @@ def fill_in(start: int, stop: int, values: Array, observed: Array, seen: Mask, c
 
 @compiled
 def solve_image(
-    start: int, stop: int, prior: Array, image: Array, otf: Array, target: Array, filled: Array, laplacian: Array,
-    balance: float, pull: float, relaxation: float,
-) -> None:  # fmt: skip
+    start: int,
+    stop: int,
+    prior: Array,
+    image: Array,
+    otf: Array,
+    target: Array,
+    filled: Array,
+    laplacian: Array,
+    balance: float,
+    pull: float,
+    relaxation: float,
+) -> None:
     """Advance the data's splitting as `split_data` would if all of `filled` were seen, on the floats of spectra.
 
     Then solve `(H'H + balance D'D) image = H' target + balance prior`, and leave a copy of the image in `prior`.
     """
     for index in range(start, stop):
-        i, h = index * FLOATS, load(otf, index * FLOATS)
-        predicted, aim = times(load(image, i), h), load(target, i)
+        i = index * FLOATS
+        h = load(otf, i)
+        predicted = times(load(image, i), h)
+        aim = load(target, i)
         aim = aim + relaxation * (predicted - aim + pull * (load(filled, i) - predicted - (predicted - aim)))
         total = h * h + swapped(h * h) + balance * load_twice(laplacian, index * LANES)
         solved = (times(aim, scaled(h, 1, -1)) + balance * load(prior, i)) / total
@@ -137,7 +165,8 @@ def solve_psf(start: int, stop: int, data: Spectrum, prior: Spectrum, edges: Spe
     """
     weight = np.float32(balance)
     for i in range(start, stop):
-        total, power = weight * prior[i], weight
+        total = weight * prior[i]
+        power = weight
         for axis in range(len(edges)):
             u = edges[axis, i]
             total += u.conjugate() * data[axis, i]

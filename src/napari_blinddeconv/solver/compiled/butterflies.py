@@ -1,6 +1,6 @@
 """Complex FFTs of four lines at once, by Cooley and Tukey's method. The middle stages work in place.
 
-Numba would copy their large code into every kernel that calls them, and compile it there again. So it is compiled
+Numba would copy their large code into every loop that calls them, and compile it there again. So it is compiled
 once, and a plan holds its address. A plan is therefore valid only in its own process.
 """
 
@@ -28,14 +28,15 @@ def plan_for(length: int) -> Array:
     butterfly's first input and first output are, and after the first stage, the floats of its roots of unity.
     """
     ways = [(radix, *_radices(length // radix)) for radix in _FIRST_RADICES if length % radix == 0]
-    radices, tables, rest = min(ways, key=_cost, default=(1,)), [], length
+    radices = min(ways, key=_cost, default=(1,))
+    tables = []
+    rest = length
     blocks = np.zeros(1, int)  # where the values are that share each of the frequencies so far
     for radix in radices:
         rest //= radix
         starts = np.add.outer(blocks, np.arange(rest)).ravel()
-        tables.append(
-            np.column_stack([starts, starts if rest > 1 else np.arange(len(starts))]).astype(np.int32).ravel()
-        )
+        outputs = starts if rest > 1 else np.arange(len(starts))
+        tables.append(np.column_stack([starts, outputs]).astype(np.int32).ravel())
         if len(blocks) > 1:
             turns = np.outer(np.arange(len(blocks)).repeat(rest), np.arange(1, radix)) / (len(blocks) * radix)
             roots = np.exp(-2j * np.pi * turns)
@@ -79,22 +80,21 @@ def _compiled() -> Any:
 
 def _stages(source: int, step: int, target: int, gap: int, plan: Any, spare: int) -> None:
     length, stages = plan[0], plan[2]
-    table, rest = 3 + stages, length
+    table = 3 + stages  # where the stage's table begins in the plan
+    rest = length
     for index in range(stages):
-        radix, last = plan[3 + index], index == stages - 1
-        out, out_gap = (target, gap) if last else (spare, FLOATS)
-        count, rest = length // radix, rest // radix
-        _stage(
-            source,
-            step * rest,
-            step,
-            out,
-            out_gap * (count if last else rest),
-            out_gap,
-            plan,
-            (radix if index else -radix, count, table),
-        )
-        table += count + ((_ROOT * (length - count) + 1) // 2 if index else 0)
+        radix = plan[3 + index]
+        count = length // radix
+        rest //= radix
+        if index == stages - 1:
+            out, out_gap, out_between = target, gap, gap * count
+        else:
+            out, out_gap, out_between = spare, FLOATS, FLOATS * rest
+        case = radix if index else -radix
+        _stage(source, step * rest, step, out, out_between, out_gap, plan, (case, count, table))
+        table += count
+        if index:  # the first stage has no roots
+            table += (_ROOT * (length - count) + 1) // 2
         source, step = out, out_gap
 
 
@@ -103,10 +103,13 @@ def _stage(code: Code) -> None:
     """A loop of butterflies for each radix, and a jump to the one that is asked for. The first stage's is negated."""
     emit = code.builder
     radix, count, table = cgutils.unpack_tuple(emit, code.values[7])
-    starts, done = emit.gep(code.values[6], [table]), emit.append_basic_block()
-    roots, cases = emit.bitcast(emit.gep(starts, [count]), ir.FloatType().as_pointer()), emit.switch(radix, done)
+    starts = emit.gep(code.values[6], [table])
+    done = emit.append_basic_block()
+    roots = emit.bitcast(emit.gep(starts, [count]), ir.FloatType().as_pointer())
+    cases = emit.switch(radix, done)
     for case in (*_RADICES, *(-first for first in (1, *_FIRST_RADICES))):
-        cases.add_case(radix.type(case), block := emit.append_basic_block())
+        block = emit.append_basic_block()
+        cases.add_case(radix.type(case), block)
         emit.position_at_end(block)
         with cgutils.for_range(emit, count) as loop:
             own = emit.gep(roots, [emit.mul(loop.index, count.type(_ROOT * (case - 1)))]) if case > 0 else None

@@ -1,17 +1,20 @@
-"""Compiling kernels with Numba: once, into a cache, and with a word to the user."""
+"""Compiling loops with Numba: once, into a cache, and with a word to the user."""
 
 import logging
 import math
 import os
-import tempfile
 import time
 import zlib
 from collections.abc import Callable
-from functools import cache, partial
-from typing import Any, TypeVar, cast
+from functools import cache
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import event, sigutils
+from numba.core.ccallback import CFunc
+
+from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.solver.compiled.caching import cache_for
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -19,43 +22,57 @@ NOTICE = "Compiling the solver for this machine. That takes some seconds, and is
 
 _SOLVER = __name__.rsplit(".", 2)[0]
 _OPTIONS = {"fastmath": True, "error_model": "numpy"}
-# For this many seconds after a kernel was compiled, the next is likely to follow.
+# For this many seconds after a loop was compiled, the next is likely to follow.
 _RECENT = 3.0
 _last = -math.inf
 
 
 def compiled(function: Function) -> Function:
-    """A kernel that Python and other kernels can call. It is compiled when it is first called."""
-    return cast("Function", _cached(function, partial(numba.njit, nogil=True, **_OPTIONS)))
+    """A loop that Python and other compiled loops can call. It is compiled when it is first called."""
+    if numba.config.DISABLE_JIT:
+        return cast("Function", _refuse_without_jit)
+    loop = numba.njit(nogil=True, **_OPTIONS)(function)
+    _attach_cache(loop, function)
+    return cast("Function", loop)
 
 
 def inlined(function: Function) -> Function:
-    """A part of kernels, which is compiled into each and cannot be called from Python."""
+    """A part of compiled loops, which is compiled into each and cannot be called from Python."""
     only_inside = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return cast("Function", numba.njit(**only_inside, **_OPTIONS)(function))
 
 
 def compiled_apart(function: Callable[..., object], signature: str) -> Any:
-    """A kernel that others call by its `address`. It is compiled now."""
-    return _cached(function, partial(numba.cfunc, signature, **_OPTIONS))
+    """A loop that others call by its `address`. It is compiled now."""
+    if numba.config.DISABLE_JIT:
+        _refuse_without_jit()
+    loop = CFunc(function, sigutils.normalize_signature(signature), locals={}, options=dict(_OPTIONS))
+    _attach_cache(loop, function)
+    loop.compile()
+    return loop
 
 
 def is_recent() -> bool:
     return time.monotonic() - _last < _RECENT
 
 
-def _cached(function: Callable[..., object], compiler: Callable[..., Any]) -> Any:
-    """Numba caches beside the source, or if that is read-only, in the user's cache folder."""
+def _refuse_without_jit(*_: object) -> NoReturn:
+    """The loops are written in vector instructions, which have no form in Python."""
+    raise InputError(
+        "NUMBA_DISABLE_JIT is set, but the solver runs only as compiled code. "
+        "Unset that environment variable, or set it to 0, and start again."
+    )
+
+
+def _attach_cache(loop: Any, function: Callable[..., object]) -> None:
+    """What Numba's `cache=True` does, with a cache that survives damage."""
     function.__qualname__ += f"_{_edition():x}"  # which names the cache's file
-    try:
-        return compiler(cache=True)(function)
-    except RuntimeError:  # there is no home to write to either, as on some clusters
-        return _without_a_home(function, compiler)
+    loop._cache = cache_for(function)
 
 
 @cache
 def _edition() -> int:
-    """A checksum of this folder. Numba notices a change in a kernel's own file, but not in those that it calls."""
+    """A checksum of this folder. Numba notices a change in a loop's own file, but not in those that it calls."""
     checksum = 0
     for entry in sorted(os.scandir(__file__.rpartition(os.sep)[0]), key=lambda each: each.name):
         if entry.name.endswith(".py"):
@@ -64,31 +81,17 @@ def _edition() -> int:
     return checksum
 
 
-def _without_a_home(function: Callable[..., object], compiler: Callable[..., Any]) -> Any:
-    """Cached in a temporary folder, provided that nobody else can put code there."""
-    user = os.getuid() if hasattr(os, "getuid") else 0
-    folder, before = f"{tempfile.gettempdir()}{os.sep}blinddeconv-kernels-{user}", numba.config.CACHE_DIR
-    try:
-        os.makedirs(folder, 0o700, exist_ok=True)  # noqa: PTH103 - the solver does not import pathlib
-        state = os.lstat(folder)
-        numba.config.CACHE_DIR = folder
-        return compiler(cache=state.st_uid == user and not state.st_mode & 0o077)(function)
-    except (OSError, RuntimeError):
-        return compiler()(function)
-    finally:
-        numba.config.CACHE_DIR = before
-
-
 class _Announcer(event.Listener):  # type: ignore[misc]
     def on_start(self, begun: Any) -> None:
         global _last
         if begun.data["dispatcher"].py_func.__module__.startswith(_SOLVER):
-            first, _last = _last == -math.inf, time.monotonic()
+            first = _last == -math.inf
+            _last = time.monotonic()
             if first:
                 logging.getLogger(_SOLVER).warning(NOTICE)
 
     def on_end(self, ended: Any) -> None:
-        """Nothing is said then."""
+        """Numba requires this method."""
 
 
 event.register("numba:compile", _Announcer())

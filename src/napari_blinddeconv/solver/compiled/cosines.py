@@ -1,4 +1,4 @@
-"""The orthonormal cosine transform of 8 x 8 blocks, for kernels. A block is 64 floats, and a row is one value."""
+"""The orthonormal cosine transform of 8 x 8 blocks, for compiled loops. A block is 64 floats, a row one value."""
 
 import math
 from typing import Any
@@ -30,20 +30,23 @@ def invert(block: Array) -> None:
 @inlined
 def _forward(x: Eight) -> Eight:
     a, b, c, d = x[0] + x[7], x[1] + x[6], x[2] + x[5], x[3] + x[4]
-    odd, (second, sixth) = _odd(x[0] - x[7], x[1] - x[6], x[2] - x[5], x[3] - x[4]), _turned(a - d, b - c)
+    odd = _odd(x[0] - x[7], x[1] - x[6], x[2] - x[5], x[3] - x[4])
+    second, sixth = _turned(a - d, b - c)
     return _C4 * (a + d + (b + c)), odd[0], second, odd[1], _C4 * (a + d - (b + c)), odd[2], sixth, odd[3]
 
 
 @inlined
 def _backward(x: Eight) -> Eight:
-    outer, inner, (p, q) = _C4 * (x[0] + x[4]), _C4 * (x[0] - x[4]), _turned(x[2], x[6])
-    (a, b, c, d), odd = (outer + p, inner + q, inner - q, outer - p), _odd(x[1], x[3], x[5], x[7])
+    outer, inner = _C4 * (x[0] + x[4]), _C4 * (x[0] - x[4])
+    p, q = _turned(x[2], x[6])
+    a, b, c, d = outer + p, inner + q, inner - q, outer - p
+    odd = _odd(x[1], x[3], x[5], x[7])
     return a + odd[0], b + odd[1], c + odd[2], d + odd[3], d - odd[3], c - odd[2], b - odd[1], a - odd[0]
 
 
 @inlined
 def _turned(a: Any, b: Any) -> tuple[Any, Any]:
-    """This matrix and the next are symmetric, and so serve both ways."""
+    """This matrix and the next are symmetric, so the inverse transform uses them too."""
     return _C2 * a + _C6 * b, _C6 * a - _C2 * b
 
 

@@ -28,7 +28,10 @@ class Code:
     """Emits the instructions of one operation, whose arguments are known by their position."""
 
     def __init__(self, context: Any, builder: Any, kinds: Any, values: Any) -> None:
-        self.builder, self.values, self._context, self._kinds = builder, values, context, kinds
+        self.builder = builder
+        self.values = values
+        self._context = context
+        self._kinds = kinds
 
     def number(self, argument: int, kind: Any = types.intp) -> Any:
         return self._context.cast(self.builder, self.values[argument], self._kinds[argument], kind)
@@ -76,7 +79,7 @@ class Code:
 
 
 def operation(count: int, gives: bool = True) -> Callable[[Callable[[Code], Any]], Any]:
-    """Make a function that emits code into one that kernels can call with `count` arguments."""
+    """Make a function that emits code into one that compiled loops can call with `count` arguments."""
 
     def declare(emit: Callable[[Code], Any]) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -84,9 +87,8 @@ def operation(count: int, gives: bool = True) -> Callable[[Callable[[Code], Any]
             return value if gives else context.get_dummy_value()
 
         def typed(*kinds: Any) -> Any:
-            if any(
-                isinstance(kind, types.Array) and (kind.layout != "C" or kind.dtype not in _ELEMENTS) for kind in kinds
-            ):
+            arrays = [kind for kind in kinds if isinstance(kind, types.Array)]
+            if any(array.layout != "C" or array.dtype not in _ELEMENTS for array in arrays):
                 return None  # a typing error, where the code would read the wrong bytes
             return (VALUE if gives else types.void)(*kinds), generate
 

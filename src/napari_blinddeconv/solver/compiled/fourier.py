@@ -1,7 +1,7 @@
 """Real FFTs of images and volumes in float32, for lengths with the factors 2, 3 and 5. All arrays are flat floats.
 
 The solver spends most of its time here. SciPy's FFT is built for the vector width that every processor has, and
-the faster libraries are under the GPL. This one is compiled for the machine, and other kernels can call it.
+the faster libraries are under the GPL. This one is compiled for the machine, and compiled loops can call it.
 
 A transform has two passes, either of which threads can share: within slabs, and across them. The slabs of a volume are
 its planes, and those of an image are groups of rows. The inverse is the forward transform read backwards.
@@ -16,7 +16,7 @@ from napari_blinddeconv.solver.compiled.emitting import FLOATS
 from napari_blinddeconv.solver.compiled.lanes import load, store, times
 from napari_blinddeconv.solver.compiled.real_rows import ROWS, rows_forward, rows_inverse
 
-Plans = tuple[Array, Array, Array]  # along Z, Y and X. An image has a length of 1 along Z.
+Plans = tuple[Array, Array, Array]  # along Z, Y and X; each begins with its length, which along an image's Z is 1
 
 
 @compiled
@@ -40,7 +40,8 @@ def size_of(plans: Plans) -> int:
 
 @compiled
 def slabs_in(plans: Plans) -> int:
-    return int(plans[0][0] if plans[0][0] > 1 else -(-plans[1][0] // ROWS))
+    depth, height = plans[0][0], plans[1][0]
+    return int(depth if depth > 1 else (height + ROWS - 1) // ROWS)
 
 
 @compiled
@@ -51,7 +52,8 @@ def lines_in(spectrum: Array, plans: Plans) -> int:
 
 @compiled
 def slabs_forward(start: int, stop: int, values: Array, spectrum: Array, plans: Plans) -> None:
-    depth, height, room = plans[0][0], plans[1][0], _room(plans)
+    depth, height = plans[0][0], plans[1][0]
+    room = _room(plans)
     if depth == 1:
         rows_forward(start, stop, values, spectrum, plans[2], room)
         return
@@ -63,24 +65,29 @@ def slabs_forward(start: int, stop: int, values: Array, spectrum: Array, plans: 
 
 @compiled
 def slabs_inverse(start: int, stop: int, spectrum: Array, values: Array, plans: Plans) -> None:
-    depth, height, room = plans[0][0], plans[1][0], _room(plans)
+    depth, height = plans[0][0], plans[1][0]
+    room = _room(plans)
     if depth == 1:
         rows_inverse(start, stop, spectrum, values, plans[2], room, 1 / values.size)
         return
     for z in range(start, stop):
-        plane, out = spectrum.reshape(depth, -1)[-z], values.reshape(depth, -1)[z]
+        plane = spectrum.reshape(depth, -1)[-z]
+        out = values.reshape(depth, -1)[z]
         _columns(plane, plans[1], room)
         rows_inverse(np.intp(0), -(-height // ROWS), plane, out, plans[2], room, 1 / values.size)
 
 
 @compiled
 def across(start: int, stop: int, spectrum: Array, plans: Plans, factors: Array) -> None:
-    """Transform these lines in place. With `factors`, multiply each by its own while it is at hand, and go back.
+    """Transform these lines in place. With `factors`, also multiply each line and transform it again.
 
-    Factors are stored line after line.
+    That filters a line while it is in the processor's cache. Factors are stored line after line.
     """
-    plan, room = _outer(plans), _room(plans)
-    n, stride, line = plan[0], spectrum.size // plan[0], room[(plan[0] + 3) * FLOATS :]
+    plan = _outer(plans)
+    room = _room(plans)
+    n = plan[0]
+    stride = spectrum.size // n
+    line = room[(n + 3) * FLOATS :]
     for index in range(start, stop):
         at = index * FLOATS
         if not factors.size:
@@ -106,6 +113,6 @@ def _outer(plans: Plans) -> Array:
 
 @inlined
 def _room(plans: Plans) -> Array:
-    """For two lines and four values more. It starts on a line of the cache."""
+    """Scratch space for two lines and four values more, aligned to 64 bytes."""
     spare = np.empty((2 * max(plans[0][0], plans[1][0], plans[2][0]) + 6) * FLOATS, np.float32)
     return spare[np.intp(-spare.ctypes.data % 64) // 4 :]

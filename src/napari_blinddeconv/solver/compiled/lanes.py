@@ -66,7 +66,7 @@ _first_floats, _last_floats = _shuffle([0, 4, 1, 5]), _shuffle([2, 6, 3, 7])
 first_numbers, last_numbers = _shuffle([0, 1, 4, 5]), _shuffle([2, 3, 6, 7])
 
 
-# Of the eight floats that follow or precede the first value's by one, when the second value comes after or before it.
+# The first value, shifted by one float. `one_on` appends the second value's first float; `one_back` prepends its last.
 one_on = operation(2)(lambda code: code.mix(code.values, range(1, FLOATS + 1)))
 one_back = operation(2)(lambda code: code.mix(code.values, [2 * FLOATS - 1, *range(FLOATS - 1)]))
 
@@ -109,9 +109,11 @@ def transposed(four: tuple[Any, ...]) -> tuple[Any, ...]:
 def load_rows(floats: Array, at: tuple[int, ...], x: int) -> tuple[Any, ...]:
     """Four floats from each of the eight rows that begin `at`. The first four rows fill the first halves."""
     return (
-        load_halves(floats, at[0] + x, at[4] + x), load_halves(floats, at[1] + x, at[5] + x),
-        load_halves(floats, at[2] + x, at[6] + x), load_halves(floats, at[3] + x, at[7] + x),
-    )  # fmt: skip
+        load_halves(floats, at[0] + x, at[4] + x),
+        load_halves(floats, at[1] + x, at[5] + x),
+        load_halves(floats, at[2] + x, at[6] + x),
+        load_halves(floats, at[3] + x, at[7] + x),
+    )
 
 
 def _choice(comparison: str) -> Any:
@@ -127,7 +129,13 @@ greater, lesser = _choice(">"), _choice("<")
 
 def _overload(function: Callable[[Any, Any], Any], instruction: str) -> None:
     each = operation(2)(lambda code: getattr(code.builder, instruction)(code.vector(0), code.vector(1), flags=_FUSED))
-    overload(function, strict=False)(lambda a, b: (lambda a, b: each(a, b)) if VALUE in (a, b) else None)
+
+    def implementation_for(a: Any, b: Any) -> Any:
+        if VALUE not in (a, b):
+            return None
+        return lambda a, b: each(a, b)
+
+    overload(function, strict=False)(implementation_for)
 
 
 _overload(operator.add, "fadd")

@@ -33,8 +33,10 @@ def width_for(length: int) -> int:
 @inlined
 def rows_forward(start: int, stop: int, values: Array, spectrum: Array, plan: Array, room: Array) -> None:
     """Transform these groups of `ROWS` rows. `room` holds two rows of values and four values more."""
-    n, height = plan[0], values.size // plan[0]
-    stride, line = spectrum.size // height, room[(n + 3) * FLOATS :]
+    n = plan[0]
+    height = values.size // n
+    stride = spectrum.size // height
+    line = room[(n + 3) * FLOATS :]
     for group in range(start, stop):
         at = _offsets(group, height, n, False)
         for x in range(0, n, LANES):
@@ -47,17 +49,19 @@ def rows_forward(start: int, stop: int, values: Array, spectrum: Array, plan: Ar
         store(room, n * FLOATS, load(room, 0))
         at = _offsets(group, height, stride, False)
         for k in range(0, stride // 2, 2):
-            (a, b), (c, d) = _apart(room, k, n), _apart(room, k + 1, n)
-            _store(
-                spectrum, at, 2 * k, (first_numbers(a, c), first_numbers(b, d), last_numbers(a, c), last_numbers(b, d))
-            )
+            a, b = _apart(room, k, n)
+            c, d = _apart(room, k + 1, n)
+            four = first_numbers(a, c), first_numbers(b, d), last_numbers(a, c), last_numbers(b, d)
+            _store(spectrum, at, 2 * k, four)
 
 
 @inlined
 def rows_inverse(start: int, stop: int, spectrum: Array, values: Array, plan: Array, room: Array, scale: float) -> None:
     """Row `y` of the values comes from row `-y` of the spectrum, which completes the inverse along Y."""
-    n, height = plan[0], values.size // plan[0]
-    stride, line = spectrum.size // height, room[(n + 3) * FLOATS :]
+    n = plan[0]
+    height = values.size // n
+    stride = spectrum.size // height
+    line = room[(n + 3) * FLOATS :]
     for group in range(start, stop):
         at = _offsets(group, height, stride, True)
         for k in range(0, n // 2 + 1, 2):
@@ -75,7 +79,7 @@ def rows_inverse(start: int, stop: int, spectrum: Array, values: Array, plan: Ar
 
 @inlined
 def _offsets(group: int, height: int, stride: int, mirrored: bool) -> tuple[int, ...]:
-    """Where a group's rows begin. The last row stands in for those beyond it."""
+    """Where a group's rows begin. A group that reaches past the plane repeats the last row."""
 
     def offset(row: int) -> int:
         y = min(group * ROWS + row, height - 1)
@@ -95,7 +99,8 @@ def _store(floats: Array, at: tuple[int, ...], x: int, four: tuple[Any, ...]) ->
 @inlined
 def _apart(line: Array, k: int, n: int) -> tuple[Any, Any]:
     """The spectra of the even rows and of the odd rows, at one frequency."""
-    here, mirrored = scaled(load(line, k * FLOATS), 0.5, 0.5), scaled(load(line, (n - k) * FLOATS), 0.5, -0.5)
+    here = scaled(load(line, k * FLOATS), 0.5, 0.5)
+    mirrored = scaled(load(line, (n - k) * FLOATS), 0.5, -0.5)
     return here + mirrored, scaled(swapped(here - mirrored), 1, -1)
 
 

@@ -9,7 +9,8 @@ from napari_blinddeconv.solver.compiled.compiling import compiled
 @compiled
 def project(values: Array, total: float, exactly: bool) -> None:
     """Lower all values alike and drop the negative ones, until they sum to `total` or less (Michelot, 1986)."""
-    level, before = np.float32(values.min() - total if exactly else 0), -1
+    level = np.float32(values.min() - total if exactly else 0)
+    before = -1
     while True:
         excess, count = np.float32(0), 0
         for i in range(values.size):
@@ -17,6 +18,7 @@ def project(values: Array, total: float, exactly: bool) -> None:
             count += values[i] > level
         if excess <= total or count == before:
             break
-        level, before = level + np.float32((excess - total) / count), count
+        level += np.float32((excess - total) / count)
+        before = count
     for i in range(values.size):
         values[i] = max(values[i] - level, np.float32(0))

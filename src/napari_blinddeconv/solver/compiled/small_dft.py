@@ -31,9 +31,12 @@ class _Term:
         return replace(self, factor=self.factor * factor)
 
     def __add__(self, other: _Term) -> _Term:
-        code, total, ratio = self.code, self.vector, complex(np.round(other.factor / self.factor, 12))
+        code = self.code
+        total = self.vector
+        ratio = complex(np.round(other.factor / self.factor, 12))
         if ratio in (1, -1):
-            return replace(self, vector=(code.builder.fadd if ratio == 1 else code.builder.fsub)(total, other.vector))
+            combine = code.builder.fadd if ratio == 1 else code.builder.fsub
+            return replace(self, vector=combine(total, other.vector))
         if ratio.real:
             total = code.multiply_add(other.vector, code.constant(ratio.real, ratio.real), total)
         if ratio.imag:
@@ -48,8 +51,10 @@ def _dft(x: list[_Term]) -> list[_Term]:
     """Each of its sums begins with `x[0]`, and so has that term's factor."""
     n = len(x)
     root = cmath.exp(-2j * math.pi / n)
-    if n <= 2:
-        return [x[0] + x[1], x[0] - x[1]] if n == 2 else x
+    if n == 1:
+        return x
+    if n == 2:
+        return [x[0] + x[1], x[0] - x[1]]
     if n in (3, 5):
         pairs = range(1, n // 2 + 1)
         sums, differences = ({j: x[j] + x[-j] * sign for j in pairs} for sign in (1, -1))

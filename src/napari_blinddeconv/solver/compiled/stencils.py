@@ -1,4 +1,4 @@
-"""The gradient and its adjoint on the periodic grid, for kernels that walk along rows, eight pixels at a time.
+"""The gradient and its adjoint on the periodic grid, for compiled loops that walk along rows, eight pixels a step.
 
 Arrays are flat. A field has one array for each axis, one after the other, and an image has no Z.
 """
@@ -47,7 +47,8 @@ def gradient_at(image: Array, after: tuple[int, int, int], x: int, lattice: Latt
 
 @inlined
 def adjoint_at(field: Array, before: tuple[int, int, int], x: int, lattice: Lattice) -> Any:
-    here, (y_at, x_at) = field_at(field, before[0] + x, lattice), _starts(lattice)
+    here = field_at(field, before[0] + x, lattice)
+    y_at, x_at = _starts(lattice)
     left = _left(field, x_at + before[0], x, lattice)
     flat = (load(field, y_at + before[2] + x) - here[1]) * lattice.along_y + (left - here[2]) * lattice.along_x
     return flat + (load(field, before[1] + x) - here[0]) * lattice.along_z if lattice.depth else flat
@@ -58,7 +59,8 @@ def laplacian_at(
     image: Array, before: tuple[int, int, int], after: tuple[int, int, int], x: int, lattice: Lattice
 ) -> Any:
     """The adjoint of the gradient."""
-    here, ahead = load(image, before[0] + x), gradient_at(image, after, x, lattice)
+    here = load(image, before[0] + x)
+    ahead = gradient_at(image, after, x, lattice)
     return (
         ((here - load(image, before[1] + x)) * lattice.along_z - ahead[0]) * lattice.along_z
         + ((here - load(image, before[2] + x)) * lattice.along_y - ahead[1]) * lattice.along_y
