@@ -1,6 +1,6 @@
 """Sharing cores: within one solve, and between solves that run at once.
 
-Plain threads over GIL-free kernels are used instead of Numba's `parallel=True`, whose thread pools
+Plain threads over GIL-free compiled loops are used instead of Numba's `parallel=True`, whose thread pools
 abort when two solves run at once or when the process forks.
 """
 
@@ -11,6 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
+
+from napari_blinddeconv.solver.numerics import heartbeat
 
 # A thread needs about this many pixels to earn back the cost of waking it.
 _PIXELS_PER_THREAD = 200_000
@@ -29,7 +31,10 @@ def available() -> int:
 def threads_for(pixels: int) -> int:
     """How many threads are worth using, now, on an array of this size."""
     most = pixels // _PIXELS_PER_THREAD
-    return 1 if most < 2 else max(1, min(available() // max(1, len(_solving)), most))
+    if most < 2:
+        return 1
+    share = available() // max(1, len(_solving))
+    return max(1, min(share, most))
 
 
 def to_spare() -> bool:
@@ -39,7 +44,8 @@ def to_spare() -> bool:
 @contextmanager
 def solving(allowed: int | None = None) -> Iterator[None]:
     """Count this thread among those that share the process's cores, of which it may have only some."""
-    thread, token = threading.get_ident(), _allowed.set(allowed or _allowed.get())
+    thread = threading.get_ident()
+    token = _allowed.set(allowed or _allowed.get())
     outermost = thread not in _solving
     _solving.add(thread)
     try:
@@ -50,15 +56,21 @@ def solving(allowed: int | None = None) -> Iterator[None]:
             _solving.remove(thread)
 
 
-def split(kernel: Callable[..., None], count: int, threads: int, *arguments: object) -> None:
-    """Call `kernel(start, stop, *arguments)` on `threads` equal parts of `range(count)`."""
+def run(loop: Callable[..., None], count: int, pixels: int, *arguments: object) -> None:
+    """`split` a compiled loop among as many threads as pay off for `pixels`, after a chance to cancel."""
+    heartbeat.pulse()
+    split(loop, count, threads_for(pixels), *arguments)
+
+
+def split(loop: Callable[..., None], count: int, threads: int, *arguments: object) -> None:
+    """Call `loop(start, stop, *arguments)` on `threads` equal parts of `range(count)`."""
     if threads == 1:
-        kernel(0, count, *arguments)
+        loop(0, count, *arguments)
         return
     unit = _ALIGNMENT if count > 32 * _ALIGNMENT else 1
     edges = [count * part // threads // unit * unit for part in range(threads)] + [count]
-    others = [_pool(os.getpid()).submit(kernel, *edges[part : part + 2], *arguments) for part in range(1, threads)]
-    kernel(edges[0], edges[1], *arguments)
+    others = [_pool(os.getpid()).submit(loop, *edges[part : part + 2], *arguments) for part in range(1, threads)]
+    loop(edges[0], edges[1], *arguments)
     for other in others:
         other.result()
 

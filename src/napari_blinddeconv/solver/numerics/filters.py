@@ -30,7 +30,8 @@ def dilated(mask: Mask, sides: Sequence[int]) -> Mask:
     for axis, side in enumerate(sides, -len(sides)):
         reach = 0
         while step := min(reach + 1, side // 2 - reach):
-            before, mask = mask.swapaxes(axis, 0), mask.copy()
+            before = mask.swapaxes(axis, 0)
+            mask = mask.copy()
             mask.swapaxes(axis, 0)[step:] |= before[:-step]
             mask.swapaxes(axis, 0)[:-step] |= before[step:]
             reach += step
@@ -44,10 +45,12 @@ def eroded(mask: Mask, sides: Sequence[int]) -> Mask:
 
 def correlated(values: Array, taps: Array, axes: Sequence[int]) -> Array:
     """With an odd number of taps along each of these axes, with mirrored borders."""
-    reach, values = len(taps) // 2, np.require(values, np.float32, ["C", "W"])
+    reach = len(taps) // 2
+    values = np.require(values, np.float32, ["C", "W"])
     taps = np.append(taps, np.zeros(-len(taps) % 3)).astype(np.float32)
     for axis in axes:
-        n, out = values.shape[axis], np.empty_like(values)
+        n = values.shape[axis]
+        out = np.empty_like(values)
         stacked = -1, n, math.prod(values.shape[axis % values.ndim + 1 :])
         places = np.arange(-reach, n - reach + len(taps)) % (2 * n)
         _correlate(out.reshape(stacked), values.reshape(stacked), taps, np.minimum(places, 2 * n - 1 - places))
@@ -77,7 +80,8 @@ def _correlate(out: Array, values: Array, taps: Array, sources: Array) -> None:
 
 @inlined
 def _add(out: Array, at: int, count: int, values: Array, starts: tuple[int, int, int], taps: Array, k: int) -> None:
-    (a, b, c), whole = starts, count - count % FLOATS
+    a, b, c = starts
+    whole = count - count % FLOATS
     first, second, third = taps[k], taps[k + 1], taps[k + 2]
     for x in range(0, whole, FLOATS):
         more = first * load(values, a + x) + second * load(values, b + x) + third * load(values, c + x)

@@ -3,17 +3,16 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
-from typing import cast
 
 import numpy as np
 from scipy import fft
 
 from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum, flat
-from napari_blinddeconv.solver.compiled import butterflies, fourier, real_rows, stencils
+from napari_blinddeconv.solver.compiled import stencils
 from napari_blinddeconv.solver.compiled.emitting import FLOATS
-from napari_blinddeconv.solver.numerics import cores, heartbeat
-
-Filter = Callable[[Array, Array], None]  # fills the second array from the first
+from napari_blinddeconv.solver.numerics import cores
+from napari_blinddeconv.solver.numerics.transforms import Filter as Filter
+from napari_blinddeconv.solver.numerics.transforms import fft_for, spectrum_shape
 
 
 def length_of(gradient: Array) -> Array:
@@ -21,7 +20,7 @@ def length_of(gradient: Array) -> Array:
 
 
 def fast_side(least: int, is_row: bool) -> int:
-    """A length whose FFT is fast. A row also holds whole values of the compiled kernels."""
+    """A length whose FFT is fast. A row also holds a whole number of the compiled loops' vectors."""
     step = FLOATS if is_row else 1
     return step * int(fft.next_fast_len(-(-least // step), real=True))
 
@@ -42,51 +41,27 @@ class Grid:
         self.rows = self.size // self.shape[-1]
         # A difference between planes that lie far apart stands for a gentler slope.
         self.weights = (min(spacing) / np.asarray(spacing)).astype(np.float32)
-        self.lattice = stencils.Lattice(*(0, *self.shape)[-3:], *(0.0, *self.weights.tolist())[-3:])
-        self.halved: Shape = (*self.shape[:-1], real_rows.width_for(self.shape[-1]))  # the shape of a spectrum
-        self.plans = cast("fourier.Plans", tuple(butterflies.plan_for(n) for n in (1, *self.shape)[-3:]))
+        depth, height, width = (0, *self.shape)[-3:]
+        along_z, along_y, along_x = (0.0, *self.weights.tolist())[-3:]
+        self.lattice = stencils.Lattice(depth, height, width, along_z, along_y, along_x)
+        self.halved: Shape = spectrum_shape(self.shape)
+        self._fft = fft_for(self.shape)
+        self.plans = self._fft.plans  # None if compiled loops cannot call the FFT
         self._last: tuple[Array, Spectrum] | None = None
 
     def transform(self, values: Array) -> Spectrum:
-        spectra = np.empty((*values.shape[:-1], self.halved[-1]), np.complex64)
-        for given, floats in zip(self._each(values), self._floats(spectra), strict=True):
-            if cores.threads_for(self.size) == 1:
-                fourier.forward(given, floats, self.plans)
-            else:
-                self._within(fourier.slabs_forward, given, floats)
-                self._across(floats, floats[:0])
-        return spectra
+        return self._fft.transform(values)
 
     def invert(self, spectra: Spectrum) -> Array:
         """The inverse of `transform`. It may overwrite `spectra`."""
-        values = np.empty((*spectra.shape[:-1], self.shape[-1]), np.float32)
-        for floats, out in zip(self._floats(spectra), self._each(values), strict=True):
-            if cores.threads_for(self.size) == 1:
-                fourier.inverse(floats, out, self.plans)
-            else:
-                self._across(floats, floats[:0])
-                self._within(fourier.slabs_inverse, floats, out)
-        return values
+        return self._fft.invert(spectra)
 
     def filter(self, spectrum: Spectrum) -> Filter:
         """`invert(transform(values) * spectrum)`, prepared for repeated use."""
-        by_line = (
-            self._floats(spectrum)
-            .reshape(self.shape[len(self.shape) == 3 and self.shape[0] == 1], -1, FLOATS)
-            .swapaxes(0, 1)
-            .ravel()
-        )
-
-        def apply(values: Array, out: Array) -> None:
-            floats = np.empty_like(by_line)
-            self._within(fourier.slabs_forward, values.ravel(), floats)
-            self._across(floats, by_line)
-            self._within(fourier.slabs_inverse, floats, out.ravel())
-
-        return apply
+        return self._fft.filter(spectrum)
 
     def places(self, support: Shape) -> Array:
-        """The flat indices of a kernel's pixels, with its centre on the grid's origin."""
+        """The flat indices of a PSF's pixels, with its centre on the grid's origin."""
         return places(self.shape, tuple(support))
 
     def place(self, psf: Array) -> Array:
@@ -100,7 +75,7 @@ class Grid:
         return values.reshape(*batch, -1).take(self.places(support), -1).reshape(*batch, *support)
 
     def otf(self, psf: Array) -> Spectrum:
-        """The steps of an alternation ask for the same one, so it is shared, and must not be changed."""
+        """The PSF's spectrum. The latest is cached for the steps of an alternation, so callers must not change it."""
         last = self._last
         if last is None or last[0].shape != psf.shape or (last[0] != psf).any():
             self._last = last = psf.copy(), self.transform(self.place(psf))
@@ -139,22 +114,9 @@ class Grid:
         self.run(stencils.differences_adjoint, self.rows, out.ravel(), flat(field, np.float32), self.lattice)
         return out
 
-    def run(self, kernel: Callable[..., None], count: int, *arguments: object) -> None:
-        """Run a compiled kernel over `count` rows or pixels, on as many cores as pay off."""
-        heartbeat.pulse()
-        cores.split(kernel, count, cores.threads_for(self.size), *arguments)
-
-    def _each(self, values: Array) -> Array:
-        return flat(values, np.float32).reshape(-1, self.size)
-
-    def _floats(self, spectra: Spectrum) -> Array:
-        return flat(spectra, np.complex64).view(np.float32).reshape(-1, 2 * self.rows * self.halved[-1])
-
-    def _within(self, kernel: Callable[..., None], source: Array, target: Array) -> None:
-        self.run(kernel, fourier.slabs_in(self.plans), source, target, self.plans)
-
-    def _across(self, floats: Array, factors: Array) -> None:
-        self.run(fourier.across, fourier.lines_in(floats, self.plans), floats, self.plans, factors)
+    def run(self, loop: Callable[..., None], count: int, *arguments: object) -> None:
+        """Run a compiled loop over `count` rows or pixels, on as many cores as pay off."""
+        cores.run(loop, count, self.size, *arguments)
 
 
 @lru_cache(64)

@@ -21,9 +21,8 @@ class FrequencyPlane:
         self.radius = length_of(frequencies).astype(np.float32)
         reach = _DIRECTION_RADIUS[len(grid.shape)]
         on_sphere = np.rint(reach * frequencies / self.radius.clip(1e-9)).astype(int) + reach
-        self._direction = (
-            np.ravel_multi_index(tuple(on_sphere), (2 * reach + 1,) * len(grid.shape)).ravel().astype(np.uint16)
-        )
+        cube = (2 * reach + 1,) * len(grid.shape)
+        self._direction = np.ravel_multi_index(tuple(on_sphere), cube).ravel().astype(np.uint16)
 
     def power_law(self, slope: float) -> Array:
         return np.asarray((self.radius + _KNEE) ** -slope)

@@ -43,15 +43,26 @@ def block_filtered(grid: Grid, noisy: Array, pilot: Array, variances: Array, sca
 
 @compiled
 def _filter_strips(
-    start: int, stop: int, parity: int, height: int, width: int, total: Array, weight: Array, noisy: Array,
-    pilot: Array, scale: Array, variances: Array,
-) -> None:  # fmt: skip
+    start: int,
+    stop: int,
+    parity: int,
+    height: int,
+    width: int,
+    total: Array,
+    weight: Array,
+    noisy: Array,
+    pilot: Array,
+    scale: Array,
+    variances: Array,
+) -> None:
     """Filter the blocks that begin in every other strip of rows. Arrays are flat."""
     block, guide = np.empty(_SIDE * _SIDE, np.float32), np.empty(_SIDE * _SIDE, np.float32)
     for strip in range(start, stop):
         z, pair = divmod(strip, height // (2 * _SIDE))
         top = (2 * pair + parity) * _SIDE
-        for x in range(0, width - 2 * _SIDE + 1 if top + 2 * _SIDE <= height else 0, _SIDE):
+        if top + 2 * _SIDE > height:
+            continue
+        for x in range(0, width - 2 * _SIDE + 1, _SIDE):
             for index in range(len(_OFFSETS)):
                 at = (z * height + top + _OFFSETS[index, 0]) * width + x + _OFFSETS[index, 1]
                 cosines.transform(block, noisy, at, width)

@@ -17,8 +17,14 @@ from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.solver.optimize.priors import lp_shrinkage
 from napari_blinddeconv.solver.optimize.splittings import GradientSplitting
 
+# The penalties for blind estimation: beta_w and beta_u over gamma. The paper fixes the betas while gamma grows
+# 4000-fold; held in proportion, four iterations do at every weight. A lower prior penalty keeps fewer edges.
+DATA_PENALTY = 0.7
+PRIOR_PENALTY = 0.06
+
 # On grids with up to this many pixels, all the iterations of a step are one compiled call.
 _SMALL = 400_000
+# `fill_every` applies only if more than this share of the view is seen.
 _NEARLY_ALL = 0.95
 
 
@@ -36,21 +42,33 @@ class ImageStep:
     """
 
     def __init__(
-        self, blur: MaskedBlur, data_penalty: float, prior_penalty: float, relaxation: float = 1.0,
-        ground: Ground | None = None, ink_penalty: float = 0.0, fill_every: int = 1,
-    ) -> None:  # fmt: skip
+        self,
+        blur: MaskedBlur,
+        data_penalty: float,
+        prior_penalty: float,
+        relaxation: float = 1.0,
+        ground: Ground | None = None,
+        ink_penalty: float = 0.0,
+        fill_every: int = 1,
+    ) -> None:
         grid = self._grid = blur.grid
-        self._ground, self._ink_penalty, self._prior_penalty = ground, ink_penalty, prior_penalty
-        self._relaxation, self._done = relaxation, 0
+        self._ground = ground
+        self._ink_penalty = ink_penalty
+        self._prior_penalty = prior_penalty
+        self._relaxation = relaxation
+        self._done = 0  # iterations with the present PSF
         self._fill_every = fill_every if blur.seen_share > _NEARLY_ALL else 1
-        self.image, self.threshold = blur.observed, 0.0
+        self.image = blur.observed
+        self.threshold = 0.0
         self.ink = self._ink_target = np.empty(grid.shape if ground else 0, np.float32)
         self._prior = GradientSplitting(grid, self.image)
         self._known = blur.observed.ravel(), blur.seen.ravel(), blur.clipped.ravel()
         self._spectrum = floats(grid.transform(self.image))
         self._target, self._filled = np.empty((2, self._spectrum.size), np.float32)
         stiffness = grid.laplacian + np.float32(ink_penalty) if ground else grid.laplacian
-        self._weights = stiffness.ravel(), prior_penalty / data_penalty, 1 / (1 + data_penalty), float(relaxation)
+        balance = prior_penalty / data_penalty
+        pull = 1 / (1 + data_penalty)
+        self._weights = stiffness.ravel(), balance, pull, float(relaxation)
 
     @property
     def edges(self) -> Array:
@@ -62,26 +80,40 @@ class ImageStep:
 
     def start(self, psf: Array) -> None:
         """Take a new PSF. The image carries over; the multipliers start at zero."""
-        self._data, self._done = (self._spectrum, floats(self._grid.otf(psf)), self._target), 0
+        self._data = self._spectrum, floats(self._grid.otf(psf)), self._target
+        self._done = 0
         self._prior.restart(self.image)
         if self._ground:
             self._ink_target = self.image.copy()
 
     def iterate(self, exponent: float, weight: float, count: int = 1) -> None:
         """Iterations under the prior `weight * sum(|gradient|^exponent)`."""
-        grid, shrinkage = self._grid, lp_shrinkage(exponent, weight / self._prior_penalty)
-        if grid.size > _SMALL:
+        grid = self._grid
+        shrinkage = lp_shrinkage(exponent, weight / self._prior_penalty)
+        if grid.plans is None or grid.size > _SMALL:
             for _ in range(count):
                 self._prior.advance(self.image, shrinkage, self._relaxation)  # lines 4, 6
                 self._solve()
             return
         heartbeat.pulse()
-        self.image, self._done = self.image.copy(), self._done + count
+        self.image = self.image.copy()
+        self._done += count
         _iterate(
-            self._done - count, self._done, self._fill_every, self.image.ravel(), grid.plans, grid.lattice, self._data,
-            self._filled, self._known, self._weights, self._prior.target.ravel(), self.edges.ravel(), shrinkage,
+            self._done - count,
+            self._done,
+            self._fill_every,
+            self.image.ravel(),
+            grid.plans,
+            grid.lattice,
+            self._data,
+            self._filled,
+            self._known,
+            self._weights,
+            self._prior.target.ravel(),
+            self.edges.ravel(),
+            shrinkage,
             self._ink_arguments(),
-        )  # fmt: skip
+        )
 
     def iterate_quadratic(self, weights: Array, count: int = 1) -> None:
         """Iterations under the prior `sum(weights * gradient^2) / 2`, with a weight for each pixel or difference."""
@@ -91,7 +123,9 @@ class ImageStep:
             self._solve()
 
     def _solve(self) -> None:
-        grid, count, pull = self._grid, self._spectrum.size // FLOATS, self._prior.pull()
+        grid = self._grid
+        count = self._spectrum.size // FLOATS
+        pull = self._prior.pull()
         if self._done % self._fill_every == 0:
             grid.run(admm.reflect, count, self._filled, *self._data, self._done == 0)
             values = grid.invert(self._filled.view(np.complex64).reshape(grid.halved))
@@ -101,7 +135,8 @@ class ImageStep:
             admm.split_ink(pull.ravel(), self.image.ravel(), *self._ink_arguments())
         solved = grid.transform(pull)
         grid.run(admm.solve_image, count, floats(solved), *self._data, self._filled, *self._weights)  # lines 3, 5, 7
-        self.image, self._done = grid.invert(solved), self._done + 1
+        self.image = grid.invert(solved)
+        self._done += 1
 
     def _ink_arguments(self) -> tuple[Array, Array, float, float, float, float]:
         level, side = (self._ground.level, self._ground.side) if self._ground else (0.0, 0.0)
@@ -110,11 +145,26 @@ class ImageStep:
 
 @compiled
 def _iterate(
-    start: int, stop: int, fill_every: int, image: Array, plans: Plans, lattice: Lattice, data: Any, filled: Array,
-    known: Any, weights: Any, target: Array, edges: Array, shrinkage: Shrinkage, ink: Any,
-) -> None:  # fmt: skip
-    """`ImageStep.iterate` with no Python between the kernels, whose lock would keep two searches apart."""
-    first, rows, solved, pull = np.intp(0), image.size // lattice.width, np.empty_like(filled), np.empty_like(image)
+    start: int,
+    stop: int,
+    fill_every: int,
+    image: Array,
+    plans: Plans,
+    lattice: Lattice,
+    data: Any,
+    filled: Array,
+    known: Any,
+    weights: Any,
+    target: Array,
+    edges: Array,
+    shrinkage: Shrinkage,
+    ink: Any,
+) -> None:
+    """`ImageStep.iterate` as one compiled loop. It never takes the GIL, so two searches can run at once."""
+    first = np.intp(0)
+    rows = image.size // lattice.width
+    solved = np.empty_like(filled)
+    pull = np.empty_like(image)
     spectrum, otf, aim = data
     for index in range(start, stop):
         kept = edges if index == stop - 1 else edges[:0]

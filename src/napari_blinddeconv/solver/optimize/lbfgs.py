@@ -17,18 +17,21 @@ def descend(
     objective: Objective, start: Array, precondition: Callable[[Array], Array]
 ) -> Iterator[tuple[Array, float]]:
     """Ever better points and their costs, until no step lowers the cost. `precondition` is near the inverse Hessian."""
-    point, (cost, slope) = start, objective(start)
+    point = start
+    cost, slope = objective(start)
     history: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
     scale = 1.0
     while True:
-        direction, shares = -slope, []
+        direction = -slope
+        shares = []
         for step, change, curvature in reversed(history):
             shares.append(dot(step, direction) / curvature)
             direction -= shares[-1] * change
         direction = precondition(direction) * scale
         for (step, change, curvature), share in zip(history, reversed(shares), strict=True):
             direction += (share - dot(change, direction) / curvature) * step
-        fall, length = dot(slope, direction), 1.0
+        fall = dot(slope, direction)
+        length = 1.0
         for _ in range(_HALVINGS):
             new_cost, new_slope = objective(point + direction)
             if new_cost < cost + 1e-4 * length * fall:
@@ -42,5 +45,6 @@ def descend(
             history.append((direction, change, curvature))
             # Along this step, the inverse Hessian was too large or too small by about this much.
             scale *= float(np.clip(-length * length * fall / curvature, 0.25, 4)) ** 0.5
-        point, cost, slope = point + direction, new_cost, new_slope
+        point = point + direction
+        cost, slope = new_cost, new_slope
         yield point, cost

@@ -29,7 +29,8 @@ def lp_shrinkage(exponent: float, weight: float) -> Shrinkage:
     """
     if exponent == 2:
         return 1 / (1 + 2 * weight), _NEGLIGIBLE, 0.0, 0.0, 0.0, 0.0
-    unit, (top, fall, *losses) = weight ** (1 / (2 - exponent)), _lp_curve(exponent)
+    unit = weight ** (1 / (2 - exponent))
+    top, fall, *losses = _lp_curve(exponent)
     return top, fall * unit, *(loss * unit**power for power, loss in enumerate(losses, 1))
 
 
@@ -40,15 +41,15 @@ def log_shrinkage(epsilon: float, weight: float) -> Callable[[Array], Array]:
     """
     unit = weight**0.5
     bound = (epsilon / unit) ** 2
-    shares = (_kept(lambda v: np.log(v * v + bound), lambda v: 2 * v / (v * v + bound))[0] / _LENGTHS).astype(
-        np.float32
-    )
+    kept, _ = _kept(lambda v: np.log(v * v + bound), lambda v: 2 * v / (v * v + bound))
+    shares = (kept / _LENGTHS).astype(np.float32)
     rises = np.diff(shares, append=shares[-1])
 
     def share(lengths: Array) -> Array:
         places = (lengths / np.float32(unit * _LENGTHS[0]) - 1).clip(0, len(shares) - 1)
         below = np.floor(places)
-        return np.asarray(shares.take(index := below.astype(np.intp)) + (places - below) * rises.take(index))
+        index = below.astype(np.intp)
+        return np.asarray(shares.take(index) + (places - below) * rises.take(index))
 
     return share
 
@@ -65,10 +66,11 @@ def _lp_curve(exponent: float) -> Shrinkage:
     """For a weight of 1. Beyond the ramp the polynomial is exact for an exponent of 1, and else within 2%."""
     if exponent == 1:
         return _STEEPEST, _STEEPEST, 1.0, 0.0, 0.0, 0.0
-    steepness = max(exponent, 1e-6)  # an exponent of 0 has no slope, by which the minimum at zero is found
+    steepness = max(exponent, 1e-6)  # `_kept` needs a slope to find the minimum at zero, even for an exponent of 0
     kept, fall = _kept(lambda v: np.where(v > 0, v**exponent, 0), lambda v: steepness * v ** (exponent - 1))
     beyond = (kept > 0) & (kept < _STEEPEST * _LENGTHS - fall - 1e-9)
-    t, lost = 1 / _LENGTHS[beyond], 1 - kept[beyond] / _LENGTHS[beyond]
+    t = 1 / _LENGTHS[beyond]
+    lost = 1 - kept[beyond] / _LENGTHS[beyond]
     powers = t[:, None] ** np.arange(1, _DEGREE + 1)
     return _STEEPEST, fall, *np.linalg.lstsq(powers * t[:, None], lost * t)[0].tolist()
 
@@ -83,7 +85,8 @@ def _kept(penalty: Callable[[Array], Array], slope: Callable[[Array], Array]) ->
     kept = np.where(penalty(high) + (high - length) ** 2 / 2 < penalty(low) + (low - length) ** 2 / 2, high, low)
     # A ramp through the middle of the jump, until it meets the map on either side.
     ramp = _STEEPEST * length
-    below, above = np.minimum.accumulate(kept - ramp), np.maximum.accumulate((kept - ramp)[::-1])[::-1]
+    below = np.minimum.accumulate(kept - ramp)
+    above = np.maximum.accumulate((kept - ramp)[::-1])[::-1]
     jump = int(np.diff(kept / length).argmax())
     middle = (kept[jump] + kept[jump + 1]) / 2 - _STEEPEST * length[jump + 1]
     return np.asarray(ramp + np.clip(middle, below, above)), -float(middle)

@@ -1,4 +1,8 @@
-"""The PSF for a known image, as a quadratic programme on the PSF's own small grid."""
+"""The PSF for a known image, as a quadratic programme on the PSF's own small grid.
+
+Each of the three steps is one compiled loop that calls the own FFT. With a back end that compiled loops cannot call,
+its counterpart in NumPy runs instead, whose name ends in `_plainly`.
+"""
 
 from functools import lru_cache
 
@@ -9,8 +13,9 @@ from napari_blinddeconv.solver.compiled.compiling import compiled, inlined
 from napari_blinddeconv.solver.compiled.fourier import Plans, forward, inverse, size_of
 from napari_blinddeconv.solver.compiled.simplex import project
 from napari_blinddeconv.solver.model.operator import MaskedBlur
-from napari_blinddeconv.solver.numerics import heartbeat
+from napari_blinddeconv.solver.numerics import heartbeat, transforms
 from napari_blinddeconv.solver.numerics.grid import Grid
+from napari_blinddeconv.solver.numerics.spectra import power_of, squared
 
 _STEPS = 20
 _ANY_SUM = 1e30
@@ -26,14 +31,18 @@ def normal_spectra(
     `psf`, so repeated fits reach its minimum. `damping` adds to the edges' power spectrum, and each frequency is
     weighted by `1 / (1 + |otf|^2 / whitening)`.
     """
-    grid, axes = blur.grid, len(edges)
-    power, cross = np.full(grid.halved, damping, np.float32), np.zeros(grid.halved, np.complex64)
-    given, observed = np.asarray(edges, np.float32).reshape(axes, -1), blur.observed_gradient.reshape(axes, -1)
-    seen = blur.seen_gradient.reshape(axes, -1)
     heartbeat.pulse()
-    misfit = _spectra(
-        power.ravel(), cross.ravel(), given, observed, seen, grid.otf(psf).ravel(), 1 / whitening, grid.plans
-    )
+    grid = blur.grid
+    if grid.plans is None:
+        return _spectra_plainly(blur, edges, psf, damping, whitening)
+    power = np.full(grid.halved, damping, np.float32)
+    cross = np.zeros(grid.halved, np.complex64)
+    by_axis = len(edges), -1
+    given = np.asarray(edges, np.float32).reshape(by_axis)
+    observed = blur.observed_gradient.reshape(by_axis)
+    seen = blur.seen_gradient.reshape(by_axis)
+    otf = grid.otf(psf).ravel()
+    misfit = _spectra(power.ravel(), cross.ravel(), given, observed, seen, otf, 1 / whitening, grid.plans)
     return power, cross, misfit / grid.size
 
 
@@ -41,17 +50,28 @@ class PsfFit:
     """The cost `psf' A psf / 2 - b' psf`, from the spectra of the correlations that make up A and b.
 
     Both are divided by the diagonal of A, so weights mean the same at every size and contrast.
+    `cross` may be overwritten.
     """
 
     def __init__(self, grid: Grid, power: Array, cross: Spectrum, support: Shape) -> None:
-        self._grid = _own_grid(support)
-        self._power, self._target = np.empty(self._grid.halved, np.float32), np.empty(support, np.float32)
+        self._grid = _own_grid(support, transforms.chosen())
         lags = tuple(2 * n - 1 for n in support)
+        if grid.plans is None or self._grid.plans is None:
+            self._power, self._target = _reduce_plainly(grid, self._grid, power, cross, support)
+            return
+        self._power = np.empty(self._grid.halved, np.float32)
+        self._target = np.empty(support, np.float32)
         _reduce(
-            self._power.ravel(), self._target.ravel(), floats(power.astype(np.complex64)),
-            floats(np.asarray(cross, np.complex64)), grid.plans, self._grid.plans, grid.places(lags),
-            self._grid.places(lags), grid.places(support),
-        )  # fmt: skip
+            self._power.ravel(),
+            self._target.ravel(),
+            floats(power.astype(np.complex64)),
+            floats(np.asarray(cross, np.complex64)),
+            grid.plans,
+            self._grid.plans,
+            grid.places(lags),
+            self._grid.places(lags),
+            grid.places(support),
+        )
 
     @classmethod
     def to_gradient(cls, blur: MaskedBlur, edges: Array, psf: Array, variance: Array | float = 0.0) -> "PsfFit":
@@ -61,7 +81,8 @@ class PsfFit:
         is then the expected one.
         """
         uncertainty = np.count_nonzero(blur.seen_gradient) / len(edges) * np.asarray(variance)
-        return cls(blur.grid, *normal_spectra(blur, edges, psf, uncertainty)[:2], psf.shape)
+        power, cross, _ = normal_spectra(blur, edges, psf, uncertainty)
+        return cls(blur.grid, power, cross, psf.shape)
 
     def solve(self, start: Array, sparsity: Array | float = 0.0, most: float = _ANY_SUM, steps: int = _STEPS) -> Array:
         """A PSF with no negative values, an L1 weight of `sparsity` and a sum of at most `most`."""
@@ -72,25 +93,78 @@ class PsfFit:
         return self._solved(start, self._target, 1.0, True, _STEPS)
 
     def _solved(self, start: Array, target: Array, total: float, exactly: bool, steps: int) -> Array:
-        psf, grid = np.array(start, np.float32, order="C"), self._grid
-        arrays = psf.ravel(), np.ravel(target).astype(np.float32), self._power.ravel(), grid.places(psf.shape)
-        _descend(*arrays, grid.plans, float(total), exactly, steps)
+        grid = self._grid
+        psf = np.array(start, np.float32, order="C")
+        target = np.ravel(target).astype(np.float32)
+        if grid.plans is None:
+            return _descend_plainly(grid, psf, target.reshape(psf.shape), self._power, float(total), exactly, steps)
+        places = grid.places(psf.shape)
+        _descend(psf.ravel(), target, self._power.ravel(), places, grid.plans, float(total), exactly, steps)
         return psf
 
 
 @lru_cache(64)
-def _own_grid(support: Shape) -> Grid:
-    """One with room for all lags."""
+def _own_grid(support: Shape, back_end: str) -> Grid:
+    """One with room for all lags. A grid keeps its FFT, so the `back_end` is part of the cache's key."""
     return Grid([2 * n - 1 for n in support], (1.0,) * len(support))
+
+
+def _spectra_plainly(
+    blur: MaskedBlur, edges: Array, psf: Array, damping: Array, whitening: float
+) -> tuple[Array, Spectrum, float]:
+    grid = blur.grid
+    otf = grid.otf(psf)
+    weights = 1 / (1 + squared(otf) / np.float32(whitening))
+    spectra = grid.transform(edges)
+    predicted = grid.invert(spectra * otf)
+    filled = grid.transform(np.where(blur.seen_gradient, blur.observed_gradient, predicted))
+    edge_power = weights * power_of(spectra)
+    power = weights * np.asarray(damping, np.float32) + edge_power
+    cross = weights * (spectra.conj() * filled).sum(0)
+    misfit = (weights * power_of(filled - spectra * otf)).sum() / (edge_power.sum() + 1e-9 * otf.size)
+    return power, cross, float(misfit) / grid.size
+
+
+def _reduce_plainly(grid: Grid, own_grid: Grid, power: Array, cross: Spectrum, support: Shape) -> tuple[Array, Array]:
+    correlation = grid.correlation(power, support)
+    at_zero_lag = float(correlation[tuple(n - 1 for n in support)])
+    scale = np.float32(1 / max(at_zero_lag, 1e-20))
+    own_power = own_grid.transform(own_grid.place(scale * correlation)).real
+    return own_power, scale * grid.cut(grid.invert(cross), support)
+
+
+def _descend_plainly(
+    grid: Grid, psf: Array, target: Array, power: Array, total: float, exactly: bool, steps: int
+) -> Array:
+    ahead = psf
+    step = np.float32(1 / max(power.max(), 1))
+    for index in range(steps):
+        product = grid.cut(grid.invert(grid.transform(grid.place(ahead)) * power), psf.shape)
+        moved = np.ascontiguousarray(ahead - step * (product - target))
+        project(moved.ravel(), total, exactly)
+        ahead = moved + np.float32(index / (index + 3)) * (moved - psf)
+        psf = moved
+    return psf
 
 
 @compiled
 def _spectra(
-    power: Array, cross: Spectrum, edges: Array, observed: Array, seen: Mask, otf: Spectrum, steepness: float,
+    power: Array,
+    cross: Spectrum,
+    edges: Array,
+    observed: Array,
+    seen: Mask,
+    otf: Spectrum,
+    steepness: float,
     plans: Plans,
-) -> float:  # fmt: skip
-    spectrum, filled, values = np.empty_like(otf), np.empty_like(otf), np.empty(edges.shape[1], np.float32)
-    weights, misfit, energy = np.empty_like(power), np.float32(0), np.float32(0)
+) -> float:
+    """Complete `power` and `cross`, and return the misfit over the edges' power."""
+    spectrum = np.empty_like(otf)
+    filled = np.empty_like(otf)
+    values = np.empty(edges.shape[1], np.float32)
+    weights = np.empty_like(power)
+    misfit = np.float32(0)
+    energy = np.float32(0)
     for i in range(otf.size):
         weights[i] = np.float32(1) / (np.float32(1) + np.float32(steepness) * _squared(otf[i]))
         power[i] *= weights[i]
@@ -107,19 +181,29 @@ def _spectra(
             own = weights[i] * _squared(spectrum[i])
             power[i] += own
             cross[i] += weights[i] * (spectrum[i].conjugate() * filled[i])
-            misfit, energy = misfit + weights[i] * _squared(filled[i] - spectrum[i] * otf[i]), energy + own
+            misfit += weights[i] * _squared(filled[i] - spectrum[i] * otf[i])
+            energy += own
     return float(misfit / (energy + 1e-9 * otf.size))
 
 
 @compiled
 def _reduce(
-    own_power: Array, target: Array, power: Array, cross: Array, plans: Plans, own_plans: Plans, lags: Array,
-    own_lags: Array, places: Array,
-) -> None:  # fmt: skip
+    own_power: Array,
+    target: Array,
+    power: Array,
+    cross: Array,
+    plans: Plans,
+    own_plans: Plans,
+    lags: Array,
+    own_lags: Array,
+    places: Array,
+) -> None:
     """From the image's grid to the PSF's. It overwrites `power` and `cross`."""
-    values, own = np.empty(size_of(plans), np.float32), np.zeros(size_of(own_plans), np.float32)
+    values = np.empty(size_of(plans), np.float32)
+    own = np.zeros(size_of(own_plans), np.float32)
     inverse(power, values, plans)
-    scale, spectrum = np.float32(1 / max(values[0], 1e-20)), np.empty(2 * own_power.size, np.float32)
+    scale = np.float32(1 / max(values[0], 1e-20))
+    spectrum = np.empty(2 * own_power.size, np.float32)
     for i in range(lags.size):
         own[own_lags[i]] = scale * values[lags[i]]
     forward(own, spectrum, own_plans)
@@ -137,13 +221,21 @@ def _squared(value: complex) -> float:
 
 @compiled
 def _descend(
-    psf: Array, target: Array, power: Array, places: Array, plans: Plans, total: float, exactly: bool,
+    psf: Array,
+    target: Array,
+    power: Array,
+    places: Array,
+    plans: Plans,
+    total: float,
+    exactly: bool,
     steps: int,
-) -> None:  # fmt: skip
+) -> None:
     """Accelerated proximal gradient steps, on flat arrays. The PSF's pixels lie at `places` in the grid."""
-    padded, spectrum = np.zeros(size_of(plans), np.float32), np.empty(2 * power.size, np.float32)
+    padded = np.zeros(size_of(plans), np.float32)
+    spectrum = np.empty(2 * power.size, np.float32)
     product = np.empty_like(padded)
-    ahead, step = psf.copy(), np.float32(1 / max(power.max(), 1))
+    ahead = psf.copy()
+    step = np.float32(1 / max(power.max(), 1))
     for index in range(steps):
         for i in range(psf.size):
             padded[places[i]] = ahead[i]

@@ -20,7 +20,8 @@ def update_psf(blur: MaskedBlur, edges: Array, psf: Array, sparsity: float, most
     The PSF stays non-negative and inside its support, and sums to at most `most`; it is not normalised.
     The splittings are `w = psf * edges` and `v = psf`.
     """
-    grid, energy = blur.grid, float(np.square(edges).sum())
+    grid = blur.grid
+    energy = float(np.square(edges).sum())
     if energy < 1e-6:
         return psf
     threshold = sparsity / (_DATA_PENALTY * _PRIOR_PENALTY)

@@ -47,12 +47,18 @@ def coarse_to_fine(
     With a `guess` it starts from that, on a level fine enough to show it.
     """
     count = max(0, math.ceil(math.log(max(support) / _COARSEST_SUPPORT, step)))
-    count = count if guess is None else min(count, math.floor(-math.log(_GUESS_SCALE, step)))
+    if guess is not None:
+        count = min(count, math.floor(-math.log(_GUESS_SCALE, step)))
     # An axis along which the PSF is already that small is not shrunk further.
     limits = [min(1.0, _COARSEST_SUPPORT / step / side) for side in support]
     zooms = [tuple(max(step**-index, limit) for limit in limits) for index in range(count, -1, -1)]
     work = np.cumsum([0, *(math.prod(zoom) for zoom in zooms)])
-    psf, previous = (psfs.identity((1,) * len(support)), zooms[0]) if guess is None else (guess, (1.0,) * len(support))
+    if guess is None:
+        psf = psfs.identity((1,) * len(support))
+        previous = zooms[0]
+    else:
+        psf = guess
+        previous = (1.0,) * len(support)
     for zoom, before, after in zip(zooms, work[:-1] / work[-1], work[1:] / work[-1], strict=True):
         shape = [(math.ceil(side * z) | 1) + 2 * min(_SLACK, side // 4) for side, z in zip(support, zoom, strict=True)]
         growth = [new / old for new, old in zip(zoom, previous, strict=True)]

@@ -16,8 +16,11 @@ class DataSplitting:
     """`w = prediction`, under the term `|M w - observed|^2 / 2`. The multiplier starts at zero."""
 
     def __init__(self, grid: Grid, observed: Array, seen: Mask, clipped: Mask | None, penalty: float) -> None:
-        self._grid, self._pull = grid, 1 / (1 + penalty)
-        self._data = [a.reshape(-1) for a in (observed, seen, np.zeros_like(seen) if clipped is None else clipped)]
+        self._grid = grid
+        self._pull = 1 / (1 + penalty)
+        if clipped is None:
+            clipped = np.zeros_like(seen)
+        self._data = [array.reshape(-1) for array in (observed, seen, clipped)]
         self._target = np.empty_like(observed)
         self._fresh = True
 
@@ -42,7 +45,8 @@ class GradientSplitting:
         self._grid.gradient(image, self.target)
 
     def advance(self, image: Array, shrinkage: Shrinkage, relaxation: float = 1.0) -> None:
-        grid, fields = self._grid, (self.target.ravel(), self.edges.ravel())
+        grid = self._grid
+        fields = self.target.ravel(), self.edges.ravel()
         grid.run(admm.split_gradient, grid.rows, image.ravel(), *fields, grid.lattice, shrinkage, float(relaxation))
 
     def advance_quadratic(self, image: Array, weights: Array) -> None:

@@ -1,0 +1,158 @@
+"""The FFT behind every `Grid`, and its two back ends. The environment variable BLINDDECONV_FFT chooses one.
+
+`own`, the default, is the one in `compiled/fourier.py`. `scipy` is slower, and serves to check it. Both store a
+spectrum alike: the half-spectrum, with each row filled up to a whole number of vectors by the frequencies that follow.
+"""
+
+import logging
+import math
+import os
+from collections.abc import Callable
+from functools import cache
+from typing import Protocol, cast
+
+import numpy as np
+from scipy import fft
+
+from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum, flat
+from napari_blinddeconv.solver.compiled import butterflies, fourier, real_rows
+from napari_blinddeconv.solver.compiled.emitting import FLOATS
+from napari_blinddeconv.solver.numerics import cores, heartbeat
+
+VARIABLE = "BLINDDECONV_FFT"
+
+Filter = Callable[[Array, Array], None]  # fills the second array from the first
+
+
+class Fft(Protocol):
+    """Real transforms in float32 over the last axes, for one shape. Leading axes are a batch."""
+
+    @property
+    def plans(self) -> fourier.Plans | None:
+        """What a compiled loop needs to transform by itself, or None if it cannot with this back end."""
+
+    def transform(self, values: Array) -> Spectrum: ...
+
+    def invert(self, spectra: Spectrum) -> Array:
+        """The inverse of `transform`. It may overwrite `spectra`."""
+
+    def filter(self, spectrum: Spectrum) -> Filter:
+        """`invert(transform(values) * spectrum)`, prepared for repeated use."""
+
+
+def spectrum_shape(shape: Shape) -> Shape:
+    return (*shape[:-1], real_rows.width_for(shape[-1]))
+
+
+class OwnFft:
+    def __init__(self, shape: Shape) -> None:
+        self._shape = shape
+        self._size = math.prod(shape)
+        self._halved = spectrum_shape(shape)
+        self._spectrum_floats = 2 * math.prod(self._halved)
+        self.plans = cast("fourier.Plans", tuple(butterflies.plan_for(n) for n in (1, *shape)[-3:]))
+
+    def transform(self, values: Array) -> Spectrum:
+        spectra = np.empty((*values.shape[:-1], self._halved[-1]), np.complex64)
+        for given, floats in zip(self._each(values), self._floats(spectra), strict=True):
+            if cores.threads_for(self._size) == 1:
+                fourier.forward(given, floats, self.plans)
+            else:
+                self._within(fourier.slabs_forward, given, floats)
+                self._across(floats, floats[:0])
+        return spectra
+
+    def invert(self, spectra: Spectrum) -> Array:
+        values = np.empty((*spectra.shape[:-1], self._shape[-1]), np.float32)
+        for floats, out in zip(self._floats(spectra), self._each(values), strict=True):
+            if cores.threads_for(self._size) == 1:
+                fourier.inverse(floats, out, self.plans)
+            else:
+                self._across(floats, floats[:0])
+                self._within(fourier.slabs_inverse, floats, out)
+        return values
+
+    def filter(self, spectrum: Spectrum) -> Filter:
+        is_one_plane = len(self._shape) == 3 and self._shape[0] == 1
+        line_length = self._shape[1] if is_one_plane else self._shape[0]
+        by_line = self._floats(spectrum).reshape(line_length, -1, FLOATS).swapaxes(0, 1).ravel()
+
+        def apply(values: Array, out: Array) -> None:
+            floats = np.empty_like(by_line)
+            self._within(fourier.slabs_forward, values.ravel(), floats)
+            self._across(floats, by_line)
+            self._within(fourier.slabs_inverse, floats, out.ravel())
+
+        return apply
+
+    def _each(self, values: Array) -> Array:
+        return flat(values, np.float32).reshape(-1, self._size)
+
+    def _floats(self, spectra: Spectrum) -> Array:
+        return flat(spectra, np.complex64).view(np.float32).reshape(-1, self._spectrum_floats)
+
+    def _within(self, loop: Callable[..., None], source: Array, target: Array) -> None:
+        cores.run(loop, fourier.slabs_in(self.plans), self._size, source, target, self.plans)
+
+    def _across(self, floats: Array, factors: Array) -> None:
+        cores.run(fourier.across, fourier.lines_in(floats, self.plans), self._size, floats, self.plans, factors)
+
+
+class ScipyFft:
+    plans = None
+
+    def __init__(self, shape: Shape) -> None:
+        self._shape = shape
+        self._size = math.prod(shape)
+        self._axes = tuple(range(-len(shape), 0))
+        self._columns = shape[-1] // 2 + 1
+        # A real array's spectrum at a frequency is the conjugate of that at the opposite one.
+        filling = np.arange(self._columns, spectrum_shape(shape)[-1])
+        self._opposite = np.ix_(*(-np.arange(n) for n in shape[:-1]), shape[-1] - filling)
+
+    def transform(self, values: Array) -> Spectrum:
+        heartbeat.pulse()
+        half = fft.rfftn(np.asarray(values, np.float32), axes=self._axes, workers=cores.threads_for(self._size))
+        return np.ascontiguousarray(np.concatenate([half, half[..., *self._opposite].conj()], axis=-1))
+
+    def invert(self, spectra: Spectrum) -> Array:
+        heartbeat.pulse()
+        half = np.asarray(spectra[..., : self._columns], np.complex64)
+        return np.ascontiguousarray(fft.irfftn(half, self._shape, self._axes, workers=cores.threads_for(self._size)))
+
+    def filter(self, spectrum: Spectrum) -> Filter:
+        factors = np.array(spectrum, np.complex64)
+
+        def apply(values: Array, out: Array) -> None:
+            filtered = self.invert(self.transform(values.reshape(self._shape)) * factors)
+            out[...] = filtered.reshape(out.shape)
+
+        return apply
+
+
+BACK_ENDS: dict[str, Callable[[Shape], Fft]] = {"own": OwnFft, "scipy": ScipyFft}
+
+
+def chosen() -> str:
+    """The name of the back end that runs."""
+    given = os.environ.get(VARIABLE, "")
+    name = given.strip().lower() or "own"
+    if name not in BACK_ENDS:
+        raise InputError(f"{VARIABLE} is {given!r}, which names no FFT. Set it to own or scipy, or unset it.")
+    return name
+
+
+def described(name: str) -> str:
+    return f"FFT: {name} ({VARIABLE} chooses {' or '.join(BACK_ENDS)})"
+
+
+def fft_for(shape: Shape) -> Fft:
+    name = chosen()
+    _log_once(name)
+    return BACK_ENDS[name](shape)
+
+
+@cache
+def _log_once(name: str) -> None:
+    logging.getLogger(__name__).info(described(name))
