@@ -66,23 +66,29 @@ def score_box_widths(
     `noise` is the deviation of the noise that is added, in the image's units. The priors are fitted to
     the differences of the sharp signals.
     """
-    values, tried = inputs.grey("The image", image, (2,)), inputs.wholes("widths", widths)
+    values = inputs.grey("The image", image, (2,))
+    tried = inputs.wholes("widths", widths)
     if max(inputs.whole("width", width), *tried) >= _LENGTH or len(values) < _LENGTH:
         raise InputError(f"Signals are {_LENGTH} pixels long. Use narrower boxes, and an image at least that tall.")
-    rng, noise = np.random.default_rng(seed), inputs.positive("noise", noise)
+    rng = np.random.default_rng(seed)
+    noise = inputs.positive("noise", noise)
     columns = np.lib.stride_tricks.sliding_window_view(values, _LENGTH, axis=0)
-    sharp, others = (
-        columns[tuple(rng.integers(0, n, size) for n in columns.shape[:2])]
-        for size in (inputs.whole("count", count), _HISTOGRAM_SIGNALS)
-    )
+
+    def random_signals(size: int) -> Array:
+        return np.asarray(columns[tuple(rng.integers(0, n, size) for n in columns.shape[:2])])
+
+    sharp = random_signals(inputs.whole("count", count))
+    others = random_signals(_HISTOGRAM_SIGNALS)
     slopes = np.diff(sharp)
     if not slopes.any():
         raise InputError("The image is flat along its columns. Use a photograph.")
     blurred = sharp @ _box(width).T + rng.normal(0, noise, sharp.shape)
 
     # The unknowns are a signal's differences. Its mean says nothing, and is projected out.
-    basis, summing = linalg.null_space(np.ones((1, _LENGTH))), np.tri(_LENGTH, _LENGTH - 1, -1)
-    observed, sparse = blurred @ basis, Mixture.fitted(slopes, _GAUSSIANS)
+    basis = linalg.null_space(np.ones((1, _LENGTH)))
+    summing = np.tri(_LENGTH, _LENGTH - 1, -1)
+    observed = blurred @ basis
+    sparse = Mixture.fitted(slopes, _GAUSSIANS)
     gaussian = Mixture(np.ones(1), np.square(slopes).mean(keepdims=True)[0])
     weight = np.full(slopes.shape, 1 / (_EXPONENT * np.mean(np.abs(slopes) ** _EXPONENT)))
     found = []
@@ -91,7 +97,7 @@ def score_box_widths(
         plain, mode = _joint_map(model, observed, noise, weight)
         edges = np.abs(mode) > np.quantile(np.abs(mode), 1 - _EDGE_SHARE)
         expected = others @ _box(side).T + rng.normal(0, noise, others.shape)
-        found.append({
+        scores = {
             "joint-map": plain,
             "reweighted-map": _joint_map(model, observed, noise, np.where(edges, _EDGE_RELIEF, 1) * weight)[0],
             "zero-sheet": _power_at_zeros(blurred, side),
@@ -100,7 +106,8 @@ def score_box_widths(
             "laplace": sparse.laplace(model, observed, noise),
             "variational": sparse.variational(model, observed, noise),
             "independent": _cross_entropy(np.diff(blurred), np.diff(expected)),
-        })  # fmt: skip
+        }
+        found.append(scores)
     return WidthScores(widths=tried, scores={name: np.stack([row[name] for row in found], 1) for name in found[0]})
 
 
@@ -110,7 +117,8 @@ def _box(width: int) -> Array:
 
 def _joint_map(model: Array, observed: Array, noise: float, weights: Array) -> tuple[Array, Array]:
     """Equation 6 at its minimum over the differences, and that minimiser."""
-    normal, pull = model.T @ model / noise**2, observed @ model / noise**2
+    normal = model.T @ model / noise**2
+    pull = observed @ model / noise**2
     precision = np.ones(pull.shape)
     for _ in range(_REWEIGHTINGS):
         mode = np.linalg.solve(normal + precision[:, None] * np.eye(len(normal)), pull[..., None])[..., 0]

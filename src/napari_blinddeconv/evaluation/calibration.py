@@ -61,7 +61,8 @@ def calibrate_tiles(
     scene, observed, seen, support = _checked(sharp, blurred, psf_size, exclude)
     counts = inputs.wholes("tiles", tiles, scene.ndim)
     whole = _required(_fit(scene, observed, seen, support))
-    found, similarity = np.full((*counts, *support), np.nan, np.float32), np.full(counts, np.nan)
+    found = np.full((*counts, *support), np.nan, np.float32)
+    similarity = np.full(counts, np.nan)
     spans = (np.linspace(0, n, count + 1).astype(int) for n, count in zip(scene.shape, counts, strict=True))
     for index, bounds in zip(np.ndindex(counts), itertools.product(*map(itertools.pairwise, spans)), strict=True):
         inside = np.zeros_like(seen)
@@ -69,7 +70,8 @@ def calibrate_tiles(
         view = tuple(slice(max(a - k // 2, 0), b + k // 2) for (a, b), k in zip(bounds, support, strict=True))
         psf = _fit(scene[view], observed[view], (seen & inside)[view], support)
         if psf is not None:
-            found[index], similarity[index] = psf, psf_similarity(psf, whole)
+            found[index] = psf
+            similarity[index] = psf_similarity(psf, whole)
     return TilePsfs(psfs=found, whole=whole, similarity=similarity)
 
 
@@ -85,19 +87,22 @@ def _checked(sharp: object, blurred: object, psf_size: object, exclude: object) 
 
 
 def _fit(scene: Array, observed: Array, seen: Mask, support: Shape) -> Array | None:
-    if np.count_nonzero(seen) < _LEAST_SAMPLES * np.prod(support) or not (
-        np.ptp(scene[seen]) and np.ptp(observed[seen])
-    ):
+    if np.count_nonzero(seen) < _LEAST_SAMPLES * np.prod(support):
         return None
-    sharp, blur = (
-        MaskedBlur(Observation(values, known, np.zeros_like(known), (1.0,) * len(support)).standardised()[0], support)
-        for values, known in ((scene, np.isfinite(scene)), (observed, seen))
-    )
+    if np.ptp(scene[seen]) == 0 or np.ptp(observed[seen]) == 0:
+        return None
+    sharp = _on_grid(scene, np.isfinite(scene), support)
+    blur = _on_grid(observed, seen, support)
     edges = sharp.observed_gradient * ndimage.maximum_filter(blur.seen, support)
     psf = np.zeros(support, np.float32)
     for _ in range(_ROUNDS):
         psf = PsfFit.to_gradient(blur, edges, psf).solve(psf, steps=_STEPS)
     return psfs.normalised(psf) if psf.any() else None
+
+
+def _on_grid(values: Array, known: Mask, support: Shape) -> MaskedBlur:
+    view = Observation(values, known, np.zeros_like(known), (1.0,) * len(support))
+    return MaskedBlur(view.standardised()[0], support)
 
 
 def _required(psf: Array | None) -> Array:

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 def cumulative_histogram(ratios: ArrayLike, thresholds: ArrayLike = (1.5, 2, 2.5, 3, 3.5, 4)) -> Array:
     """For each threshold, the share of the ratios that are under it."""
-    values, limits = inputs.grey("ratios", ratios, (1,), finite=False), inputs.grey("thresholds", thresholds, (1,))
+    values = inputs.grey("ratios", ratios, (1,), finite=False)
+    limits = inputs.grey("thresholds", thresholds, (1,))
     return np.asarray((values < limits[:, None]).mean(1))
 
 

@@ -46,8 +46,10 @@ def whole(name: str, value: Any, least: int = 1) -> int:
 
 def wholes(name: str, values: Any, count: int | None = None) -> tuple[int, ...]:
     """Whole numbers from 1 up. With `count`, there are that many, and a single one stands for all."""
-    found = tuple(whole(name, value) for value in (values if isinstance(values, Iterable) else [values] * (count or 1)))
-    if not found or len(found) != (count or len(found)):
+    if not isinstance(values, Iterable):
+        values = [values] * (count or 1)
+    found = tuple(whole(name, value) for value in values)
+    if not found or (count and len(found) != count):
         raise InputError(f"{name} has {len(found)} values. Give {count or 'one or more'}.")
     return found
 

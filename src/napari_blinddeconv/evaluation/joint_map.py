@@ -24,7 +24,8 @@ def sharp_window_share(
 
     The prior is `sum(|difference|^exponent)`, and `blur` the deviation of a Gaussian in pixels (figure 2).
     """
-    sharp, sides = inputs.grey("The image", image, (2,)), inputs.wholes("windows", windows)
+    sharp = inputs.grey("The image", image, (2,))
+    sides = inputs.wholes("windows", windows)
     if max(sides) >= min(sharp.shape):
         raise InputError(f"A window of {max(sides)} pixels does not fit the image's {sharp.shape}. Use smaller ones.")
     power = inputs.positive("exponent", exponent)
@@ -47,7 +48,8 @@ def joint_map_scores(
     values = inputs.grey("The blurred image", blurred, (2,))
     everywhere = np.ones(values.shape, bool)
     view = Observation(values, everywhere, ~everywhere, (1.0, 1.0)).standardised()[0]
-    sides, factors = inputs.wholes("widths", widths), [inputs.positive("weights", weight) for weight in weights]
+    sides = inputs.wholes("widths", widths)
+    factors = [inputs.positive("weights", weight) for weight in weights]
     if not 0 < inputs.positive("exponent", exponent) <= 1:
         raise InputError(f"exponent must be at most 1, not {exponent!r}.")
     blur = MaskedBlur(view, (1, max(sides) | 1))

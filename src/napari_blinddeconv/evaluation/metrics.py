@@ -63,7 +63,8 @@ def _aligned(given: ArrayLike, reference: ArrayLike, border: int, reach: int) ->
 def _moved(image: Array, region: tuple[slice, ...], shift: Array) -> Array:
     """`image[region]` moved by a fractional `shift`, linearly interpolated."""
     for axis, (span, move) in enumerate(zip(region, shift, strict=True)):
-        whole, part, lead = math.floor(move), move % 1, (slice(None),) * axis
+        whole, part = math.floor(move), move % 1
+        lead = (slice(None),) * axis
         low, high = (image[(*lead, slice(span.start + whole + i, span.stop + whole + i))] for i in (0, 1))
         image = (1 - part) * low + part * high
     return image

@@ -51,7 +51,8 @@ class Mixture:
         return self._around_gaussian(model, observed, noise, variational=True)
 
     def _around_gaussian(self, model: Array, observed: Array, noise: float, variational: bool) -> Array:
-        normal, pull = model.T @ model / noise**2, observed @ model / noise**2
+        normal = model.T @ model / noise**2
+        pull = observed @ model / noise**2
         precision = np.full(pull.shape, 1 / (self.shares @ self.variances))
         for _ in range(_ITERATIONS):
             covariance = np.linalg.inv(normal + precision[:, None] * np.eye(len(normal)))

@@ -45,7 +45,8 @@ def oracle_fixed_points(constant: float) -> tuple[float, ...]:
 
 def oracle_residual(spectrum: ArrayLike, constant: float, rounds: int) -> Array:
     """The spectrum of the blur that is left after `rounds`, from the PSF's own (equation 14)."""
-    residual, constant = np.asarray(spectrum), inputs.positive("constant", constant)
+    residual = np.asarray(spectrum)
+    constant = inputs.positive("constant", constant)
     for _ in range(inputs.whole("rounds", rounds)):
         residual = (residual * inverse_filter(residual, constant)).real
     return residual
@@ -56,18 +57,22 @@ def oracle_errors(
 ) -> OracleErrors:
     """Blur `sharp` cyclically, add noise of the deviation `noise`, and follow the error from round to round."""
     truth = inputs.grey("The sharp image", sharp)
-    kernel, constant = inputs.kernel("The PSF", psf, (truth.ndim,)), inputs.positive("constant", constant)
+    kernel = inputs.kernel("The PSF", psf, (truth.ndim,))
+    constant = inputs.positive("constant", constant)
     placed = np.zeros(truth.shape)
-    np.add.at(
-        placed, np.ix_(*((np.arange(k) - k // 2) % n for k, n in zip(kernel.shape, truth.shape, strict=True))), kernel
-    )
-    residual, signal = fft.fftn(placed), fft.fftn(truth, norm="ortho")
+    wrapped = [(np.arange(k) - k // 2) % n for k, n in zip(kernel.shape, truth.shape, strict=True)]
+    np.add.at(placed, np.ix_(*wrapped), kernel)
+    residual = fft.fftn(placed)
+    signal = fft.fftn(truth, norm="ortho")
     grain = np.random.default_rng(seed).normal(0, inputs.positive("noise", noise), truth.shape)
-    observed, noise_power = residual * signal + fft.fftn(grain, norm="ortho"), noise**2
+    observed = residual * signal + fft.fftn(grain, norm="ortho")
+    noise_power = noise**2
     predicted, measured = [], []
     for _ in range(inputs.whole("rounds", rounds)):
         gain = inverse_filter(residual, constant)
-        residual, observed, noise_power = residual * gain, observed * gain, noise_power * np.abs(gain) ** 2
+        residual = residual * gain
+        observed = observed * gain
+        noise_power = noise_power * np.abs(gain) ** 2
         predicted.append(np.mean(np.abs(signal * (1 - residual)) ** 2 + noise_power))
         measured.append(np.mean(np.square(fft.ifftn(observed, norm="ortho").real - truth)))
     return OracleErrors(predicted=np.array(predicted), measured=np.array(measured))

@@ -41,7 +41,9 @@ def relative_error_ratio(
 ) -> float:
     """PROBE's relative ratio: a method's own `image` against its own `restore(blurred, true_psf)`."""
     error, best = aligned_ssd(image, truth), aligned_ssd(restore(blurred, true_psf), truth)
-    return error / best if best else math.inf if error else 1.0
+    if best == 0:
+        return math.inf if error else 1.0
+    return error / best
 
 
 def reference_restoration(blurred: ArrayLike, psf: ArrayLike, *, weight: float = 0.0068) -> Array:
@@ -53,9 +55,8 @@ def reference_restoration(blurred: ArrayLike, psf: ArrayLike, *, weight: float =
     observed = inputs.grey("The blurred image", blurred, (2,)).astype(np.float32)
     kernel = inputs.kernel("The PSF", psf, (2,)).astype(np.float32)
     centre = psfs.centre_of_mass(kernel)
-    kernel = psfs.resized(
-        kernel, [2 * max(c, n - 1 - c) + 1 for c, n in zip(centre, kernel.shape, strict=True)], centre
-    )
+    centred_shape = [2 * max(c, n - 1 - c) + 1 for c, n in zip(centre, kernel.shape, strict=True)]
+    kernel = psfs.resized(kernel, centred_shape, centre)
     weight = inputs.positive("weight", weight)
     start = np.pad(observed, [(n // 2, n // 2) for n in kernel.shape], mode="edge")
     grid = [fft.next_fast_len(n, real=True) for n in start.shape]
@@ -75,7 +76,8 @@ def reference_restoration(blurred: ArrayLike, psf: ArrayLike, *, weight: float =
         return out.ravel()
 
     weights: list[Array | float] = [1.0, 1.0, 0.0, 0.0, 0.0]
-    system, rhs = linalg.LinearOperator((start.size,) * 2, normal, dtype=np.float32), adjoint(observed).ravel()
+    system = linalg.LinearOperator((start.size,) * 2, normal, dtype=np.float32)
+    rhs = adjoint(observed).ravel()
     for _ in range(_ROUNDS):
         image = linalg.cg(system, rhs, start.ravel(), rtol=1e-12, maxiter=_STEPS)[0].reshape(start.shape)
         weights = [0.1 * share * np.abs(_difference(image, axes)).clip(0.01) ** -1.2 for axes, share in _DERIVATIVES]

@@ -6,6 +6,7 @@ whose width follows from how much the frames differ (von der Lühe's spectral ra
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -21,7 +22,7 @@ from napari_blinddeconv.solver.optimize.lbfgs import descend
 _ROUNDS = 4
 _ITERATIONS = 20
 _FILLS = 3
-# The power of each frequency counts up to this many times the noise's. A low cap first makes the cost round.
+# The power of each frequency counts up to this many times the noise's. A low cap is better conditioned.
 _CAPS = 30, 3000
 # The first prior: the sharp gradient has this many times the observed power, and this slope.
 _SHARPENING = 20
@@ -42,17 +43,21 @@ def frame_psfs(frames: Sequence[MaskedBlur], support: Shape, noise: float, effor
 
     Unless the frames are `raw`, they differ mostly by compression and warping, to which no halo must be fitted.
     """
-    grid, seen = frames[0].grid, np.stack([frame.seen for frame in frames])
-    filled, slopes = np.stack([frame.observed for frame in frames]), grid.laplacian + 1e-4
+    grid = frames[0].grid
+    seen = np.stack([frame.seen for frame in frames])
+    filled = np.stack([frame.observed for frame in frames])
+    slopes = grid.laplacian + 1e-4
     level = np.mean([np.square(frame.observed_gradient).sum(0)[frame.seen].mean() for frame in frames])
-    prior = first = (
-        ((_SHARPENING if raw else _MILD_SHARPENING) * float(level) + 1e-9) / slopes / (grid.laplacian + 0.02) ** _SLOPE
-    )
+    sharpening = _SHARPENING if raw else _MILD_SHARPENING
+    first = (sharpening * float(level) + 1e-9) / slopes / (grid.laplacian + 0.02) ** _SLOPE
+    prior = first
     offsets = np.indices(support) - np.reshape(support, (-1, *[1] * len(support))) // 2
-    start = 1 / (1 + np.square(length_of(offsets) / (_first_radius(frames) if raw else _MILD_RADIUS)))
+    radius = _first_radius(frames) if raw else _MILD_RADIUS
+    start = 1 / (1 + np.square(length_of(offsets) / radius))
     roots = np.stack([start / np.linalg.norm(start)] * len(frames)).astype(np.float32)
     steps = max(1, round(_ITERATIONS * effort))
-    for index, cap in enumerate(np.geomspace(_CAPS[0], _CAPS[raw], _ROUNDS).tolist()):
+    last_cap = _CAPS[1] if raw else _CAPS[0]
+    for index, cap in enumerate(np.geomspace(_CAPS[0], last_cap, _ROUNDS).tolist()):
         otfs = _otfs(grid, roots)
         gain = otfs.conj() / (power_of(otfs) + noise / prior)
         for _ in range(_FILLS):
@@ -63,7 +68,9 @@ def frame_psfs(frames: Sequence[MaskedBlur], support: Shape, noise: float, effor
             prior = own**_ADAPTATION * first ** (1 - _ADAPTATION)
         spectra = grid.transform(filled) / np.float32(grid.size**0.5)
         cost = _Cost(grid, spectra, _smoothed(noise + power_of(spectra) / (len(frames) * cap)), prior)
-        for step, (roots, _) in enumerate(islice(descend(cost, roots, lambda s, c=cap: s * (0.3 / c)), steps)):  # type: ignore[misc]  # noqa: B020
+        descent = descend(cost, roots, precondition=partial(np.multiply, 0.3 / cap))
+        for step, (better, _) in enumerate(islice(descent, steps)):
+            roots = better
             yield State(_kernels(roots), (index + step / steps) / _ROUNDS)
     yield State(_kernels(roots), 1.0)
 
@@ -72,7 +79,10 @@ class _Cost:
     """The negative log marginal likelihood for each pixel, and its gradient in the PSFs' square roots."""
 
     def __init__(self, grid: Grid, spectra: Spectrum, variance: Array, prior: Array) -> None:
-        self._grid, self._spectra, self._variance, self._damping = grid, spectra, variance, variance / prior
+        self._grid = grid
+        self._spectra = spectra
+        self._variance = variance
+        self._damping = variance / prior
         self._counts = grid.multiplicity * (grid.laplacian > 0) / grid.size
 
     def __call__(self, roots: Array) -> tuple[float, Array]:
@@ -101,20 +111,19 @@ def _otfs(grid: Grid, roots: Array) -> Spectrum:
 
 
 def _smoothed(spectrum: Array) -> Array:
-    return np.asarray(
-        ndimage.uniform_filter(spectrum, 7, mode=["wrap"] * (spectrum.ndim - 1) + ["nearest"]).clip(1e-20)
-    )
+    modes = ["wrap"] * (spectrum.ndim - 1) + ["nearest"]
+    return np.asarray(ndimage.uniform_filter(spectrum, 7, mode=modes).clip(1e-20))
 
 
 def _first_radius(frames: Sequence[MaskedBlur]) -> float:
-    grid, shared = frames[0].grid, np.logical_and.reduce([frame.seen_gradient for frame in frames])
+    grid = frames[0].grid
+    shared = np.logical_and.reduce([frame.seen_gradient for frame in frames])
     spectra = [grid.transform(frame.observed_gradient * shared) for frame in frames]
     mean = np.mean(spectra, axis=0)
     rings = (np.sqrt(sum(f * f for f in grid.frequencies)) * _RINGS).astype(int).ravel()
     common = np.bincount(rings, power_of(mean).ravel())
-    differing = np.bincount(rings, np.sum([power_of(s - mean) for s in spectra], axis=0).ravel()) / max(
-        len(frames) - 1, 1
-    )
+    scatter = np.sum([power_of(spectrum - mean) for spectrum in spectra], axis=0)
+    differing = np.bincount(rings, scatter.ravel()) / max(len(frames) - 1, 1)
     filled = np.flatnonzero(np.bincount(rings))[1:]
     if not filled.size:
         return 1.0

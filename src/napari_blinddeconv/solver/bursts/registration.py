@@ -25,7 +25,8 @@ def shifts_of(views: Sequence[Observation], psfs: Array | None = None) -> Array:
     least = views[0].shape if psfs is None else np.maximum(views[0].shape, psfs.shape[1:]).tolist()
     grid = Grid([n + n // 2 for n in least], views[0].spacing)
     spectra = [_detail(grid, view, None if psfs is None else psfs[index]) for index, view in enumerate(views)]
-    shifts, reference = np.zeros((len(views), len(grid.shape)), int), spectra[len(spectra) // 2]
+    shifts = np.zeros((len(views), len(grid.shape)), int)
+    reference = spectra[len(spectra) // 2]
     for _ in range(2):  # against one frame, then against the mean
         for shift, spectrum in zip(shifts, spectra, strict=True):
             peak = np.unravel_index(grid.invert(reference * spectrum.conj()).argmax(), grid.shape)
@@ -34,7 +35,9 @@ def shifts_of(views: Sequence[Observation], psfs: Array | None = None) -> Array:
         moved = (spectrum * np.exp(-2j * np.pi * phase) for spectrum, phase in zip(spectra, phases, strict=True))
         reference = np.asarray(sum(moved), np.complex64)
     shifts -= np.rint(np.median(shifts, axis=0)).astype(int)
-    return shifts if psfs is not None or np.abs(shifts).max() > _SLACK else np.zeros_like(shifts)
+    if psfs is None and np.abs(shifts).max() <= _SLACK:
+        return np.zeros_like(shifts)
+    return shifts
 
 
 def _detail(grid: Grid, view: Observation, psf: Array | None) -> Spectrum:

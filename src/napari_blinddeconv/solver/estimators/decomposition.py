@@ -27,7 +27,7 @@ _CARTOON_EXPONENT = 0.5
 # The separation is ADMM, stopped early: its penalty and its iterations.
 _CARTOON_PENALTY = 1.0
 _CARTOON_ITERATIONS = 3
-# The kept edges hold only part of the contrast, which the PSF's sum may make up for, this far.
+# The kept edges hold only part of the contrast. The PSF's sum may rise to this to make up for that.
 _MOST_CARTOON_LIGHT = 1.3
 
 
@@ -51,7 +51,8 @@ class Decomposition(Estimator):
     def _refine(self, problem: Problem, level: Level, psf: Array) -> Iterator[State]:
         """Algorithm 1."""
         blur = MaskedBlur(level.view, psf.shape)
-        image, edges = blur.observed, np.zeros_like(blur.observed_gradient)
+        image = blur.observed
+        edges = np.zeros_like(blur.observed_gradient)
         shares = np.geomspace(self.first_share, self.last_share, problem.iterations(self.alternations))
         for index, share in enumerate(shares):
             image = _image_step(blur, psf, edges, image, self.edge_weight + (problem.noise * level.scale) ** 2)
@@ -63,15 +64,19 @@ class Decomposition(Estimator):
 
 def _image_step(blur: MaskedBlur, psf: Array, edges: Array, image: Array, weight: float) -> Array:
     """Equation 7 in the Fourier domain, with the pixels outside M taken from the last image."""
-    grid, otf = blur.grid, blur.grid.otf(psf)
+    grid = blur.grid
+    otf = grid.otf(psf)
     filled = np.where(blur.seen, blur.observed, blur.predict(image, otf))
     pull = otf.conj() * grid.transform(filled) + weight * grid.transform(grid.gradient_adjoint(edges))
     return grid.invert(pull / (squared(otf) + weight * grid.laplacian))
 
 
 def _cartoon_gradient(grid: Grid, image: Array, weight: float) -> Array:
-    splitting, shrinkage = GradientSplitting(grid, image), lp_shrinkage(_CARTOON_EXPONENT, weight / _CARTOON_PENALTY)
-    spectrum, gain, cartoon = grid.transform(image), 1 / (1 + _CARTOON_PENALTY * grid.laplacian), image
+    splitting = GradientSplitting(grid, image)
+    shrinkage = lp_shrinkage(_CARTOON_EXPONENT, weight / _CARTOON_PENALTY)
+    spectrum = grid.transform(image)
+    gain = 1 / (1 + _CARTOON_PENALTY * grid.laplacian)
+    cartoon = image
     for _ in range(_CARTOON_ITERATIONS):
         splitting.advance(cartoon, shrinkage)
         cartoon = grid.invert((spectrum + _CARTOON_PENALTY * grid.transform(splitting.pull())) * gain)

@@ -16,15 +16,15 @@ from napari_blinddeconv.solver.model.operator import MaskedBlur
 from napari_blinddeconv.solver.model.parameters import parameter
 from napari_blinddeconv.solver.model.problem import Estimator, Problem, State
 from napari_blinddeconv.solver.numerics.grid import length_of
-from napari_blinddeconv.solver.optimize.image_step import ImageStep
+from napari_blinddeconv.solver.optimize.image_step import DATA_PENALTY, ImageStep
 from napari_blinddeconv.solver.optimize.priors import MOST_LIGHT
 from napari_blinddeconv.solver.optimize.psf_fit import PsfFit
 from napari_blinddeconv.solver.optimize.pyramid import Level, coarse_to_fine
 
-# In each reweighting, gradients under this count as this. It falls, so that flattened ones can return.
+# The lower bound on gradients in each reweighting. It starts high, so that flattened gradients can grow again.
 _LEAST_SLOPES = 0.3, 0.1, 0.03, 0.01
 _ITERATIONS = 2
-_PENALTIES = 0.7, 0.1
+_PENALTIES = DATA_PENALTY, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,8 +39,10 @@ class NaiveMap(Estimator):
     alternations: int = parameter(40, "Image and PSF steps.", within=(1, 1000))
 
     def estimate(self, problem: Problem, support: Shape) -> Iterator[State]:
-        blur, psf = MaskedBlur(problem.view, support), psfs.widened(psfs.identity(support))
-        latent, count = ImageStep(blur, *_PENALTIES), problem.iterations(self.alternations)
+        blur = MaskedBlur(problem.view, support)
+        psf = psfs.widened(psfs.identity(support))
+        latent = ImageStep(blur, *_PENALTIES)
+        count = problem.iterations(self.alternations)
         for index in range(count):
             _reweight(latent, psf, self.exponent, 1 / self.data_weight)
             psf = PsfFit.to_gradient(blur, latent.gradient, psf).solve_normalised(psf)
@@ -65,7 +67,8 @@ class EdgeReweighted(Estimator):
         return coarse_to_fine(problem.view, support, partial(self._refine, problem))
 
     def _refine(self, problem: Problem, level: Level, psf: Array) -> Iterator[State]:
-        blur, psf = MaskedBlur(level.view, psf.shape), psfs.widened(psf)
+        blur = MaskedBlur(level.view, psf.shape)
+        psf = psfs.widened(psf)
         latent = ImageStep(blur, *_PENALTIES)
         weights = np.geomspace(self.first_weight, self.last_weight, problem.iterations(self.alternations))
         for index, data_weight in enumerate(weights.tolist()):

@@ -5,7 +5,7 @@ the paper's equation 9 with p = 2. The PSF step lets the PSF's sum drift, and it
 afterwards. That delay is what steers the alternation away from no blur.
 
 The paper takes 3500 small steps on each level. The defaults take a dozen large ones, which needs two changes:
-the PSF is fitted to gradients, where slow shading has no say, and the data's weight is lower. In units
+the PSF is fitted to gradients, which ignore slow shading, and the data's weight is lower. In units
 of the image's deviation, the paper's values are about data_weight=1200, level_factor=2.1 and epsilon=0.005.
 """
 
@@ -23,7 +23,7 @@ from napari_blinddeconv.solver.model.operator import MaskedBlur
 from napari_blinddeconv.solver.model.parameters import parameter
 from napari_blinddeconv.solver.model.problem import Estimator, Problem, State
 from napari_blinddeconv.solver.numerics.grid import length_of
-from napari_blinddeconv.solver.optimize.image_step import ImageStep
+from napari_blinddeconv.solver.optimize.image_step import DATA_PENALTY, PRIOR_PENALTY, ImageStep
 from napari_blinddeconv.solver.optimize.priors import MOST_LIGHT, log_shrinkage
 from napari_blinddeconv.solver.optimize.psf_fit import PsfFit
 from napari_blinddeconv.solver.optimize.pyramid import Level, coarse_to_fine
@@ -32,8 +32,7 @@ from napari_blinddeconv.solver.optimize.pyramid import Level, coarse_to_fine
 _FLOOR_DELAY = 0.5
 # On the finest level, the last alternations fit the PSF to the whole gradient, which thins it.
 _POLISH = 2
-# ADMM's penalties for the weighted least squares of `LogMM`, and the epsilon of its first reweighting.
-_PENALTIES = 0.7, 0.06
+# The epsilon of the first reweighting in `LogMM`.
 _FIRST_EPSILON = 0.3
 
 # For a PSF, the next image's gradient and its sparse part.
@@ -61,14 +60,16 @@ class _LogPrior(Estimator):
 
     def _refine(self, problem: Problem, level: Level, psf: Array) -> Iterator[State]:
         """Equation 16."""
-        blur, psf = MaskedBlur(level.view, psf.shape), psfs.widened(psf)
+        blur = MaskedBlur(level.view, psf.shape)
+        psf = psfs.widened(psf)
         weight = self.data_weight * level.scale ** (2 * math.log2(self.level_factor))
         weight = 1 / (1 / weight + (problem.noise * level.scale) ** 2)
         solve = self._image_solver(blur, weight, max(self.epsilon, least_epsilon(blur, weight)))
         count = problem.iterations(self.alternations)
         for index in range(count):
             gradient, edges = solve(psf)
-            fit = PsfFit.to_gradient(blur, gradient if level.finest and index >= count - _POLISH else edges, psf)
+            polishing = level.finest and index >= count - _POLISH
+            fit = PsfFit.to_gradient(blur, gradient if polishing else edges, psf)
             psf = psfs.normalised(fit.solve(psf, most=MOST_LIGHT, steps=self.psf_iterations))
             if index + 1 >= _FLOOR_DELAY * count:
                 psf = psfs.despeckled(psf, self.psf_floor)
@@ -89,7 +90,7 @@ class LogMM(_LogPrior):
 
     def _image_solver(self, blur: MaskedBlur, weight: float, epsilon: float) -> _ImageSolver:
         """Table 2. Epsilon falls anew in each step, or a gradient that was once flattened would stay so."""
-        latent = ImageStep(blur, *_PENALTIES)
+        latent = ImageStep(blur, DATA_PENALTY, PRIOR_PENALTY)
         bounds = np.geomspace(epsilon, max(epsilon, _FIRST_EPSILON), self.reweightings)[::-1].tolist()
 
         def solve(psf: Array) -> tuple[Array, Array]:
@@ -114,12 +115,14 @@ class LogPrimalDual(_LogPrior):
 
     def _image_solver(self, blur: MaskedBlur, weight: float, epsilon: float) -> _ImageSolver:
         """Table 1, with the longest stable tau. The prior's dual is kept divided by its step."""
-        grid, image = blur.grid, blur.observed.copy()
+        grid = blur.grid
+        image = blur.observed.copy()
         tau = 1 / (self.data_step + self.prior_step * float(grid.laplacian.max()))
         kept_of = log_shrinkage(epsilon, 1 / (2 * weight * self.prior_step))  # eq. 26
 
         def solve(psf: Array) -> tuple[Array, Array]:
-            otf, ahead = grid.otf(psf), image
+            otf = grid.otf(psf)
+            ahead = image
             data_dual, prior_dual = np.zeros_like(image), np.zeros_like(blur.observed_gradient)
             for _ in range(self.image_iterations):
                 misfit = blur.predict(ahead, otf) - blur.observed

@@ -2,7 +2,7 @@
 posteriori estimation with heavy-tailed priors", Proc. SPIE 9404, 2015.
 
 The image step, the schedule and the pyramid are the paper's. Its PSF step runs here on the sparse
-gradients v instead of the intensities: slow shading then has no say, and with few iterations large
+gradients v instead of the intensities: slow shading is then ignored, and with few iterations large
 PSFs no longer collapse to a point. Weights are for an image with a deviation of 1, not one from 0 to 1,
 so that they hold at any contrast. The schedule is narrower and slower than the paper's (gamma from 2
 to 8192, kappa 1.25), and levels are 1.41 times apart, not 2: lower weights erase every edge, higher
@@ -21,15 +21,11 @@ from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.operator import MaskedBlur
 from napari_blinddeconv.solver.model.parameters import parameter
 from napari_blinddeconv.solver.model.problem import Estimator, Problem, State
-from napari_blinddeconv.solver.optimize.image_step import ImageStep
+from napari_blinddeconv.solver.optimize.image_step import DATA_PENALTY, PRIOR_PENALTY, ImageStep
 from napari_blinddeconv.solver.optimize.priors import MOST_LIGHT
 from napari_blinddeconv.solver.optimize.psf_step import update_psf
 from napari_blinddeconv.solver.optimize.pyramid import Level, coarse_to_fine, rising_weight
 
-# beta_w and beta_u over gamma. The paper fixes the betas while gamma grows 4000-fold; held in
-# proportion, four iterations do at every weight. A lower prior penalty keeps fewer edges.
-_DATA_PENALTY = 0.7
-_PRIOR_PENALTY = 0.06
 # The data's weight while polishing, over `last_weight`.
 _POLISH_WEIGHT = 2.5
 
@@ -58,7 +54,7 @@ class MapAdmm(Estimator):
     def _refine(self, problem: Problem, level: Level, psf: Array) -> Iterator[State]:
         """Algorithm 1."""
         blur = MaskedBlur(level.view, psf.shape)
-        latent = ImageStep(blur, _DATA_PENALTY, _PRIOR_PENALTY)
+        latent = ImageStep(blur, DATA_PENALTY, PRIOR_PENALTY)
         times = (self.growth * (j / problem.effort) for j in range(problem.iterations(self.alternations)))
         weights = [rising_weight(self.first_weight, self.last_weight, time) for time in times]
         polish = [_POLISH_WEIGHT * self.last_weight] * (self.polish if level.finest else 0)

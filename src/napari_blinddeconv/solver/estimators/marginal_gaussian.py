@@ -48,12 +48,15 @@ class MarginalGaussian(Estimator):
     alternations: int = parameter(8, "Expectation and maximisation steps in each round.", within=(1, 1000))
 
     def estimate(self, problem: Problem, support: Shape) -> Iterator[State]:
-        blur, rng = MaskedBlur(problem.view, support), np.random.default_rng(0)
-        grid, plane = blur.grid, FrequencyPlane(blur.grid)
+        rng = np.random.default_rng(0)
+        blur = MaskedBlur(problem.view, support)
+        grid = blur.grid
+        plane = FrequencyPlane(grid)
         decay = plane.power_law(self.slope + len(support) - 2)  # each further dimension adds 1 to the slope
         power = power_of(grid.transform(blur.observed_gradient * blur.seen_gradient)) / np.count_nonzero(blur.seen)
         signal = power - problem.noise**2 * grid.laplacian
-        psf, passed = psfs.identity(support), 1 / (1 + (1.4 * max(support) * plane.radius) ** 2)
+        psf = psfs.identity(support)
+        passed = 1 / (1 + (1.4 * max(support) * plane.radius) ** 2)
         for index in range(self.rounds):
             floor = (problem.noise**2 + self.last_noise**2) * grid.laplacian + 1e-9
             trust = _trust(plane, passed if index else 1.0)
@@ -67,7 +70,9 @@ class MarginalGaussian(Estimator):
                 yield State(psf, (index + 0.7 * len(found) / problem.iterations(self.starts)) / self.rounds)
             found.sort(key=lambda start: start[0])
             finalists = [psfs.despeckled(kernel, self.psf_floor) for _, kernel in found[:_FINALISTS]]
-            finalists += [np.flip(kernel) for kernel in finalists] + [psf] * (index > 0)
+            finalists += [np.flip(kernel) for kernel in finalists]
+            if index > 0:
+                finalists.append(psf)
             psf = min(finalists, key=lambda kernel: _restored_spread(problem, blur, kernel))
             # Section 6.3: a high noise level hides the fine detail at first.
             for deviation in np.geomspace(self.first_noise, self.last_noise, problem.iterations(self.alternations)):
@@ -88,9 +93,11 @@ def _em_step(
     blur: MaskedBlur, psf: Array, power: Array, plane: FrequencyPlane, beta: Array, decay: Array, noise: float
 ) -> Array:
     """Equations 31 and 32, then the quadratic programme of section 6.2, with each direction weighted alike."""
-    otf, floor = blur.grid.otf(psf), noise * blur.grid.laplacian + 1e-9
+    otf = blur.grid.otf(psf)
+    floor = noise * blur.grid.laplacian + 1e-9
     passed = squared(otf)
-    expected, weights = beta * decay, _trust(plane, passed)
+    expected = beta * decay
+    weights = _trust(plane, passed)
     expected *= float((weights * power / (expected * passed + floor)).sum() / max(weights.sum(), 1e-9))
     gain = expected / (expected * passed + floor)
     fit = PsfFit(blur.grid, gain * (gain * passed * power + floor) / beta, gain * otf * power / beta, psf.shape)

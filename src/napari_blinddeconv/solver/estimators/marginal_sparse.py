@@ -17,7 +17,7 @@ from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.operator import MaskedBlur
 from napari_blinddeconv.solver.model.parameters import parameter
 from napari_blinddeconv.solver.model.problem import Estimator, Problem, State
-from napari_blinddeconv.solver.optimize.image_step import ImageStep
+from napari_blinddeconv.solver.optimize.image_step import DATA_PENALTY, PRIOR_PENALTY, ImageStep
 from napari_blinddeconv.solver.optimize.psf_fit import PsfFit
 from napari_blinddeconv.solver.optimize.pyramid import Level, coarse_to_fine
 
@@ -26,7 +26,6 @@ _FIRST_VARIANCE = 0.02
 # The variance of the mixture's narrowest Gaussian.
 _LEAST_VARIANCE = 1e-4
 _ITERATIONS = 2
-_PENALTIES = 0.7, 0.06
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,8 +43,9 @@ class MarginalSparse(Estimator):
         return coarse_to_fine(problem.view, support, partial(self._refine, problem))
 
     def _refine(self, problem: Problem, level: Level, psf: Array) -> Iterator[State]:
-        blur, psf = MaskedBlur(level.view, psf.shape), psfs.widened(psf)
-        mean = ImageStep(blur, *_PENALTIES)
+        blur = MaskedBlur(level.view, psf.shape)
+        psf = psfs.widened(psf)
+        mean = ImageStep(blur, DATA_PENALTY, PRIOR_PENALTY)
         noise = self.least_noise**2 / level.scale**0.75 + (problem.noise * level.scale) ** 2
         count = problem.iterations(self.alternations)
         for index in range(count):

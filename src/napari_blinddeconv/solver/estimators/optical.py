@@ -24,7 +24,7 @@ _FWHMS = 6, 14, 14
 _CONE = 2.4
 _WORTH_WIDENING = 2e-4
 _SEEING_BETA = 3.0
-# The spectrum hardly shows how much haze a stack has. None is left to remove once a PSF undershoots by this much.
+# The spectrum hardly shows how much haze a z-stack has. A PSF whose `undershoot` is over this has too much.
 _NO_HAZE = 0.025
 # Of many starts, each gets a few steps, and only the best are followed to their minimum.
 _TRIAL_STEPS = 5
@@ -50,14 +50,17 @@ class Optical(Estimator):
             free = yield from within(smooth_form.refine(problem, psf, verdict.support), 0.6, 1)
             mixed = smooth_form.mixed(psf, free)
             if evidence.gain(mixed) > evidence.gain(psf) + self.least_gain:
-                psf, verdict.values["refined"] = mixed, True
+                psf = mixed
+                verdict.values["refined"] = True
         yield State(psf, 1.0, verdict)
 
     def fit(self, problem: Problem, support: Shape, end: float) -> Generator[State, None, tuple[Array, Verdict]]:
         """The model alone, with progress up to `end`."""
         shape = support if problem.limit is None else _model_shape(problem)
-        family, spectrum = self._family(problem, shape), SpectralFit(problem)
-        fits, starts = [], family.starts[: problem.iterations(len(family.starts))]
+        family = self._family(problem, shape)
+        spectrum = SpectralFit(problem)
+        fits = []
+        starts = family.starts[: problem.iterations(len(family.starts))]
         if len(starts) > _FINALISTS:
             trials = sorted((spectrum.fit(family, start, _TRIAL_STEPS) for start in starts), key=lambda fit: fit[0])
             starts = [found.tolist() for _, found in trials[: problem.iterations(_FINALISTS)]]
@@ -72,12 +75,15 @@ class Optical(Estimator):
             cost, other = spectrum.fit(self._family(problem, (shape[0], *wide[1:])), found.tolist())
             likelier = cost < min(fit[0] for fit in fits) - _WORTH_WIDENING
             if likelier and undershoot(problem, family.psf(found)) < _NO_HAZE:
-                shape, family, found = wide, self._family(problem, wide), other
+                shape = wide
+                family = self._family(problem, wide)
+                found = other
         assumed_haze = self.model == "auto" and family.name == "moffat" and problem.optics is None
         if assumed_haze and undershoot(problem, family.psf(found)) > _NO_HAZE:
             family = families.spot(shape, None)
             found = spectrum.fit(family, family.starts[0])[1]
-        psf, evidence = family.psf(found), Evidence(problem, (3,) * len(shape) if len(shape) == 3 else shape)
+        psf = family.psf(found)
+        evidence = Evidence(problem, (3, 3, 3) if len(shape) == 3 else shape)
         if family.name == "pupil" and len(shape) == 2:  # a power spectrum cannot tell mirror images apart
             psf = min(psf, np.flip(psf), key=evidence.cost)
         psf = psfs.resized(psf, shape, psfs.centre_of_mass(psf))
@@ -86,7 +92,8 @@ class Optical(Estimator):
         return psfs.normalised(psf), Verdict("optical", float(confidence), shape, values)
 
     def _family(self, problem: Problem, shape: Shape) -> Family:
-        optics, spacing = problem.optics, problem.view.spacing
+        optics = problem.optics
+        spacing = problem.view.spacing
         if self.model in ("gaussian", "moffat"):
             beta = _SEEING_BETA if len(shape) == 2 else families.VOLUME_BETA
             return families.spot(shape, beta if self.model == "moffat" else None)
@@ -103,7 +110,8 @@ class Optical(Estimator):
 
 
 def _model_shape(problem: Problem) -> Shape:
-    view, resolution = problem.view, resolution_um(problem.optics)
+    view = problem.view
+    resolution = resolution_um(problem.optics)
     sides = _SIDES[len(view.shape)]
     if resolution is not None:
         widths = np.multiply(_FWHMS, (resolution[0], resolution[1], resolution[1]))[-len(sides) :] / view.spacing

@@ -40,7 +40,8 @@ class Probe(Estimator):
         object.__setattr__(self, "estimator", chosen("estimator", self.estimator, ESTIMATORS))
 
     def estimate(self, problem: Problem, support: Shape) -> Iterator[State]:
-        total, best = psfs.identity((1,) * len(support)), np.inf
+        total = psfs.identity((1,) * len(support))
+        best = np.inf
         evidence = Evidence(problem, support)
         for index in range(self.rounds):
             residual = psfs.identity(support)
@@ -49,7 +50,8 @@ class Probe(Estimator):
                 yield State(total if index else residual, (index + 0.9 * state.done) / self.rounds)
             residual = psfs.confined(residual, support)
             combined = psfs.confined(psfs.despeckled(psfs.convolved(total, residual), _ROUNDING, 0), support)
-            previous, best = best, -evidence.gain(combined)
+            previous = best
+            best = -evidence.gain(combined)
             if index and (residual.max() > _POINT or best > previous - self.least_gain):
                 break
             total = combined

@@ -12,9 +12,13 @@ from napari_blinddeconv.solver.model.optics import Optics
 
 # A power spectrum has many minima in the aberrations. These starts are defocus, astigmatism and coma.
 _ABERRATION_STARTS = (
-    (0.5, 0.1, 0, 0.1, 0), (1.4, 0.1, 0, 0, 0.1), (0.5, 0.4, 0, 0.4, 0.1), (0.5, 0, 0.4, -0.1, 0.4),
-    (0.5, -0.4, 0, 0.3, -0.3), (0.5, 0, -0.4, 0.3, 0.3),
-)  # fmt: skip
+    (0.5, 0.1, 0, 0.1, 0),
+    (1.4, 0.1, 0, 0, 0.1),
+    (0.5, 0.4, 0, 0.4, 0.1),
+    (0.5, 0, 0.4, -0.1, 0.4),
+    (0.5, -0.4, 0, 0.3, -0.3),
+    (0.5, 0, -0.4, 0.3, 0.3),
+)
 _ABERRATION_HOLD = 0.003
 _NYQUIST = 0.5
 # Measured 3-D PSFs have far more light in their wings than a Gaussian has.
@@ -36,9 +40,9 @@ def lens(shape: Shape, cutoff: float | None) -> Family:
         "pupil",
         lambda p: models.lens(shape, _bounded(p[0], 0.03, 2), aberrations(p)),
         describe,
-        [usual, 0, 0, 0, 0, 0],
-        [0.5 if cutoff else 0.3, *[_ABERRATION_HOLD] * 5],
-        [(usual, *start) for start in _ABERRATION_STARTS],
+        usual=[usual, 0, 0, 0, 0, 0],
+        holds=[0.5 if cutoff else 0.3, *[_ABERRATION_HOLD] * 5],
+        starts=[(usual, *start) for start in _ABERRATION_STARTS],
     )
 
 
@@ -56,9 +60,9 @@ def microscope(shape: Shape, spacing: tuple[float, ...], optics: Optics) -> Fami
             shape, spacing, replace(optics, na=aperture(p)), models.Aberrations(spherical=p[1])
         ),
         lambda p: {"na": aperture(p), "spherical": p[1]},
-        [0, 0],
-        [0.15, 0.3],
-        [(0.1, 0.1)],
+        usual=[0, 0],
+        holds=[0.15, 0.3],
+        starts=[(0.1, 0.1)],
     )
 
 
@@ -67,8 +71,11 @@ def spot(shape: Shape, beta: float | None) -> Family:
     flat = len(shape) == 2
 
     def widths(p: Array) -> list[float]:
-        stretch = math.hypot(p[1], p[2]) if flat else 0.0
-        logs = [p[0] - stretch, p[0] + stretch] if flat else [p[1], p[0], p[0]]
+        if flat:
+            stretch = math.hypot(p[1], p[2])
+            logs = [p[0] - stretch, p[0] + stretch]
+        else:
+            logs = [p[1], p[0], p[0]]
         return [_bounded(log, 0.3, 200) for log in logs]
 
     def angle(p: Array) -> float:
@@ -78,13 +85,17 @@ def spot(shape: Shape, beta: float | None) -> Family:
         return models.moffat(shape, widths(p), angle(p), beta) if beta else models.gaussian(shape, widths(p), angle(p))
 
     def describe(p: Array) -> dict[str, float]:
-        ellipse = {"axis_ratio": widths(p)[1] / widths(p)[0], "angle_deg": math.degrees(angle(p))} if flat else {}
-        return ellipse | ({"beta": beta} if beta else {})
+        values = {}
+        if flat:
+            values["axis_ratio"] = widths(p)[1] / widths(p)[0]
+            values["angle_deg"] = math.degrees(angle(p))
+        if beta:
+            values["beta"] = beta
+        return values
 
+    name = "moffat" if beta else "gaussian"
     usual = [1.0, 0, 0] if flat else [1.0, 1.5]
-    return Family(
-        "moffat" if beta else "gaussian", psf, describe, usual, [0.01] * len(usual), [np.add(usual, 0.02).tolist()]
-    )
+    return Family(name, psf, describe, usual, holds=[0.01] * len(usual), starts=[np.add(usual, 0.02).tolist()])
 
 
 def _bounded(log: float, low: float, high: float) -> float:

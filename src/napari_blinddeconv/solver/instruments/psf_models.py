@@ -87,7 +87,8 @@ def _focal_light(
 
 class _Pupil:
     def __init__(self, shape: Shape, radii: Sequence[float]) -> None:
-        self._sides, self._fine = shape[-2:], math.ceil(max(radii) / _WIDEST_PUPIL) | 1
+        self._sides = shape[-2:]
+        self._fine = math.ceil(max(radii) / _WIDEST_PUPIL) | 1
         count = fft.next_fast_len(_FIELD * max(*self._sides, 16) * self._fine)
         self.y, self.x = np.ix_(*(fft.fftfreq(count) * self._fine / radius for radius in radii))
         # A soft rim makes the PSF a smooth function of the pupil's size.
@@ -98,7 +99,8 @@ class _Pupil:
     def light(self, aberrations: Aberrations, phase: Array | float) -> Array:
         lit = self._lit
         total = aberrations.phase(*self._lit_at) + (np.asarray(phase)[..., lit] if np.ndim(phase) else phase)
-        field, angles = np.zeros((*total.shape[:-1], *lit.shape), np.complex64), total.astype(np.float32)
+        field = np.zeros((*total.shape[:-1], *lit.shape), np.complex64)
+        angles = total.astype(np.float32)
         field[..., lit] = self.aperture[lit] * (np.cos(angles) + 1j * np.sin(angles))
         rows, columns = np.ix_(*(np.arange(n * self._fine) - n * self._fine // 2 for n in self._sides))
         light = np.square(np.abs(fft.ifft2(field)[..., rows, columns]))

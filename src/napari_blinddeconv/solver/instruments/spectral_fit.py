@@ -50,7 +50,8 @@ class SpectralFit:
     def __init__(self, problem: Problem) -> None:
         axes = len(problem.view.shape)
         blur = MaskedBlur(problem.view, (3,) * axes)
-        grid, self._bins = blur.grid, tuple(map(min, _BINS[axes], blur.grid.shape))
+        grid = blur.grid
+        self._bins = tuple(map(min, _BINS[axes], blur.grid.shape))
         stored = (*self._bins[:-1], self._bins[-1] // 2 + 1)
         nearest = [np.rint(f * n).astype(int) % n for f, n in zip(grid.frequencies, self._bins, strict=True)]
         index = np.ravel_multi_index(np.broadcast_arrays(*nearest), stored, mode="clip")
@@ -63,36 +64,40 @@ class SpectralFit:
 
         power = power_of(grid.transform(blur.observed_gradient * blur.seen_gradient))
         pixels = np.count_nonzero(blur.seen)
-        self._power, self._least_hold = binned(power) / pixels + 1e-9, math.sqrt(2 / pixels) / _SPREAD
+        self._power = binned(power) / pixels + 1e-9
+        self._least_hold = math.sqrt(2 / pixels) / _SPREAD
         self._noise = binned(grid.laplacian) * problem.noise**2 + 1e-9
         scaled = [w * f for w, f in zip(grid.weights, grid.frequencies, strict=True)]
         square = sum(f * f for f in scaled) + 1e-12
         self._radius = np.log(np.hypot(binned(np.sqrt(square)), _KNEE) / 0.1)
         self._response = binned(grid.laplacian / (4 * np.pi**2 * square))
         y, x = scaled[-2:]
-        shapes = [x * x - y * y, 2 * x * y] + [2 * scaled[0] ** 2 - x * x - y * y] * (axes == 3)
+        shapes = [x * x - y * y, 2 * x * y]
+        if axes == 3:
+            shapes.append(2 * scaled[0] ** 2 - x * x - y * y)
         self._ellipses = np.stack([binned(shape / square) for shape in shapes], 1)
         counts[0] = 0
-        self._shares, self._slope = counts / counts.sum(), _SLOPES[axes]
+        self._shares = counts / counts.sum()
+        self._slope = _SLOPES[axes]
 
     def fit(self, family: Family, start: Sequence[float], steps: int = _STEPS) -> tuple[float, Array]:
         """The cost for each pixel and the parameters, at the minimum nearest to `start`."""
-        count, holds = len(start), np.maximum(family.holds, self._least_hold)
+        count = len(start)
+        holds = np.maximum(family.holds, self._least_hold)
         heartbeat.pulse()
-        last: dict[bytes, Array] = {}  # most differences vary only the prior
+        last: dict[bytes, Array] = {}  # the PSFs' spectra; most finite differences vary only the image's prior
 
         def residuals(shifted: Array) -> Array:
-            own, (level, slope, noise, *ellipticity) = shifted[:count] - _SHIFT, shifted[count:] - _SHIFT
+            own = shifted[:count] - _SHIFT
+            level, slope, noise, *ellipticity = shifted[count:] - _SHIFT
             if own.tobytes() not in last:
                 last[own.tobytes()] = self._passed(family.psf(own))
             scene = np.exp((level - slope * self._radius + self._ellipses @ ellipticity).clip(-60, 60))
             ratio = self._power / (scene * self._response * last[own.tobytes()] + self._noise * np.exp(min(noise, 60)))
             deviance = np.sign(ratio - 1) * np.sqrt(2 * self._shares * (ratio - 1 - np.log(ratio)).clip(0))
-            priors = (
-                [_SLOPE_HOLDS[len(self._bins)] * (slope - self._slope)],
-                _ROUND_HOLD * np.array([noise, *ellipticity]),
-            )
-            return np.concatenate([deviance, *priors, holds * (own - family.usual)])
+            slope_prior = _SLOPE_HOLDS[len(self._bins)] * (slope - self._slope)
+            other_priors = _ROUND_HOLD * np.array([noise, *ellipticity])
+            return np.concatenate([deviance, [slope_prior], other_priors, holds * (own - family.usual)])
 
         level = np.log(self._power[1:3].mean()) + self._slope * self._radius[1:3].mean()
         first = np.array([*start, level, self._slope, 0, *[0] * self._ellipses.shape[1]]) + _SHIFT

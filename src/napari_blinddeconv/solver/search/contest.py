@@ -10,6 +10,7 @@ from scipy import ndimage
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.problem import Problem, State, within
+from napari_blinddeconv.solver.optimize.image_step import PRIOR_PENALTY
 from napari_blinddeconv.solver.search.evidence import Evidence
 from napari_blinddeconv.solver.search.parallel import in_parallel
 from napari_blinddeconv.solver.search.refit import Refit
@@ -17,14 +18,14 @@ from napari_blinddeconv.solver.search.searches import Search, polished
 
 _PLAIN = Refit(whitening=math.inf, smoothing=0.3, pruning=0, floor=0.03)
 _GENTLE = Refit(whitening=math.inf, smoothing=0.3, pruning=3, floor=0.015)
-EDGES = Search(18, 120, 0.06, _PLAIN)
-_INK = Search(18, 120, 0.06, replace(_PLAIN, whitening=0.3), ink=1.0)
-# More searches in the leader's manner. The first runs in a tight support; the rest run until two agree.
+EDGES = Search(18, 120, PRIOR_PENALTY, _PLAIN)
+_INK = Search(18, 120, PRIOR_PENALTY, replace(_PLAIN, whitening=0.3), ink=1.0)
+# Further searches with the leader's kind of prior. The first runs in a cropped support; the rest until two agree.
 _MORE_EDGES = (
-    Search(8, 55, 0.06, _PLAIN),
-    Search(18, 120, 0.06, _GENTLE, patience=0.5),
+    Search(8, 55, PRIOR_PENALTY, _PLAIN),
+    Search(18, 120, PRIOR_PENALTY, _GENTLE, patience=0.5),
     Search(35, 200, 0.025, _PLAIN),
-    Search(12, 85, 0.06, _PLAIN, patience=1),
+    Search(12, 85, PRIOR_PENALTY, _PLAIN, patience=1),
 )
 _MORE_INK = (
     replace(_INK, ink=0.7),
@@ -32,13 +33,17 @@ _MORE_INK = (
     replace(_INK, refit=_PLAIN, patience=0.7),
     replace(_INK, ink=0.6, patience=1),
 )
+# Similarities between two searches' PSFs. Under the first, all the further searches run; from the second on, no
+# third search is needed; over the last, a quick effort stops.
 _AGREED = 0.8
-_CONVINCING = 0.85  # which spares the first two searches a third opinion
-_ROUGHLY_AGREED = 0.5  # which a quick effort is content with
+_CONVINCING = 0.85
+_ROUGHLY_AGREED = 0.5
+# The factor by which the support grows if the winner fills it.
 _WIDENING = 1.6
-_CHEAP = 300 * 300  # pixels
-# The deviations by which the winner and its mirror image are smoothed to start from again.
-_SHAKE_UPS = 2.5, 1.5
+# Views of up to this many pixels can afford full schedules and restarts.
+_CHEAP = 300 * 300
+# The deviations by which the winner and its mirror image are smoothed before searches restart from them.
+_RESTART_SMOOTHINGS = 2.5, 1.5
 
 
 @dataclass(frozen=True)
@@ -46,22 +51,27 @@ class Entry:
     cost: float
     psf: Array
     search: Search
-    hemmed_in: bool
+    cropped: bool  # whether it ran in a support that was cropped around the leader
 
 
 class Contest:
     """`support` grows up to `limit` if the winner fills it."""
 
     def __init__(self, problem: Problem, support: Shape, limit: Shape) -> None:
-        self._problem, self.support, self._limit = problem, support, limit
+        self._problem = problem
+        self.support = support
+        self._limit = limit
         self.evidence = Evidence(problem, support)
         self.ranked: list[Entry] = []
 
     @property
     def agreement(self) -> float:
-        """How nearly another search found the winner. One that was hemmed in around it is no witness."""
+        """The similarity of the winner to the nearest other entry.
+
+        Searches in a support cropped around the winner are not independent, so they are skipped.
+        """
         winner, *others = self.ranked
-        return max(psfs.similarity(winner.psf, other.psf) for other in others if not other.hemmed_in)
+        return max(psfs.similarity(winner.psf, other.psf) for other in others if not other.cropped)
 
     def run(self) -> Iterator[State]:
         yield from within(self._enter((EDGES, self.support), (_INK, self.support)), 0, 0.5)
@@ -70,17 +80,20 @@ class Contest:
             self.support = tuple(map(min, psfs.scaled_support(self.support, _WIDENING), self._limit))
             yield from within(self._enter((best.search, self.support)), 0.5, 0.55)
         inked = self._problem.view.ground.bare or bool(self.ranked[0].search.ink)
-        last, *others = _MORE_INK if inked else _MORE_EDGES
-        effort, first = self._problem.effort, self.ranked[0]
+        for_cropped, *others = _MORE_INK if inked else _MORE_EDGES
+        effort = self._problem.effort
+        first = self.ranked[0]
         if effort < 1 and self.agreement > _ROUGHLY_AGREED:
             return
-        # Searches that shrink the PSF of thin lines agree in doing so.
-        second = [(others[0], self.support)] * (effort > 1 or self.agreement < _CONVINCING or inked)
-        yield from within(self._enter(*second, *self._tight(last)), 0.55, 0.8)
+        searches = []
+        # On thin lines, two searches can agree on a PSF that is too small, so a third always runs.
+        if effort > 1 or self.agreement < _CONVINCING or inked:
+            searches.append((others[0], self.support))
+        yield from within(self._enter(*searches, *self._cropped(for_cropped)), 0.55, 0.8)
         if effort > 1 or (effort == 1 and self.agreement < _AGREED):
             yield from within(self._enter(*((search, self.support) for search in others[1:])), 0.8, 0.9)
         if psfs.similarity(first.psf, self.ranked[0].psf) < _AGREED:
-            yield from within(self._enter(*self._tight(last)), 0.9, 0.93)
+            yield from within(self._enter(*self._cropped(for_cropped)), 0.9, 0.93)
         unsure = inked or self.agreement < _CONVINCING
         if effort > 1 or (effort == 1 and unsure and self._problem.view.values.size <= _CHEAP):
             yield from within(self._restart(_INK if self._problem.view.ground.bare else EDGES), 0.93, 1)
@@ -88,32 +101,46 @@ class Contest:
     def _restart(self, plain: Search) -> Iterator[State]:
         """Searches from no blur can all stall on one piece of a path, or on its mirror image."""
         winner = self.ranked[0]
-        smooth, mirrored = (ndimage.gaussian_filter(np.pad(winner.psf, 8), width) for width in _SHAKE_UPS)
+        smooth, mirrored = (ndimage.gaussian_filter(np.pad(winner.psf, 8), width) for width in _RESTART_SMOOTHINGS)
         return self._rank(
             self._entry(winner.search, self.support, smooth), self._entry(plain, self.support, np.flip(mirrored))
         )
 
-    def _tight(self, search: Search) -> list[tuple[Search, Shape]]:
-        """Long edges leave streaks in a PSF that has room for them."""
+    def _cropped(self, search: Search) -> list[tuple[Search, Shape]]:
+        """`search` in a support cropped around the leader, since long edges leave streaks where there is room.
+
+        A quick effort does without.
+        """
+        if self._problem.effort < 1:
+            return []
         tight = (int(1.2 * n + 4) | 1 for n in psfs.extent(self.ranked[0].psf))
-        return [(search, tuple(map(min, tight, self.support)))] * (self._problem.effort >= 1)
+        return [(search, tuple(map(min, tight, self.support)))]
 
     def _enter(self, *searches: tuple[Search, Shape]) -> Iterator[State]:
         return self._rank(*(self._entry(*search) for search in searches))
 
     def _rank(self, *runs: Generator[State, None, Entry]) -> Iterator[State]:
-        """One search, or two at once."""
-        entries = (yield from in_parallel(*runs)) if len(runs) == 2 else [(yield from runs[0])] if runs else []
+        """Run these searches, a pair of them at once, and add their entries to the ranking."""
+        entries: list[Entry] = []
+        if len(runs) == 2:
+            entries += yield from in_parallel(*runs)
+        else:
+            for run in runs:
+                entry = yield from run
+                entries.append(entry)
         self.ranked = sorted([*self.ranked, *entries], key=lambda each: each.cost)
         yield State(self.ranked[0].psf, 1.0)
 
     def _is_hurried(self, search: Search) -> bool:
-        """Thin lines settle late. Edges gain a little from the time too, where it is cheap."""
-        view, quick = self._problem.view, self._problem.effort < 1
-        return quick and not view.ground.bare if search.ink else quick or view.values.size > _CHEAP
+        """Whether to shorten the schedule. Thin lines need all of it; edges gain only a little from it."""
+        view = self._problem.view
+        quick = self._problem.effort < 1
+        if search.ink:
+            return quick and not view.ground.bare
+        return quick or view.values.size > _CHEAP
 
     def _entry(self, search: Search, support: Shape, guess: Array | None = None) -> Generator[State, None, Entry]:
         search = replace(search, hurried=self._is_hurried(search))
         psf = yield from within(search.run(self._problem, support, guess), 0, 0.7)
         psf = yield from within(polished(self._problem, psf, self.support), 0.7, 0.95)
-        return Entry(self.evidence.cost(psf), psf, search, hemmed_in=support != self.support)
+        return Entry(self.evidence.cost(psf), psf, search, cropped=support != self.support)

@@ -22,11 +22,11 @@ from napari_blinddeconv.solver.optimize.image_step import ImageStep
 # The weights of the last two terms, fitted so that candidates for photographs rank as their true errors do.
 # They count for more where the ground is bare.
 _WEIGHTS = {False: (1.2, 0.1), True: (2.6, 0.19)}
-# What each lit pixel of the PSF must gain over the whole view, or whiskers would be fitted to long edges.
+# The cost of each non-zero pixel of the PSF, in nats over the whole view. It keeps long edges from adding streaks.
 _PIXEL_COST = 8
 # The slopes that the sharp gradient's spectrum may have.
 _SLOPES = 0.0, 0.7, 1.4
-# Noise of this variance is imagined on both sides, so that what lies under it, such as JPEG's blocks, has no say.
+# This noise variance is added to the observed and the modelled spectrum, to hide weak artefacts such as JPEG's blocks.
 _VEIL = 2e-3
 # How far sharpening may raise the tallest feature.
 _OVERSHOOT = 1.5
@@ -37,7 +37,10 @@ _HAZE_SCALE = 2.5
 
 
 def undershoot(problem: Problem, psf: Array) -> float:
-    """The light that `psf` takes from below the darkest level, against that above. Haze that is not there does so."""
+    """The restored light below the image's darkest level, over that above it.
+
+    It is large if `psf` has more haze than the image.
+    """
     blur = MaskedBlur(problem.view, psf.shape)
     restored = filters.gaussian(_filtered(blur, psf, 0.01 + problem.noise**2 / 2), _HAZE_SCALE)
     heights = thinned(restored, blur.seen) - np.quantile(thinned(smoothed(problem.view), problem.view.seen), 0.02)
@@ -55,7 +58,8 @@ def _filtered(blur: MaskedBlur, psf: Array, weight: float) -> Array:
 class Evidence:
     def __init__(self, problem: Problem, support: Shape) -> None:
         self._blur = blur = MaskedBlur(problem.view, support)
-        self._noise, self._ground = problem.noise**2, problem.view.ground
+        self._noise = problem.noise**2
+        self._ground = problem.view.ground
         self._tallest = _OVERSHOOT * float(self._ground.height(blur.observed[blur.seen]).max())
         self._plane = FrequencyPlane(blur.grid)
         self._laws = [self._plane.power_law(slope) for slope in _SLOPES]

@@ -19,7 +19,7 @@ _MUTUAL_MARGIN = 0.02
 _MARGIN = 0.05
 # If even the worst part gives a PSF this similar to the common one, all is well.
 _SAME = 0.85
-# A part must be this many PSFs wide, and have this many pixels, to have a say.
+# A part must be this many PSFs wide, and have this many pixels, to be compared.
 _LEAST_WIDTHS = 4
 _LEAST_PIXELS = 135**2
 
@@ -33,17 +33,17 @@ def differs(parts: Sequence[Problem], psf: Array) -> Generator[State, None, bool
         return False
     judges = [Evidence(part, psf.shape) for part in wide]
     worst = int(np.argmin([judge.gain(psf) for judge in judges]))
-    opposite = len(wide) - 1 - worst if 2 * worst != len(wide) - 1 else 0
+    opposite = len(wide) - 1 - worst
+    if opposite == worst:  # the middle part
+        opposite = 0
     here, there = yield from in_parallel(*(_search(wide[at], max(sides)) for at in (worst, opposite)))
     if psfs.similarity(here, psf) < _SIMILAR and judges[worst].cost(psf) - judges[worst].cost(here) > _MARGIN:
         return True
     if psfs.similarity(here, psf) > _SAME:
         return False
-    gains = (
-        judges[at].cost(other) - judges[at].cost(own)
-        for at, own, other in ((worst, here, there), (opposite, there, here))
-    )
-    return psfs.similarity(here, there) < _SIMILAR and min(gains) > _MUTUAL_MARGIN
+    gain_here = judges[worst].cost(there) - judges[worst].cost(here)
+    gain_there = judges[opposite].cost(here) - judges[opposite].cost(there)
+    return psfs.similarity(here, there) < _SIMILAR and min(gain_here, gain_there) > _MUTUAL_MARGIN
 
 
 def _search(part: Problem, side: int) -> Generator[State, None, Array]:

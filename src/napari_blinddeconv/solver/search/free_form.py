@@ -28,19 +28,23 @@ _POINT = 0.6
 
 
 def estimate(problem: Problem, support: Shape) -> Iterator[State]:
-    zoom, limit, axes = _contest_zoom(problem, support), problem.limit or support, len(support)
+    zoom = _contest_zoom(problem, support)
+    limit = problem.limit or support
+    axes = len(support)
     small = replace(problem, view=shrunk(problem.view, (zoom,) * axes), noise=problem.noise * zoom)
     contest = Contest(small, psfs.scaled_support(support, zoom), psfs.scaled_support(limit, zoom))
     yield from within(contest.run(), 0, 0.95 if zoom == 1 else 0.6)
     winner = contest.ranked[0]
-    psf, support = winner.psf, tuple(map(min, psfs.scaled_support(contest.support, 1 / zoom), limit))
+    psf = winner.psf
+    support = tuple(map(min, psfs.scaled_support(contest.support, 1 / zoom), limit))
     if zoom < 1:
         psf = magnified(psf, [1 / zoom] * axes, [n + 4 for n in psfs.scaled_support(psf.shape, 1 / zoom)])
-        # Magnified, a path is fainter beside its peak.
+        # Magnifying makes a PSF's trail fainter against its peak, so the floor is lowered to match.
         search = replace(winner.search, refit=replace(winner.search.refit, floor=zoom * winner.search.refit.floor))
         psf = yield from within(search.refine(problem, Level(problem.view, (1.0,) * axes), psf), 0.6, 0.75)
         psf = yield from within(polished(problem, psf, support, replace(POLISH, floor=zoom * POLISH.floor)), 0.75, 0.95)
-    none, gain = psfs.identity((1,) * axes), contest.evidence.gain(winner.psf)
+    none = psfs.identity((1,) * axes)
+    gain = contest.evidence.gain(winner.psf)
     if psf.max() > _POINT:
         yield State(none, 1.0, Verdict("none", 1.0, support))
     elif gain <= _GAINS[0]:

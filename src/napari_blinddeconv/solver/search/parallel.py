@@ -18,9 +18,10 @@ _PATIENCE = 0.1  # seconds
 def in_parallel(
     first: Generator[State, None, T], second: Generator[State, None, U]
 ) -> Generator[State, None, tuple[T, U]]:
-    """The first one's states, and what both return. That does not depend on whether they ran at once."""
+    """Yield the states of `first`, and return the results of both, which are the same on any number of cores."""
     if not cores.to_spare():
-        return (yield from first), _exhausted(second, None)
+        own = yield from first
+        return own, _exhausted(second, None)
     stopped = threading.Event()
     with ThreadPoolExecutor(1, "blinddeconv-beside") as pool, cores.solving():
         other = pool.submit(_exhausted, second, stopped)

@@ -31,8 +31,10 @@ class Refit:
     floor: float
 
     def __call__(self, blur: MaskedBlur, edges: Array, psf: Array, noise: float) -> Array:
-        grid, damping = blur.grid, np.float32(self.smoothing * noise**2 * blur.grid.size) * blur.grid.laplacian
-        for _ in range(1 if blur.seen_share > 1 - _MOSTLY_HIDDEN else 2):
+        grid = blur.grid
+        damping = np.float32(self.smoothing * noise**2 * grid.size) * grid.laplacian
+        fits = 1 if blur.seen_share > 1 - _MOSTLY_HIDDEN else 2
+        for _ in range(fits):
             power, cross, misfit = normal_spectra(blur, edges, psf, damping, self.whitening)
             sparsity: Array | float = 0.0
             if self.pruning:

@@ -10,11 +10,10 @@ from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.operator import MaskedBlur
 from napari_blinddeconv.solver.model.problem import Problem, State
-from napari_blinddeconv.solver.optimize.image_step import ImageStep
+from napari_blinddeconv.solver.optimize.image_step import DATA_PENALTY, PRIOR_PENALTY, ImageStep
 from napari_blinddeconv.solver.optimize.pyramid import Level, coarse_to_fine, rising_weight
 from napari_blinddeconv.solver.search.refit import Refit
 
-_DATA_PENALTY = 0.7
 _EXPONENT = 0.5
 _ITERATIONS = 4
 _ALTERNATIONS = 8
@@ -33,7 +32,6 @@ _POLISH_ITERATIONS = 3
 POLISH = Refit(whitening=0.1, smoothing=0.1, pruning=2, floor=0.025)
 _POLISH_WEIGHT = 600
 _POLISH_EXPONENT = 0.2
-_POLISH_PENALTY = 0.06
 
 
 @dataclass(frozen=True)
@@ -60,14 +58,14 @@ class Search:
         if level.scale > _FOUND and psf.max() < 1:
             lit = psfs.centred(psf)
             psf = psfs.resized(lit, np.minimum(np.add(lit.shape, 2 * _GROWTH), psf.shape).tolist())
-        blur, noise = MaskedBlur(level.view, psf.shape), problem.noise * level.scale
+        blur = MaskedBlur(level.view, psf.shape)
+        noise = problem.noise * level.scale
         ground = problem.view.ground if self.ink else None
         latent = ImageStep(
-            blur, _DATA_PENALTY, self.penalty, ground=ground, ink_penalty=_INK_PENALTY, fill_every=_ITERATIONS
+            blur, DATA_PENALTY, self.penalty, ground=ground, ink_penalty=_INK_PENALTY, fill_every=_ITERATIONS
         )
-        steps = np.linspace(
-            0, 4, problem.iterations(_ALTERNATIONS / level.scale**self.patience), endpoint=False
-        ).tolist()
+        alternations = problem.iterations(_ALTERNATIONS / level.scale**self.patience)
+        steps = np.linspace(0, 4, alternations, endpoint=False).tolist()
         if level.scale > _SETTLED and self.hurried and max(psf.shape) > 15:
             steps = steps[len(steps) // 2 :]
         for index, step in enumerate(steps):
@@ -90,10 +88,8 @@ def polished(problem: Problem, psf: Array, support: Shape, refit: Refit = POLISH
     psf = psfs.confined(psf, support)
     psf = psfs.resized(psf, [n + 2 * min(_ROOM, side // 2) for n, side in zip(psf.shape, support, strict=True)])
     blur = MaskedBlur(problem.view, psf.shape)
-    latent, variance = (
-        ImageStep(blur, _DATA_PENALTY, _POLISH_PENALTY, fill_every=_POLISH_ITERATIONS),
-        1 / _POLISH_WEIGHT + problem.noise**2,
-    )
+    latent = ImageStep(blur, DATA_PENALTY, PRIOR_PENALTY, fill_every=_POLISH_ITERATIONS)
+    variance = 1 / _POLISH_WEIGHT + problem.noise**2
     count = problem.iterations(_POLISH_ALTERNATIONS)
     for index in range(-2, count):  # the first two only settle the image
         latent.start(psf)

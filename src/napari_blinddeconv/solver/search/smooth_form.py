@@ -22,9 +22,10 @@ _SOFTNESS = 0.8
 
 
 def for_photons(problem: Problem) -> Problem:
-    """Without hits, and with the mean noise. The typical noise is that of the dark, where no edges are."""
+    """Without cosmic-ray hits, and with the mean noise: the typical noise is the background's, too low for edges."""
     view = without_hits(problem.view)
-    return replace(problem, view=view, noise=float(noise_model(view).variance(view.values[view.seen]).mean()) ** 0.5)
+    variances = noise_model(view).variance(view.values[view.seen])
+    return replace(problem, view=view, noise=float(variances.mean()) ** 0.5)
 
 
 def search(problem: Problem, support: Shape) -> Iterator[State]:
