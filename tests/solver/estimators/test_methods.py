@@ -18,9 +18,15 @@ from napari_blinddeconv.solver.model.operator import MaskedBlur
 from napari_blinddeconv.solver.optimize.priors import log_shrinkage
 
 WORKING = [
-    "map-admm", "decomposition", "probe", "log-primal-dual", "log-mm", "marginal-gaussian", "marginal-sparse",
+    "map-admm",
+    "decomposition",
+    "probe",
+    "log-primal-dual",
+    "log-mm",
+    "marginal-gaussian",
+    "marginal-sparse",
     "edge-reweighted",
-]  # fmt: skip
+]
 
 
 @pytest.mark.parametrize("method", WORKING)

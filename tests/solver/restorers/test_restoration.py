@@ -2,18 +2,29 @@ import numpy as np
 import pytest
 import scenes
 from scenes import rms
+from scipy import ndimage
 
 import napari_blinddeconv as bd
 from napari_blinddeconv.solver.numerics import cores
 
 
-@pytest.mark.parametrize("noise", [0.001, 0.01, 0.04])
+def errors_by_strength(observed, truth, psf):
+    return {strength: rms(bd.deconvolve(observed, psf, strength=strength).image - truth) for strength in (0.05, 1, 20)}
+
+
+@pytest.mark.parametrize("noise", [0.01, 0.04])
 def test_the_default_weight_suits_the_noise(psf, noise):
     observed, truth = scenes.blurred(scenes.photo(), psf, noise)
-    errors = {s: rms(bd.deconvolve(observed, psf, strength=s).image - truth) for s in (0.05, 1, 20)}
-    assert errors[1] < 0.8 * rms(observed - truth)
-    assert errors[1] < errors[20]
-    assert noise < 0.01 or errors[1] < errors[0.05]
+    errors = errors_by_strength(observed, truth, psf)
+    assert errors[1] < 0.6 * rms(observed - truth)
+    assert errors[1] < 0.7 * min(errors[0.05], errors[20])
+
+
+def test_with_little_noise_the_default_weight_allows_for_a_slightly_wrong_psf(psf):
+    observed, truth = scenes.blurred(scenes.photo(), psf, noise=0.001)
+    assert rms(bd.deconvolve(observed, psf).image - truth) < 0.3 * rms(observed - truth)
+    errors = errors_by_strength(observed, truth, ndimage.gaussian_filter(psf, 0.6))
+    assert errors[1] < 0.8 * min(errors[0.05], errors[20])
 
 
 def test_borders_do_not_ring(psf):
