@@ -16,33 +16,51 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 from skimage import data, restoration
 
 import napari_blinddeconv as bd
 from large import specimen
+from napari_blinddeconv.solver.numerics import filters, transforms
 from score import fft_seconds
 from suites import SUITES, Case
 
 RUNS = [
-    ("levin", "quick"), ("levin", "blind"), ("lai", "blind"), ("cells", "blind"), ("stars", "blind"),
-    ("volumes", "blind"), ("cells", "known"), ("stars", "known"), ("volumes", "known"),
-]  # fmt: skip
+    ("levin", "quick"),
+    ("levin", "blind"),
+    ("lai", "blind"),
+    ("cells", "blind"),
+    ("stars", "blind"),
+    ("volumes", "blind"),
+    ("cells", "known"),
+    ("stars", "known"),
+    ("volumes", "known"),
+]
 CORES = sorted(os.sched_getaffinity(0))[:2]
 REPEATS = 2
 PSF = bd.gaussian_psf((21, 21), 3.5)
+SHAPES = [(256, 256), (2048, 2048), (64, 256, 256)]
 
 
 def main() -> None:
-    parts = {"suites": suites, "cores": cores, "sizes": sizes, "start": start, "cancel": cancel}
+    parts = {
+        "suites": suites,
+        "cores": cores,
+        "sizes": sizes,
+        "start": start,
+        "cancel": cancel,
+        "fft": back_ends,
+        "filters": own_filters,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*", default=list(parts), help=f"some of: {', '.join(parts)}")
     parser.add_argument("--every", type=int, default=1, help="take only every so many cases of a suite")
     arguments = parser.parse_args()
-    for image in (data.camera()[:99, :99], counts((99, 99))):  # loads the kernels
+    for image in (data.camera()[:99, :99], counts((99, 99))):  # loads the compiled loops
         bd.deconvolve(image)
     for name in arguments.parts:
         for line in parts[name](arguments):
@@ -70,8 +88,8 @@ def cores(_: argparse.Namespace) -> Iterator[str]:
         solve = partial(bd.deconvolve, image, PSF, axes=axes)
         yield f"{name}: two cores are {timed(solve, 1) / timed(solve, 2):.2f} times as fast as one."
     with ProcessPoolExecutor(2) as pool:
-        list(pool.map(transforms, CORES))
-        one, two = (timed(lambda count=count: list(pool.map(transforms, CORES[:count])), 2) for count in (1, 2))
+        list(pool.map(scipy_ffts, CORES))
+        one, two = (timed(lambda count=count: list(pool.map(scipy_ffts, CORES[:count])), 2) for count in (1, 2))
     yield f"The machine itself: two processes of SciPy's FFT do {2 * one / two:.2f} times the work of one."
 
 
@@ -103,6 +121,79 @@ def cancel(_: argparse.Namespace) -> Iterator[str]:
         yield f"On a 4-megapixel {name}, chances to cancel are at most {np.diff(times).max():.2f} s apart."
 
 
+def back_ends(_: argparse.Namespace) -> Iterator[str]:
+    yield "| Run | SciPy's back end, over the own one |\n| --- | --- |"
+    for shape in SHAPES:
+        values = np.random.default_rng(0).random(shape, np.float32)
+        own, scipys = (partial(round_trip, kind(shape), values) for kind in (transforms.OwnFft, transforms.ScipyFft))
+        yield f"| A transform and its inverse, {named(shape)} | {slowdown(scipys, own):.1f} |"
+    for name, solve in (
+        ("A blind photograph, 256 x 256", partial(bd.deconvolve, data.clock()[22:278, 72:328])),
+        ("A specimen with its PSF, 1024 x 1024", partial(bd.deconvolve, counts((1024, 1024)), PSF)),
+    ):
+        yield f"| {name} | {slowdown(partial(with_fft, 'scipy', solve), partial(with_fft, 'own', solve)):.1f} |"
+
+
+def own_filters(_: argparse.Namespace) -> Iterator[str]:
+    yield f"| Filter | {' | '.join(map(named, SHAPES))} |\n|{' --- |' * (1 + len(SHAPES))}"
+    by_shape = [filter_pairs(shape) for shape in SHAPES]
+    for name in by_shape[0]:
+        ratios = " | ".join(f"{slowdown(*pairs[name]):.1f}" for pairs in by_shape)
+        yield f"| {name} | {ratios} |"
+
+
+def filter_pairs(shape: tuple[int, ...]) -> dict[str, tuple[Callable[[], object], Callable[[], object]]]:
+    """SciPy's counterpart and the own filter, with arguments such as the solver gives."""
+    values = np.random.default_rng(0).random(shape, np.float32)
+    mask = values < 0.01
+    taps = np.array([1.0, -2.0, 1.0])
+    pairs = {}
+    for deviation in (1, 8):
+        pairs[f"`gaussian`, deviation {deviation}"] = (
+            partial(ndimage.gaussian_filter, values, deviation, truncate=filters.REACH),
+            partial(filters.gaussian, values, deviation),
+        )
+    pairs["`box`, side 3"] = (
+        partial(ndimage.uniform_filter, values, 3, axes=(-2, -1)),
+        partial(filters.box, values, 3, (-2, -1)),
+    )
+    pairs["`correlated`, 3 taps"] = (
+        lambda: ndimage.correlate1d(ndimage.correlate1d(values, taps, -2), taps, -1),
+        partial(filters.correlated, values, taps, (-2, -1)),
+    )
+    for side in (5, 31):
+        sides = (side,) * len(shape)
+        pairs[f"`dilated`, side {side}"] = (
+            partial(ndimage.maximum_filter, mask, sides),
+            partial(filters.dilated, mask, sides),
+        )
+    pairs["`eroded`, side 3"] = (
+        partial(ndimage.minimum_filter, ~mask, 3, axes=(-2, -1)),
+        partial(filters.eroded, ~mask, (3, 3)),
+    )
+    return pairs
+
+
+def round_trip(back_end: transforms.Fft, values: np.ndarray) -> None:
+    back_end.invert(back_end.transform(values))
+
+
+def with_fft(name: str, run: Callable[[], object]) -> None:
+    with patch.dict(os.environ, {transforms.VARIABLE: name}):
+        run()
+
+
+def slowdown(run: Callable[[], object], reference: Callable[[], object]) -> float:
+    """The time of `run` over that of `reference`, on one core. They take turns, so that both meet the same load."""
+    turns = [(timed(run, 1), timed(reference, 1)) for _ in range(3)]
+    slow, fast = np.min(turns, axis=0)
+    return float(slow / fast)
+
+
+def named(shape: tuple[int, ...]) -> str:
+    return " x ".join(map(str, shape))
+
+
 def counts(shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(specimen(shape[-2:], (3.5, 3.5)).compute(), shape).copy()
 
@@ -111,7 +202,7 @@ def richardson_lucy(case: Case) -> None:
     restoration.richardson_lucy(np.nan_to_num(case.observed).clip(0), case.psf.astype(np.float32), 30, clip=False)
 
 
-def transforms(core: int) -> None:
+def scipy_ffts(core: int) -> None:
     os.sched_setaffinity(0, {core})
     values = np.ones((256, 256), np.float32)
     for _ in range(2000):
