@@ -11,8 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from napari_blinddeconv.cli.destinations import SUFFIXES
+from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.pipeline.option_kinds import Choice, Custom, Method, Number, Option, PerAxis, typed
 from napari_blinddeconv.pipeline.options import LARGE_DATA, OPTIONS
+from napari_blinddeconv.solver.numerics import transforms
 
 _METHODS = {name: option.kind.table for name, option in OPTIONS.items() if isinstance(option.kind, Method)}
 
@@ -56,7 +58,7 @@ def parser() -> argparse.ArgumentParser:
 
     made.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
     made.add_argument("--list-methods", action=_ListMethods, nargs=0, help="show the methods and their parameters")
-    made.add_argument("--version", action="version", version=version("napari-blinddeconv"))
+    made.add_argument("--version", action=_Version, nargs=0, help="show program's version number and exit")
     return made
 
 
@@ -113,6 +115,17 @@ def _add_flags(add_argument: Callable[..., object], name: str, option: Option) -
                 metavar="NAME=VALUE",
                 help=f"a parameter of the {name}; may be repeated",
             )
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        """The FFT is named on standard error, so that scripts read the bare version."""
+        print(version("napari-blinddeconv"), flush=True)
+        try:
+            fft = transforms.described(transforms.chosen())
+        except InputError as error:
+            fft = str(error)
+        parser.exit(message=f"{fft}\n")
 
 
 class _ListMethods(argparse.Action):

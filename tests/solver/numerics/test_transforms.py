@@ -1,6 +1,7 @@
 """The two FFT back ends, against each other."""
 
 import logging
+from importlib.metadata import version
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import napari_blinddeconv as bd
+from napari_blinddeconv.cli.main import main
 from napari_blinddeconv.solver.compiled import butterflies
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.operator import MaskedBlur
@@ -90,6 +92,16 @@ def test_the_log_says_once_which_back_end_runs(monkeypatch, caplog, setting, nam
         grids = [Grid((8, 8), (1, 1)) for _ in range(2)]
     assert [message.split(" (")[0] for message in caplog.messages if "FFT" in message] == [f"FFT: {name}"]
     assert (grids[0].plans is None) == (name == "scipy")
+
+
+@pytest.mark.parametrize(("setting", "said"), [("", "FFT: own"), ("scipy", "FFT: scipy"), ("fftw", "names no FFT")])
+def test_the_command_names_the_back_end_apart_from_its_version(monkeypatch, capsys, setting, said):
+    monkeypatch.setenv(transforms.VARIABLE, setting)
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    printed = capsys.readouterr()
+    assert printed.out == version("napari-blinddeconv") + "\n"
+    assert said in printed.err
 
 
 def test_an_unknown_back_end_is_refused_with_the_choices(monkeypatch, small, psf):
