@@ -218,6 +218,7 @@ def test_a_new_mask_holds_the_saturated_pixels_and_what_is_left_out_is_shown(vie
     press(panel, panel.marking.show_left_out)
     expected = np.where(np.isnan(frames) | (flat > 0), 1, 2 * (frames == frames[0].max()))
     np.testing.assert_array_equal(viewer.layers["a left out"].data, expected)
+    assert viewer.layers["a left out"] not in panel.exclude.choices
 
 
 def test_the_psf_forms_while_the_viewer_runs_and_cancel_leaves_nothing(

@@ -26,7 +26,9 @@ def left_out(job: LayerJob, progress: Listener) -> Any:
 
 
 def left_out_layer(job: LayerJob, labels: Any) -> Labels:
-    layer = Labels(labels, name=f"{job.stack.name} left out", colormap=_colours(), **job.placement)
+    layer = Labels(
+        labels, name=f"{job.stack.name} left out", metadata={"kind": "passing"}, colormap=_colours(), **job.placement
+    )
     layer.editable = False
     return layer
 

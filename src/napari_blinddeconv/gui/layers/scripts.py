@@ -5,9 +5,10 @@ from typing import Any
 
 from napari.layers import Layer
 
+Run = tuple[Layer, dict[str, Any]]  # an image layer, and the other arguments of `deconvolve_layer`
 
-def script_for(runs: Iterable[tuple[Layer, dict[str, Any]]]) -> str:
-    """For image layers, each with the arguments of `deconvolve_layer`."""
+
+def script_for(runs: Iterable[Run]) -> str:
     used: list[Layer] = []
     calls = []
     for layer, options in runs:
@@ -35,7 +36,8 @@ def _source(value: object) -> str:
 
 
 def _opening(layer: Layer) -> list[str]:
-    source, missing = layer.source, f"if {layer.name!r} not in viewer.layers:"
+    source = layer.source
+    missing = f"if {layer.name!r} not in viewer.layers:"
     if source.sample:
         return [missing, f"    viewer.open_sample{tuple(source.sample)!r}"]
     if source.path:

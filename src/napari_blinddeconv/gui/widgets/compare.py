@@ -68,7 +68,7 @@ class ComparePanel(Panel):
             self.column.addWidget(part)
         self.fold("Before and after", self.before_after)
         self.folds["Before and after"].unfold()
-        self._inputs = [rows]
+        self.inputs = [rows]
 
     def _start(self) -> None:
         layer, methods = required(self.image), [name for name, tick in self.methods.items() if tick.value]
@@ -86,7 +86,7 @@ class ComparePanel(Panel):
             crop = Crop(job, view)
             return crop, tried(crop, methods, reference, progress)
 
-        self.runner.start(run, lambda outcome: self._show(layer, *outcome), self._inputs)
+        self.runner.start(run, lambda outcome: self._show(layer, *outcome), self.inputs)
 
     def _settings_for(self, layer: Layer) -> dict[str, Any]:
         panels = (getattr(widget, "panel", None) for widget in self.viewer.window.dock_widgets.values())

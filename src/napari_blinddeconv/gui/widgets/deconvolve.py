@@ -13,6 +13,7 @@ from napari.layers import Image, Labels, Layer, Shapes
 from napari_blinddeconv.gui.layers.conversion import channels_with
 from napari_blinddeconv.gui.layers.crops import view_of
 from napari_blinddeconv.gui.layers.job import LayerJob
+from napari_blinddeconv.gui.layers.scripts import Run
 from napari_blinddeconv.gui.widgets.marking import Marking
 from napari_blinddeconv.gui.widgets.panel import Panel, is_image, is_picture, required
 from napari_blinddeconv.gui.widgets.parts import Rows
@@ -33,15 +34,19 @@ class DeconvolvePanel(Panel):
 
     def __init__(self, viewer: napari.Viewer) -> None:
         super().__init__(viewer)
-        self.settings, self._preview = Settings(), Preview(self)
-        self.marking, self.recipes = Marking(self), Recipes(self)
+        self.settings = Settings()
+        self._preview = Preview(self)
         self._followed: Image | None = None
         self._make_controls()
+        self.marking = Marking(
+            self, self.settings, self.job, image=self.image, exclude=self.exclude, region=self.region
+        )
+        self.recipes = Recipes(self, self.settings, self.job, self.runs)
         self._lay_out()
         self.image.changed.connect(self._follow_image)
         self.settings.axes.changed.connect(lambda: self.settings.follow_axes(self.image.value))
         self.settings.strength.slider.changed.connect(lambda: self._preview.update(self.settings.strength.value))
-        viewer.layers.events.inserted.connect(self._follow_company)
+        viewer.layers.events.inserted.connect(self._follow_related_layers)
         if viewer.layers.selection.active in self.image.choices:
             self.image.value = viewer.layers.selection.active
         self._follow_image()
@@ -52,17 +57,16 @@ class DeconvolvePanel(Panel):
         return {name: layer for name, layer in layers.items() if layer is not None} | self.settings.options()
 
     def _make_controls(self) -> None:
-        def is_drawn(layer: Layer) -> bool:
-            return isinstance(layer, Labels | Shapes) and layer is not self.marking.left_out
-
         self.image = self.layer_choice("The blurred image or stack.", is_picture)
         self.exclude = self.layer_choice(
-            "Painted over what is broken. Those pixels are left out of the model.", is_drawn, True
+            "Painted over what is broken. Those pixels are left out of the model.", _is_drawn, optional=True
         )
         self.region = self.layer_choice(
-            "Drawn around a part with clear detail. The blur is measured there.", is_drawn, True
+            "Drawn around a part with clear detail. The blur is measured there.", _is_drawn, optional=True
         )
-        self.psf = self.layer_choice("A known PSF. Without one, the blur is found from the image.", is_image, True)
+        self.psf = self.layer_choice(
+            "A known PSF. Without one, the blur is found from the image.", is_image, optional=True
+        )
         self.channels = CheckBox(text="All its channels", tooltip="Run on each layer that came from the same stack.")
         self.output = FileEdit(
             mode=FileDialogMode.OPTIONAL_FILE,
@@ -77,7 +81,8 @@ class DeconvolvePanel(Panel):
         self.show_plan = self.button("Show the plan", "Tell the tiles and the memory that a run needs.", self._plan)
 
     def _lay_out(self) -> None:
-        rows, settings, more = Rows(), self.settings, Rows()
+        settings = self.settings
+        rows = Rows()
         rows.add("Image", self.image)
         rows.add(None, self.channels)
         rows.add(OPTIONS["axes"].label, settings.axes)
@@ -90,6 +95,7 @@ class DeconvolvePanel(Panel):
         self.output.choose_btn.text = "..."
         large.add("Save to", self.output)
         large.add("", self.replace, self.show_plan)
+        more = Rows()
         more.add(None, self.recipes.save, self.recipes.load, self.recipes.copy)
         more.add(None, self.marking.show_left_out)
         self.column.addWidget(rows)
@@ -106,32 +112,42 @@ class DeconvolvePanel(Panel):
             self.exclude.value = self.region.value = None
             with self.runner.explaining():
                 self.settings.follow(layer)
-            self._follow_company()
+            self._follow_related_layers()
 
-    def _follow_company(self, event: Any = None) -> None:
+    def _follow_related_layers(self, event: Any = None) -> None:
         """A file's mask and its other channels may be added after its first layer."""
         layer = self.image.value
-        self.channels.visible = len(channels_with(self.image.value, self.image.choices)) > 1
-        own = [
-            m
-            for m in self.exclude.choices
-            if layer is not None and m is not None and m.name == layer.metadata.get("mask")
-        ]
-        if own and (event is None or event.value is own[0]):
-            self.exclude.value = own[0]
+        self.channels.visible = len(channels_with(layer, self.image.choices)) > 1
+        if layer is None:
+            return
+        name = layer.metadata.get("mask")
+        masks = [mask for mask in self.exclude.choices if mask is not None and mask.name == name]
+        if masks and (event is None or event.value is masks[0]):
+            self.exclude.value = masks[0]
 
-    def runs(self) -> list[tuple[Image, dict[str, Any]]]:
-        chosen, runs = required(self.image), []
-        layers = (self.channels.value and channels_with(chosen, self.image.choices)) or [chosen]
-        for index, layer in enumerate(layers):
-            arguments = self.arguments()
-            if self.output.line_edit.value.strip():
-                path = Path(self.output.line_edit.value.strip())
-                stem = formats.stem(path)
-                path = path.with_name(f"{stem}{f'_{index}' * (len(layers) > 1)}{path.name[len(stem) :]}")
-                arguments |= {"output": str(path)} | ({"overwrite": True} if self.replace.value else {})
-            runs.append((layer, arguments))
-        return runs
+    def runs(self) -> list[Run]:
+        """One for the chosen layer, or one for each of its channels."""
+        chosen = required(self.image)
+        layers = [chosen]
+        if self.channels.value:
+            layers = channels_with(chosen, self.image.choices) or [chosen]
+        suffixes = [f"_{index}" for index in range(len(layers))] if len(layers) > 1 else [""]
+        return [
+            (layer, self.arguments() | self._destination(suffix))
+            for layer, suffix in zip(layers, suffixes, strict=True)
+        ]
+
+    def _destination(self, suffix: str) -> dict[str, Any]:
+        """The arguments that say where a result goes. `suffix` is added to the stem of the file's name."""
+        text = self.output.line_edit.value.strip()
+        if not text:
+            return {}
+        path = Path(text)
+        stem = formats.stem(path)
+        arguments: dict[str, Any] = {"output": str(path.with_name(stem + suffix + path.name[len(stem) :]))}
+        if self.replace.value:
+            arguments["overwrite"] = True
+        return arguments
 
     def job(self) -> LayerJob:
         return LayerJob(required(self.image), **self.arguments())
@@ -151,7 +167,8 @@ class DeconvolvePanel(Panel):
             self._preview.forget()
             made = [job.layers(*outcome) for job, outcome in zip(jobs, outcomes, strict=True)]
             for (source, _), layers in zip(runs, made, strict=True):
-                source.visible &= source.blending != "additive"  # or it would shine through its result
+                if source.blending == "additive":
+                    source.visible = False  # or it would shine through its result
                 for layer in layers:
                     self.viewer.add_layer(layer)
             self.viewer.layers.selection.active = made[0][0]
@@ -167,6 +184,12 @@ class DeconvolvePanel(Panel):
         self.runner.start(lambda _: job.checked().forecast(), lambda plan: self.runner.say(str(plan)))
 
 
+def _is_drawn(layer: Layer) -> bool:
+    """The map of what is left out is only for looking at."""
+    return isinstance(layer, Labels | Shapes) and layer.metadata.get("kind") != "passing"
+
+
 def _part(progress: Listener, index: int, count: int, report: Progress) -> None:
+    """Pass on a report from one of `count` runs as a report on them all."""
     left = report.seconds_left if index + 1 == count else None
     progress(replace(report, fraction=(index + report.fraction) / count, seconds_left=left))

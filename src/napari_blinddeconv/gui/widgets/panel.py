@@ -21,7 +21,10 @@ _WIDTH = 310
 class Panel(QScrollArea):
     def __init__(self, viewer: napari.Viewer) -> None:
         super().__init__()
-        self.viewer, self.runner, self.folds = viewer, Runner(), dict[str, Fold]()
+        self.viewer = viewer
+        self.runner = Runner()
+        self.folds: dict[str, Fold] = {}
+        self.inputs: list[QWidget] = []  # disabled while a task runs
         self._choices: list[ComboBox] = []
         content = QWidget()
         self.column = QVBoxLayout(content)
@@ -91,7 +94,7 @@ def make_current(inside: Any) -> None:
 
 
 def is_picture(layer: Layer) -> bool:
-    """An image that is neither a PSF nor only there for a look."""
+    """An image that is neither a PSF nor a temporary layer, such as a preview. Those have the kind "passing"."""
     return isinstance(layer, Image) and layer.metadata.get("kind") not in ("psf", "passing")
 
 
