@@ -34,20 +34,21 @@ def optical_psf(
     `spacing` is in micrometres, and `optics` needs `na` and `wavelength_nm`. The aberrations are Zernike
     coefficients in radians RMS; astigmatism and coma have a cosine and a sine part.
     """
-    sides, known = _sides(shape), checked_optics(optics)
-    resolution, steps = resolution_um(known), _positive("spacing", spacing, len(sides))
+    sides = _sides(shape)
+    known = checked_optics(optics)
+    resolution = resolution_um(known)
+    steps = _positive("spacing", spacing, len(sides))
     if known is None or resolution is None or known.kind == "light-sheet":
         raise InputError(
             "optical_psf needs widefield or confocal optics with na and wavelength_nm. Or use gaussian_psf."
         )
     if max(steps[-2:]) > _COARSEST * resolution[1]:
         raise InputError(f"spacing={spacing!r} is far coarser than these optics resolve. Give it in micrometres.")
-    terms = [_finite(name, value, count) for name, value, count in (
-        ("defocus", defocus, 1), ("astigmatism", astigmatism, 2), ("coma", coma, 2), ("spherical", spherical, 1)
-    )]  # fmt: skip
-    aberrations = psf_models.Aberrations(
-        terms[0][0], (terms[1][0], terms[1][1]), (terms[2][0], terms[2][1]), terms[3][0]
-    )
+    (focus,) = _finite("defocus", defocus, 1)
+    astigmatism_cos, astigmatism_sin = _finite("astigmatism", astigmatism, 2)
+    coma_cos, coma_sin = _finite("coma", coma, 2)
+    (sphere,) = _finite("spherical", spherical, 1)
+    aberrations = psf_models.Aberrations(focus, (astigmatism_cos, astigmatism_sin), (coma_cos, coma_sin), sphere)
     return psf_models.microscope(sides, steps, known, aberrations)
 
 
@@ -59,7 +60,8 @@ def gaussian_psf(shape: Sequence[int], fwhm: float | Sequence[float], *, angle: 
 
 def moffat_psf(shape: Sequence[int], fwhm: float | Sequence[float], *, angle: float = 0.0, beta: float = 3.0) -> Array:
     """A Moffat profile, as seeing makes: like `gaussian_psf`, with wings that are heavier for a lower `beta`."""
-    sides, turn = _sides(shape), np.radians(_finite("angle", angle, 1)[0])
+    sides = _sides(shape)
+    turn = np.radians(_finite("angle", angle, 1)[0])
     return psf_models.moffat(sides, _positive("fwhm", fwhm, len(sides)), turn, _positive("beta", beta, 1)[0])
 
 
@@ -100,7 +102,8 @@ def _sides(shape: object) -> Shape:
 def _finite(name: str, value: object, count: int) -> list[float]:
     values = numeric(name, value)
     if values.shape not in ((), (count,)) or not np.isfinite(values).all():
-        raise InputError(f"{name} must be one finite number{f', or {count}' * (count > 1)}, not {value!r}.")
+        expected = "one finite number" if count == 1 else f"one finite number, or {count}"
+        raise InputError(f"{name} must be {expected}, not {value!r}.")
     return [float(each) for each in np.broadcast_to(values, count)]
 
 

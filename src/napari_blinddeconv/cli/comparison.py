@@ -16,7 +16,8 @@ from napari_blinddeconv.tiling.axes import Layout
 _PANEL_SIDES = (256, 1600)
 # Of larger data, it shows the middle.
 _LARGEST = {2: (6400, 6400), 3: (128, 768, 768)}
-_GAP, _CAPTION = 8, 28
+_GAP = 8
+_CAPTION = 28
 
 
 def save_comparison(path: Path, before: Any, layout: Layout, result: Result) -> None:

@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         places.check([] if arguments.plan else arguments.inputs)
         arrays = {name: files.read(paths[name])[0] if name in paths else None for name in recipe.ARRAYS}
-        saved = recipe.options_in(read_recipe(arguments.recipe), arrays, True) if arguments.recipe else {}
+        saved = recipe.options_in(read_recipe(arguments.recipe), arrays, described=True) if arguments.recipe else {}
         options = solver_options(arguments, saved) | arrays
         cluster = _connected(arguments.scheduler) if arguments.scheduler else nullcontext()
     except (InputError, OSError) as error:
@@ -57,7 +57,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                     else:
                         _process(stack, places.of(source, part), options, arguments)
             except Exception as error:  # a batch goes on, whatever one file does
-                _say(f"Error: {f'{source}: ' * (source.name not in str(error))}{explained(error)}")
+                where = "" if source.name in str(error) else f"{source}: "
+                _say(f"Error: {where}{explained(error)}")
                 failed.append(source)
             except KeyboardInterrupt:
                 _say(f"Interrupted. {source} is not finished. A run into OME-Zarr goes on if you start it again.")
@@ -68,7 +69,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _chosen(source: Path, wanted: str | None, in_folder: bool) -> list[tuple[Stack, str]]:
-    """Images of a file, each with what tells its result's name from the others'."""
+    """The wanted images of a file, each with a suffix for its result's name."""
     stacks = files.read(source)
     listing = "; ".join(f"{index}: {stack.name}" for index, stack in enumerate(stacks[:20]))
     if wanted is None:
@@ -80,7 +81,9 @@ def _chosen(source: Path, wanted: str | None, in_folder: bool) -> list[tuple[Sta
         raise InputError(f"{source} has no image {wanted}. Give --image all, or one of these numbers. {listing}")
     if len(indices) > 1 and not in_folder:
         raise InputError(f"The {len(indices)} images of {source} cannot go into one file. Give a folder as the output.")
-    return [(stacks[index], f"_{index}" * (len(stacks) > 1)) for index in indices]
+    if len(stacks) == 1:
+        return [(stacks[0], "")]
+    return [(stacks[index], f"_{index}") for index in indices]
 
 
 def _process(stack: Stack, destination: Destination, options: dict[str, Any], arguments: argparse.Namespace) -> None:
@@ -98,12 +101,16 @@ def _process(stack: Stack, destination: Destination, options: dict[str, Any], ar
         if destination.picture:
             result = result.compute(show) if result.image.nbytes <= _PICTURED_WHOLE else result
             others[destination.picture] = lambda path: save_comparison(path, stack.data, layout, result)
-        image, psf = destination.image.absolute(), destination.psf.absolute()
+        image = destination.image.absolute()
+        psf = destination.psf.absolute()
         lost = write_set(image, result, psf, dtype, arguments.overwrite, Meter(show), FLAG, others)
     for warning in result.warnings + lost:
         _say(f"Warning: {stack.name}: {warning}")
     if not arguments.quiet:
-        print("\n".join([*map(described, result.details[:1]), *(f"Saved {printable(p)}" for p in destination.paths)]))
+        if result.details:
+            print(described(result.details[0]))
+        for path in destination.paths:
+            print(f"Saved {printable(path)}")
 
 
 def _cleaned(psf: Stack, layout: Layout) -> Stack:

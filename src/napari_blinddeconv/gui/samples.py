@@ -12,7 +12,8 @@ from napari_blinddeconv.solver.model import psf as psfs
 
 Sample = list[tuple[Any, dict[str, Any], str]]
 
-_OFFSET, _READ_NOISE = 100, 2
+_OFFSET = 100
+_READ_NOISE = 2
 
 
 def clock() -> Sample:
@@ -22,7 +23,8 @@ def clock() -> Sample:
 
 def stars() -> Sample:
     """Simulated: stars and galaxies under elongated seeing, with the brightest stars saturated."""
-    rng, sky = np.random.default_rng(1), np.full((400, 400), 200.0)
+    rng = np.random.default_rng(1)
+    sky = np.full((400, 400), 200.0)
     sky[tuple(rng.integers(0, 400, (2, 300)))] += np.minimum(2500 * rng.random(300) ** -1.4, 2.5e6)
     y, x = np.indices(sky.shape)
     for (row, column), slant in zip(rng.integers(40, 360, (5, 2)), rng.uniform(-1, 1, 5), strict=True):
@@ -33,7 +35,8 @@ def stars() -> Sample:
 
 def stack() -> Sample:
     """Simulated: fibres in a widefield microscope."""
-    rng, spacing = np.random.default_rng(1), (0.25, 0.12, 0.12)
+    rng = np.random.default_rng(1)
+    spacing = (0.25, 0.12, 0.12)
     optics = {"na": 1.0, "wavelength_nm": 520, "immersion_index": 1.33}
     fields = ndimage.gaussian_filter(rng.normal(size=(2, 56, 160, 160)), (0, 2.5, 6, 6))
     fibres = np.exp(-np.square(fields / (0.1 * fields.std())).sum(0)) * (np.abs(np.arange(56) - 28) < 9)[:, None, None]
@@ -50,7 +53,8 @@ def stack() -> Sample:
 
 def burst() -> Sample:
     """Simulated: short exposures through turbulence, of scikit-image's photograph of the Moon."""
-    rng, scene = np.random.default_rng(1), data.moon()[280:512, 40:272].astype(float)
+    rng = np.random.default_rng(1)
+    scene = data.moon()[280:512, 40:272].astype(float)
     scene = 30 * (scene - 50).clip(0)
     frames = np.stack([_counted(scene, _speckles(rng), rng) for _ in range(12)])
     given = {"name": "moon", "axis_labels": ("t", "y", "x"), "metadata": {"frames": "fuse"}}

@@ -26,8 +26,11 @@ class Raw(Source):
     """Uncompressed values in C order."""
 
     def __init__(self, path: Path, offset: int, shape: Shape, stored: np.dtype[Any] | str) -> None:
-        self._path, self._offset, self._stored = path, int(offset), np.dtype(stored)
-        self.shape, self.dtype = tuple(map(int, shape)), self._stored.newbyteorder("=")
+        self._path = path
+        self._offset = int(offset)
+        self._stored = np.dtype(stored)
+        self.shape = tuple(map(int, shape))
+        self.dtype = self._stored.newbyteorder("=")
         check_shape(self.shape)
         check_held(self._offset + self.nbytes, path.stat().st_size)
 
@@ -43,7 +46,8 @@ class Raw(Source):
     def write(self, window: Window, values: Array) -> None:
         """Run by run. Through a map, a full disk would kill the process instead of raising."""
         cut = [axis for axis, n in enumerate(self.shape) if shape_of(window)[axis] != n]
-        last, stored = max(cut, default=0), np.ascontiguousarray(values, self._stored)
+        last = max(cut, default=0)
+        stored = np.ascontiguousarray(values, self._stored)
         strides = [math.prod(self.shape[axis + 1 :]) * self._stored.itemsize for axis in range(last + 1)]
         with self._path.open("r+b") as file:
             for index in np.ndindex(stored.shape[:last]):
@@ -63,7 +67,8 @@ class Opened(Source):
     leading: int = 0  # the axes in front of those that are decoded together
 
     def __post_init__(self) -> None:
-        self.shape, self.dtype = tuple(map(int, self.shape)), np.dtype(self.dtype).newbyteorder("=")
+        self.shape = tuple(map(int, self.shape))
+        self.dtype = np.dtype(self.dtype).newbyteorder("=")
         self._lock = threading.Lock()
         self._reader: Reader | None = None
 
@@ -100,7 +105,8 @@ def by_frames(leading: int, frame: Callable[[tuple[int, ...]], Array]) -> Reader
 @contextmanager
 def refusing(path: Path) -> Iterator[None]:
     """Turn whatever a decoder raises or, as tifffile does for a broken chain of pages, only logs, into a refusal."""
-    logged, thread = [], threading.get_ident()
+    logged = []
+    thread = threading.get_ident()
 
     def keep(record: logging.LogRecord) -> bool:
         if record.thread == thread and record.levelno >= logging.ERROR:

@@ -26,7 +26,7 @@ class Found:
     name: str = ""
     steps: Mapping[str, float | None] = field(default_factory=dict)  # micrometres, by letter
     metadata: dict[str, Any] = field(default_factory=dict)
-    note: dict[str, Any] = field(default_factory=dict)  # what this program wrote
+    provenance: dict[str, Any] = field(default_factory=dict)  # what this program wrote
     mask: Source | None = None
     levels: Sequence[Source] = ()
 
@@ -38,7 +38,7 @@ def stacks_in(found: Found) -> list[Stack]:
     letters, separate, named = _lettered(found)
     lengths = dict(zip(letters, shape, strict=True))
     axes = "".join(axis for axis in letters if axis not in separate and (lengths[axis] > 1 or axis in "YX"))
-    metadata = found.metadata | found.note
+    metadata = found.metadata | found.provenance
     layout = metadata.pop("layout", None)
     axes = _as_written(layout, {axis: lengths[axis] for axis in axes}) or axes
     for key in ("channel_names", "optics"):
@@ -63,13 +63,19 @@ def _lettered(found: Found) -> tuple[str, str, bool]:
 
     One unnamed axis of pages is taken for Z.
     """
-    letters, separate, unnamed = "", "", []
+    letters = ""
+    separate = ""
+    unnamed = []
     for index, (axis, n) in enumerate(zip(found.letters, found.source.shape, strict=True)):
-        letters += axis if axis in _OURS and axis not in letters else chr(ord("a") + index)
-        if letters[-1] not in _OURS and axis in found.apart:
-            separate += letters[-1]
-        elif letters[-1] not in _OURS and n > 1:
-            unnamed.append(letters[-1])
+        if axis in _OURS and axis not in letters:
+            letters += axis
+            continue
+        placeholder = chr(ord("a") + index)
+        letters += placeholder
+        if axis in found.apart:
+            separate += placeholder
+        elif n > 1:
+            unnamed.append(placeholder)
     if len(unnamed) == 1 and "Z" not in letters:
         letters = letters.replace(unnamed.pop(), "Z")
     return letters, separate, not unnamed
@@ -86,10 +92,13 @@ def _as_written(layout: Any, lengths: dict[str, int]) -> str | None:
 
 
 def _spacing(steps: Mapping[str, float | None], layout: Any, spatial: list[str]) -> tuple[float, ...] | None:
-    """The file's own. The note has it more exactly, and has it where the format has no room for it."""
-    own = [steps.get(axis) for axis in spatial]
-    noted = layout.get("spacing") if isinstance(layout, dict) else None
-    if isinstance(noted, list) and len(noted) == len(spatial) and all(map(facts.number, noted)):
-        agree = all(step is None or np.isclose(step, exact, 1e-4, 0) for step, exact in zip(own, noted, strict=True))
-        own = noted if agree else own
-    return tuple(float(step or math.nan) for step in own) if all(map(facts.number, own)) else None
+    """The format's own spacing, or the one in our provenance, which is not rounded, unless the two disagree."""
+    stated = [steps.get(axis) for axis in spatial]
+    written = layout.get("spacing") if isinstance(layout, dict) else None
+    if isinstance(written, list) and len(written) == len(spatial) and all(map(facts.number, written)):
+        pairs = zip(stated, written, strict=True)
+        if all(step is None or np.isclose(step, exact, rtol=1e-4, atol=0) for step, exact in pairs):
+            stated = written
+    if not all(map(facts.number, stated)):
+        return None
+    return tuple(float(step or math.nan) for step in stated)

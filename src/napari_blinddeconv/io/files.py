@@ -58,12 +58,21 @@ def _finished(path: Path, stacks: list[Stack]) -> list[Stack]:
     small = sum(stack.data.nbytes for stack in stacks) <= _SMALL
 
     def array(source: Source | None) -> Any:
-        return source and as_dask(Indexed(source.whole()) if small else source)
+        if source is None:
+            return None
+        return as_dask(Indexed(source.whole()) if small else source)
 
-    return [
-        replace(
-            stack, data=array(stack.data), mask=array(stack.mask), levels=tuple(map(array, stack.levels)), path=path,
-            name=printable(f"{formats.stem(path)} {stack.name or index}" if len(stacks) > 1 else formats.stem(path)),
+    def finished(index: int, stack: Stack) -> Stack:
+        name = formats.stem(path)
+        if len(stacks) > 1:
+            name += f" {stack.name or index}"
+        return replace(
+            stack,
+            data=array(stack.data),
+            mask=array(stack.mask),
+            levels=tuple(map(array, stack.levels)),
+            path=path,
+            name=printable(name),
         )
-        for index, stack in enumerate(stacks)
-    ]  # fmt: skip
+
+    return [finished(index, stack) for index, stack in enumerate(stacks)]

@@ -29,7 +29,7 @@ _STORED = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _MASKS = ("DQ", "MASK", "BPM", "QUALITY", "FLAGS")
 # These are read too, but after the images that they describe.
 _AUXILIARY = ("ERR", "VAR", "WHT", "WEIGHT", "UNCERT", "IVAR", "CON", "CTX", "SAMP", "TIME", "AREA", "WCSDVARR", "D2IM")
-_NOTE = provenance.KEY.upper()
+_PROVENANCE_TABLE = provenance.KEY.upper()
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
 
 
@@ -38,33 +38,40 @@ def read(path: Path) -> list[Found]:
         _check_whole(path, hdus)
         images = [hdu for hdu in hdus if hdu.is_image and len(hdu.shape) > 1 and all(hdu.shape)]
         masks = [hdu for hdu in images if hdu.name.upper().endswith(_MASKS)]
-        own = provenance.from_text(hdus[_NOTE].data[0][0]) if _NOTE in hdus else {}
+        own = provenance.from_text(hdus[_PROVENANCE_TABLE].data[0][0]) if _PROVENANCE_TABLE in hdus else {}
         others = [hdu for hdu in images if hdu not in masks] or masks
         found = []
         for hdu in sorted(others, key=lambda each: each.name.upper().startswith(_AUXILIARY)):
             header = fits_header.merged(hdus[0].header, hdu.header)
-            source, flags = _source(path, hdus, hdu), _mask_of(hdu, masks, hdus)
-            mask = flags and _Flagged(_source(path, hdus, flags, False), fits_header.harmless_flags(flags.header))
+            source = _source(path, hdus, hdu)
+            mask = None
+            if flags := _mask_of(hdu, masks, hdus):
+                mask = _Flagged(_source(path, hdus, flags, scaled=False), fits_header.harmless_flags(flags.header))
+            number = hdu.ver if hdu.name else hdus.index(hdu)
             found.append(
                 Found(
-                    source=source, letters=fits_header.letters(header, hdu.shape, own), note=own,
-                    name=f"{hdu.name} {hdu.ver if hdu.name else hdus.index(hdu)}".strip() if len(others) > 1 else "",
-                    mask=mask, metadata=fits_header.facts_in(header, source),
+                    source=source,
+                    letters=fits_header.letters(header, hdu.shape, own),
+                    name=f"{hdu.name} {number}".strip() if len(others) > 1 else "",
+                    metadata=fits_header.facts_in(header, source),
+                    provenance=own,
+                    mask=mask,
                 )
-            )  # fmt: skip
+            )
         return found
 
 
 def create(path: Path, stack: Stack, dtype: np.dtype[Any], name: str) -> Source:
-    """The image in the primary HDU, under the header that it came with, and the note in a table after it."""
+    """The image in the primary HDU, under the header that it came with, and the provenance in a table after it."""
     given = str(stack.axes)
     axes = "".join(sorted(given, key=("YX" if "Y" in given else "ZX").find))
     shape = tuple(stack.data.shape[given.index(axis)] for axis in axes)
     # Axes of length 1 that the first file had are kept, since its WCS counts them.
     full = tuple(stack.metadata.get("header_shape", ()))
-    full = full if [n for n in full if n > 1] == [n for n in shape if n > 1] and len(full) > len(shape) else shape
-    bits = 8 * dtype.itemsize * (-1 if dtype.kind == "f" else 1)
-    zero = 0 if dtype.kind == np.dtype(_STORED[bits]).kind else -128 if bits == 8 else 2 ** (bits - 1)
+    same_image = [n for n in full if n > 1] == [n for n in shape if n > 1]
+    if not same_image or len(full) <= len(shape):
+        full = shape
+    bits, zero = _bitpix_and_bzero(dtype)
     with _quietly():
         text = fits_header.for_writing(stack, full, bits, zero).encode("ascii")
         with path.open("wb") as file:
@@ -72,9 +79,21 @@ def create(path: Path, stack: Stack, dtype: np.dtype[Any], name: str) -> Source:
             file.truncate(len(text) + math.ceil(math.prod(shape) * dtype.itemsize / _BLOCK) * _BLOCK)
         kept = {key: value for key, value in stack.metadata.items() if key not in ("header", "header_shape")}
         line = provenance.as_text(replace(stack, metadata=kept))
-        table = fits.BinTableHDU.from_columns([fits.Column("JSON", f"{len(line)}A", array=[line])], name=_NOTE)
+        table = fits.BinTableHDU.from_columns(
+            [fits.Column("JSON", f"{len(line)}A", array=[line])], name=_PROVENANCE_TABLE
+        )
         fits.append(path, table.data, table.header, verify=False)
     return Relabelled(_Scaled(Raw(path, len(text), shape, _STORED[bits]), 1, zero, None), axes, given)
+
+
+def _bitpix_and_bzero(dtype: np.dtype[Any]) -> tuple[int, int]:
+    """FITS has unsigned bytes and signed wider integers. The others are stored offset by half of their range."""
+    bits = 8 * dtype.itemsize
+    if dtype.kind == "f":
+        return -bits, 0
+    if dtype.kind == np.dtype(_STORED[bits]).kind:
+        return bits, 0
+    return bits, -128 if bits == 8 else 2 ** (bits - 1)
 
 
 @dataclass(eq=False)
@@ -86,7 +105,8 @@ class _Scaled(Wrapper):
     blank: int | None
 
     def __post_init__(self) -> None:
-        stored, self.shape = self.base.dtype, self.base.shape
+        stored = self.base.dtype
+        self.shape = self.base.shape
         half = 2 ** (8 * stored.itemsize - 1)
         self._flips = self.scale == 1 and self.zero == {"i": half, "u": -half}.get(stored.kind) and self.blank is None
         if self._flips:
@@ -114,7 +134,8 @@ class _Flagged(Wrapper):
     harmless: int
 
     def __post_init__(self) -> None:
-        self.shape, self.dtype = self.base.shape, np.dtype(np.uint8)
+        self.shape = self.base.shape
+        self.dtype = np.dtype(np.uint8)
 
     def read(self, window: Window) -> Array:
         flags = self.base.read(window)
@@ -126,7 +147,8 @@ def _sign_flipped(values: Array) -> Array:
 
 
 def _source(path: Path, hdus: fits.HDUList, hdu: Any, scaled: bool = True) -> Source:
-    header, stored = hdu.header, np.dtype(_STORED[hdu.header["BITPIX"]])
+    header = hdu.header
+    stored = np.dtype(_STORED[hdu.header["BITPIX"]])
     limits.check_shape(hdu.shape)
     if isinstance(hdu, fits.CompImageHDU) or _unpacker(path):
         if isinstance(hdu, fits.CompImageHDU):
@@ -142,12 +164,17 @@ def _mask_of(hdu: Any, masks: list[Any], hdus: fits.HDUList) -> Any:
     """Of the masks with its shape, the next one with its version, or else the only one."""
     fitting = [mask for mask in masks if mask is not hdu and mask.shape == hdu.shape]
     later = [mask for mask in fitting if mask.ver == hdu.ver and hdus.index(mask) > hdus.index(hdu)]
-    return later[0] if later else fitting[0] if len(fitting) == 1 and fitting[0].ver == hdu.ver else None
+    if later:
+        return later[0]
+    if len(fitting) == 1 and fitting[0].ver == hdu.ver:
+        return fitting[0]
+    return None
 
 
 def _check_whole(path: Path, hdus: fits.HDUList) -> None:
     """Many programs leave out the padding after the last values, so only those must be there."""
-    last, size = hdus[-1].fileinfo(), path.stat().st_size
+    last = hdus[-1].fileinfo()
+    size = path.stat().st_size
     end = last["datLoc"] + last["datSpan"]
     needed = end - _BLOCK + 1 if isinstance(hdus[-1], fits.CompImageHDU) else last["datLoc"] + hdus[-1].size
     unpacker = _unpacker(path)

@@ -49,8 +49,15 @@ def letters(header: fits.Header, shape: Shape, own: dict[str, Any]) -> str:
     found = ""
     for number, n in enumerate(reversed(shape[:-2]), 3):
         kind = str(header.get(f"CTYPE{number}", "")).upper()
-        colours = n == 3 and number == 3 and kind in ("", "RGB")
-        found = ("?" if n == 1 else "C" if kind.startswith(_SPECTRAL) else "S" if colours else "T") + found
+        if n == 1:
+            letter = "?"
+        elif kind.startswith(_SPECTRAL):
+            letter = "C"
+        elif n == 3 and number == 3 and kind in ("", "RGB"):
+            letter = "S"
+        else:
+            letter = "T"
+        found = letter + found
     return found + "YX"
 
 
@@ -71,7 +78,8 @@ def harmless_flags(header: fits.Header) -> int:
 def for_writing(stack: Stack, shape: Shape, bits: int, zero: int) -> str:
     header = fits.Header([("SIMPLE", True), ("BITPIX", bits), ("NAXIS", len(shape))])
     header.extend([*((f"NAXIS{i}", n) for i, n in enumerate(reversed(shape), 1)), ("EXTEND", True)], strip=False)
-    header.extend([("BSCALE", 1), ("BZERO", zero)] if zero else [], strip=False)
+    if zero:
+        header.extend([("BSCALE", 1), ("BZERO", zero)], strip=False)
     given = fits.Header.fromstring(str(stack.metadata.get("header", "")), sep="\n")
     header.extend([card for card in merged(given, given).cards if card.keyword not in _STALE], end=True)
     if stack.metadata.get("bayer") and _bayer(header, shape) != stack.metadata["bayer"]:
@@ -87,10 +95,11 @@ def for_writing(stack: Stack, shape: Shape, bits: int, zero: int) -> str:
 
 
 def _gain(header: fits.Header, unit: str, source: Source) -> float | None:
-    """Electrons for each unit of the values. Calibrated units have none that a header tells."""
+    """Electrons for each unit of the values. None for calibrated units, to which the header's gain does not apply."""
     if unit in _ELECTRONS:
         return 1.0
-    stated, gain = facts.number(header.get("EGAIN")), facts.number(header.get("GAIN"))
+    stated = facts.number(header.get("EGAIN"))
+    gain = facts.number(header.get("GAIN"))
     if unit not in _COUNTS:
         return None
     if stated is None:
@@ -99,8 +108,11 @@ def _gain(header: fits.Header, unit: str, source: Source) -> float | None:
         return stated
     # EGAIN counts the converter's steps, and capture programs shift 12 or 14 bits up to fill 16.
     row = source[(*(n // 2 for n in source.shape[:-1]), slice(None))]
-    used = int(np.bitwise_or.reduce(row))
-    return stated / min(used & -used or 1, 256) if row.size >= 32 and np.ptp(row) else stated
+    if row.size < 32 or not np.ptp(row):
+        return stated
+    used_bits = int(np.bitwise_or.reduce(row))
+    step = used_bits & -used_bits  # the lowest bit that is ever set
+    return stated / min(step, 256)
 
 
 def _bayer(header: fits.Header, shape: Shape) -> str | None:

@@ -20,7 +20,7 @@ Opener = Callable[[Path], list[Stack]]  # gives stacks whose data are sources
 
 
 def frames_in(folder: Path) -> list[Path]:
-    """The image files, with frame2 before frame10. Hidden files and notes are passed over."""
+    """The image files, with frame2 before frame10. Hidden files and those of other kinds are skipped."""
     files = [path for path in folder.iterdir() if formats.by_name(path) and not path.name.startswith(".")]
     if not files:
         raise InputError(f"The folder {folder} holds no image. Give a folder of frames, or an image file.")
@@ -28,7 +28,7 @@ def frames_in(folder: Path) -> list[Path]:
 
 
 def series(folder: Path, files: Sequence[Path], opener: Opener) -> Stack:
-    """The first file speaks for all. Each of the others is checked against it when it is read."""
+    """The shape, type and metadata are the first file's. Each of the others is checked against it when it is read."""
     first = opener(files[0])[0]
     if first.axes is None or "T" in first.axes:
         raise InputError(

@@ -65,7 +65,8 @@ def by_content(path: Path) -> Format:
         start = file.read(1024)
     if not start:
         raise InputError(f"{path} is empty. Copy it again.")
-    found, named = next((each for each in FORMATS if re.match(each.signature, start, re.DOTALL)), None), by_name(path)
+    found = next((each for each in FORMATS if re.match(each.signature, start, re.DOTALL)), None)
+    named = by_name(path)
     if found is None and named and named.title not in _UNSIGNED:
         raise InputError(f"{path} is not a {named.title} file, whatever its name says. Copy or export it again.")
     found = found or named
@@ -89,7 +90,12 @@ def stem(path: Path) -> str:
     """The name without `.fits.gz`, `.ome.tif` and the like."""
     lower = path.name.lower()
     known = [suffix for each in FORMATS for suffix in each.suffixes if lower.endswith(suffix)]
-    name = path.name[: -len(max(known, key=len))] if known else path.name if path.is_dir() else path.stem
+    if known:
+        name = path.name[: -max(map(len, known))]
+    elif path.is_dir():
+        name = path.name
+    else:
+        name = path.stem
     return re.sub(r"\.ome$", "", name, flags=re.IGNORECASE)
 
 

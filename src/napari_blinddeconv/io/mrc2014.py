@@ -15,7 +15,8 @@ def read(path: Path) -> list[Found]:
     # Many programs write an old or careless header, which mrcfile reads with a warning if it is permissive.
     with warnings.catch_warnings(action="ignore"), mrcfile.open(path, permissive=True, header_only=True) as file:
         header = file.header
-        shape, dtype = utils.data_shape_from_header(header), utils.data_dtype_from_header(header)
+        shape = utils.data_shape_from_header(header)
+        dtype = utils.data_dtype_from_header(header)
         source = Raw(path, header.nbytes + int(header.nsymbt), shape, dtype)
         steps = {axis: facts.micrometres(file.voxel_size[axis.lower()], "angstrom") for axis in "ZYX"}
         letters = "TYX" if len(shape) == 3 and header.ispg == 0 else "TZYX"[-len(shape) :]

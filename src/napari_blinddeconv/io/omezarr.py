@@ -43,7 +43,8 @@ def create(path: Path, stack: Stack, dtype: np.dtype[Any], name: str) -> Source:
 
     Its chunks divide the blocks of the data, so that no two tasks write to one.
     """
-    axes, given = _axes(stack), str(stack.axes)
+    axes = _axes(stack)
+    given = str(stack.axes)
     data = Relabelled(stack.data, given, axes)
     if (path / "0" / "zarr.json").exists():
         return Relabelled(Indexed(zarr.open_array(path / "0", mode="r+")), axes, given)
@@ -53,10 +54,13 @@ def create(path: Path, stack: Stack, dtype: np.dtype[Any], name: str) -> Source:
 
 def finish(path: Path, stack: Stack, listen: tasks.Listener) -> None:
     """Add the smaller levels, and then the attributes that make it an image."""
-    axes, source, count = _axes(stack), Indexed(zarr.open_array(path / "0", mode="r")), 1
+    axes = _axes(stack)
+    source = Indexed(zarr.open_array(path / "0", mode="r"))
+    count = 1
     while max(source.shape[-2:]) > _SMALLEST_LEVEL:
         halved = _Halved(source)
-        source, count = _level(path, count, axes, halved, source.dtype), count + 1
+        source = _level(path, count, axes, halved, source.dtype)
+        count += 1
         copy(halved, source, listen)
     steps = steps_of(stack)
     multiscale = {
@@ -89,7 +93,8 @@ class _Halved(Wrapper):
     """The means of 2 x 2 pixels."""
 
     def __post_init__(self) -> None:
-        self.shape, self.dtype = (*self.base.shape[:-2], *((n + 1) // 2 for n in self.base.shape[-2:])), self.base.dtype
+        self.shape = (*self.base.shape[:-2], *((n + 1) // 2 for n in self.base.shape[-2:]))
+        self.dtype = self.base.dtype
 
     @property
     def block(self) -> Shape:
@@ -139,7 +144,9 @@ def _multiscale(group: Any, described: Mapping[str, Any]) -> Found:
             scale = scale * transform.get("scale", 1)
     steps = {a: facts.micrometres(s, axis.get("unit")) for a, s, axis in zip(letters, scale, axes, strict=True)}
     names = facts.of_channels([channel.get("label") for channel in described.get("omero", {}).get("channels", ())])
-    return Found(source=source, letters=letters, name=group.path, steps=steps, metadata=names, note=own, levels=levels)
+    return Found(
+        source=source, letters=letters, name=group.path, steps=steps, metadata=names, provenance=own, levels=levels
+    )
 
 
 def _source(array: Any) -> Source:

@@ -15,9 +15,14 @@ from napari_blinddeconv.solver.arrays import Array, Shape
 
 # EXIF orientation: whether to swap rows and columns, and then which axes to flip.
 _ORIENTATIONS = {
-    2: (False, (1,)), 3: (False, (0, 1)), 4: (False, (0,)), 5: (True, ()), 6: (True, (1,)), 7: (True, (0, 1)),
+    2: (False, (1,)),
+    3: (False, (0, 1)),
+    4: (False, (0,)),
+    5: (True, ()),
+    6: (True, (1,)),
+    7: (True, (0, 1)),
     8: (True, (0,)),
-}  # fmt: skip
+}
 # Deflate packs 1032 bytes into one at most, and a byte may hold 8 pixels.
 _MOST_PIXELS_PER_BYTE = 8 * 1032
 

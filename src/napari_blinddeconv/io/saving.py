@@ -19,11 +19,8 @@ from napari_blinddeconv.lazy.copying import converted, copy, loaded
 
 def check_writable(path: Path, inputs: Iterable[Path], overwrite: bool, flag: str) -> None:
     """`flag` is how the user asks for overwriting."""
-    resolved = path.resolve()
     for other in inputs:
-        read = other.resolve()
-        within = read in resolved.parents and (formats.is_zarr(read) or (path.exists() and resolved.parent == read))
-        if within or resolved in read.parents or (path.exists() and read.exists() and path.samefile(read)):
+        if _would_harm(path, other.resolve()):
             raise InputError(
                 f"{path} is an input or part of one, and inputs are never overwritten. Choose another output."
             )
@@ -34,6 +31,16 @@ def check_writable(path: Path, inputs: Iterable[Path], overwrite: bool, flag: st
     parent = next(folder for folder in path.absolute().parents if folder.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK):
         raise InputError(f"Cannot write {path}: {parent} is not a folder that you may write to. Choose another output.")
+
+
+def _would_harm(path: Path, read: Path) -> bool:
+    """Whether writing `path` would change the input `read`, which may be a file, a zarr store or a folder of frames."""
+    resolved = path.resolve()
+    in_store = read in resolved.parents and formats.is_zarr(read)
+    is_frame = path.exists() and resolved.parent == read
+    holds_input = resolved in read.parents
+    is_input = path.exists() and read.exists() and path.samefile(read)
+    return in_store or is_frame or holds_input or is_input
 
 
 @contextmanager
@@ -48,7 +55,8 @@ def staged() -> Iterator[Callable[..., Path]]:
     def stage(path: Path, kept: Path | None = None) -> Path:
         path.parent.mkdir(parents=True, exist_ok=True)
         hidden[path] = kept or _hidden(path)
-        own.extend([] if kept else [hidden[path]])
+        if not kept:
+            own.append(hidden[path])
         return hidden[path]
 
     try:

@@ -15,7 +15,9 @@ from napari_blinddeconv.lazy.sources import Source, Wrapper
 from napari_blinddeconv.solver.arrays import Array
 
 _HEADER = 178
-_MONO, _RGB, _BGR = 0, 100, 101
+_MONO = 0
+_RGB = 100
+_BGR = 101
 _MOSAICS = dict(zip((8, 9, 10, 11, 16, 17, 18, 19), facts.BAYER_PATTERNS, strict=True))
 # The byte order that the flag names is overruled if the other makes the image this many times smoother.
 _SMOOTHER = 1.5
@@ -33,20 +35,20 @@ def read(path: Path) -> list[Found]:
         raise DamageError(f"its header claims {depth} bits for each pixel")
     if frames == 0:
         raise DamageError("its header counts no frames, as when a capture is interrupted")
-    shape = (frames, height, width, *[3] * (colour in (_RGB, _BGR)))
+    shape = (frames, height, width, 3) if colour in (_RGB, _BGR) else (frames, height, width)
     source: Source = Raw(path, _HEADER, shape, "u1" if depth <= 8 else "<u2")
     if depth > 8 and _is_big_endian(source, flag != 0):
         source = Raw(path, _HEADER, shape, ">u2")
     metadata = {"bayer": _MOSAICS[colour]} if colour in _MOSAICS else {}
-    return [
-        Found(source=_Reversed(source) if colour == _BGR else source, letters="TYXS"[: len(shape)], metadata=metadata)
-    ]
+    if colour == _BGR:
+        source = _Reversed(source)
+    return [Found(source=source, letters="TYXS"[: len(shape)], metadata=metadata)]
 
 
 def _is_big_endian(little: Source, flagged: bool) -> bool:
     """The specification says that the flag is set for little-endian data. Most programs set it for big-endian.
 
-    So the pixels decide, and most programs are followed where they cannot.
+    So the order that gives a clearly smoother image is taken, and otherwise that of most programs.
     """
     frames, height = little.shape[:2]
     rows = little[frames // 2, max(0, height // 2 - 16) : height // 2 + 16]
@@ -59,10 +61,11 @@ def _is_big_endian(little: Source, flagged: bool) -> bool:
 
 @dataclass(eq=False)
 class _Reversed(Wrapper):
-    """Red first."""
+    """BGR samples as RGB."""
 
     def __post_init__(self) -> None:
-        self.shape, self.dtype = self.base.shape, self.base.dtype
+        self.shape = self.base.shape
+        self.dtype = self.base.dtype
 
     def read(self, window: Window) -> Array:
         return self.base.read((*window[:-1], *window_of([3])))[..., ::-1][..., window[-1]]

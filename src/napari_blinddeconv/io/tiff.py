@@ -55,8 +55,11 @@ def create(path: Path, stack: Stack, dtype: np.dtype[Any], name: str) -> Source:
 
 
 def _as_imagej(stack: Stack, axes: str, shape: tuple[int, ...], steps: dict[str, float]) -> dict[str, Any]:
-    metadata: dict[str, Any] = {"axes": axes, "Info": provenance.as_text(stack)} | ({"unit": "um"} if steps else {})
-    metadata |= {"spacing": steps["Z"]} if "Z" in steps else {}
+    metadata: dict[str, Any] = {"axes": axes, "Info": provenance.as_text(stack)}
+    if steps:
+        metadata["unit"] = "um"
+    if "Z" in steps:
+        metadata["spacing"] = steps["Z"]
     if names := _names(stack, axes, shape):
         metadata["Labels"] = names * (math.prod(shape[:-2]) // len(names))
     resolution = (1 / steps["X"], 1 / steps.get("Y", steps["X"])) if steps else None
@@ -66,16 +69,27 @@ def _as_imagej(stack: Stack, axes: str, shape: tuple[int, ...], steps: dict[str,
 def _as_ome(stack: Stack, axes: str, shape: tuple[int, ...], steps: dict[str, float]) -> dict[str, Any]:
     metadata: dict[str, Any] = {"axes": axes, "Description": provenance.as_text(stack)}
     metadata |= {f"PhysicalSize{axis}": step for axis, step in steps.items()}
-    channel: dict[str, Any] = {"Name": names} if (names := _names(stack, axes, shape)) else {}
-    optics, count = stack.metadata.get("optics"), shape[axes.index("C")] if "C" in axes else 1
-    wavelengths = [
-        (each or {}).get("wavelength_nm") for each in (optics if isinstance(optics, list) else [optics] * count)
-    ]
-    channel |= {"EmissionWavelength": wavelengths} if all(wavelengths) and len(wavelengths) == count else {}
-    metadata |= {"Channel": channel} if channel else {}
+    if channels := _ome_channels(stack, axes, shape):
+        metadata["Channel"] = channels
     photometric = "rgb" if "S" in axes and shape[axes.index("S")] in (3, 4) else "minisblack"
-    planar = None if "S" not in axes else "contig" if axes[-1] == "S" else "separate"
+    planar = None
+    if "S" in axes:
+        planar = "contig" if axes[-1] == "S" else "separate"
     return {"ome": True, "photometric": photometric, "planarconfig": planar, "metadata": metadata}
+
+
+def _ome_channels(stack: Stack, axes: str, shape: tuple[int, ...]) -> dict[str, Any]:
+    channels: dict[str, Any] = {}
+    if names := _names(stack, axes, shape):
+        channels["Name"] = names
+    count = shape[axes.index("C")] if "C" in axes else 1
+    optics = stack.metadata.get("optics")
+    if not isinstance(optics, list):
+        optics = [optics] * count
+    wavelengths = [(each or {}).get("wavelength_nm") for each in optics]
+    if all(wavelengths) and len(wavelengths) == count:
+        channels["EmissionWavelength"] = wavelengths
+    return channels
 
 
 def _names(stack: Stack, axes: str, shape: tuple[int, ...]) -> list[str]:
@@ -124,7 +138,7 @@ def _ome(file: tifffile.TiffFile, index: int) -> dict[str, Any]:
     root = ElementTree.fromstring(file.ome_metadata or "")
     image = root.findall("{*}Image")[index]
     own = provenance.from_text(image.findtext("{*}Description"))
-    return {"steps": ome.steps_in(image), "metadata": ome.channels_in(root, image), "note": own}
+    return {"steps": ome.steps_in(image), "metadata": ome.channels_in(root, image), "provenance": own}
 
 
 def _imagej(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> dict[str, Any]:
@@ -138,4 +152,4 @@ def _imagej(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> dict[st
     steps = {a: facts.micrometres(size, given.get(f"{a.lower()}unit", given.get("unit"))) for a, size in sizes.items()}
     labels = given.get("Labels") if series.axes == "CYX" else None
     names = facts.of_channels(labels) if isinstance(labels, list) else {}
-    return {"steps": steps, "metadata": names, "note": provenance.from_text(given.get("Info"))}
+    return {"steps": steps, "metadata": names, "provenance": provenance.from_text(given.get("Info"))}

@@ -18,13 +18,15 @@ from napari_blinddeconv.io.assembly import Found
 from napari_blinddeconv.lazy.blocks import Window, inside, overlap, shape_of
 from napari_blinddeconv.solver.arrays import Array
 
-_ZSTD, _ZSTD_WITH_HEADER = 5, 6
+_ZSTD = 5
+_ZSTD_WITH_HEADER = 6
 
 
 def read(path: Path) -> list[Found]:
     """One image for each scene. The tiles of a mosaic are put where they were taken."""
     with czifile.CziFile(path) as file:
-        root, entries = ElementTree.fromstring(file.metadata() or "<none/>"), _entries(file)
+        root = ElementTree.fromstring(file.metadata() or "<none/>")
+        entries = _entries(file)
         for entry in entries:
             limits.check_held(entry.file_position, path.stat().st_size)
             limits.check_piece(math.prod(entry.shape) * np.dtype(file.dtype).itemsize, path.stat().st_size)
@@ -35,15 +37,19 @@ def read(path: Path) -> list[Found]:
         return [
             Found(
                 source=Opened(path, shape_of(_bounds(_entries(file, scene))), file.dtype, partial(_opened, scene)),
-                letters=letters, apart="RIHVB", name=f"scene {scene}" if len(scenes) > 1 else "", steps=steps,
+                letters=letters,
+                apart="RIHVB",
+                name=f"scene {scene}" if len(scenes) > 1 else "",
+                steps=steps,
                 metadata=_channels(root),
             )
             for scene in scenes
-        ]  # fmt: skip
+        ]
 
 
 def _channels(root: ElementTree.Element) -> dict[str, Any]:
-    image, objectives = "Metadata/Information/Image", "Metadata/Information/Instrument/Objectives/Objective"
+    image = "Metadata/Information/Image"
+    objectives = "Metadata/Information/Instrument/Objectives/Objective"
     used = next((each.get("Id") for each in root.iterfind(f"{image}/ObjectiveSettings/ObjectiveRef")), None)
     objective = next((each for each in root.iterfind(objectives) if used in (None, each.get("Id"))), root)
     channels = root.findall(f"{image}/Dimensions/Channels/Channel")

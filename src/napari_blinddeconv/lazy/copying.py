@@ -12,11 +12,11 @@ from napari_blinddeconv.solver.arrays import Array
 
 
 def loaded(source: Source, listen: tasks.Listener, *, cluster: bool) -> Array:
-    values, windows = np.empty(source.shape, source.dtype), list(blocks(source.shape, source.block))
+    values = np.empty(source.shape, source.dtype)
+    windows = list(blocks(source.shape, source.block))
     if cluster and tasks.active_client():
-        for window, block in zip(
-            windows, tasks.each(source.read, windows, listen, at_once=1, cluster=True), strict=True
-        ):
+        parts = tasks.each(source.read, windows, listen, at_once=1, cluster=True)
+        for window, block in zip(windows, parts, strict=True):
             values[window] = block
     else:
         tasks.each(_Copy(source, Indexed(values), None), windows, listen, at_once=source.at_once, cluster=False)
@@ -24,11 +24,12 @@ def loaded(source: Source, listen: tasks.Listener, *, cluster: bool) -> Array:
 
 
 def copy(source: Source, target: Source, listen: tasks.Listener, journal: Path | None = None) -> int:
-    """How many values the target's type could not hold.
+    """Copy block by block, and count the values that the target's type could not hold.
 
     Each block that is written leaves a file in the folder `journal`, and is skipped by a later call.
     """
-    task, windows = _Copy(source, target, journal), list(blocks(source.shape, source.block))
+    task = _Copy(source, target, journal)
+    windows = list(blocks(source.shape, source.block))
     recorded = [task.recorded(window) for window in windows]
     todo = [window for window, lost in zip(windows, recorded, strict=True) if lost is None]
     before = len(windows) - len(todo)
@@ -49,7 +50,8 @@ def converted(values: Array, dtype: np.dtype[np.generic]) -> tuple[Array, int]:
         with np.errstate(over="ignore"):
             held = values.astype(dtype)
         return held, int(np.count_nonzero(np.isinf(held) & np.isfinite(values)))
-    whole, limits = np.rint(values, dtype=np.float64), np.iinfo(dtype.name)
+    whole = np.rint(values, dtype=np.float64)
+    limits = np.iinfo(dtype.name)
     held = np.nan_to_num(whole).clip(limits.min, np.nextafter(limits.max + 1.0, 0))
     return held.astype(dtype), int(np.count_nonzero(np.floor(held) != whole))
 

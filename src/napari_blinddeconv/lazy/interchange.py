@@ -37,7 +37,8 @@ class Persisted(Graph):
         import distributed
 
         distributed.wait(array)
-        client, name = distributed.get_client(), f"blinddeconv-{uuid.uuid4().hex}"
+        client = distributed.get_client()
+        name = f"blinddeconv-{uuid.uuid4().hex}"
         futures = distributed.futures_of(array)
         client.publish_dataset(futures, name=name)  # a future is of no use inside a pickle
         weakref.finalize(self, _unpublish, client, name).atexit = False
@@ -46,7 +47,8 @@ class Persisted(Graph):
 
 
 def is_lazy(value: object) -> bool:
-    dask, zarr = sys.modules.get("dask.array"), sys.modules.get("zarr")
+    dask = sys.modules.get("dask.array")
+    zarr = sys.modules.get("zarr")
     return isinstance(value, (Source, getattr(dask, "Array", ()), getattr(zarr, "Array", ())))
 
 
@@ -72,7 +74,8 @@ def as_dask(source: Source) -> Any:
     """`source_of` undoes this."""
     import dask.array
 
-    empty, name = np.empty((0,) * source.ndim, source.dtype), f"blinddeconv-{uuid.uuid4().hex}"
+    empty = np.empty((0,) * source.ndim, source.dtype)
+    name = f"blinddeconv-{uuid.uuid4().hex}"
     return dask.array.from_array(source, source.block, name, asarray=False, fancy=False, meta=empty)
 
 

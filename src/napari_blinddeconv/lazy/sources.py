@@ -81,7 +81,9 @@ class Indexed(Source):
     """A NumPy or zarr array."""
 
     def __init__(self, array: Any) -> None:
-        self.array, self.shape, self.dtype = array, tuple(array.shape), np.dtype(array.dtype)
+        self.array = array
+        self.shape = tuple(array.shape)
+        self.dtype = np.dtype(array.dtype)
 
     def read(self, window: Window) -> Array:
         return np.asarray(self.array[window])
@@ -134,7 +136,8 @@ class Relabelled(Wrapper):
     at: Mapping[str, int] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.shape, self.dtype = self._picked(self.base.shape), self.base.dtype
+        self.shape = self._picked(self.base.shape)
+        self.dtype = self.base.dtype
 
     def read(self, window: Window) -> Array:
         return reordered(self.base.read(self._in_base(window)), self.axes, self.wanted)
@@ -151,7 +154,8 @@ class Relabelled(Wrapper):
 
     def _in_base(self, window: Window) -> Window:
         fixed = {axis: slice(self.at.get(axis, 0), self.at.get(axis, 0) + 1) for axis in self.axes}
-        return tuple(map((fixed | dict(zip(self.wanted, window, strict=True))).__getitem__, self.axes))
+        parts = fixed | dict(zip(self.wanted, window, strict=True))
+        return tuple(parts[axis] for axis in self.axes)
 
 
 def reordered(array: Array, axes: str, wanted: str) -> Array:

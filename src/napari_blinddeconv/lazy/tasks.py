@@ -16,12 +16,13 @@ from napari_blinddeconv.solver.numerics import cores, heartbeat
 
 Item = TypeVar("Item")
 T = TypeVar("T")
-# Hears how many items are finished, the same with the shares of the running ones, and what more a task's beat said.
+# Called with the number of finished items, that number plus the done shares of the running ones, and any further
+# arguments of a task's heartbeat, such as its latest PSF.
 Listener = Callable[..., None]
 
 # While nothing happens, the listener is still called this often in seconds, so that it can cancel.
 _PATIENCE = 0.2
-# A task's beats are passed on at most this often, since the thread that hears them takes a core from the tasks.
+# A task's beats are passed on at most this often, since the listener's thread takes a core from the tasks.
 _LEAST_INTERVAL = 0.03
 
 
@@ -67,13 +68,14 @@ def _call(item: Item, function: Callable[[Item], T]) -> T:
 
 def _on_threads(function: Callable[[Item], T], items: Sequence[Item], listen: Listener, at_once: int) -> list[T]:
     news: queue.SimpleQueue[tuple[int, float | None, tuple[object, ...]]] = queue.SimpleQueue()
-    stopped, told = threading.Event(), [-math.inf] * len(items)
+    stopped = threading.Event()
+    last_beat = [-math.inf] * len(items)
 
     def beat(index: int, done: float, *more: object) -> None:
         if stopped.is_set():
             raise CancelledError
-        if (now := time.monotonic()) > told[index] + _LEAST_INTERVAL:
-            told[index] = now
+        if (now := time.monotonic()) > last_beat[index] + _LEAST_INTERVAL:
+            last_beat[index] = now
             news.put((index, done, more))
 
     def task(index: int) -> T:
@@ -86,7 +88,8 @@ def _on_threads(function: Callable[[Item], T], items: Sequence[Item], listen: Li
 
     pool = ThreadPoolExecutor(at_once, "blinddeconv-task")
     try:
-        futures, finished = [pool.submit(task, index) for index in range(len(items))], 0
+        futures = [pool.submit(task, index) for index in range(len(items))]
+        finished = 0
         running: dict[int, float] = {}
         while finished < len(items):
             more: tuple[object, ...] = ()

@@ -16,7 +16,7 @@ from napari_blinddeconv.pipeline import resuming
 from napari_blinddeconv.pipeline.options import checked_spacing
 from napari_blinddeconv.pipeline.progress import Meter
 from napari_blinddeconv.pipeline.results import PsfEstimate, Result
-from napari_blinddeconv.tiling.axes import Layout, layout_of
+from napari_blinddeconv.tiling.axes import layout_of
 
 _TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
 # What a type that files do not hold is saved as.
@@ -24,12 +24,19 @@ _WIDER = {"bool": "uint8", "float16": "float32", "int64": "float64", "uint64": "
 
 
 def write_set(
-    path: Path, saved: Any, psf: Path | None, dtype: DTypeLike | None, overwrite: bool, meter: Meter,
-    flag: str = "overwrite=True", others: Mapping[Path, Callable[[Path], None]] | None = None,
+    path: Path,
+    saved: Any,
+    psf: Path | None,
+    dtype: DTypeLike | None,
+    overwrite: bool,
+    meter: Meter,
+    flag: str = "overwrite=True",
+    others: Mapping[Path, Callable[[Path], None]] | None = None,
     inputs: Iterable[Path] = (),
-) -> list[str]:  # fmt: skip
+) -> list[str]:
     """`write`, along with `others`, each of which writes one more file. All appear, or none does."""
-    stack, kind = _checked(saved), formats.for_writing(path)
+    stack = _checked(saved)
+    kind = formats.for_writing(path)
     wanted = checked_type(path, stack.data.shape, stack.axes, stack.data.dtype if dtype is None else dtype)
     inputs = [*inputs, *stack.data.paths, *getattr(saved, "inputs", ()), *filter(None, [stack.path])]
     if psf is not None and (psf == path or formats.for_writing(psf) is formats.PICTURES):
@@ -50,9 +57,9 @@ def write_set(
             write_other(stage(other))
     if kept:
         saving.remove(resuming.journal(path).parent)
-    return [f"{lost} values were clipped to the range of {wanted}, or were NaN. A float32 file keeps them."] * bool(
-        lost
-    )
+    if not lost:
+        return []
+    return [f"{lost} values were clipped to the range of {wanted}, or were NaN. A float32 file keeps them."]
 
 
 def checked_type(path: Path, shape: tuple[int, ...], axes: str | None, dtype: DTypeLike) -> np.dtype[Any]:
@@ -70,17 +77,18 @@ def checked_type(path: Path, shape: tuple[int, ...], axes: str | None, dtype: DT
 
 def psf_stack(found: PsfEstimate) -> Stack:
     kept = {name: found.metadata[name] for name in ("channel_names", "optics") if name in found.metadata}
-    return Stack(found.psf, found.psf_axes, found.psf_spacing, found.name, kept | notes_of(found, "psf"))
+    return Stack(found.psf, found.psf_axes, found.psf_spacing, found.name, kept | provenance_of(found, "psf"))
 
 
-def notes_of(found: PsfEstimate, kind: str) -> dict[str, Any]:
+def provenance_of(found: PsfEstimate, kind: str) -> dict[str, Any]:
     return {"kind": kind, "recipe": found.recipe, "warnings": found.warnings, "doubtful": found.doubtful}
 
 
 def _checked(saved: object) -> Stack:
     """A stack with named axes, whose data is a source."""
     if isinstance(saved, Result):
-        saved = Stack(saved.image, saved.axes, saved.spacing, saved.name, saved.metadata | notes_of(saved, "result"))
+        metadata = saved.metadata | provenance_of(saved, "result")
+        saved = Stack(saved.image, saved.axes, saved.spacing, saved.name, metadata)
     elif isinstance(saved, PsfEstimate):
         saved = psf_stack(saved)
     elif not isinstance(saved, Stack):
@@ -88,7 +96,10 @@ def _checked(saved: object) -> Stack:
             f"write takes a Result, a PsfEstimate or a Stack, not a {type(saved).__name__}. Use Stack(array)."
         )
     source = source_of("The image", saved.data)
-    flat = isinstance(saved.axes, str) and "Y" not in saved.axes.upper()  # an XZ scan
-    layout: Layout = layout_of(source.shape, str(saved.axes).upper().replace("Z", "Y") if flat else saved.axes)
-    axes = str(saved.axes).upper() if flat else layout.axes
+    if isinstance(saved.axes, str) and "Y" not in saved.axes.upper():  # an XZ scan is checked as a flat image
+        axes = saved.axes.upper()
+        layout = layout_of(source.shape, axes.replace("Z", "Y"))
+    else:
+        layout = layout_of(source.shape, saved.axes)
+        axes = layout.axes
     return replace(saved, data=source, axes=axes, spacing=checked_spacing(saved.spacing, layout))

@@ -50,26 +50,34 @@ class Meter:
     def __init__(self, progress: Listener | None) -> None:
         if progress is not None and not callable(progress):
             raise InputError(f"progress must be a function that takes a Progress, or None, not {progress!r}.")
-        self._progress, self._fraction = progress, 0.0
+        self._progress = progress
+        self._fraction = 0.0
 
     def stage(self, name: str, count: int, psf: Array, end: float = 1.0) -> tasks.Listener:
         """A listener for `count` tasks, which take the call from where it is to the fraction `end`."""
-        start, began, first = self._fraction, time.monotonic(), None
+        start = self._fraction
+        began = time.monotonic()
+        first: float | None = None
 
         def listen(finished: int, done: float, latest: Array | None = None) -> None:
             nonlocal psf, first
             psf = psf if latest is None else latest
             self._fraction = max(self._fraction, end - (1 - done / count) * (end - start))
             first = self._fraction if first is None else first  # a resumed run does not start at zero
-            elapsed, gained = time.monotonic() - began, self._fraction - first
+            elapsed = time.monotonic() - began
+            gained = self._fraction - first
             left = elapsed * (1 - self._fraction) / gained if elapsed > _SETTLED and gained else None
             if self._progress is not None:
                 self._progress(
                     Progress(
-                        stage=name, fraction=self._fraction, psf=psf.copy(), tiles=count, tiles_done=finished,
+                        stage=name,
+                        fraction=self._fraction,
+                        psf=psf.copy(),
+                        tiles=count,
+                        tiles_done=finished,
                         seconds_left=left,
                     )
-                )  # fmt: skip
+                )
 
         return listen
 
@@ -83,5 +91,8 @@ def worded(progress: Progress) -> str:
 def _time_left(seconds: float | None) -> str:
     if seconds is None:
         return ""
-    size, unit = (3600, "h") if seconds > 7200 else (60, "min") if seconds > 120 else (1, "s")
-    return f", {seconds / size:.0f} {unit} left"
+    if seconds > 7200:
+        return f", {seconds / 3600:.0f} h left"
+    if seconds > 120:
+        return f", {seconds / 60:.0f} min left"
+    return f", {seconds:.0f} s left"

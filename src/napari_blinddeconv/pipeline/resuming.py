@@ -45,7 +45,8 @@ def begun(result: Result, folder: Path, dtype: np.dtype[Any], overwrite: bool, f
     """`result` as the run in `folder` began it, with that run's PSFs and tiles. If there is none, one is begun."""
     restored = _restored(result)
     assert restored is not None
-    identity, record = _identity(restored, dtype), folder / "run" / "run.json"
+    identity = _identity(restored, dtype)
+    record = folder / "run" / "run.json"
     if record.exists():
         try:
             stored = json.loads(record.read_bytes())
@@ -83,39 +84,36 @@ def _agree(stored: Any, now: Any) -> bool:
 
 
 def _as_stored(result: Result, restored: Restored, stored: dict[str, Any], folder: Path) -> Result:
-    now, then = restored.plan, stored["plan"]
+    now = restored.plan
+    then = stored["plan"]
     parts = restored.shape[0] * restored.shape[1]
     plan = tiles.tiled(now.shape, parts, tuple(then["tile"]), tuple(then["halo"]), then["tile_memory"], now.memory)
     with np.load(folder / "run" / "psfs.npz") as arrays:
-        restored, psf = (
-            replace(restored, kernels=arrays["kernels"], unchanged=arrays["unchanged"], plan=plan),
-            arrays["psf"],
-        )
+        restored = replace(restored, kernels=arrays["kernels"], unchanged=arrays["unchanged"], plan=plan)
+        psf = arrays["psf"]
     image = as_dask(Relabelled(restored, restored.scene.layout.order, result.axes))
     return replace(result, image=image, psf=psf, plan=plan, **{name: stored["found"][name] for name in _FOUND})
 
 
 def _identity(restored: Restored, dtype: np.dtype[Any]) -> dict[str, Any]:
     scene = restored.scene
+    psf = None
+    if restored.given:
+        psf = hashlib.sha256(np.round(restored.kernels, 5).astype("<f4").tobytes()).hexdigest()
     return {
         "dtype": dtype.name,
         "image": _probed(scene.image),
         "masks": [_probed(mask) for mask in (*scene.excludes, scene.region) if mask],
-        "psf": hashlib.sha256(np.round(restored.kernels, 5).astype("<f4").tobytes()).hexdigest()
-        if restored.given
-        else None,
+        "psf": psf,
     }
 
 
 def _probed(source: Source) -> str:
     """A digest of the shape, and of windows along the diagonal."""
-    digest, sides = (
-        hashlib.sha256(repr(source.shape).encode()),
-        (1, 1, 4, *[1] * (source.ndim - 5), _PROBE_SIDE, _PROBE_SIDE),
-    )
+    digest = hashlib.sha256(repr(source.shape).encode())
+    sides = (1, 1, 4, *[1] * (source.ndim - 5), _PROBE_SIDE, _PROBE_SIDE)
     room = np.maximum(np.subtract(source.shape, sides), 0)
     for corner in (room * index // (_PROBES - 1) for index in range(_PROBES)):
-        digest.update(
-            source[tuple(slice(at, at + side) for at, side in zip(corner, sides, strict=True))].astype("<f8").tobytes()
-        )
+        window = tuple(slice(at, at + side) for at, side in zip(corner, sides, strict=True))
+        digest.update(source[window].astype("<f8").tobytes())
     return digest.hexdigest()

@@ -74,22 +74,25 @@ def tried(crop: Crop, methods: Sequence[str], reference: Any, progress: Listener
 
 def side_by_side(crop: Crop, found: Sequence[Trial]) -> list[Layer]:
     """In rows under the image: first the input, and then each result with its PSF and its name above it."""
-    job, size, first = crop.job, crop.size, found[0].result
-    stride = 1 + ("bayer" in first.metadata)
+    job, size = crop.job, crop.size
+    first = found[0].result
+    stride = 2 if "bayer" in first.metadata else 1
     head = max(stride * max(trial.result.psf.shape[-2] for trial in found), size["Y"] // 8) + 2 * PSF_GAP
     given = replace(first, image=crop.stack.data, axes=job.layout.axes)
-    layers, labels = [], []
+    layers = []
+    labels = []
     for index, (name, result) in enumerate([("input", given), *((trial.method, trial.result) for trial in found)]):
         row, column = divmod(index, 2 if len(found) == 3 else _PER_ROW)
-        top, left = job.layout.length("Y") + head + row * (size["Y"] + head), column * (size["X"] + 2 * PSF_GAP)
-        layers.append(job.image_layer(result, [crop.trimmed(result)], name, crop.corner | {"Y": top, "X": left}))
-        if index:
+        top = job.layout.length("Y") + head + row * (size["Y"] + head)
+        left = column * (size["X"] + 2 * PSF_GAP)
+        image = job.image_layer(result, [crop.trimmed(result)], name, crop.corner | {"Y": top, "X": left})
+        layers.append(image)
+        if result is not given:
             height, width = (stride * n for n in result.psf.shape[-2:])
             corner = {"Y": top - height - PSF_GAP, "X": left + size["X"] - width, "Z": crop.point.get("Z", 0)}
             layers.append(job.psf_layer(result, f"{name} PSF", corner))
-        labels.append(
-            (name, layers[-1 - bool(index)].data_to_world([-PSF_GAP * (axis == "Y") for axis in job.axes])[-2:])
-        )
+        above = [-PSF_GAP if axis == "Y" else 0 for axis in job.axes]
+        labels.append((name, image.data_to_world(above)[-2:]))
     text = {"string": [name for name, _ in labels], "anchor": "upper_left", "size": 10, "color": "gray"}
     names = Points(
         [at for _, at in labels], text=text, size=0, name="compared methods", units=job.placement["units"][-2:]

@@ -21,9 +21,15 @@ from napari_blinddeconv.tiling.axes import layout_of
 LayerData = tuple[Any, dict[str, Any], str]
 
 _KINDS = {
-    "channel_names": list, "bayer": str, "header": str, "header_shape": list, "kind": str, "recipe": dict,
-    "warnings": list, "doubtful": bool,
-}  # fmt: skip
+    "channel_names": list,
+    "bayer": str,
+    "header": str,
+    "header_shape": list,
+    "kind": str,
+    "recipe": dict,
+    "warnings": list,
+    "doubtful": bool,
+}
 # More channels than this stay in one layer, with a slider.
 _MOST_LAYERS = 8
 _COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue", "gray", "bop orange")
@@ -38,7 +44,11 @@ def layer_data(stack: Stack) -> list[LayerData]:
     lengths = dict(zip(stack.axes, stack.data.shape, strict=True))
     rgb = lengths.get("S") in (3, 4)
     split = 1 < lengths.get("C", 1) <= _MOST_LAYERS and stack.metadata.get("kind") != "psf"
-    axes = "".join(axis for axis in "TC" + "S" * (not rgb) + "ZYX" if axis in lengths and not (split and axis == "C"))
+    order = "TCZYX" if rgb else "TCSZYX"  # samples that are not RGB get a slider
+    if split:
+        order = order.replace("C", "")
+    axes = "".join(axis for axis in order if axis in lengths)
+    data_axes = axes + "S" if rgb else axes
     steps = steps_of(stack)
     place: dict[str, Any] = {"axis_labels": tuple(axes.replace("S", "C" if "C" not in axes else "S").lower())}
     if steps:
@@ -46,9 +56,7 @@ def layer_data(stack: Stack) -> list[LayerData]:
     layers: list[LayerData] = []
     for channel in range(lengths["C"] if split else 1):
         at = {"C": channel}
-        levels = [
-            Relabelled(source_of("", each), stack.axes, axes + "S" * rgb, at) for each in (stack.data, *stack.levels)
-        ]
+        levels = [Relabelled(source_of("", each), stack.axes, data_axes, at) for each in (stack.data, *stack.levels)]
         metadata = _of_channel(stack.metadata, channel) if split else dict(stack.metadata)
         given = {"name": stack.name, "metadata": metadata, "rgb": rgb, "multiscale": len(levels) > 1, **place}
         given["contrast_limits"] = _limits(levels[-1], rgb, "header" in metadata)
@@ -93,7 +101,8 @@ def facts_of(layer: Image) -> dict[str, Any]:
     optics = given.get("optics")
     with suppress(InputError):
         each = [checked_optics(one) and plain(one) for one in (optics if isinstance(optics, list) else [optics])]
-        found |= {"optics": each if isinstance(optics, list) else each[0]} if any(each) else {}
+        if any(each):
+            found["optics"] = each if isinstance(optics, list) else each[0]
     return found
 
 
@@ -113,10 +122,12 @@ def psf_of(layer: Image, axes: str | None = None) -> Stack:
     """Without the frames and channels along which it is only repeated. Unless it names its axes, they are `axes`."""
     own = geometry.named_axes(layer) or (axes if axes and len(axes) == layer.ndim else "TCZYX"[-layer.ndim :])
     stack = stack_of(layer, own)
-    data, named = np.asarray(stack.data), str(stack.axes)
+    data = np.asarray(stack.data)
+    named = str(stack.axes)
     for axis in "TC":
         if axis in named and (data == data.take([0], named.index(axis))).all():
-            data, named = data.take(0, named.index(axis)), named.replace(axis, "")
+            data = data.take(0, named.index(axis))
+            named = named.replace(axis, "")
     return Stack(data, named, stack.spacing, stack.name, stack.metadata | {"kind": "psf"}, path=stack.path)
 
 
@@ -130,7 +141,7 @@ def _of_channel(metadata: dict[str, Any], channel: int) -> dict[str, Any]:
 
 
 def _colour(stack: Stack, channel: int) -> str:
-    """That of the light, if it tells the channels apart."""
+    """The colour of the channel's wavelength, if each channel gets another that way."""
     optics = stack.metadata.get("optics")
     waves = [(each or {}).get("wavelength_nm") for each in optics] if isinstance(optics, list) else [None]
     colours = [wave and next(name for most, name in _BY_WAVELENGTH.items() if wave < most) for wave in waves]
@@ -141,11 +152,15 @@ def _limits(source: Source, rgb: bool, sky: bool) -> tuple[float, float]:
     """From the middle of the middle planes. On a sky, a few stars would leave all the rest black."""
     if rgb and source.dtype == np.uint8:
         return 0, 255
-    plane = source.ndim - 2 - rgb
+    plane = source.ndim - (3 if rgb else 2)
     sides = [8] * plane + [_GLANCE * (4 if source.in_memory else 2)] * (source.ndim - plane)
     values = source[
         tuple(slice(max(0, (n - side) // 2), (n + side) // 2) for n, side in zip(source.shape, sides, strict=True))
     ]
     finite = values[np.isfinite(values)].astype(float) if values.dtype.kind in "biuf" else np.empty(0)
-    low, high = np.quantile(finite, (0.002, 0.997) if sky else (0, 1)).tolist() if finite.size else (0, 1)
-    return low, high if high > low else low + max(1, abs(low))
+    if not finite.size:
+        return 0, 1
+    low, high = np.quantile(finite, (0.002, 0.997) if sky else (0, 1)).tolist()
+    if high <= low:
+        high = low + max(1, abs(low))
+    return low, high

@@ -41,13 +41,15 @@ class View:
 
 def view_of(viewer: ViewerModel, layer: Image, on_screen: bool) -> View:
     """Unless only what is `on_screen` counts, it spans the whole layer."""
-    shape, dims = np.array(full_resolution(layer).shape[: layer.ndim]), viewer.dims
+    shape = np.array(full_resolution(layer).shape[: layer.ndim])
+    dims = viewer.dims
     point = np.rint(layer.world_to_data(dims.point)).astype(int).clip(0, shape - 1)
     spans: list[slice | None] = [None] * layer.ndim
     displayed = [axis - dims.ndim + layer.ndim for axis in dims.displayed if axis >= dims.ndim - layer.ndim]
     point[displayed] = shape[displayed] // 2
     if on_screen and dims.ndisplay == 2:
-        half, corners = np.array(viewer.canvas.size) / viewer.scene.camera.zoom / 2, []
+        half = np.array(viewer.canvas.size) / viewer.scene.camera.zoom / 2
+        corners = []
         for signs in itertools.product((-1, 1), repeat=2):
             world = np.array(dims.point)
             world[list(dims.displayed)] = viewer.scene.camera.center[-2:] + half * signs
@@ -56,7 +58,8 @@ def view_of(viewer: ViewerModel, layer: Image, on_screen: bool) -> View:
         if (low >= high)[displayed].any():
             raise InputError(f"{layer.name} is not on the screen. Move the view onto it.")
         for axis in displayed:
-            spans[axis], point[axis] = slice(int(low[axis]), int(high[axis])), (low[axis] + high[axis]) // 2
+            spans[axis] = slice(int(low[axis]), int(high[axis]))
+            point[axis] = (low[axis] + high[axis]) // 2
     return View(spans, point.tolist())
 
 
@@ -64,25 +67,36 @@ class Crop:
     """The job's region if it has one, and else what is on the screen, in the frame at the slider. It reads the data."""
 
     def __init__(self, job: LayerJob, view: View) -> None:
-        self.job, layout, region = job, job.layout, job.options.get("region")
-        spans, point = dict(zip(job.axes, view.spans, strict=True)), dict(zip(job.axes, view.point, strict=True))
+        self.job = job
+        layout = job.layout
+        spans = dict(zip(job.axes, view.spans, strict=True))
+        point = dict(zip(job.axes, view.point, strict=True))
+        region = job.options.get("region")
         if isinstance(region, Source):
-            drawn = {axis: span for axis, span in zip(job.axes, bounds_of(region), strict=False) if span}
-            spans, point = spans | drawn, point | {axis: (s.start + s.stop - 1) // 2 for axis, s in drawn.items()}
-        fused, ndim = job.options.get("frames") == "fuse", len(layout.spatial)
+            for axis, span in zip(job.axes, bounds_of(region), strict=False):
+                if span:
+                    spans[axis] = span
+                    point[axis] = (span.start + span.stop - 1) // 2
+        fused = job.options.get("frames") == "fuse"
+        ndim = len(layout.spatial)
         planes = min(layout.length("Z"), _PLANES)
-        pixels = _MOST_PIXELS[ndim] / planes / max(1, fused * layout.length("T") / _FUSED_FRAMES)
+        pixels = _MOST_PIXELS[ndim] / planes
+        if fused:
+            pixels /= max(1, layout.length("T") / _FUSED_FRAMES)
         wanted = {a: (span.stop - span.start if (span := spans[a]) else layout.length(a)) for a in "YX"}
         longest = max(math.sqrt(pixels), pixels / min(wanted.values()))
         self.reduced = max(wanted.values()) > longest
         sides = {axis: min(n, int(longest)) for axis, n in wanted.items()} | {"Z": planes}
-        sides |= {} if fused else {"T": 1}
+        if not fused:
+            sides["T"] = 1
         around = sides | {axis: max(sides[axis] + 2 * _MARGIN, _LEAST_SIDE[ndim]) for axis in "YX"}
-        self.shown, self._window = (self._centred(each, point) for each in (sides, around))
+        self.shown = self._centred(sides, point)
+        self._window = self._centred(around, point)
         self.point = point
         self.stack = replace(job.stack, data=self.cut(job.stack.data))
-        masks = {name: self.cut(job.options[name]) for name in ("exclude",) if job.options.get(name) is not None}
-        self._options: dict[str, Any] = job.options | masks | {"region": None}
+        self._options: dict[str, Any] = job.options | {"region": None}
+        if job.options.get("exclude") is not None:
+            self._options["exclude"] = self.cut(job.options["exclude"])
         self._psf = job.psf
         if not fused and "T" in str(getattr(job.psf, "axes", "")):
             self._psf = replace(job.psf, data=job.psf.data.take([point["T"]], job.psf.axes.index("T"), mode="clip"))
@@ -123,5 +137,8 @@ class Crop:
         for axis, n in zip(self.job.layout.axes, self.job.layout.shape, strict=True):
             side = min(sides.get(axis, n), n)
             start = min(max(point.get(axis, 0) - side // 2, 0), n - side)
-            window.append(slice(start - start % 2 * (axis in "YX"), start + side))
+            stop = start + side
+            if axis in "YX":
+                start -= start % 2
+            window.append(slice(start, stop))
         return tuple(window)

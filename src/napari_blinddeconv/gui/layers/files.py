@@ -62,9 +62,11 @@ def _save(path: Path, layers: list[LayerData]) -> None:
         channels = facts.of_channels(names, [each.metadata.get("optics") for each in stacks])
         place = str(stack.axes).index("Y")
         stack = replace(
-            stack, data=np.stack([each.data for each in stacks], place), metadata=stack.metadata | channels,
+            stack,
+            data=np.stack([each.data for each in stacks], place),
+            metadata=stack.metadata | channels,
             axes=str(stack.axes).replace("Y", "CY"),
-        )  # fmt: skip
+        )
     read = [Path(given["metadata"]["opened_from"]) for _, given, _ in layers if "opened_from" in given["metadata"]]
     for sentence in write_set(path, stack, None, None, True, Meter(None), inputs=read):
         show_warning(sentence)

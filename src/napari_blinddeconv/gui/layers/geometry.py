@@ -19,7 +19,7 @@ def full_resolution(layer: Layer) -> Any:
 def axes_of(layer: Image) -> str | None:
     """The axes as the layer's labels name them, or else the usual ones for 2-D and 3-D. None if unknown."""
     axes = named_axes(layer) or {2: "YX", 3: "ZYX"}.get(layer.ndim)
-    return axes and axes + "S" * layer.rgb
+    return axes + "S" if axes and layer.rgb else axes
 
 
 def named_axes(layer: Layer) -> str | None:
@@ -36,8 +36,13 @@ def spacing_of(layer: Layer, axes: str) -> tuple[float, ...] | None:
     places = [axes.index(axis) for axis in "ZYX" if axis in axes[: layer.ndim]]
     spacing = tuple(abs(float(layer.scale[i])) * (conversion(layer.units[i], "micrometer") or 1) for i in places)
     calibrated = any(layer.scale[i] != 1 or conversion(layer.units[i], "micrometer") for i in places)
-    noted = layer.metadata.get("spacing") if "recipe" in layer.metadata else None  # typed in for a result's source
-    return spacing if calibrated else tuple(noted[-len(places) :]) if noted and len(noted) >= len(places) else None
+    if calibrated:
+        return spacing
+    # A result has the scale of its source, but its metadata keeps a spacing that was typed in for the run.
+    typed = layer.metadata.get("spacing") if "recipe" in layer.metadata else None
+    if typed and len(typed) >= len(places):
+        return tuple(typed[-len(places) :])
+    return None
 
 
 def conversion(unit: Any, to: Any) -> float | None:

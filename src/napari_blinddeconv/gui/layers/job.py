@@ -19,7 +19,7 @@ from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.lazy.sources import reordered
 from napari_blinddeconv.pipeline import resuming
 from napari_blinddeconv.pipeline.job import Job
-from napari_blinddeconv.pipeline.output import notes_of, write_set
+from napari_blinddeconv.pipeline.output import provenance_of, write_set
 from napari_blinddeconv.pipeline.progress import Listener, Meter
 from napari_blinddeconv.pipeline.results import PsfEstimate, Result
 from napari_blinddeconv.tiling.axes import Layout
@@ -41,17 +41,16 @@ class LayerJob:
         overruled = [name for name, value in options.items() if name != "optics" or value is None]
         facts = {name: value for name, value in stack.metadata.items() if name not in overruled}
         self.stack = replace(stack, metadata=facts, spacing=None if "spacing" in options else stack.spacing)
-        self.layout, self.axes = Layout(str(stack.axes), tuple(stack.data.shape)), str(stack.axes)[: layer.ndim]
+        self.layout = Layout(str(stack.axes), tuple(stack.data.shape))
+        self.axes = str(stack.axes)[: layer.ndim]
         self.psf: Any = psf_of(psf, self.axes) if isinstance(psf, Image) else psf
         self.options: dict[str, Any] = options | {"axes": stack.axes if options.get("axes") else None}
         for name in ("exclude", "region"):
             if isinstance(options.get(name), Layer):
                 self.options[name] = mask_on(layer, options[name])
-        self.placement, self.looks, self._multiscale = (
-            geometry.placement(layer),
-            geometry.looks(layer),
-            layer.multiscale,
-        )
+        self.placement = geometry.placement(layer)
+        self.looks = geometry.looks(layer)
+        self._multiscale = layer.multiscale
 
     def checked(self) -> Job:
         return job_for(self.stack, self.psf, **self.options)
@@ -62,7 +61,8 @@ class LayerJob:
         """The result, and the levels of its image: in memory, or in the file `output`."""
         if output is not None:
             return self._to_disk(Path(output).expanduser().absolute(), overwrite, progress)
-        size = 4 * math.prod((self.layout.without("T") if self.options.get("frames") == "fuse" else self.layout).shape)
+        layout = self.layout.without("T") if self.options.get("frames") == "fuse" else self.layout
+        size = 4 * math.prod(layout.shape)  # float32
         if size > budget(None):
             raise InputError(
                 f"The result has {in_units(size)}, too much to keep in memory. Give a file to save it to: under "
@@ -71,7 +71,7 @@ class LayerJob:
         result = deconvolve(self.stack, self.psf, progress=progress, **self.options).compute(progress)
         levels = [result.image]
         while self._multiscale and min(Layout(result.axes, levels[-1].shape).spatial_shape[-2:]) > 512:
-            levels.append(levels[-1][tuple(slice(None, None, 1 + (axis in "YX")) for axis in result.axes)])
+            levels.append(levels[-1][tuple(slice(None, None, 2 if axis in "YX" else 1) for axis in result.axes)])
         return result, levels
 
     def layers(self, result: Result, levels: list[Any]) -> list[Image]:
@@ -86,14 +86,19 @@ class LayerJob:
 
     def image_layer(self, result: Result, levels: list[Any], word: str, corner: dict[str, int]) -> Image:
         if result.axes != self.layout.axes:  # a fused image shows at every frame, to compare it with each
-            place, frames = self.layout.axes.index("T"), self.layout.length("T")
+            place = self.layout.axes.index("T")
+            frames = self.layout.length("T")
             levels = [
                 np.broadcast_to(np.expand_dims(a, place), (*a.shape[:place], frames, *a.shape[place:])) for a in levels
             ]
         return Image(
-            levels if len(levels) > 1 else levels[0], name=f"{self.stack.name} {word}", multiscale=len(levels) > 1,
-            metadata=self._notes(result, "result", result.spacing) | result.metadata, **self.looks, **self._at(corner),
-        )  # fmt: skip
+            levels if len(levels) > 1 else levels[0],
+            name=f"{self.stack.name} {word}",
+            multiscale=len(levels) > 1,
+            metadata=self._metadata(result, "result", result.spacing) | result.metadata,
+            **self.looks,
+            **self._at(corner),
+        )
 
     def psf_layer(self, found: PsfEstimate, word: str, corner: dict[str, int]) -> Image:
         psf = reordered(found.psf, found.psf_axes, self.axes)
@@ -102,30 +107,32 @@ class LayerJob:
         middle = corner.get("Z", self.layout.length("Z") // 2)
         place = self._at(corner | {"Z": middle - Layout(self.axes, psf.shape).length("Z") // 2})
         if "bayer" in found.metadata:
-            place["scale"] = place["scale"] * [1 + (axis in "YX") for axis in self.axes]
+            place["scale"] = place["scale"] * [2 if axis in "YX" else 1 for axis in self.axes]
         return Image(
-            np.broadcast_to(psf, shape).copy(), name=f"{self.stack.name} {word}", **psf_looks(psf), **place,
-            metadata=self._notes(found, "psf", found.psf_spacing),
-        )  # fmt: skip
+            np.broadcast_to(psf, shape).copy(),
+            name=f"{self.stack.name} {word}",
+            **psf_looks(psf),
+            **place,
+            metadata=self._metadata(found, "psf", found.psf_spacing),
+        )
 
     def _at(self, corner: dict[str, int]) -> dict[str, Any]:
         return geometry.moved(self.placement, [corner.get(axis, 0) for axis in self.axes])
 
-    def _notes(self, found: PsfEstimate, kind: str, spacing: tuple[float, ...] | None) -> dict[str, Any]:
+    def _metadata(self, found: PsfEstimate, kind: str, spacing: tuple[float, ...] | None) -> dict[str, Any]:
         own = {"confidence": found.confidence, "details": found.details, "axes": self.axes, "spacing": spacing}
-        return notes_of(found, kind) | own
+        return provenance_of(found, kind) | own
 
     def _to_disk(self, path: Path, overwrite: bool, progress: Listener | None) -> tuple[Result, list[Any]]:
         if formats.for_writing(path) is formats.PICTURES:
             raise InputError(f"A {path.suffix} file would not keep the values. Save to .ome.zarr, .ome.tif or .fits.")
-        flag, psf = "overwrite=True, or tick Replace,", formats.psf_beside(path)
+        flag = "overwrite=True, or tick Replace,"
+        psf = formats.psf_beside(path)
         for each in (path, psf):
             saving.check_writable(each, filter(None, [self.stack.path]), overwrite, flag)
         lazy = replace(self.stack, data=source_of("The image", self.stack.data))
-        result, resumed = (
-            deconvolve(lazy, self.psf, progress=progress, **self.options),
-            resuming.unfinished(path).exists(),
-        )
+        result = deconvolve(lazy, self.psf, progress=progress, **self.options)
+        resumed = resuming.unfinished(path).exists()
         try:
             write_set(path, result, psf, None, overwrite, Meter(progress), flag)
         except CancelledError:

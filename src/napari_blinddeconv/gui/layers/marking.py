@@ -53,10 +53,14 @@ def mask_layer(job: LayerJob, labels: Array) -> Labels:
         place |= {"rotate": job.placement["rotate"][-2:, -2:], "affine": job.placement["affine"][-3:, -3:]}
     step = math.ceil(job.layout.length(job.axes[-1]) / labels.shape[-1])
     layer = Labels(
-        labels, name=f"{job.stack.name} mask", metadata={FOUND: np.flatnonzero(labels)}, colormap=_colours(),
+        labels,
+        name=f"{job.stack.name} mask",
+        metadata={FOUND: np.flatnonzero(labels)},
+        colormap=_colours(),
         **place | {"scale": place["scale"] * step},
-    )  # fmt: skip
-    layer.selected_label, layer.brush_size = MASKED, max(3, max(labels.shape[-2:]) // 40)
+    )
+    layer.selected_label = MASKED
+    layer.brush_size = max(3, max(labels.shape[-2:]) // 40)
     return layer
 
 

@@ -29,7 +29,8 @@ def mask_on(image: Image, mask: Layer) -> Source:
     """
     if not isinstance(mask, Labels | Shapes):
         raise InputError(f"The mask {mask.name!r} is a {type(mask).__name__} layer. Use a Labels or Shapes layer.")
-    shared, matrix = min(image.ndim, mask.ndim), pixels_to(image, mask)
+    shared = min(image.ndim, mask.ndim)
+    matrix = pixels_to(image, mask)
     shape = tuple(full_resolution(image).shape[image.ndim - shared : image.ndim])
     drawn: Source
     if isinstance(mask, Labels):
@@ -40,7 +41,7 @@ def mask_on(image: Image, mask: Layer) -> Source:
         moved = [vertices[:, -shared:] @ inverse[:-1, :-1].T + inverse[:-1, -1] for vertices in mask.data]
         drawn = _Outlined(shape, list(zip(moved, mask.shape_type, np.multiply(mask.edge_width, zoom), strict=True)))
     letters = "abcdefgh"[: image.ndim]
-    return Relabelled(drawn, letters[-shared:], letters + "S" * image.rgb)
+    return Relabelled(drawn, letters[-shared:], letters + "S" if image.rgb else letters)
 
 
 def bounds_of(mask: Source) -> list[slice | None]:
@@ -75,7 +76,8 @@ class _Painted(Source):
     dtype: np.dtype[Any] = np.dtype(bool)  # noqa: RUF009
 
     def read(self, window: Window) -> Mask:
-        linear, count = self.matrix[:-1, :-1], self.ndim
+        linear = self.matrix[:-1, :-1]
+        count = self.ndim
         offset = linear @ [part.start for part in window] + self.matrix[:-1, -1]
         reach = linear * (np.array(shape_of(window)) - 1)
         low = np.floor(offset + reach.clip(None, 0).sum(1) + 1e-6).clip(0).astype(int)
@@ -104,14 +106,16 @@ class _Outlined(Source):
     dtype: np.dtype[Any] = np.dtype(bool)  # noqa: RUF009
 
     def read(self, window: Window) -> Mask:
-        drawn, corner = np.zeros(shape_of(window), bool), [part.start for part in window]
+        drawn = np.zeros(shape_of(window), bool)
+        corner = [part.start for part in window]
         for vertices, kind, width in self.shapes:
             # A shape is flat along all axes but two, which need not be the last ones.
             across = np.sort(np.argsort(np.ptp(vertices, axis=0), kind="stable")[-2:])
             index = [slice(None) if a in across else round(vertices[0, a]) - corner[a] for a in range(self.ndim)]
             if any(isinstance(at, int) and not 0 <= at < n for at, n in zip(index, drawn.shape, strict=True)):
                 continue
-            plane, flat = drawn[tuple(index)], (vertices - corner)[:, across]
+            plane = drawn[tuple(index)]
+            flat = (vertices - corner)[:, across]
             if kind in ("line", "path"):
                 plane |= _stroke(flat, max(width, 1.5) / 2, plane.shape)
             else:

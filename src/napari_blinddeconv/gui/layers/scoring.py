@@ -21,9 +21,8 @@ _SPARE = 6
 def residual(view: Observation, image: Array, psf: Array) -> float:
     """What the model leaves unexplained, in units of the noise. Near 1 is a good fit."""
     inner = np.zeros_like(view.seen)
-    inner[
-        tuple(slice(m := min(side // 2, n // 3), n - m) for side, n in zip(psfs.extent(psf), view.shape, strict=True))
-    ] = True
+    margins = [min(side // 2, n // 3) for side, n in zip(psfs.extent(psf), view.shape, strict=True)]
+    inner[tuple(slice(margin, n - margin) for margin, n in zip(margins, view.shape, strict=True))] = True
     counted = view.seen & inner & np.isfinite(image)
     if not counted.any() or not view.units[1]:
         return math.nan
@@ -55,12 +54,12 @@ class Reference:
         """The PSNR and the error ratio. In 2-D, they are taken at the best shift, and the ratio is Levin's."""
         from napari_blinddeconv.evaluation import aligned_psnr, error_ratio
 
-        low, span = self.sharp.min(), float(np.ptp(self.sharp))
+        low = self.sharp.min()
+        span = float(np.ptp(self.sharp))
         image = np.nan_to_num(image)
         if image.ndim == 2 and min(image.shape) >= _ALIGNED:
             blurred, sharp = ((each - low) / span for each in (self.blurred, self.sharp))
             return aligned_psnr(image, self.sharp, peak=span), error_ratio(blurred, sharp, psf, self.psf)
-        error, best = (
-            np.mean(np.square(each - self.sharp)) for each in (image, deconvolve(self.blurred, self.psf).image)
-        )
+        error = np.mean(np.square(image - self.sharp))
+        best = np.mean(np.square(deconvolve(self.blurred, self.psf).image - self.sharp))
         return float(10 * np.log10(span**2 / (error + 1e-30))), float(error / (best + 1e-30))

@@ -18,7 +18,8 @@ _MOST_PIXELS = 20_000_000
 
 def slider_index(viewer: ViewerModel, layer: Image) -> dict[str, int]:
     """The frame and channel at the sliders."""
-    axes, point = geometry.named_axes(layer) or "", layer.world_to_data(viewer.dims.point)
+    axes = geometry.named_axes(layer) or ""
+    point = layer.world_to_data(viewer.dims.point)
     return {a: int(np.clip(round(point[i]), 0, layer.data.shape[i] - 1)) for i, a in enumerate(axes) if a in "TC"}
 
 

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from magicgui.widgets import Slider
 from napari.layers import Image, Layer
 
@@ -51,13 +50,15 @@ class BeforeAfter(Rows):
 
     def _swipe(self, position: int) -> None:
         if not position:
-            cover, self._cover = self._cover, None
+            cover = self._cover
+            self._cover = None
             self._panel.discard([cover])
             return
         with self._panel.runner.explaining():
             before, after = self._pair()
             after.visible = True
-            along, matrix = position / 100 * after.data.shape[after.ndim - 1], geometry.pixels_to(after, before)
+            along = position / 100 * after.data.shape[after.ndim - 1]
+            matrix = geometry.pixels_to(after, before)
             share = (matrix[-2, -2] * along + matrix[-2, -1]) / before.data.shape[before.ndim - 1]
             parts = [_left(level, share, before.rgb) for level in (before.data if before.multiscale else [before.data])]
             data = parts if before.multiscale else parts[0]
@@ -77,5 +78,6 @@ def _is_outcome(layer: Layer) -> bool:
 
 def _left(level: Any, share: float, rgb: bool) -> Any:
     array = as_dask(source_of("The layer", level)) if is_lazy(level) and not hasattr(level, "dask") else level
-    width = int(np.clip(round(share * level.shape[-1 - rgb]), 1, None))
+    full_width = level.shape[-2] if rgb else level.shape[-1]
+    width = max(1, round(share * full_width))
     return array[..., :width, :] if rgb else array[..., :width]

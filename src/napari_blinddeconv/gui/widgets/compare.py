@@ -14,6 +14,7 @@ from napari_blinddeconv.gui.layers.crops import Crop, View, view_of
 from napari_blinddeconv.gui.layers.geometry import full_resolution
 from napari_blinddeconv.gui.layers.job import LayerJob
 from napari_blinddeconv.gui.widgets.before_after import BeforeAfter
+from napari_blinddeconv.gui.widgets.deconvolve import DeconvolvePanel
 from napari_blinddeconv.gui.widgets.forms import summary_of
 from napari_blinddeconv.gui.widgets.panel import Panel, is_picture, required
 from napari_blinddeconv.gui.widgets.parts import Rows, sentences, thumbnail
@@ -46,23 +47,23 @@ class ComparePanel(Panel):
         }
         self.compare = self.button("Compare", "Run the ticked methods, and show them under the image.", self._start)
         self.clear = self.button("Clear", "Remove the compared layers.", self._clear)
-        self.before_after, self.cards, self._layers = BeforeAfter(self), Rows(), list[Layer]()
+        self.before_after = BeforeAfter(self)
+        self.cards = Rows()
+        self._layers: list[Layer] = []
         self._views: dict[Layer, View] = {}
         self.scores: dict[str, QLabel] = {}
         self.adopt: dict[str, Any] = {}
-        rows, ticks = Rows(), QWidget()
+        rows = Rows()
+        ticks = QWidget()
         grid = QGridLayout(ticks)
         grid.setContentsMargins(0, 0, 0, 0)
         grid.setVerticalSpacing(0)
         for index, tick in enumerate(self.methods.values()):
             grid.addWidget(tick.native, *divmod(index, 2))
-        for label, control in (
-            ("Image", self.image),
-            ("Region", self.region),
-            ("Reference", self.reference),
-            (None, ticks),
-        ):
-            rows.add(label, control)
+        rows.add("Image", self.image)
+        rows.add("Region", self.region)
+        rows.add("Reference", self.reference)
+        rows.add(None, ticks)
         rows.add(None, self.compare, self.clear)
         for part in (rows, self.runner, self.cards):
             self.column.addWidget(part)
@@ -71,13 +72,14 @@ class ComparePanel(Panel):
         self.inputs = [rows]
 
     def _start(self) -> None:
-        layer, methods = required(self.image), [name for name, tick in self.methods.items() if tick.value]
+        layer = required(self.image)
+        methods = [name for name, tick in self.methods.items() if tick.value]
         if not methods:
             raise InputError("No method is ticked. Tick those that you want to compare.")
-        # After a comparison the screen shows that, and no longer the part that it was made on.
-        view = (self._views.get(layer) if self._layers else None) or view_of(
-            self.viewer, layer, self.region.value is None
-        )
+        # After a comparison the screen shows its layers, so the view that it was made on is used again.
+        view = self._views.get(layer) if self._layers else None
+        if view is None:
+            view = view_of(self.viewer, layer, on_screen=self.region.value is None)
         self._views = {layer: view}
         job = LayerJob(layer, **self._settings_for(layer) | {"region": self.region.value, "psf": None})
         reference = None if self.reference.value is None else full_resolution(self.reference.value)
@@ -89,8 +91,12 @@ class ComparePanel(Panel):
         self.runner.start(run, lambda outcome: self._show(layer, *outcome), self.inputs)
 
     def _settings_for(self, layer: Layer) -> dict[str, Any]:
-        panels = (getattr(widget, "panel", None) for widget in self.viewer.window.dock_widgets.values())
-        return next((p.arguments() for p in panels if hasattr(p, "arguments") and p.image.value is layer), {})  # type: ignore[union-attr]
+        """Those of the Deconvolve panel, if it is open and set to this layer."""
+        for widget in self.viewer.window.dock_widgets.values():
+            panel = getattr(widget, "panel", None)
+            if isinstance(panel, DeconvolvePanel) and panel.image.value is layer:
+                return panel.arguments()
+        return {}
 
     def _show(self, source: Layer, crop: Crop, found: list[Trial]) -> None:
         self._clear()
@@ -101,7 +107,8 @@ class ComparePanel(Panel):
             self.viewer.add_layer(layer)
         self.viewer.fit_to_view(layers=self._layers)
         for trial in found:
-            picture, self.scores[trial.method] = QLabel(), sentences(_worded(trial))
+            picture = QLabel()
+            self.scores[trial.method] = sentences(_worded(trial))
             picture.setPixmap(thumbnail(trial.result.psf, 52))
             picture.setFixedWidth(52)
             self.scores[trial.method].setToolTip(_ABOUT)
@@ -109,10 +116,13 @@ class ComparePanel(Panel):
             self.adopt[trial.method] = self.button("Use", "Choose this method in the Deconvolve widget.", adopt)
             self.adopt[trial.method].max_width = 40
             self.cards.add(None, picture, self.scores[trial.method], self.adopt[trial.method])
-        self.runner.say("Only the middle was compared. Zoom in to choose a part." * crop.reduced)
+        self.runner.say("Only the middle was compared. Zoom in to choose a part." if crop.reduced else "")
 
     def _clear(self) -> None:
-        shown, self._layers, self.scores, self.adopt = self._layers, [], {}, {}
+        shown = self._layers
+        self._layers = []
+        self.scores = {}
+        self.adopt = {}
         self.discard(shown)
         while self.cards.form.rowCount():
             self.cards.form.removeRow(0)
@@ -123,15 +133,17 @@ class ComparePanel(Panel):
         panel = self.deconvolver()
         if source in panel.image.choices:
             panel.image.value = source
-        panel.psf.value, panel.settings.controls["method"].value = None, method
+        panel.psf.value = None
+        panel.settings.controls["method"].value = method
         panel.runner.say(f"The method is now {method}. Press Run.")
 
 
 def _worded(trial: Trial) -> str:
     result = trial.result
     judged = "" if result.confidence is None else f"confidence {result.confidence:.2f}, "
+    doubt = ", doubtful" if result.doubtful else ""
     lines = [
-        f"{trial.method}, {trial.seconds:.1f} s{', doubtful' * result.doubtful}",
+        f"{trial.method}, {trial.seconds:.1f} s{doubt}",
         f"{judged}residual {trial.residual:.2f}",
     ]
     if trial.psnr is not None:

@@ -13,7 +13,9 @@ class _Dock(Container[Any]):
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__(labels=False)
         self.margins = (0, 0, 0, 0)
-        self.panel = getattr(importlib.import_module(f"{__package__}.{self.home[0]}"), self.home[1])(napari_viewer)
+        module_name, class_name = self.home
+        module = importlib.import_module(f"{__package__}.{module_name}")
+        self.panel = getattr(module, class_name)(napari_viewer)
         self.native.layout().addWidget(self.panel)
         self.native_parent_changed.connect(self._stop_if_closed)
 

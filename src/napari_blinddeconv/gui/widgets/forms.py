@@ -20,7 +20,8 @@ class Typed:
 
     def __init__(self, tooltip: str, empty: str = "", value: object = None) -> None:
         self._edit = LineEdit(tooltip=tooltip)
-        self.native, self.changed = self._edit.native, self._edit.changed
+        self.native = self._edit.native
+        self.changed = self._edit.changed
         self.native.setPlaceholderText(empty)
         self.native.setMinimumWidth(50)
         self.value = value

@@ -29,7 +29,8 @@ class Rows(QWidget):
 
     def __init__(self) -> None:
         super().__init__()
-        self.form, self._kept = QFormLayout(self), list[Any]()
+        self.form = QFormLayout(self)
+        self._kept = list[Any]()
         self.form.setContentsMargins(0, 0, 0, 0)
         self.form.setVerticalSpacing(4)
         self.form.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
@@ -60,7 +61,9 @@ class Fold(QWidget):
 
     def __init__(self, title: str, content: QWidget) -> None:
         super().__init__()
-        self.heading, self._title, self._content = QPushButton(), title, content
+        self.heading = QPushButton()
+        self._title = title
+        self._content = content
         self.heading.setStyleSheet("text-align: left; background: transparent; border: none; padding: 2px 0")
         self.heading.clicked.connect(lambda: self.unfold(content.isHidden()))
         column = QVBoxLayout(self)

@@ -26,7 +26,8 @@ class Preview:
 
         def done(solved: tuple[Crop, Result]) -> None:
             self._panel.discard([self._layer])
-            self._solved, self._layer = solved, None
+            self._solved = solved
+            self._layer = None
             self._show(*solved)
             if self._strength is not None:
                 self.update(self._strength)
@@ -42,7 +43,9 @@ class Preview:
             self._panel.runner.start(solve, partial(self._show, crop))
 
     def forget(self) -> None:
-        layer, self._layer, self._solved = self._layer, None, None
+        layer = self._layer
+        self._layer = None
+        self._solved = None
         self._panel.discard([layer])
 
     def _show(self, crop: Crop, result: Result) -> None:
@@ -54,4 +57,5 @@ class Preview:
             self._layer.data = made.data
         about = " ".join(map(described, result.details[:1]))
         where = "region" if crop.job.options.get("region") is not None else "view"
-        self._panel.runner.say(f"A preview of {'the middle of ' * crop.reduced}the {where}. {about}", *result.warnings)
+        part = f"the middle of the {where}" if crop.reduced else f"the {where}"
+        self._panel.runner.say(f"A preview of {part}. {about}", *result.warnings)

@@ -23,7 +23,8 @@ class PsfPanel(Panel):
     def __init__(self, viewer: napari.Viewer) -> None:
         super().__init__(viewer)
         self.psf = self.layer_choice("The PSF to inspect: the image of one point of light.", is_image, True)
-        self.plots, self.widths = PsfPlots(), sentences()
+        self.plots = PsfPlots()
+        self.widths = sentences()
         self.save = self.button("Save...", "Save it with its spacing, for other data and for the command.", self._save)
         self.use = self.button("Use", "Make it the PSF of the Deconvolve widget.", self._use)
         rows = Rows()
@@ -64,11 +65,14 @@ class PsfPanel(Panel):
         if layer is None:
             return
         with self.runner.explaining():
-            self._shown, (psf, spacing) = slider_index(self.viewer, layer), grey_at_sliders(self.viewer, layer)
-            psf = np.nan_to_num(psf - np.nanmin(psf) * (psf.size > 1))
+            self._shown = slider_index(self.viewer, layer)
+            psf, spacing = grey_at_sliders(self.viewer, layer)
+            background = np.nanmin(psf) if psf.size > 1 else 0
+            psf = np.nan_to_num(psf - background)
             if not psf.any():
                 raise InputError(f"{layer.name} is flat, so it is no PSF. Choose the image of one point of light.")
-            names, widths = "ZYX"[-psf.ndim :], np.multiply(psfs.fwhm(psf), spacing or 1)
+            names = "ZYX"[-psf.ndim :]
+            widths = np.multiply(psfs.fwhm(psf), spacing or 1)
             listed = ", ".join(f"{name} {width:.3g}" for name, width in zip(names[::-1], widths[::-1], strict=True))
             self.widths.setText(f"FWHM: {listed} {'µm' if spacing else 'pixels (spacing unknown)'}")
             self.plots.plot(psf, spacing, self.viewer.theme)

@@ -32,7 +32,8 @@ Made = tuple[Array, str, tuple[float, ...] | None, list[str]]  # a PSF, its axes
 class PsfMaker(Rows):
     def __init__(self, panel: Panel, show: Callable[[Image], None]) -> None:
         super().__init__()
-        self._panel, self._show = panel, show
+        self._panel = panel
+        self._show = show
         self.way = ComboBox(choices=WAYS, tooltip="From theory, from small points in an image, or from a known scene.")
         self.image = panel.layer_choice("The blurred image. It also fills in the optics.", is_picture)
         self.sharp = panel.layer_choice("The same scene without blur, on the same pixels.", is_picture)
@@ -42,7 +43,8 @@ class PsfMaker(Rows):
         self.size_px = Typed("The PSF's sides in pixels: one odd number, or one for each axis.", "usual")
         self.optics = DataclassForm(Optics)
         self.make = panel.button("Make", "Add the PSF as a layer.", self._make)
-        self._theory, self._pair = Rows(), Rows()
+        self._theory = Rows()
+        self._pair = Rows()
         self._theory.add("Pixel (µm)", self.spacing)
         self._theory.add(None, self.optics)
         self._pair.add("Sharp", self.sharp)
@@ -97,7 +99,8 @@ class PsfMaker(Rows):
         return lambda _: (optical_psf(sides, spacing, optics), "ZYX"[-len(sides) :], tuple(spacing), [])
 
     def _from_points(self) -> Callable[[Listener], Made]:
-        stack, size = stack_of(required(self.image)), self.size_px.value
+        stack = stack_of(required(self.image))
+        size = self.size_px.value
 
         def stacked(progress: Listener) -> Made:
             found: PsfEstimate = estimate_psf(stack, method="stars", psf_size=size, progress=progress)
@@ -112,9 +115,8 @@ class PsfMaker(Rows):
     def _from_pair(self) -> Callable[[Listener], Made]:
         if required(self.image) is self.sharp.value:
             raise InputError("The sharp and the blurred layer are the same. Choose the sharp one under Sharp.")
-        (blurred, spacing), (sharp, _) = (
-            grey_at_sliders(self._panel.viewer, c.value) for c in (self.image, self.sharp)
-        )
+        blurred, spacing = grey_at_sliders(self._panel.viewer, self.image.value)
+        sharp, _ = grey_at_sliders(self._panel.viewer, self.sharp.value)
         sides = self._sides(blurred.ndim)
 
         def calibrated(_: Listener) -> Made:
@@ -128,7 +130,8 @@ class PsfMaker(Rows):
 def _beside(source: Layer | None, axes: str, psf: Array, spacing: tuple[float, ...] | None) -> dict[str, Any]:
     """The arguments that put a PSF to the right of an image, around its middle plane."""
     steps = dict(zip(axes[::-1], (spacing or ())[::-1], strict=False))
-    scale, translate = np.array([steps.get(axis, 1) for axis in axes], float), np.zeros(len(axes))
+    scale = np.array([steps.get(axis, 1) for axis in axes], float)
+    translate = np.zeros(len(axes))
     if source is not None:
         low, high = source.extent.world
         translate[-2:] = low[-2], high[-1] + 4 * scale[-1]

@@ -21,8 +21,10 @@ class PsfPlots(FigureCanvasQTAgg):
 
     def plot(self, psf: Array, spacing: tuple[float, ...] | None, theme: str) -> None:
         """The views and the profiles pass through the peak."""
-        colours, names = get_theme(theme), "ZYX"[-psf.ndim :]
-        ink, unit = colours.text.as_hex(), "µm" if spacing else "pixel"
+        colours = get_theme(theme)
+        names = "ZYX"[-psf.ndim :]
+        ink = colours.text.as_hex()
+        unit = "µm" if spacing else "pixel"
         steps = dict(zip(names, spacing or (1.0,) * psf.ndim, strict=True))
         peak = dict(zip(names, np.unravel_index(psf.argmax(), psf.shape), strict=True))
 
@@ -44,7 +46,8 @@ class PsfPlots(FigureCanvasQTAgg):
             panels[plane].set_title(plane[::-1], color=ink, size=8, pad=2)
             panels[plane].set_axis_off()
         for axis in reversed(names):
-            line, colour = through(axis), _COLOURS[axis]
+            line = through(axis)
+            colour = _COLOURS[axis]
             panels["profile"].plot((np.arange(len(line)) - peak[axis]) * steps[axis], line, color=colour)
             panels["mtf"].plot(*mtf(psf, names.index(axis), steps[axis]), color=colour, label=axis)
         for name, across, up in (

@@ -23,17 +23,17 @@ class Runner(QWidget):
 
     def __init__(self) -> None:
         super().__init__()
-        self.psf, self.bar, self.cancel_button, self.status = (
-            QLabel(),
-            QProgressBar(),
-            QPushButton("Cancel"),
-            sentences(),
-        )
+        self.psf = QLabel()
+        self.bar = QProgressBar()
+        self.cancel_button = QPushButton("Cancel")
+        self.status = sentences()
         self.psf.setFixedSize(_THUMBNAIL, _THUMBNAIL)
         self.psf.setToolTip("The PSF so far: how the blur spreads one point of light.")
         self.cancel_button.clicked.connect(self.cancel)
         self._running = QWidget()
-        row, column, whole = QHBoxLayout(self._running), QVBoxLayout(), QVBoxLayout(self)
+        row = QHBoxLayout(self._running)
+        column = QVBoxLayout()
+        whole = QVBoxLayout(self)
         for layout in (row, whole):
             layout.setContentsMargins(0, 0, 0, 0)
         row.addWidget(self.psf)
@@ -57,7 +57,8 @@ class Runner(QWidget):
             self._worker.cancel()
             self._next = partial(self.start, task, done, locked)
             return
-        self._worker, self._locked = Worker(task, self._show, partial(self._finish, done)), locked
+        self._worker = Worker(task, self._show, partial(self._finish, done))
+        self._locked = locked
         self.destroyed.connect(self._worker.abandon)
         self._set_running(True)
         self.say("Starting...")
@@ -88,10 +89,12 @@ class Runner(QWidget):
         self.bar.setValue(round(100 * progress.fraction))
         if progress.psf.size > 1:
             self.psf.setPixmap(thumbnail(progress.psf, _THUMBNAIL))
-        self.say(f"{worded(progress)}...", compiling.NOTICE * compiling.is_recent())
+        self.say(f"{worded(progress)}...", compiling.NOTICE if compiling.is_recent() else "")
 
     def _finish(self, done: Callable[[Any], None], outcome: object) -> None:
-        self._worker, following, self._next = None, self._next, None
+        following = self._next
+        self._worker = None
+        self._next = None
         self._set_running(False)
         with self.explaining():
             if following:

@@ -27,8 +27,11 @@ class Worker(QObject):
 
     def __init__(self, task: Task, show: Callable[[Progress], None], finish: Callable[[object], None]) -> None:
         super().__init__()
-        self._task, self._show, self._finish = task, show, finish
-        self._cancelled, self._reported = Event(), 0.0
+        self._task = task
+        self._show = show
+        self._finish = finish
+        self._cancelled = Event()
+        self._reported = 0.0
         self._progressed.connect(self._on_progress, Qt.ConnectionType.QueuedConnection)
         self._ended.connect(self._on_end, Qt.ConnectionType.QueuedConnection)
         if application := QCoreApplication.instance():

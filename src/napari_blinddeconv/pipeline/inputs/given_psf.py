@@ -29,7 +29,8 @@ def checked_psfs(given: object, layout: Layout, options: Options) -> tuple[Array
     if not np.isfinite(stack).all():
         raise InputError("The PSF holds NaN or infinite values. Replace them with zeros.")
     spatial = tuple(range(2, stack.ndim))
-    positive, negative = stack.clip(0).sum(spatial), (-stack).clip(0).sum(spatial)
+    positive = stack.clip(0).sum(spatial)
+    negative = (-stack).clip(0).sum(spatial)
     if ((positive == 0) & (negative == 0)).any():
         raise InputError("The PSF is all zero. It must hold the image of a point of light.")
     if (positive <= negative).any():
