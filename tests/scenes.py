@@ -57,6 +57,7 @@ def corrupted(observed):
     """A copy with a patch of sharp stripes and squares, and the patch."""
     broken, patch = observed.copy(), np.s_[40:100, 50:110]
     broken[patch] = np.random.default_rng(2).random((12, 12)).repeat(5, 0).repeat(5, 1) * 2 - 0.5
+    broken[patch] += np.random.default_rng(2).normal(0, 0.003, (60, 60))  # flat squares would be found as empty areas
     return broken, patch
 
 

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from napari_blinddeconv.solver.restorers.inverse import Inverse
     from napari_blinddeconv.solver.restorers.local_wiener import LocalWiener
     from napari_blinddeconv.solver.restorers.photon import Photon
+    from napari_blinddeconv.solver.restorers.sky import Sky
     from napari_blinddeconv.solver.restorers.total_variation import TotalVariation
     from napari_blinddeconv.tiling.tiles import Plan
 
@@ -62,6 +63,7 @@ __all__ = [
     "PsfEstimate",
     "Result",
     "RichardsonLucy",
+    "Sky",
     "Stack",
     "Stars",
     "TotalVariation",
@@ -107,6 +109,7 @@ _HOMES = {
     "solver.restorers.inverse": "Inverse",
     "solver.restorers.local_wiener": "LocalWiener",
     "solver.restorers.photon": "Photon",
+    "solver.restorers.sky": "Sky",
     "solver.restorers.total_variation": "TotalVariation",
     "tiling.tiles": "Plan",
 }

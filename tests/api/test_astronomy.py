@@ -17,7 +17,7 @@ def field():
 
 def test_auto_takes_the_psf_from_the_stars_and_keeps_their_light(field):
     observed, truth = field
-    result = bd.deconvolve(observed)
+    result = bd.deconvolve(observed, resolution=0, restorer=bd.Sky(grain=0))
     assert (result.details[0]["blur"], result.warnings) == ("stars", [])
     assert similarity(result.psf, SEEING) > 0.99
     assert smooth_error(result.image, truth) < 0.35 * smooth_error(observed, truth)

@@ -132,9 +132,12 @@ def test_more_iterations_do_the_photon_restorer_no_harm(cells):
     assert smooth_error(long, truth) < 1.05 * smooth_error(usual, truth)
 
 
-def test_a_stated_gain_is_used(cells):
-    measured, right, wrong = (bd.deconvolve(cells[0], DEFOCUSED, gain=gain).image for gain in (None, 1, 0.02))
-    assert scenes.rms(right - measured) < 0.1 * scenes.rms(wrong - measured)
+def test_a_stated_gain_is_used_unless_the_pixels_contradict_it(cells):
+    measured, right, near, wrong = (bd.deconvolve(cells[0], DEFOCUSED, gain=gain) for gain in (None, 1, 0.5, 0.02))
+    assert scenes.rms(right.image - measured.image) < 0.3 * scenes.rms(near.image - measured.image)
+    np.testing.assert_array_equal(wrong.image, measured.image)
+    assert (right.warnings, near.warnings) == ([], [])
+    assert "does not fit the stated gain of 0.02" in wrong.warnings[0]
 
 
 def test_the_models_have_the_widths_of_theory():

@@ -17,6 +17,7 @@ from distributed import Client, LocalCluster
 
 import napari_blinddeconv as bd
 from napari_blinddeconv.cli.main import main
+from napari_blinddeconv.pipeline.restore import Restored
 from napari_blinddeconv.solver import restoration
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -90,8 +91,8 @@ def test_a_killed_run_is_no_result_and_resumes_to_the_same_one(stored, expected,
     assert main([*line, "--strength", "2"]) == 1
     assert "other options" in capsys.readouterr().err
 
-    solved, real = [], restoration.restore
-    monkeypatch.setattr(restoration, "restore", lambda *arguments: solved.append(1) or real(*arguments))
+    solved, real = [], Restored._solved
+    monkeypatch.setattr(Restored, "_solved", lambda *arguments: solved.append(1) or real(*arguments))
     assert main(line) == 0
     assert len(solved) == bd.deconvolve(zarr.open(stored), **OPTIONS).plan.tiles - done
     np.testing.assert_array_equal(bd.read(output)[0].data, expected)

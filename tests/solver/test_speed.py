@@ -76,17 +76,17 @@ SEARCHING = {"_iterate", "_spectra", "_reduce", "_descend"}
         ("shake", "blind", EDGES | SEARCHING, 2000, 8),
         ("shake", "known", EDGES, 100, 18),
         ("cells", "blind", PHOTONS | SEARCHING, 540, 6.5),
-        ("cells", "known", PHOTONS, 70, 10),
-        ("stars", "blind", PHOTONS, 80, 24),
-        ("stars", "known", PHOTONS, 80, 24),
-        ("volume", "blind", PHOTONS, 360, 10),
-        ("volume", "known", PHOTONS, 330, 12),
+        ("cells", "known", PHOTONS, 85, 10),
+        ("stars", "blind", PHOTONS, 180, 24),
+        ("stars", "known", PHOTONS, 115, 24),
+        ("volume", "blind", PHOTONS, 380, 10),
+        ("volume", "known", PHOTONS, 350, 12),
     ],
 )
 def test_cost_in_transforms_and_gain_in_decibels(transformed, kind, how, callers, most_pairs, least_gain):
     (observed, truth), psf = CASES[kind]()
     given = {"quick": {"effort": "quick"}, "blind": {}, "known": {"psf": psf}}[how]
-    image = bd.deconvolve(observed, **given, **MICROSCOPE if kind == "volume" else {}).image
+    image = bd.deconvolve(observed, resolution=0, **given, **MICROSCOPE if kind == "volume" else {}).image
     gain = 20 * np.log10(scenes.smooth_error(observed, truth) / scenes.smooth_error(image, truth))
     assert callers <= set(transformed)
     # A count far under the bound means that transforms escape the hooks, or that the bound is due to be lowered.

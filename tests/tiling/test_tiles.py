@@ -107,9 +107,11 @@ def test_the_psf_of_a_huge_image_is_found_from_a_few_parts(psf):
 def test_of_many_frames_only_a_few_are_read_and_a_region_chooses_them(observed, psf):
     video = Counted(lambda index: observed[None] * (index == 0 or index[0] == 7), (500, 1, 1))
     region = (np.arange(500) == 7)[:, None, None]
-    result = bd.deconvolve(video.array, axes="TYX", region=region, psf_size=13, method="map-admm", effort="quick")
-    assert scenes.similarity(result.psf, psf) > 0.8
+    options = {"axes": "TYX", "region": region, "psf_size": 13, "method": "map-admm", "effort": "quick"}
+    assert scenes.similarity(bd.estimate_psf(video.array, **options).psf, psf) > 0.8
     assert video.made == {(7, 0, 0)}
+    bd.deconvolve(video.array, **options)
+    assert len(video.made) == 4  # three more are checked
 
 
 def test_a_lone_specimen_in_an_empty_field_is_found(observed, psf):

@@ -37,9 +37,11 @@ def deconvolve(
     exclude: Input | None = None,
     region: Input | None = None,
     saturation: float | str | None = "auto",
+    defects: str | None = "auto",
     psf_spacing: float | Sequence[float] | None = None,
     restorer: str | Restorer | Mapping[str, Any] = "auto",
     strength: float = 1.0,
+    resolution: float | str = "auto",
     effort: str = "normal",
     bayer: str | None = None,
     memory: str | int | None = None,
@@ -47,7 +49,7 @@ def deconvolve(
 ) -> Result:
     """Sharpen an image under the model `observed = M (psf * image) + noise`.
 
-    M leaves out what lies beyond the borders, saturated pixels, NaNs and `exclude`.
+    M leaves out what lies beyond the borders, saturated pixels, defects, NaNs and `exclude`.
 
     Args:
         image: A 2-D image, a volume, or frames and channels of either, as a NumPy, dask or zarr array or as a
@@ -60,15 +62,19 @@ def deconvolve(
         spacing: Micrometres per pixel along Z, Y and X.
         optics: What is known of the microscope: an `Optics`, a dict of its fields, or a list with one for each
             channel. It needs `spacing`.
-        gain: The camera's electrons for each count. By default the noise's rise with the light is measured.
+        gain: The camera's electrons for each count. It is used only if the noise bears it out. By default the
+            noise's rise with the light is measured.
         gamma: The image's encoding, such as 2.2 for a JPEG. It is undone for the solver, and applied to the result.
         frames: Along T, one "shared" PSF, one for "each" frame, or "fuse" the frames into one image.
         exclude: True where the image is broken. It is broadcast against the image.
         region: True where the PSF is to be estimated. The whole image is still restored.
         saturation: The level at which pixels clip, "auto" to look for a pile-up at the maximum, or None.
+        defects: "auto" leaves out hot, stuck and dead pixels, cosmic rays and empty areas. None takes them as data.
         psf_spacing: The spacing of a given PSF, if it differs from the image's. The PSF is resampled.
         restorer: How to restore the image, given like `method`.
         strength: Multiplies the regularisation that the noise calls for. Higher is smoother.
+        resolution: The FWHM in pixels of the round PSF that the result keeps. 0 is as sharp as the data allow. "auto"
+            is half the stars' width for a sky, but at least 2, and 0 for anything else.
         effort: "quick", "normal" or "thorough".
         bayer: The pattern of a colour camera's raw mosaic, such as "RGGB". Its colours are restored apart, and the
             PSF is on the pixels of one colour.
@@ -89,9 +95,11 @@ def deconvolve(
         "gamma": gamma,
         "frames": frames,
         "saturation": saturation,
+        "defects": defects,
         "psf_spacing": psf_spacing,
         "restorer": restorer,
         "strength": strength,
+        "resolution": resolution,
         "effort": effort,
         "bayer": bayer,
         "memory": memory,
@@ -114,6 +122,7 @@ def estimate_psf(
     exclude: Input | None = None,
     region: Input | None = None,
     saturation: float | str | None = "auto",
+    defects: str | None = "auto",
     effort: str = "normal",
     bayer: str | None = None,
     memory: str | int | None = None,
@@ -130,6 +139,7 @@ def estimate_psf(
         "gamma": gamma,
         "frames": frames,
         "saturation": saturation,
+        "defects": defects,
         "effort": effort,
         "bayer": bayer,
         "memory": memory,

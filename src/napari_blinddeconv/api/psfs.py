@@ -12,11 +12,9 @@ from napari_blinddeconv.pipeline.options import checked_optics
 from napari_blinddeconv.solver.arrays import Array, Shape, numeric
 from napari_blinddeconv.solver.instruments import psf_models
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.optics import Optics, resolution_um
+from napari_blinddeconv.solver.model.optics import COARSEST, Optics, resolution_um
 
 _MOST_PIXELS = 50_000_000
-# Pixels this many FWHMs wide hold the whole PSF, and are most likely given in the wrong unit.
-_COARSEST = 10
 
 
 def optical_psf(
@@ -42,7 +40,7 @@ def optical_psf(
         raise InputError(
             "optical_psf needs widefield or confocal optics with na and wavelength_nm. Or use gaussian_psf."
         )
-    if max(steps[-2:]) > _COARSEST * resolution[1]:
+    if max(steps[-2:]) > COARSEST * resolution[1]:
         raise InputError(f"spacing={spacing!r} is far coarser than these optics resolve. Give it in micrometres.")
     (focus,) = _finite("defocus", defocus, 1)
     astigmatism_cos, astigmatism_sin = _finite("astigmatism", astigmatism, 2)

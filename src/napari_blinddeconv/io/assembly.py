@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_blinddeconv.io import facts
 from napari_blinddeconv.io.limits import check_shape
-from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.io.stack import GUESSED_AXES, Stack
 from napari_blinddeconv.lazy.sources import Relabelled, Source
 
 _OURS = "TCZYXS"
@@ -40,6 +40,8 @@ def stacks_in(found: Found) -> list[Stack]:
     axes = "".join(axis for axis in letters if axis not in separate and (lengths[axis] > 1 or axis in "YX"))
     metadata = found.metadata | found.provenance
     layout = metadata.pop("layout", None)
+    if "Z" in letters and "Z" not in found.letters:
+        metadata[GUESSED_AXES] = True
     axes = _as_written(layout, {axis: lengths[axis] for axis in axes}) or axes
     for key in ("channel_names", "optics"):
         if isinstance(metadata.get(key), list) and len(metadata[key]) != lengths.get("C", 1):

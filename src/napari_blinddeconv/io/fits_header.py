@@ -16,6 +16,7 @@ from napari_blinddeconv.solver.arrays import Shape
 
 # These describe the stored bytes or the place in the file, and no longer hold for other values.
 _STALE = ("BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "INHERIT", "NEXTEND", "EXTNAME", "EXTVER")
+_RESOLUTION = "DECFWHM"
 _SPECTRAL = ("FREQ", "WAVE", "AWAV", "VELO", "VRAD", "VOPT", "FELO", "ENER", "LAMBDA", "STOKES")
 _COUNTS = ("", "adu", "adus", "dn", "dns", "count", "counts", "ct")
 _ELECTRONS = ("electron", "electrons", "e-", "photon", "photons")
@@ -86,6 +87,10 @@ def for_writing(stack: Stack, shape: Shape, bits: int, zero: int) -> str:
         header.update(BAYERPAT=stack.metadata["bayer"], XBAYROFF=0, YBAYROFF=0)
     if isinstance(recipe := stack.metadata.get("recipe"), dict):
         what = "PSF" if stack.metadata.get("kind") == "psf" else "Deconvolved"
+        header.remove(_RESOLUTION, ignore_missing=True, remove_all=True)
+        resolution = (recipe.get("measured") or {}).get("resolution")
+        if resolution and what != "PSF":
+            header[_RESOLUTION] = resolution, "[pixel] FWHM of the result's round PSF"
         lines = [f"{what} by napari-blinddeconv {version('napari-blinddeconv')}, with these options:"]
         lines += [json.dumps(recipe.get("options")), *stack.metadata.get("warnings", ())]
         for line in lines:

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+GUESSED_AXES = "guessed_axes"
+
 
 @dataclass(frozen=True, eq=False)
 class Stack:
@@ -15,8 +17,9 @@ class Stack:
         spacing: Micrometres per pixel along Z, Y and X, or None if unknown.
         name: The file's name without its suffix, and the image's own if the file holds several.
         metadata: Plain JSON values, each only if known: `channel_names`; `optics`, as a dict or a list with one for
-            each channel; `gain`; `saturation`; `bayer`; and a FITS `header` with its `header_shape`. A file that
-            this program saved also has its `kind`, `recipe`, `warnings` and `doubtful`.
+            each channel; `gain`; `saturation`; `bayer`; `guessed_axes`, if unnamed pages were taken for Z; and a FITS
+            `header` with its `header_shape`. A file that this program saved also has its `kind`, `recipe`, `warnings`
+            and `doubtful`.
         mask: Not zero where the file marks pixels as bad, or None.
         levels: Ever smaller copies of `data`, if the file has them.
         path: The file or folder that it was read from.

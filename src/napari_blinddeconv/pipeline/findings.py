@@ -1,11 +1,13 @@
 """What each estimate found."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.problem import Verdict
+from napari_blinddeconv.tiling.recording import Recording
 
 Remark = Literal[
     "featureless",
@@ -21,6 +23,8 @@ Remark = Literal[
 ]
 
 _LEAST_CONFIDENCE = 0.5
+# A doubtful result has this confidence at most.
+DOUBTED = 0.4
 # Blur is slight if a box of this side holds this share of the PSF's light.
 _SLIGHT_SIDE = 5
 _SLIGHT_LIGHT = 0.85
@@ -51,7 +55,7 @@ class Finding:
     def confidence(self) -> float | None:
         if self.verdict is None:
             return 0.0 if "featureless" in self.remarks else None
-        return min(self.verdict.confidence, 0.4) if self.doubtful else self.verdict.confidence
+        return min(self.verdict.confidence, DOUBTED) if self.doubtful else self.verdict.confidence
 
 
 def remarks_on(psf: Array, verdict: Verdict, uneven: bool) -> tuple[Remark, ...]:
@@ -75,11 +79,24 @@ def remarks_on(psf: Array, verdict: Verdict, uneven: bool) -> tuple[Remark, ...]
     return tuple(remarks)
 
 
-def details_of(finding: Finding, spacing: tuple[float, ...] | None) -> dict[str, Any]:
-    widths = psfs.fwhm(finding.psf)
+def details_of(psf: Array, finding: Finding | None, spacing: tuple[float, ...] | None) -> dict[str, Any]:
+    """A PSF that was given has no `finding`."""
+    verdict = finding.verdict if finding else None
+    if finding is None:
+        blur = "given"
+    elif verdict is None:
+        blur = "none" if finding.leaves_unchanged else "free-form"
+    else:
+        blur = verdict.blur
+    widths = psfs.fwhm(psf)
     return {
-        "blur": finding.verdict.blur if finding.verdict else "none" if finding.leaves_unchanged else "free-form",
+        "blur": blur,
         "fwhm_px": list(widths),
         "fwhm_um": None if spacing is None else [width * step for width, step in zip(widths, spacing, strict=True)],
-        **(finding.verdict.values if finding.verdict else {}),
+        **(verdict.values if verdict else {}),
     }
+
+
+def left_out_in(recordings: Sequence[Recording]) -> dict[str, int]:
+    """The most pixels that any of these frames has left out for each cause."""
+    return {cause: max(recording.left_out[cause] for recording in recordings) for cause in recordings[0].left_out}

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,15 @@ from napari_blinddeconv.lazy.interchange import as_dask, is_lazy, source_of
 from napari_blinddeconv.lazy.sources import Relabelled
 from napari_blinddeconv.pipeline import estimate, recipe
 from napari_blinddeconv.pipeline.bursts import frame_psfs, frames
+from napari_blinddeconv.pipeline.checking import Outcome
 from napari_blinddeconv.pipeline.estimate import Psfs
-from napari_blinddeconv.pipeline.findings import details_of
-from napari_blinddeconv.pipeline.inputs import from_files, image_and_masks
+from napari_blinddeconv.pipeline.findings import DOUBTED, details_of, left_out_in
+from napari_blinddeconv.pipeline.inputs import from_files, image_and_masks, plausibility
 from napari_blinddeconv.pipeline.inputs.given_psf import checked_psfs
-from napari_blinddeconv.pipeline.messages import bayer_warnings, optics_warnings
+from napari_blinddeconv.pipeline.messages import bayer_warnings, check_warnings, optics_warnings, recording_warnings
 from napari_blinddeconv.pipeline.options import DEFAULTS, checked_options
 from napari_blinddeconv.pipeline.progress import Meter
+from napari_blinddeconv.pipeline.resolution import resolution_for
 from napari_blinddeconv.pipeline.restore import Restored
 from napari_blinddeconv.pipeline.results import PsfEstimate, Result
 from napari_blinddeconv.solver import estimation
@@ -27,12 +30,15 @@ from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.tiling import tiles
 from napari_blinddeconv.tiling.axes import Layout, layout_of
+from napari_blinddeconv.tiling.survey import recording_of, spread
 
 # One estimate takes about as long as restoring this many grey images of up to this size. It only paces the progress.
 _ESTIMATE_COST = 5
 _ESTIMATE_PIXELS = 500_000
 # Before an unbounded estimate, the memory must at least hold a PSF of this side.
 _SMALL_PSF = 7
+# This many frames of a lazy result are checked before it is returned.
+_CHECKED_FRAMES = 3
 
 
 @dataclass(frozen=True)
@@ -58,18 +64,22 @@ class Job:
         known = from_files.known_options(stack, psf, layout, given)
 
         self.options = checked_options(given | known, layout)
+        if psf is None:
+            plausibility.check_spacing(self.options, layout.length("C"))
         excludes = [_mask(arguments.exclude, layout), stack.mask]
         region = _mask(arguments.region, layout)
-        self.scene = image_and_masks.checked_scene(source, layout, self.options, excludes, region)
         self._given = None
         if psf is not None:
             kernels = from_files.psf_in(psf, layout) if isinstance(psf, Stack) else psf
             self._given = Psfs(*checked_psfs(kernels, layout, self.options))
+        given_psfs = self._given.kernels if self._given else None
+        self.scene = image_and_masks.checked_scene(source, layout, self.options, excludes, region, given_psfs)
 
         self._stack = stack
         self._layout = layout
         self._lazy = is_lazy(stack.data) or not source.in_memory
         self._fused = self.options.frames == "fuse"
+        self._assumptions = plausibility.assumptions(stack, psf, layout, self.options, given["axes"] is not None)
         self._inferred = _inferred(given, known)
         arrays = {"psf": psf, "exclude": arguments.exclude, "region": arguments.region}
         self._arrays = [name for name, array in arrays.items() if array is not None]
@@ -89,7 +99,7 @@ class Job:
         return recipe.recipe_for(self.options, self._arrays, self._inferred, {})
 
     def estimate(self, meter: Meter) -> PsfEstimate:
-        return self._summary(self._estimated(meter, 1))
+        return self._summary(self._estimated(meter, 1), {})
 
     def result(self, meter: Meter) -> Result:
         scene, options = self.scene, self.options
@@ -102,19 +112,39 @@ class Job:
             found = self._estimated(meter, self._share_of_estimate())
         plan = self._plan(found.kernels)
         axes = self._layout.without("T").axes if self._fused else options.axes
-        restored = Restored(scene, options, found.kernels, found.unchanged, self._given is not None, plan)
+        resolution = resolution_for(scene, options, found)
+        restored = Restored(
+            scene,
+            replace(options, resolution=resolution),
+            found.kernels,
+            found.unchanged,
+            self._given is not None,
+            plan,
+        )
         source = Relabelled(restored, self._layout.order, axes)
         if self._lazy:
+            self._check_early(restored, meter)
             image = as_dask(source)
-            meter.stage("estimate", 1, found.kernels[-1, -1])(1, 1)
         else:
             image = loaded(source, meter.stage("restore", plan.tiles, found.kernels[-1, -1]), cluster=False)
-        return Result(image=image, axes=axes, spacing=options.spacing, plan=plan, **vars(self._summary(found)))
+        summary = self._summary(found, restored.outcomes)
+        summary.recipe["measured"]["resolution"] = resolution or None
+        return Result(
+            image=image, axes=axes, spacing=options.spacing, plan=plan, resolution=resolution or None, **vars(summary)
+        )
+
+    def _check_early(self, restored: Restored, meter: Meter) -> None:
+        """A lazy result is restored after the call, so a few of its frames are checked now."""
+        frames = sorted(islice(spread(restored.shape[0]), _CHECKED_FRAMES))
+        indices = list(product(frames, range(self.scene.channels)))
+        listen = meter.stage("estimate", len(indices), restored.kernels[-1, -1])
+        restored.check_early(indices, listen)
+        listen(len(indices), len(indices))
 
     def _share_of_estimate(self) -> float:
-        """How much of the call's time the estimate takes. A lazy result is restored after the call."""
+        """How much of the call's time the estimate takes. Of a lazy result, only a sample is restored."""
         if self._lazy:
-            return 1
+            return _ESTIMATE_COST / (_ESTIMATE_COST + 1)
         images = self.scene.colours
         if self.options.frames == "shared":
             images *= self.scene.frames
@@ -138,19 +168,27 @@ class Job:
         memory = tiles.budget(self.options.memory)
         return tiles.planned(scene.shape, parts, kernels.shape[2:], tiles.halo_for(kernels), memory, fused_frames)
 
-    def _summary(self, found: Psfs) -> PsfEstimate:
+    def _summary(self, found: Psfs, outcomes: Mapping[tuple[int, int], Outcome]) -> PsfEstimate:
         scene, options = self.scene, self.options
         leading = self._leading_axes(found.kernels)
         findings = list(found.findings.values())
-        details = [details_of(finding, options.psf_grid) for finding in findings]
+        details = self._details(found)
+        recordings = [scene.recordings.get(index) for index in np.ndindex(scene.frames, scene.channels)]
         measured = {
-            "psfs": details,
+            "psfs": details if findings else [],
             "psf_support": np.max([finding.support for finding in findings], axis=0).tolist() if findings else None,
-            "saturation_levels": [scene.levels.get(index) for index in np.ndindex(scene.frames, scene.channels)],
+            "saturation_levels": [recording and recording.saturation for recording in recordings],
         }
-        warnings = [*bayer_warnings(options.bayer), *found.warnings]
+        warnings = [*self._assumptions, *bayer_warnings(options.bayer), *found.warnings]
+        warnings += recording_warnings(scene.recordings, (scene.frames, scene.channels), options.gain)
+        warnings += check_warnings(outcomes, (1 if self._fused else scene.frames, scene.channels))
         for channel in range(scene.channels):
             warnings += optics_warnings(options.optics_of(channel), options.psf_grid)
+        failed = any(outcome.faults for outcome in outcomes.values())
+        failed |= any(recording.is_unlabelled_mosaic for recording in scene.recordings.values())
+        confidence = min((f.confidence for f in findings if f.confidence is not None), default=None)
+        if failed and confidence is not None:
+            confidence = min(confidence, DOUBTED)
         kept = {name: self._stack.metadata.get(name) for name in ("header", "header_shape", "channel_names")}
         kept |= {"optics": recipe.plain(options.optics), "bayer": options.bayer}
         return PsfEstimate(
@@ -159,13 +197,24 @@ class Job:
             psf_spacing=options.psf_grid,
             warnings=list(dict.fromkeys(warnings)),
             details=details,
-            doubtful=found.doubtful,
-            confidence=min((f.confidence for f in findings if f.confidence is not None), default=None),
+            doubtful=found.doubtful or failed,
+            confidence=confidence,
             recipe=recipe.recipe_for(options, self._arrays, self._inferred, measured),
             name=self._stack.name,
             metadata={name: value for name, value in kept.items() if value is not None},
             inputs=self._inputs,
         )
+
+    def _details(self, found: Psfs) -> list[dict[str, Any]]:
+        scene, details = self.scene, []
+        for frame, channel in np.ndindex(found.kernels.shape[0], scene.channels):
+            psf = found.kernels[frame, channel % found.kernels.shape[1]]
+            frames = [frame] if len(found.kernels) > 1 else range(scene.frames)
+            recordings = [scene.recordings[each, channel] for each in frames if (each, channel) in scene.recordings]
+            recordings = recordings or [recording_of(scene, frames[len(frames) // 2], channel)]  # measured elsewhere
+            entry = details_of(psf, found.findings.get((frame, channel)), self.options.psf_grid)
+            details.append(entry | {"left_out": left_out_in(recordings)})
+        return details
 
     def _leading_axes(self, kernels: Array) -> str:
         """Those of T and C that the returned PSF has."""

@@ -3,9 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+from napari_blinddeconv.pipeline.checking import Outcome
 from napari_blinddeconv.pipeline.findings import LEAST_FWHM, Finding, Remark
 from napari_blinddeconv.solver.arrays import Shape
+from napari_blinddeconv.solver.measures.faults import Fault
 from napari_blinddeconv.solver.model.optics import Optics, resolution_um
+from napari_blinddeconv.tiling.recording import Recording
 
 # Stated optics may be this much finer than the pixels allow.
 _TOLERANCE = 1.25
@@ -31,6 +34,7 @@ _SENTENCES: dict[Remark, str] = {
     "Crop the image, or give a region for the part that matters.",
 }
 _KINDS = {
+    "given": "The PSF was given",
     "none": "The PSF is a point",
     "free-form": "The PSF is free-form, as for camera shake",
     "smooth": "The PSF is free-form and smooth, as for drift behind a lens",
@@ -38,6 +42,68 @@ _KINDS = {
     "stars": "The PSF is the mean of the point sources, {sources} in all",
     "multi-frame": "Each frame has its own PSF",
 }
+_FAULTS: dict[Fault, str] = {
+    "light": "light that was lost or added",
+    "halos": "dark halos",
+    "rings": "rings",
+    "residual": "structure left in the residual",
+}
+_CAUSES = {"defects": "defective", "empty": "in empty areas", "saturated": "saturated"}
+# Flicker of this share of the light is worth a warning.
+_PLAIN_FLICKER = 0.01
+
+
+def recording_warnings(recordings: Mapping[tuple[int, int], Recording], counts: Shape, gain: float | None) -> list[str]:
+    """The recordings are by frame and channel, of which there are `counts`."""
+    warnings = []
+    wrong = sorted(index for index, recording in recordings.items() if recording.gain_is_wrong)
+    if wrong:
+        warnings.append(
+            f"The noise{_where(wrong, counts)} does not fit the stated gain of {gain:g} electrons for each count, as "
+            "happens when an image is scaled or stacked. The gain was measured instead."
+        )
+    mosaics = sorted(index for index, recording in recordings.items() if recording.is_unlabelled_mosaic)
+    if mosaics:
+        warnings.append(
+            f"The image{_where(mosaics, counts)} looks like a colour camera's raw Bayer mosaic, but nothing names its "
+            'pattern, so it was taken as grey. Do not trust the result: give the pattern, such as bayer="RGGB".'
+        )
+    sizes = {index: each.flicker.size for index, each in recordings.items() if each.flicker}
+    flickering = sorted(index for index, size in sizes.items() if size > _PLAIN_FLICKER)
+    if flickering:
+        warnings.append(
+            f"The brightness{_where(flickering, counts)} flickers by {max(sizes.values()):.0%} from plane to plane. "
+            "That was not sharpened, and each plane keeps its own exposure. Correct it before you compare planes."
+        )
+    return warnings
+
+
+def check_warnings(outcomes: Mapping[tuple[int, int], Outcome], counts: Shape) -> list[str]:
+    """What the checks of the restored frames and channels saw."""
+    warnings = []
+    mended = sorted(index for index, outcome in outcomes.items() if outcome.first_faults and not outcome.faults)
+    if mended:
+        seen = _listed({fault for index in mended for fault in outcomes[index].first_faults})
+        warnings.append(
+            f"The result{_where(mended, counts)} showed {seen}, so it was restored again with the PSF at "
+            f"{min(outcomes[index].width for index in mended):.0%} of its width, and is sharpened less. "
+            "The PSF is probably too wide, or of the wrong shape."
+        )
+    failed = sorted(index for index, outcome in outcomes.items() if outcome.faults)
+    if failed:
+        seen = _listed({fault for index in failed for fault in outcomes[index].faults})
+        width = min(outcomes[index].width for index in failed)
+        remedy = f", even with the PSF at {width:.0%} of its width" if width < 1 else ""
+        warnings.append(
+            f"The result{_where(failed, counts)} shows {seen}{remedy}. Do not trust it: compare it with the "
+            "input. Another PSF, a higher strength or a mask over what is broken may help."
+        )
+    return warnings
+
+
+def _listed(faults: set[Fault]) -> str:
+    *others, last = (words for fault, words in _FAULTS.items() if fault in faults)
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def optics_warnings(optics: Optics | None, spacing: tuple[float, ...] | None) -> list[str]:
@@ -65,11 +131,12 @@ def bayer_warnings(pattern: str | None) -> list[str]:
 
 
 def described(details: Mapping[str, Any]) -> str:
-    """One PSF's details as a sentence."""
+    """One PSF's details in words."""
     widths, unit = (details["fwhm_um"], "µm") if details["fwhm_um"] else (details["fwhm_px"], "pixels")
-    return (
-        f"{_KINDS[details['blur']].format(**details)}, with a FWHM of {' x '.join(f'{w:.3g}' for w in widths)} {unit}."
-    )
+    size = " x ".join(f"{width:.3g}" for width in widths)
+    sentence = f"{_KINDS[details['blur']].format(**details)}, with a FWHM of {size} {unit}."
+    left_out = [f"{count:,} {_CAUSES[cause]}" for cause, count in details.get("left_out", {}).items() if count]
+    return f"{sentence} Pixels left out: {', '.join(left_out)}." if left_out else sentence
 
 
 def warnings_for(findings: dict[tuple[int, int], Finding], counts: Shape) -> list[str]:

@@ -89,6 +89,20 @@ class Options:
             tooltip="To the right, a smoother result with less noise and ringing. To the left, a sharper one.",
         ),
     ]
+    resolution: Annotated[
+        float | Literal["auto"],
+        Option(
+            default="auto",
+            kind=Number('"auto", or a FWHM from 0 to 100 pixels', lambda x: 0 <= x <= 100, words=("auto",)),
+            doc='The FWHM in pixels of the round PSF that the result keeps. 0 is as sharp as the data allow. "auto" '
+            "is half the stars' width for a sky, but at least 2, and 0 for anything else.",
+            in_estimate=False,
+            help="the FWHM that the result keeps; 0 is sharpest, auto halves the width of stars",
+            metavar="PIXELS",
+            label="Resolution (px)",
+            tooltip="The FWHM of a point in the result. 0 is sharpest, and auto halves the width of stars.",
+        ),
+    ]
     method: Annotated[
         Estimator,
         Option(
@@ -183,7 +197,8 @@ class Options:
         Option(
             default=None,
             kind=Number("the electrons for each count, above 0", lambda x: x > 0, hint="Use None to measure it."),
-            doc="The camera's electrons for each count. By default the noise's rise with the light is measured.",
+            doc="The camera's electrons for each count. It is used only if the noise bears it out. "
+            "By default the noise's rise with the light is measured.",
             help="electrons for each count; by default measured",
             section=CAMERA,
             placeholder="measured",
@@ -213,6 +228,17 @@ class Options:
             metavar="LEVEL",
             section=CAMERA,
             tooltip="The value at which the camera clips, or auto to look for one.",
+        ),
+    ]
+    defects: Annotated[
+        str | None,
+        Option(
+            default="auto",
+            kind=Choice(("auto", None), labels={"auto": "Leave them out", None: "Take them as data"}),
+            doc='"auto" leaves out hot, stuck and dead pixels, cosmic rays and empty areas. None takes them as data.',
+            help="auto leaves out hot pixels, cosmic rays and empty areas; none takes them as data",
+            section=CAMERA,
+            tooltip="Hot, stuck and dead pixels, cosmic rays, and areas in which nothing was recorded.",
         ),
     ]
     bayer: Annotated[

@@ -1,7 +1,8 @@
 """The second step: the restored image as a source, each tile of which is solved when it is read."""
 
 import threading
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +12,30 @@ from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.blocks import Window, blocks, inside, overlap, shape_of, window_of
 from napari_blinddeconv.lazy.sources import Source
 from napari_blinddeconv.pipeline.bursts.fusing import Fusion
-from napari_blinddeconv.pipeline.options import EFFORTS, Options
-from napari_blinddeconv.solver import restoration
+from napari_blinddeconv.pipeline.checking import Outcome, checked
+from napari_blinddeconv.pipeline.frame_solver import FrameSolver
+from napari_blinddeconv.pipeline.options import Options
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.numerics import cores, heartbeat
+from napari_blinddeconv.tiling.recording import Recording
 from napari_blinddeconv.tiling.scene import Scene
-from napari_blinddeconv.tiling.survey import Survey
+from napari_blinddeconv.tiling.survey import recording_of
 from napari_blinddeconv.tiling.tiles import Plan, with_halo
 
 # What was measured is kept for this many frames and channels.
 _REMEMBERED = 2
+
+Index = tuple[int, int]  # a frame and a channel
+Solver = FrameSolver | Fusion
+
+
+@dataclass(frozen=True)
+class _EarlyCheck:
+    """What comes back from a check, which may have run on another machine. `values` are the whole frame's, if any."""
+
+    outcome: Outcome
+    recordings: dict[Index, Recording]
+    values: Array | None
 
 
 @dataclass(eq=False)
@@ -33,16 +48,21 @@ class Restored(Source):
     unchanged: Array
     given: bool  # whether the PSFs came from the user
     plan: Plan
+    # By frame and channel, what the checks have found so far.
+    outcomes: dict[Index, Outcome] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         frames, *rest = self.scene.image.shape
-        self.shape, self.dtype = (1 if self.options.frames == "fuse" else frames, *rest), np.dtype(np.float32)
+        self.shape = (1 if self.options.frames == "fuse" else frames, *rest)
+        self.dtype = np.dtype(np.float32)
         # dask may start a tile on every core, but the budget holds only so many.
-        self._room, self._lock = threading.Semaphore(self.plan.at_once), threading.Lock()
-        self._measured: dict[tuple[int, int], Any] = {}
+        self._room = threading.Semaphore(self.plan.at_once)
+        self._lock = threading.Lock()
+        self._solvers: dict[Index, Solver] = {}
+        self._solved_early: dict[Index, Array] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Restored, (self.scene, self.options, self.kernels, self.unchanged, self.given, self.plan)
+        return Restored, (self.scene, self.options, self.kernels, self.unchanged, self.given, self.plan, self.outcomes)
 
     @property
     def block(self) -> Shape:
@@ -67,45 +87,75 @@ class Restored(Source):
             values[inside(part, window)] = solved[None, None][inside(part, corner)]
         return values
 
+    def check_early(self, indices: Sequence[Index], listen: tasks.Listener) -> None:
+        """Check these frames and channels before they are read, so that a lazy result can say what was found."""
+        checks = tasks.each(self._early_check, indices, listen, at_once=self.at_once, cluster=True)
+        for index, check in zip(indices, checks, strict=True):
+            self.scene.recordings.update(check.recordings)
+            self.outcomes[index] = check.outcome
+            if check.values is not None:
+                self._solved_early[index] = check.values
+
+    def _early_check(self, index: Index) -> _EarlyCheck:
+        outcome, values = Outcome(), None
+        if self._is_unchanged(index):
+            recording_of(self.scene, *index)
+        else:
+            solver = self._new_solver(index)
+            values = self._check(index, solver, solver.checked_window)
+            outcome = self.outcomes[index]
+            if solver.checked_window != window_of(self.scene.shape) or self.plan.tile != self.plan.shape:
+                values = None
+        return _EarlyCheck(outcome, dict(self.scene.recordings), values)
+
     def _solved(self, tile: Window) -> tuple[Array, Window]:
         """The tile with its halo, and where that lies in the result."""
-        frame, channel, window = tile[0].start, tile[1].start, with_halo(self.scene.cells_over(tile[3:]), self.plan)
-        if self.options.frames == "fuse":
-            values = self._fusion(channel).tile(window)
-        else:
-            values = self._restored(frame, channel, window)
+        window = with_halo(self.scene.cells_over(tile[3:]), self.plan)
+        values = self._restored((tile[0].start, tile[1].start), window)
         return self.scene.as_given(values), (*tile[:3], *self.scene.pixels_of(window))
 
-    def _restored(self, frame: int, channel: int, window: Window) -> Array:
-        scene, options, index = self.scene, self.options, (frame % len(self.kernels), channel % self.kernels.shape[1])
-        if self.unchanged[index]:
-            return scene.piece(frame, channel, window).values
-        survey: Survey = self._once((frame, channel), lambda: Survey(scene, frame, channel))
-        whole = survey.whole and window == window_of(scene.shape)
-        piece = survey.piece if whole else scene.piece(frame, channel, window)
-        out, level = piece.values.copy(), survey.saturation.level_in(piece)
-        for colour in range(scene.colours):
-            view = piece.sample(colour, level)
-            sample, effort = view if whole else survey.sample(colour), EFFORTS[options.effort]
-            for done in restoration.restore(
-                view, sample, self.kernels[index], options.restorer, options.strength, effort, out[colour]
-            ):
-                heartbeat.beat((colour + done) / scene.colours)
-        return out
+    def _restored(self, index: Index, window: Window) -> Array:
+        if self._is_unchanged(index):
+            return self.scene.piece(*index, window).values
+        if (values := self._solved_early.pop(index, None)) is not None:
+            return values
+        if self.plan.tile != self.plan.shape:
+            solver = self._shared_solver(index)
+        else:
+            solver = self._new_solver(index)
+            if index not in self.outcomes:
+                return self._check(index, solver, window)
+        return solver.attempt(window, self.outcomes[index].width).values
 
-    def _fusion(self, channel: int) -> Fusion:
+    def _is_unchanged(self, index: Index) -> bool:
+        return self.options.frames != "fuse" and bool(self.unchanged[self._of_psf(index)])
+
+    def _of_psf(self, index: Index) -> Index:
+        return index[0] % self.kernels.shape[0], index[1] % self.kernels.shape[1]
+
+    def _new_solver(self, index: Index) -> Solver:
+        if self.options.frames != "fuse":
+            return FrameSolver(self.scene, index, self.options, self.kernels[self._of_psf(index)])
         kernels = np.broadcast_to(self.kernels, (self.scene.frames, self.scene.channels, *self.kernels.shape[2:]))
-        fusion: Fusion = self._once(
-            (0, channel), lambda: Fusion(self.scene, channel, self.options, kernels[:, channel], self.given)
-        )
-        return fusion
+        return Fusion(self.scene, index[1], self.options, kernels[:, index[1]], self.given)
 
-    def _once(self, index: tuple[int, int], measure: Any) -> Any:
-        if self.plan.tile == self.plan.shape:
-            return measure()
+    def _shared_solver(self, index: Index) -> Solver:
+        """One for all the tiles of a frame and channel, which is checked before the first of them."""
         with self._lock:
-            if index not in self._measured:
-                for stale in list(self._measured)[: 1 - _REMEMBERED]:
-                    del self._measured[stale]
-                self._measured[index] = measure()
-            return self._measured[index]
+            if index not in self._solvers:
+                for stale in list(self._solvers)[: 1 - _REMEMBERED]:
+                    del self._solvers[stale]
+                self._solvers[index] = self._new_solver(index)
+            solver = self._solvers[index]
+            if index not in self.outcomes:
+                with heartbeat.silenced():
+                    self._check(index, solver, solver.checked_window)
+            return solver
+
+    def _check(self, index: Index, solver: Solver, window: Window) -> Array:
+        """Restore `window`, which holds the solver's checked one, and remember the outcome."""
+        part = inside(solver.checked_window, window)
+        # A restorer that was asked for by name gives its own result, whatever that is like.
+        backs_off = self.options.restorer.name == "auto"
+        self.outcomes[index], values = checked(lambda width: solver.attempt(window, width).cropped(part), backs_off)
+        return values

@@ -19,11 +19,12 @@ class PsfEstimate:
         psf: A float32 convolution kernel with odd sides and a sum of 1, or a stack of them.
         psf_axes: The letters of the axes of `psf`: T and C lead where the PSF differs along them.
         warnings: Sentences to act on.
-        doubtful: Whether the estimated PSF should not be trusted.
+        doubtful: Whether the estimated PSF, or the image that was restored, should not be trusted.
         confidence: From 0 to 1, and under 0.5 when doubtful: a score, not a probability. None if the PSF was
             given, or if the method does not judge its result.
-        details: For each estimated PSF, by frame and then channel: `blur`, the kind that was found; `fwhm_px` and
-            `fwhm_um` (None without a spacing) along each axis; and the values that were fitted.
+        details: For each PSF, by frame and then channel: `blur`, the kind that was found, or "given"; `fwhm_px` and
+            `fwhm_um` (None without a spacing) along each axis; the values that were fitted; and `left_out`, the
+            pixels of one frame that are `defects`, `empty` or `saturated`. A large frame's come from a sample.
         recipe: Every choice that was made, ready for `json.dump` and for `replay`.
         psf_spacing: Micrometres per pixel of `psf`, or None if unknown.
         name: That of the `Stack` that was given, if one was.
@@ -53,6 +54,7 @@ class Result(PsfEstimate):
             input was a dask or zarr array, or a `Stack` of one.
         axes: The letters of the axes of `image`.
         spacing: Micrometres per pixel along Z, Y and X, or None if unknown.
+        resolution: The FWHM in pixels of the round PSF that `image` keeps, or None if it is as sharp as can be.
         plan: The tiles in which the image is restored.
     """
 
@@ -60,6 +62,7 @@ class Result(PsfEstimate):
     axes: str
     spacing: tuple[float, ...] | None
     plan: Plan | None = field(default=None, repr=False)
+    resolution: float | None = None
 
     def compute(self, progress: Listener | None = None) -> "Result":
         """This result with its image in memory. For one that is too large for that, use `write`."""

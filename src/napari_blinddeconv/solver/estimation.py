@@ -23,6 +23,8 @@ _LEAST_STRUCTURE = 24
 _NOISE_MARGIN = 1.05
 # Empty background lowers the deviation but not the edges. Such views are scaled down to this height.
 _TALLEST = 2.0
+# Under these kinds of blur a point has a true position. Under camera shake it has none.
+_KEEP_POSITION = "stars", "optical", "smooth"
 
 
 def support_for(shape: Shape, bound: Shape | None) -> Shape:
@@ -52,7 +54,7 @@ def pose(
         noise = noise_level(standard)
         if _has_structure(standard, noise):
             shrink = min(1.0, _TALLEST / standard.height)
-            return Problem(standard.scaled(0, 1 / shrink), noise * shrink, effort, limit, optics)
+            return Problem(standard.scaled(0, 1 / shrink), noise * shrink, effort, limit, optics, unmasked=view)
     return None
 
 
@@ -61,7 +63,11 @@ def estimate(problem: Problem, support: Shape, method: Estimator) -> Iterator[St
     state = State(psfs.identity(support), 0.0)
     for state in method.estimate(problem, support):
         yield state
-    yield State(psfs.confined(state.array, state.verdict.support if state.verdict else support), 1.0, state.verdict)
+    verdict = state.verdict
+    psf = psfs.confined(state.array, verdict.support if verdict else support)
+    if verdict and verdict.blur in _KEEP_POSITION and psf.size > 1:
+        psf = psfs.on_its_peak(psf)
+    yield State(psf, 1.0, verdict)
 
 
 def _has_structure(view: Observation, noise: float) -> bool:

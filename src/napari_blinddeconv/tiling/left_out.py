@@ -1,7 +1,6 @@
 """A map of the pixels that are outside M."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
@@ -9,9 +8,11 @@ from napari_blinddeconv.lazy.blocks import Window, inside, shape_of
 from napari_blinddeconv.lazy.sources import Source
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.tiling.scene import Scene
-from napari_blinddeconv.tiling.survey import Survey
+from napari_blinddeconv.tiling.survey import recording_of
 
-MASKED, SATURATED = 1, 2
+MASKED, SATURATED, DEFECT, EMPTY = 1, 2, 3, 4
+# Defects and empty areas are told by their surroundings, up to this many pixels away.
+_CONTEXT = 16
 
 
 @dataclass(eq=False)
@@ -23,7 +24,6 @@ class LeftOut(Source):
     def __post_init__(self) -> None:
         self.shape = self.scene.frames, self.scene.channels, *self.scene.layout.spatial_shape
         self.dtype = np.dtype(np.uint8)
-        self._saturation = lru_cache(256)(lambda frame, channel: Survey(self.scene, frame, channel).saturation)
 
     @property
     def block(self) -> Shape:
@@ -31,12 +31,13 @@ class LeftOut(Source):
 
     def read(self, window: Window) -> Array:
         scene, labels = self.scene, np.empty(shape_of(window), self.dtype)
-        cells = scene.cells_over(window[2:])
+        parts = zip(scene.cells_over(window[2:]), scene.shape, strict=True)
+        cells = tuple(slice(max(part.start - _CONTEXT, 0), min(part.stop + _CONTEXT, n)) for part, n in parts)
         for t, c in np.ndindex(labels.shape[:2]):
             index = window[0].start + t, window[1].start + c
-            piece = scene.piece(*index, cells)
-            level = self._saturation(*index).level_in(piece)
-            clipped = np.stack([piece.sample(colour, level).clipped for colour in range(scene.colours)])
-            each = np.where(clipped, SATURATED, MASKED * ~piece.usable)
+            recording = recording_of(scene, *index)
+            piece = recording.marked(scene.piece(*index, cells))
+            causes = [np.broadcast_to(mask, piece.usable.shape) for mask in (piece.defects, piece.empty)]
+            each = np.select([piece.clipped, *causes, ~piece.usable], [SATURATED, DEFECT, EMPTY, MASKED])
             labels[t, c] = scene.on_pixels(each).max(0)[inside(window[2:], scene.pixels_of(cells))]
         return labels

@@ -1,10 +1,9 @@
-"""A whole input with its masks, read one piece at a time and handed to the solver as grey images or volumes."""
+"""A whole input with its masks, read one piece at a time."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Literal
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,10 +11,11 @@ from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.lazy.blocks import Window, inside, overlap, shape_of, window_of
 from napari_blinddeconv.lazy.sources import Source
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape
-from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.tiling import bayer
 from napari_blinddeconv.tiling.axes import Layout
+from napari_blinddeconv.tiling.piece import Camera, Piece
+from napari_blinddeconv.tiling.recording import Recording
 
 
 @dataclass(frozen=True)
@@ -29,14 +29,11 @@ class Scene:
     image: Source
     excludes: tuple[Source, ...]
     region: Source | None
-    spacing: tuple[float, ...]
-    saturation: float | Literal["auto"] | None
-    gain: float | None = None  # electrons for each unit of the values
-    bayer: str | None = None
+    camera: Camera
     gamma: float = 1.0
     white: float = 1.0  # the value that is the same with and without gamma
-    # By frame and channel, the levels of saturation that this process has measured so far.
-    levels: dict[tuple[int, int], float | None] = field(default_factory=dict, compare=False)
+    # By frame and channel, what this process has measured so far.
+    recordings: dict[tuple[int, int], Recording] = field(default_factory=dict, compare=False)
 
     @property
     def frames(self) -> int:
@@ -48,12 +45,12 @@ class Scene:
 
     @property
     def colours(self) -> int:
-        return 4 if self.bayer else self.layout.colours
+        return 4 if self.camera.bayer else self.layout.colours
 
     @property
     def strides(self) -> Shape:
         """How many of the image's pixels make one of the solver's, along each spatial axis."""
-        return tuple(2 if self.bayer and axis != "Z" else 1 for axis in self.layout.spatial)
+        return tuple(2 if self.camera.bayer and axis != "Z" else 1 for axis in self.layout.spatial)
 
     @property
     def shape(self) -> Shape:
@@ -64,15 +61,17 @@ class Scene:
         wanted = tuple(slice(w.start - s, w.stop - s) for w, s in zip(window, shift or [0] * len(window), strict=True))
         held, corners = overlap(wanted, window_of(self.shape)), np.array([[part.start for part in window]])
         if min(shape_of(held)) <= 0:
-            values = np.full((4 if self.bayer else self.layout.length("S"), *shape_of(window)), np.nan, np.float32)
-            return Piece(self, values, np.zeros(values[: self.colours].shape, bool), None, corners)
+            values = np.full(
+                (4 if self.camera.bayer else self.layout.length("S"), *shape_of(window)), np.nan, np.float32
+            )
+            return Piece(self.camera, values, np.zeros(values[: self.colours].shape, bool), None, corners)
         values = self.linear(_as_float32(self._read(self.image, frame, channel, held)))
-        values = bayer.split(values, np.nan) if self.bayer else values
+        values = bayer.split(values, np.nan) if self.camera.bayer else values
         heartbeat.pulse()
         usable = np.isfinite(values[: self.colours])
         for mask in self.excludes:
             usable &= ~self._mask(mask, frame, channel, held)[: self.colours]
-        piece = Piece(self, values, usable, self.region_in(frame, channel, held), corners)
+        piece = Piece(self.camera, values, usable, self.region_in(frame, channel, held), corners)
         margins = [(part.start, n - part.stop) for part, n in zip(inside(held, wanted), shape_of(wanted), strict=True)]
         return piece if held == wanted else piece.padded(margins)
 
@@ -90,7 +89,7 @@ class Scene:
         return _powered(self.on_pixels(values), 1 / self.gamma, self.white)
 
     def on_pixels(self, samples: Array) -> Array:
-        return bayer.merged(samples) if self.bayer else samples
+        return bayer.merged(samples) if self.camera.bayer else samples
 
     def cells_over(self, pixels: Window) -> Window:
         return tuple(slice(part.start // s, -(-part.stop // s)) for part, s in zip(pixels, self.strides, strict=True))
@@ -108,61 +107,11 @@ class Scene:
     def _mask(self, source: Source, frame: int, channel: int, window: Window) -> Mask:
         mask = self._read(source, frame, channel, window) != 0
         mask = np.broadcast_to(mask, (self.layout.length("S"), *shape_of(self.pixels_of(window))))
-        return bayer.split(mask, False) if self.bayer else mask
+        return bayer.split(mask, False) if self.camera.bayer else mask
 
     def pixels_of(self, window: Window) -> Window:
         parts = zip(window, self.strides, self.layout.spatial_shape, strict=True)
         return tuple(slice(part.start * stride, min(part.stop * stride, n)) for part, stride, n in parts)
-
-
-@dataclass(frozen=True)
-class Piece:
-    """A window of one frame and channel, in linear light. `values` and `usable` have the samples in front."""
-
-    scene: Scene
-    values: Array
-    usable: Mask  # of the colours only, not of alpha
-    region: Mask | None
-    corners: Array
-
-    @property
-    def light(self) -> Array:
-        """The usable values, in a row."""
-        return np.asarray(self.values[: len(self.usable)][self.usable])
-
-    def sample(self, colour: int, level: float | None) -> Observation:
-        heartbeat.pulse()
-        values, usable, gain = self.values[colour], self.usable[colour], self.scene.gain
-        clipped = np.zeros_like(usable) if level is None else usable & (values >= level)
-        return Observation(values, usable & ~clipped, clipped, self.scene.spacing, gain and 1 / gain, self.corners)
-
-    def grey(self, level: float | None, anywhere: bool = False) -> Observation:
-        """What the PSF is estimated from: the mean of the colours, inside the region unless `anywhere`.
-
-        A mosaic's colours lie apart, so their mean would be more blurred than each. One of them stands for all.
-        """
-        colours = [bayer.brightest_site(self.scene.bayer)] if self.scene.bayer else range(len(self.usable))
-        samples, gain = [self.sample(colour, level) for colour in colours], self.scene.gain
-        seen = np.logical_and.reduce([sample.seen for sample in samples])
-        clipped = np.logical_or.reduce([sample.clipped for sample in samples])
-        if self.region is not None and not anywhere:
-            seen &= self.region
-            clipped &= self.region
-        clipped &= np.logical_and.reduce([sample.seen | sample.clipped for sample in samples])
-        values = np.asarray(sum(np.where(seen | clipped, sample.values, 0) / len(samples) for sample in samples))
-        return Observation(values, seen, clipped, self.scene.spacing, gain and 1 / (gain * len(samples)))
-
-    def padded(self, margins: Sequence[tuple[int, int]]) -> Piece:
-        values, usable = (np.pad(array, [(0, 0), *margins]) for array in (self.values, self.usable))
-        region = None if self.region is None else np.pad(self.region, margins)
-        return replace(self, values=values, usable=usable, region=region)
-
-
-def side_by_side(pieces: Sequence[Piece]) -> Piece:
-    """Pieces of one shape along X, each followed by a column that is not usable."""
-    apart = [piece.padded([(0, 0)] * (piece.values.ndim - 2) + [(0, 1)]) for piece in pieces]
-    values, usable = (np.concatenate(arrays, -1) for arrays in zip(*((p.values, p.usable) for p in apart), strict=True))
-    return Piece(pieces[0].scene, values, usable, None, np.concatenate([piece.corners for piece in pieces]))
 
 
 def _as_float32(values: Array) -> Array:

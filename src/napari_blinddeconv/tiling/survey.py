@@ -4,24 +4,28 @@ Which parts those are depends on the data alone, not on its chunks, the tiles or
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.lazy.blocks import Window, window_of
-from napari_blinddeconv.solver.arrays import Shape
+from napari_blinddeconv.lazy.blocks import Window, blocks, window_of
+from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.measures.flicker import Flicker, block_means, flicker_in
 from napari_blinddeconv.solver.measures.noise import noise_level
-from napari_blinddeconv.solver.measures.saturation import pile_up_level
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.numerics import heartbeat
+from napari_blinddeconv.solver.numerics import filters, heartbeat
 from napari_blinddeconv.tiling import windows
-from napari_blinddeconv.tiling.scene import Piece, Scene, side_by_side
+from napari_blinddeconv.tiling.piece import Piece, side_by_side
+from napari_blinddeconv.tiling.recording import Recording, measured, without_empty_areas
+from napari_blinddeconv.tiling.scene import Scene
 
 # A frame with up to this many pixels is measured whole. A larger one is cut into cells, of which some are visited.
 WHOLE = 2048**2
 _CELL = 512**2
+# A result is checked on this many pixels at most.
+_CHECKED = {2: 512**2, 3: 800_000}
 _FIRST_SIDES = {2: (512, 512), 3: (16, 128, 128)}
 # The noise is measured on this many cells, and the PSF's window is chosen among that many.
 _SAMPLED = 8
@@ -40,45 +44,64 @@ class Survey:
         self._scene, self._index = scene, (frame, channel)
         self.whole = math.prod(scene.shape) <= WHOLE
         if self.whole:
-            self.piece = scene.piece(frame, channel, window_of(scene.shape))
+            raw = scene.piece(frame, channel, window_of(scene.shape))
         else:
-            self.piece = side_by_side(self._cells(_SAMPLED, True))
-        self.saturation = Saturation(self.piece, self.whole)
-        scene.levels[frame, channel] = self.saturation.level
-        self._samples: dict[int, Observation] = {}
+            raw = side_by_side(self._cells(_SAMPLED, True))
+        if self._index in scene.recordings:
+            self.recording = scene.recordings[self._index]
+            self.piece = self.recording.marked(raw)
+        else:
+            self.recording, self.piece = measured(raw, scene.shape, self._flicker(raw))
+            scene.recordings[self._index] = self.recording
 
-    def sample(self, colour: int) -> Observation:
-        """The same object each time, which remembers what is measured on it."""
-        if colour not in self._samples:
-            self._samples[colour] = self.piece.sample(colour, self.saturation.level)
-        return self._samples[colour]
+    def piece_in(self, window: Window) -> Piece:
+        """Marked, as the survey's own piece is."""
+        if self.whole and window == window_of(self._scene.shape):
+            return self.piece
+        return self.recording.marked(self._scene.piece(*self._index, window))
 
     def views(self, support: Shape) -> tuple[Observation, list[Observation] | None]:
         """Where to look for the PSF, and of a large frame also a view in each quarter of the field."""
         if self.whole:
-            return self.piece.grey(self.saturation.level), None
+            return self.piece.grey(), None
         scored = self._scored(support)
         best = {tuple(2 * cell.corners[0, -2:] >= self._scene.shape[-2:]): view for cell, view in scored}
         sides = windows.window_shape(self._scene.shape, support, share=2)
-        piece = self._scene.piece(*self._index, self._around(scored[-1][0], sides))
-        return piece.grey(self.saturation.level_in(piece)), list(best.values())
+        return self.piece_in(self._around(scored[-1][0], sides)).grey(), list(best.values())
 
     def best_window(self, support: Shape, sides: Sequence[int]) -> Window:
         """A window with these sides and many edges."""
         if self.whole:
-            return windows.most_edges(self.piece.grey(self.saturation.level), support, sides)[1]
+            return windows.most_edges(self.piece.grey(), support, sides)[1]
         return self._around(self._scored(support)[-1][0], sides)
+
+    def brightest_window(self) -> Window:
+        """Where a result is checked: the whole frame if it is small, and else around its brightest feature."""
+        shape = self._scene.shape
+        sides = np.array(shape)
+        while sides.prod() > _CHECKED[len(shape)]:
+            sides[sides.argmax()] = sides.max() * 7 // 8
+        if tuple(sides) == shape:
+            return window_of(shape)
+        view = self.piece.grey(anywhere=True)
+        known = view.seen | view.clipped
+        light = filters.box(np.where(known, view.values, view.median if view.seen.any() else 0), 5, (-2, -1))
+        brightest = np.array([np.unravel_index(light.argmax(), light.shape)])
+        return self._centred_on(self.piece.sample(0).positions(brightest)[0], sides.tolist())
 
     def _scored(self, support: Shape) -> list[tuple[Piece, Observation]]:
         """Cells in the region, from the one with the fewest edges to the one with the most."""
         cells = self._cells(_CANDIDATES, False) or self._cells(1, True)
-        pairs = [(cell, cell.grey(self.saturation.level_in(cell))) for cell in cells]
+        pairs = [(cell, self.recording.marked(cell).grey()) for cell in cells]
         return sorted(pairs, key=lambda pair: windows.most_edges(pair[1], support, pair[1].shape)[0])
 
     def _around(self, cell: Piece, sides: Sequence[int]) -> Window:
         middle = cell.corners[0] + np.array(cell.usable.shape[1:]) // 2
         if cell.region is not None and cell.region.any():
             middle = cell.corners[0] + np.rint(ndimage.center_of_mass(cell.region)).astype(int)
+        return self._centred_on(middle, sides)
+
+    def _centred_on(self, middle: Array, sides: Sequence[int]) -> Window:
         corner = (middle - np.array(sides) // 2).clip(0, np.subtract(self._scene.shape, sides)).tolist()
         return tuple(slice(at, at + side) for at, side in zip(corner, sides, strict=True))
 
@@ -90,27 +113,36 @@ class Survey:
         for visits, window in enumerate(islice(places, _MOST_VISITS), 1):
             heartbeat.pulse()
             cell = self._scene.piece(*self._index, window)
-            (lively if _is_lively(cell.grey(None, anywhere)) else empty).append(cell)
+            (lively if _is_lively(cell.grey(anywhere)) else empty).append(cell)
             empty = sorted(empty, key=lambda piece: not piece.usable.any())[:count]
             if visits >= count and len(lively) >= _LEAST_LIVELY:
                 break
         return (lively + empty)[:count]
 
+    def _flicker(self, sample: Piece) -> Flicker | None:
+        """In a large stack, it is measured on a column through all the planes, where the first cell is."""
+        if len(self._scene.shape) == 2:
+            return None
+        pieces: Iterable[Piece] = [sample]
+        if not self.whole:
+            depth, *sides = _FIRST_SIDES[3]
+            starts = zip(sample.corners[0, 1:].tolist(), sides, self._scene.shape[1:], strict=True)
+            across = [slice(at, min(at + side, n)) for at, side, n in starts]
+            slabs = blocks(self._scene.shape[:1], (depth,))
+            pieces = (self._scene.piece(*self._index, (*slab, *across)) for slab in slabs)
+        return flicker_in(np.concatenate([_plane_blocks(piece) for piece in pieces]))
 
-class Saturation:
-    """The level at which a frame clips, as given or as found in a piece of it."""
 
-    def __init__(self, piece: Piece, whole: bool) -> None:
-        given = piece.scene.saturation
-        light = piece.light if isinstance(given, str) else np.empty(0)
-        self.level = pile_up_level(light) if isinstance(given, str) else given
-        # A few saturated stars may all lie outside the piece. They are then brighter than anything in it.
-        self._top = float(light.max()) if light.size and self.level is None and not whole else math.inf
+def recording_of(scene: Scene, frame: int, channel: int) -> Recording:
+    """It is measured if this process has not yet done so."""
+    return scene.recordings.get((frame, channel)) or Survey(scene, frame, channel).recording
 
-    def level_in(self, piece: Piece) -> float | None:
-        if self._top < math.inf and (light := piece.light).max(initial=-math.inf) > self._top:
-            return pile_up_level(light)
-        return self.level
+
+def _plane_blocks(piece: Piece) -> Array:
+    if piece.camera.finds_defects:
+        piece = without_empty_areas(piece)
+    view = piece.grey(anywhere=True)
+    return block_means(view.values, view.seen)
 
 
 def spread(count: int) -> Iterator[int]:

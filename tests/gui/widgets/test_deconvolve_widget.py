@@ -14,9 +14,11 @@ import napari_blinddeconv as bd
 from napari_blinddeconv.gui.widgets.settings import Settings
 from napari_blinddeconv.pipeline.options import OPTIONS
 from napari_blinddeconv.pipeline.recipe import plain
+from napari_blinddeconv.pipeline.restore import Restored
 from napari_blinddeconv.solver import estimation, restoration
 from napari_blinddeconv.solver.estimators import ESTIMATORS
 from napari_blinddeconv.solver.model.parameters import chosen
+from napari_blinddeconv.solver.model.problem import State
 from napari_blinddeconv.solver.restorers import RESTORERS
 
 
@@ -40,10 +42,11 @@ def held(monkeypatch):
 
     def slow(*arguments):
         while not release.wait(0.01):
-            yield 0.5
-        yield from real(*arguments)
+            yield State(arguments[0].values, 0.5)
+        return (yield from real(*arguments))
 
     monkeypatch.setattr(restoration, "restore", slow)
+    monkeypatch.setattr(Restored, "check_early", lambda *_: None)  # or that would be held, before the tiles
     yield release
     release.set()
 

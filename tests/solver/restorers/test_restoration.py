@@ -67,9 +67,11 @@ def test_light_above_the_saturation_level_is_recovered(restorer):
 
 
 def test_spacing_relaxes_the_prior_along_a_coarse_axis():
-    volume = np.random.default_rng(0).normal(size=(12, 24, 24)) + np.arange(12)[:, None, None] % 2
+    # The two halves alternate out of step, as the planes under a flickering lamp would not.
+    layers = (np.arange(12)[:, None, None] + np.arange(24)[:, None] // 12) % 2
+    volume = np.random.default_rng(0).normal(size=(12, 24, 24)) + layers
     near, far = (bd.deconvolve(volume, np.array([[[0.05, 1, 0.05]]]), spacing=(z, 1, 1)).image for z in (1, 8))
-    assert np.ptp(far.mean((1, 2))) > 1.2 * np.ptp(near.mean((1, 2)))
+    assert np.ptp(far[:, :12].mean((1, 2))) > 1.2 * np.ptp(near[:, :12].mean((1, 2)))
 
 
 def test_the_number_of_threads_does_not_change_the_result(small, monkeypatch):

@@ -18,7 +18,7 @@ from napari_blinddeconv.pipeline.progress import Listener, Progress
 from napari_blinddeconv.pipeline.results import Result
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.tiling.axes import Layout
-from napari_blinddeconv.tiling.survey import Saturation
+from napari_blinddeconv.tiling.recording import measured
 
 _PER_ROW = 3
 
@@ -43,11 +43,11 @@ def tried(crop: Crop, methods: Sequence[str], reference: Any, progress: Listener
         )
     scene = crop.checked().scene
     piece = scene.piece(0, 0, window_of(scene.shape))
-    view = piece.grey(Saturation(piece, True).level)
+    view = measured(piece, scene.shape)[1].grey()
 
     def grey(array: Array, axes: str) -> Array:
         other = replace(scene, image=Relabelled(Indexed(array), axes, scene.layout.order), excludes=())
-        return other.piece(0, 0, window_of(scene.shape)).grey(None).values
+        return other.piece(0, 0, window_of(scene.shape)).grey().values
 
     found = []
     for index, method in enumerate(methods):
@@ -58,9 +58,9 @@ def tried(crop: Crop, methods: Sequence[str], reference: Any, progress: Listener
         start = time.perf_counter()
         result = crop.solved(report, method=method)
         seconds = time.perf_counter() - start
-        found.append(
-            Trial(method, result, seconds, scoring.residual(view, grey(result.image, result.axes), _psf(result)))
-        )
+        resolution = (result.resolution or 0) / scene.strides[-1]
+        residual = scoring.residual(view, grey(result.image, result.axes), _psf(result), resolution)
+        found.append(Trial(method, result, seconds, residual))
     if reference is None:
         return found
     sharp, blurred = (grey(each, crop.job.layout.axes) for each in (crop.cut(reference), crop.stack.data))

@@ -14,7 +14,7 @@ from napari_blinddeconv.lazy.interchange import as_dask
 from napari_blinddeconv.lazy.sources import Relabelled, Source
 from napari_blinddeconv.pipeline.progress import Listener, Meter
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.tiling.left_out import MASKED, SATURATED, LeftOut
+from napari_blinddeconv.tiling.left_out import DEFECT, EMPTY, MASKED, SATURATED, LeftOut
 
 # A larger map is lazy, and a larger mask has one plane, or coarser pixels.
 _MOST_PIXELS = 2**26
@@ -73,4 +73,6 @@ def _loaded(source: Source, progress: Listener) -> Array:
 
 
 def _colours() -> DirectLabelColormap:
-    return DirectLabelColormap(color_dict={0: "transparent", SATURATED: "red", None: "deepskyblue"})
+    return DirectLabelColormap(
+        color_dict={0: "transparent", SATURATED: "red", DEFECT: "yellow", EMPTY: "mediumorchid", None: "deepskyblue"}
+    )

@@ -18,8 +18,8 @@ _ALIGNED = 48
 _SPARE = 6
 
 
-def residual(view: Observation, image: Array, psf: Array) -> float:
-    """What the model leaves unexplained, in units of the noise. Near 1 is a good fit."""
+def residual(view: Observation, image: Array, psf: Array, resolution: float) -> float:
+    """What the model leaves unexplained at the image's resolution, in units of the noise. Up to 1 is a good fit."""
     inner = np.zeros_like(view.seen)
     margins = [min(side // 2, n // 3) for side, n in zip(psfs.extent(psf), view.shape, strict=True)]
     inner[tuple(slice(margin, n - margin) for margin, n in zip(margins, view.shape, strict=True))] = True
@@ -30,7 +30,8 @@ def residual(view: Observation, image: Array, psf: Array) -> float:
     latent = MaskedBlur(
         Observation(image, np.isfinite(image), np.zeros_like(inner), view.spacing).scaled(mean, deviation), psf.shape
     )
-    misfit = latent.predict(latent.observed, latent.grid.otf(psf))[latent.frame] - standard.values
+    recorded = psfs.at_resolution(standard.values, resolution, view.spacing)
+    misfit = latent.predict(latent.observed, latent.grid.otf(psf))[latent.frame] - recorded
     return float(np.sqrt(np.mean((np.square(misfit) / noise_model(standard).variance(standard.values))[counted])))
 
 

@@ -13,6 +13,8 @@ from napari_blinddeconv.gui.layers.job import LayerJob
 from napari_blinddeconv.gui.widgets.panel import Panel, required
 from napari_blinddeconv.gui.widgets.settings import Settings
 
+_LEGEND = "Saturated pixels are red, defects yellow and empty areas purple. Masked pixels and NaNs are blue."
+
 
 class Marking:
     """A new mask or region is drawn on the layer chosen in `image`, and is then chosen in `exclude` or `region`."""
@@ -35,9 +37,7 @@ class Marking:
         self._region = region
         self.new_mask = panel.button("New", "Make a mask to paint on. Saturated pixels are red in it.", self._make_mask)
         self.new_region = panel.button("New", "Draw a rectangle for the estimate and the preview.", self._make_region)
-        self.show_left_out = panel.button(
-            "Show what is left out", "Saturated pixels in red, others in blue.", self._mark
-        )
+        self.show_left_out = panel.button("Show what is left out", _LEGEND, self._mark)
         self._left_out: Layer | None = None
 
     def _make_mask(self) -> None:
@@ -75,6 +75,6 @@ class Marking:
             self._panel.discard([self._left_out])
             self._left_out = marking.left_out_layer(job, labels)
             self._panel.viewer.add_layer(self._left_out)
-            self._panel.runner.say("Saturated pixels are red. Those that are masked or not numbers are blue.")
+            self._panel.runner.say(_LEGEND)
 
         self._panel.runner.start(partial(marking.left_out, job), done, self._panel.inputs)

@@ -39,7 +39,7 @@ def _estimate(scene: Scene, options: Options, channel: int) -> list[Finding]:
         EFFORTS[options.effort],
         Frames(scene, channel, options),
     )
-    views = [piece.grey(level) for piece, level in frames.pieces(frames.window)]
+    views = [piece.grey() for piece in frames.pieces(frames.window)]
     if not any(view.seen.any() and estimation.pose(view, support, effort) for view in views):
         return [Finding(psfs.identity(support), support, ("featureless",)) for _ in views]
     burst = Burst(views)

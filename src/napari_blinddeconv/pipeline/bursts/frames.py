@@ -12,8 +12,10 @@ from napari_blinddeconv.solver import estimation
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.bursts.registration import shifts_of
 from napari_blinddeconv.solver.numerics import heartbeat
-from napari_blinddeconv.tiling.scene import Piece, Scene
-from napari_blinddeconv.tiling.survey import WHOLE, Saturation, Survey
+from napari_blinddeconv.tiling.piece import Piece
+from napari_blinddeconv.tiling.recording import measured
+from napari_blinddeconv.tiling.scene import Scene
+from napari_blinddeconv.tiling.survey import WHOLE, Survey
 from napari_blinddeconv.tiling.tiles import FRAME_BYTES, budget, in_units
 
 # Short exposures have wide halos, so without a bound their PSFs get this side, or a third of the image.
@@ -55,18 +57,18 @@ class Frames:
             self.window = Survey(scene, scene.frames // 2, channel).best_window(
                 support_for(scene.shape, options), sides
             )
-        self._saturations, greys = [], []
+        self._recordings, greys = [], []
         for frame in range(scene.frames):
             heartbeat.pulse()
-            piece = scene.piece(frame, channel, self.window)
-            self._saturations.append(Saturation(piece, sides == scene.shape))
-            scene.levels[frame, channel] = self._saturations[-1].level
-            greys.append(piece.grey(self._saturations[-1].level, anywhere=True))
+            recording, piece = measured(scene.piece(frame, channel, self.window), scene.shape)
+            scene.recordings[frame, channel] = recording
+            self._recordings.append(recording)
+            greys.append(piece.grey(anywhere=True))
         self._shifts = shifts_of(greys, kernels).tolist()
 
-    def pieces(self, window: Window) -> list[tuple[Piece, float | None]]:
-        """Each frame's part of `window`, and the level at which it clips."""
-        pieces = [self._scene.piece(frame, self._channel, window, shift) for frame, shift in enumerate(self._shifts)]
+    def pieces(self, window: Window) -> list[Piece]:
+        """Each frame's part of `window`, marked."""
         return [
-            (piece, saturation.level_in(piece)) for piece, saturation in zip(pieces, self._saturations, strict=True)
+            recording.marked(self._scene.piece(frame, self._channel, window, shift))
+            for frame, (recording, shift) in enumerate(zip(self._recordings, self._shifts, strict=True))
         ]

@@ -6,6 +6,8 @@ import numpy as np
 
 from napari_blinddeconv.lazy.blocks import Window
 from napari_blinddeconv.pipeline.bursts.frames import Frames
+from napari_blinddeconv.pipeline.checking import Attempt
+from napari_blinddeconv.pipeline.frame_solver import resolution_on_cells
 from napari_blinddeconv.pipeline.options import EFFORTS, Options
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.bursts.fusion import Burst, Weighting
@@ -13,7 +15,8 @@ from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.holes import too_wide
 from napari_blinddeconv.solver.model.problem import finished
 from napari_blinddeconv.solver.numerics import heartbeat
-from napari_blinddeconv.tiling.scene import Piece, Scene
+from napari_blinddeconv.tiling.piece import Piece
+from napari_blinddeconv.tiling.scene import Scene
 
 # The share of a fusion's progress that goes to weighting the frames.
 _WEIGHTING = 0.25
@@ -33,26 +36,36 @@ class Fusion:
         self._frames = Frames(scene, channel, options, kernels if given else None)
         pieces = self._frames.pieces(self._frames.window)
         self._colours = [self._measured(pieces, colour) for colour in range(scene.colours)]
+        self.checked_window = self._frames.window
 
-    def tile(self, window: Window) -> Array:
-        """The fused samples. Where no frame saw anything, they are the frames' median."""
-        scene, options, whole = self._scene, self._options, window == self._frames.window
+    def attempt(self, window: Window, width: float) -> Attempt:
+        """The fused samples, with the PSFs at this share of their width. Where no frame saw anything, the median."""
+        scene, options = self._scene, self._options
+        whole = window == self._frames.window
         out = np.median([scene.piece(frame, self._channel, window).values for frame in range(scene.frames)], axis=0)
         pieces = [] if whole else self._frames.pieces(window)
+        narrowed = np.stack([psfs.narrowed(psf, width) for psf in self._kernels])
+        resolution = resolution_on_cells(scene, options)
+        images, views = [], []
         for colour, measured in enumerate(self._colours):
             if measured is None:
                 continue
-            burst = measured.burst if whole else Burst([p.sample(colour, level) for p, level in pieces], measured.burst)
-            kernels, (mean, deviation) = self._kernels[burst.kept], burst.units
+            burst = measured.burst if whole else Burst([piece.sample(colour) for piece in pieces], measured.burst)
+            kernels = narrowed[burst.kept]
             for state in burst.images(kernels, options.strength, EFFORTS[options.effort], measured.weighting):
                 heartbeat.beat(_WEIGHTING + (1 - _WEIGHTING) * (colour + state.done) / scene.colours)
             known = np.logical_or.reduce([view.seen | view.clipped for view in burst.views])
-            fused = state.array * np.float32(deviation) + np.float32(mean)
+            mean, deviation = burst.units
+            image = psfs.at_resolution(state.array, resolution, scene.camera.spacing)
+            fused = image * np.float32(deviation) + np.float32(mean)
             np.copyto(out[colour], fused, where=~too_wide(~known, psfs.extent(kernels[0])))
-        return np.asarray(out)
+            images.append(image)
+            views.append(burst.mean())
+        # The mean of the frames is the image under the mean of their PSFs.
+        return Attempt(np.asarray(out), images, views, [narrowed.mean(0)] * len(images), resolution)
 
-    def _measured(self, pieces: list[tuple[Piece, float | None]], colour: int) -> _Measured | None:
-        views = [piece.sample(colour, level) for piece, level in pieces]
+    def _measured(self, pieces: list[Piece], colour: int) -> _Measured | None:
+        views = [piece.sample(colour) for piece in pieces]
         if not any(view.seen.any() and np.ptp(view.values[view.seen]) for view in views):
             return None
         burst, share = Burst(views), _WEIGHTING / self._scene.colours

@@ -10,36 +10,48 @@ from napari_blinddeconv.lazy.blocks import blocks
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.lazy.sources import Relabelled, Source
 from napari_blinddeconv.pipeline.options import Options
+from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.measures.defects import shoulder_of
 from napari_blinddeconv.tiling.axes import Layout
-from napari_blinddeconv.tiling.scene import Piece, Scene
+from napari_blinddeconv.tiling.piece import Camera, Piece
+from napari_blinddeconv.tiling.scene import Scene
 
 _GLANCE = {2: (512, 512), 3: (16, 128, 128)}
 
 
-def checked_scene(image: Source, layout: Layout, options: Options, excludes: Sequence[object], region: object) -> Scene:
+def checked_scene(
+    image: Source, layout: Layout, options: Options, excludes: Sequence[object], region: object, psfs: Array | None
+) -> Scene:
+    """`psfs` are the given ones, by frame and channel. Nothing that they could have drawn is a defect."""
+    camera = Camera(
+        spacing=options.psf_grid or (1.0,) * len(layout.spatial),
+        saturation=options.saturation,
+        gain=options.gain,
+        bayer=options.bayer,
+        finds_defects=options.defects is not None,
+        psf_shoulder=None if psfs is None else min(shoulder_of(psf) for row in psfs for psf in row),
+    )
     scene = Scene(
         layout,
         Relabelled(image, layout.axes, layout.order),
         tuple(_mask("exclude", mask, layout) for mask in excludes if mask is not None),
         None if region is None else _mask("region", region, layout),
-        options.psf_grid or (1.0,) * len(layout.spatial),
-        options.saturation,
-        options.gain,
-        options.bayer,
+        camera,
     )
     first = _first_usable(scene)
     if options.gamma == 1:
         return scene
     # Any white would do, but one of the data's size keeps the powers within float32.
     scene = replace(scene, gamma=options.gamma, white=float(np.abs(first.light).max()) or 1.0)
-    if isinstance(scene.saturation, float):
-        scene = replace(scene, saturation=float(scene.linear(np.asarray(scene.saturation, np.float32))))
+    if isinstance(camera.saturation, float):
+        level = float(scene.linear(np.asarray(camera.saturation, np.float32)))
+        scene = replace(scene, camera=replace(camera, saturation=level))
     return scene
 
 
 def _first_usable(scene: Scene) -> Piece:
     """A piece with a pixel to work with. Only a useless image is read to its end."""
-    level = scene.saturation if isinstance(scene.saturation, float) else None
+    level = scene.camera.saturation if isinstance(scene.camera.saturation, float) else None
     problems = (
         "The image has no finite pixel: all are NaN or infinite. Check how it was read.",
         "The exclude mask covers every usable pixel. It should be True only where the image is broken.",

@@ -49,6 +49,12 @@ class Burst:
             [MaskedBlur(view, support) for view in self.views], support, float(np.median(variances)), effort, self.raw
         )
 
+    def mean(self) -> Observation:
+        """The mean of the frames, which is seen where all of them are."""
+        seen = np.logical_and.reduce([view.seen for view in self.views])
+        values = np.mean([view.values for view in self.views], axis=0)
+        return Observation(values, seen, np.zeros_like(seen), self.views[0].spacing)
+
     def weighting(self, psfs: Array, strength: float) -> Generator[State, None, Weighting]:
         """A frame counts for less by how badly a first image explains it."""
         frames, first = [MaskedBlur(view, psfs.shape[1:]) for view in self.views], self._weighted(self._noises())
@@ -64,7 +70,8 @@ class Burst:
         self, frames: list[MaskedBlur], psfs: Array, strength: float, weighting: Weighting, count: int
     ) -> Generator[State, None, Array]:
         ground = ground_of(self.views[0], self._first)
-        return photon_image(frames, list(psfs), weighting.noises, strength, ground, weighting.scale, count)
+        weight = strength * weighting.scale.prior_weight(psfs.ndim - 1, is_specimen=False)
+        return photon_image(frames, list(psfs), weighting.noises, weight, ground, weighting.scale.photon, count)
 
     def _noises(self) -> list[NoiseModel]:
         shared = 0 if self.raw else len(self.views) * _CODEC_ERROR**2
@@ -84,10 +91,10 @@ def _median_units(views: Sequence[Observation]) -> tuple[float, float]:
 def _reweighted(
     frames: Sequence[MaskedBlur], psfs: Array, noises: Sequence[NoiseModel], image: Array
 ) -> list[NoiseModel]:
-    misfits = np.array([
-        (np.square(frame.residual(image, frame.grid.otf(psf))) / noise.variance(frame.observed))[frame.seen].mean()
-        for frame, psf, noise in zip(frames, psfs, noises, strict=True)
-    ])  # fmt: skip
+    misfits = np.empty(len(frames))
+    for index, (frame, psf, noise) in enumerate(zip(frames, psfs, noises, strict=True)):
+        residual = frame.residual(image, frame.grid.otf(psf))
+        misfits[index] = (np.square(residual) / noise.variance(frame.observed))[frame.seen].mean()
     typical = max(float(np.median(misfits)), 1.0)
     # Squared, since what sets a frame apart from the rest is no white noise, and does not average out.
     factors = (typical * (misfits / typical).clip(1) ** 2).tolist()

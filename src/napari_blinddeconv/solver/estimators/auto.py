@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.estimators.optical import Optical
 from napari_blinddeconv.solver.estimators.stars import Stars
-from napari_blinddeconv.solver.measures.scenery import counts_photons, is_sparse
+from napari_blinddeconv.solver.measures.scenery import counts_photons, is_sky, is_sparse
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.problem import Estimator, Problem, State, Verdict, within
 from napari_blinddeconv.solver.search import free_form, smooth_form
@@ -37,7 +37,7 @@ class Auto(Estimator):
     name = "auto"
 
     def estimate(self, problem: Problem, support: Shape) -> Iterator[State]:
-        if is_sparse(problem.view):
+        if is_sky(problem.view) if len(support) == 2 else is_sparse(problem.view):
             *states, stars = Stars().estimate(problem, support)
             yield from within(states, 0, 0.05)
             assert stars.verdict is not None

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.measures.noise import noise_colour
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.operator import MaskedBlur
 from napari_blinddeconv.solver.model.parameters import parameter
@@ -54,11 +55,12 @@ class MarginalGaussian(Estimator):
         plane = FrequencyPlane(grid)
         decay = plane.power_law(self.slope + len(support) - 2)  # each further dimension adds 1 to the slope
         power = power_of(grid.transform(blur.observed_gradient * blur.seen_gradient)) / np.count_nonzero(blur.seen)
-        signal = power - problem.noise**2 * grid.laplacian
+        noise = problem.noise**2 * noise_colour(problem.view, grid)
+        signal = power - noise * grid.laplacian
         psf = psfs.identity(support)
         passed = 1 / (1 + (1.4 * max(support) * plane.radius) ** 2)
         for index in range(self.rounds):
-            floor = (problem.noise**2 + self.last_noise**2) * grid.laplacian + 1e-9
+            floor = (noise + self.last_noise**2) * grid.laplacian + 1e-9
             trust = _trust(plane, passed if index else 1.0)
             beta = plane.mean_by_direction(power / (decay * passed + floor), trust)
             whitened = signal / (beta * decay)  # eq. 30
@@ -76,7 +78,7 @@ class MarginalGaussian(Estimator):
             psf = min(finalists, key=lambda kernel: _restored_spread(problem, blur, kernel))
             # Section 6.3: a high noise level hides the fine detail at first.
             for deviation in np.geomspace(self.first_noise, self.last_noise, problem.iterations(self.alternations)):
-                psf = _em_step(blur, psf, power, plane, beta, decay, problem.noise**2 + float(deviation) ** 2)
+                psf = _em_step(blur, psf, power, plane, beta, decay, noise + float(deviation) ** 2)
                 yield State(psf, (index + 0.9) / self.rounds)
             psf = psfs.despeckled(psf, self.psf_floor)
             passed = squared(grid.otf(psf))
@@ -90,7 +92,7 @@ def _trust(plane: FrequencyPlane, passed: Array | float) -> Array:
 
 
 def _em_step(
-    blur: MaskedBlur, psf: Array, power: Array, plane: FrequencyPlane, beta: Array, decay: Array, noise: float
+    blur: MaskedBlur, psf: Array, power: Array, plane: FrequencyPlane, beta: Array, decay: Array, noise: Array
 ) -> Array:
     """Equations 31 and 32, then the quadratic programme of section 6.2, with each direction weighted alike."""
     otf = blur.grid.otf(psf)

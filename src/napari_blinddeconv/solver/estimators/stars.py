@@ -1,18 +1,19 @@
 """The PSF from the point sources in the image."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Shape
+from napari_blinddeconv.solver.measures.ground import without_background
 from napari_blinddeconv.solver.measures.noise import noise_model
-from napari_blinddeconv.solver.measures.scenery import without_hits
 from napari_blinddeconv.solver.measures.sources import point_sources
 from napari_blinddeconv.solver.measures.star_average import stacked
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.parameters import parameter
 from napari_blinddeconv.solver.model.problem import Estimator, Problem, State, Verdict
+from napari_blinddeconv.solver.sky.psf_refinement import refined, shape_with_wings
 
 # Without a bound from the user, sources are sought up to this wide.
 _REACH = 49
@@ -21,6 +22,7 @@ _FOOTPRINTS = 2.2
 _MARGIN = 12
 # Confidence rises from 0 to 1 between these counts of sources that match.
 _MATCHES = 1, 6
+_REFINEMENTS = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +36,7 @@ class Stars(Estimator):
     def estimate(self, problem: Problem, support: Shape) -> Iterator[State]:
         none = psfs.identity((1,) * len(support))
         yield State(none, 0.0)
-        view = without_hits(problem.view)
+        view = problem.view if len(support) == 3 else without_background(problem.view)
         sources, total = point_sources(view, problem.noise, (_REACH,) * len(support))
         yield State(none, 0.5)
         if not sources:
@@ -43,8 +45,16 @@ class Stars(Estimator):
         sides = np.median([source.sides for source in sources], axis=0)
         limit = support if problem.limit is None else tuple((n - 1) | 1 for n in view.shape)
         shape = tuple(min(int(_FOOTPRINTS * side + _MARGIN) | 1, most) for side, most in zip(sides, limit, strict=True))
+        noise = noise_model(problem.view)
+        noise = replace(noise, dark=0.0) if len(support) == 2 else noise
         used = sources[: self.most_sources]
-        psf, matches = stacked(view, noise_model(view), used, shape)
+        psf, matches = stacked(view, noise, used, shape)
+        if len(support) == 2:
+            shape = shape_with_wings(psf, limit)
+            whole = (problem.unmasked or problem.view).standardised()[0]
+            for index in range(_REFINEMENTS):
+                yield State(psf, 0.5 + 0.5 * index / _REFINEMENTS)
+                psf = refined(whole, psf, shape)
         # One bead alone is what it seems to be. A few alike among many others may be any kind of object.
         confidence = 1.0 if matches == total else np.interp(matches, _MATCHES, (0, 1))
         values = {"sources": matches, "share_of_sources": matches / len(used) * len(sources) / total}

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft, optimize
 
 from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.measures.noise import noise_colour
 from napari_blinddeconv.solver.model.operator import MaskedBlur
 from napari_blinddeconv.solver.model.problem import Problem
 from napari_blinddeconv.solver.numerics import heartbeat
@@ -66,7 +67,7 @@ class SpectralFit:
         pixels = np.count_nonzero(blur.seen)
         self._power = binned(power) / pixels + 1e-9
         self._least_hold = math.sqrt(2 / pixels) / _SPREAD
-        self._noise = binned(grid.laplacian) * problem.noise**2 + 1e-9
+        self._noise = binned(grid.laplacian * noise_colour(problem.view, grid)) * problem.noise**2 + 1e-9
         scaled = [w * f for w, f in zip(grid.weights, grid.frequencies, strict=True)]
         square = sum(f * f for f in scaled) + 1e-12
         self._radius = np.log(np.hypot(binned(np.sqrt(square)), _KNEE) / 0.1)

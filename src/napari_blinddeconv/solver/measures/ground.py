@@ -1,10 +1,13 @@
 """The level under which a restored image may not fall."""
 
+from dataclasses import replace
+
 import numpy as np
+from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, thinned
 from napari_blinddeconv.solver.measures.noise import noise_model
-from napari_blinddeconv.solver.measures.scenery import counts_photons, has_bare_ground, is_sparse
+from napari_blinddeconv.solver.measures.scenery import counts_photons, has_bare_ground, is_sky
 from napari_blinddeconv.solver.model.observation import Observation, once
 from napari_blinddeconv.solver.numerics import filters
 
@@ -15,17 +18,34 @@ _DEPTH = 3.0
 _SKY_MARGIN = 0.25
 _SKY_SMOOTHING = 8
 _SAMPLES = 5000
+# The smooth light of a sky is measured in blocks of this side, which are larger than any star.
+_BLOCK = 40
 
 
 def ground_of(view: Observation, sample: Observation) -> Array:
     """One value, or for a sky one for each pixel of the standardised view. `sample` stands for the whole image."""
-    if len(view.shape) == 3 or not is_sparse(sample):
+    if not is_sky(sample):
         return _level(sample)
+    return sky_ground(view, sample)
+
+
+def sky_ground(view: Observation, sample: Observation) -> Array:
+    """A little under the plane through the sky, or under the sky itself where that is darker."""
     level, down, across = _sky_plane(sample)
     rows, columns = np.ogrid[: view.shape[0], : view.shape[1]]
     top = view.positions(np.column_stack([0 * columns[0], columns[0]]))
     plane = (down * rows).astype(np.float32) + (level + down * top[:, 0] + across * top[:, 1]).astype(np.float32)
     return np.asarray(np.minimum(plane, _local_sky(view)) - _SKY_MARGIN * noise_model(sample).floor ** 0.5, np.float32)
+
+
+def without_background(view: Observation) -> Observation:
+    """A flat view less its smooth light, which is interpolated between the medians of blocks."""
+    counts = [max(n // _BLOCK, 1) for n in view.shape]
+    sides = [n // count for n, count in zip(view.shape, counts, strict=True)]
+    blocks = view.values[: counts[0] * sides[0], : counts[1] * sides[1]].reshape(counts[0], sides[0], -1, sides[1])
+    medians = np.median(blocks[:, ::2, :, ::2], axis=(1, 3))
+    background = ndimage.zoom(medians, np.divide(view.shape, counts), order=1, mode="nearest", grid_mode=True)
+    return replace(view, values=view.values - background)
 
 
 @once

@@ -1,15 +1,21 @@
-"""Measuring the noise."""
+"""Measuring the noise: its level, and its rise with the light.
+
+It is measured by differences of a high order, which blur leaves nearly empty. Those see only the finest part of the
+noise, so its spectrum then gives the level at the frequencies that a restoration works on.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 from scipy import optimize
 
 from napari_blinddeconv.solver.arrays import Array, Mask, thinned
+from napari_blinddeconv.solver.measures.noise_spectrum import WHITE, NoiseSpectrum, measured_spectra
 from napari_blinddeconv.solver.model.observation import Observation, once
 from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.numerics.grid import Grid
 
 # Edges are in the largest responses, so only this share of the smallest is averaged. A median would
 # do the same, but on integer data it moves in steps, and is often zero.
@@ -22,10 +28,12 @@ _TIE = 1e-5
 _LEAST_PIXELS = 100
 _MOST_PIXELS = 8000
 # Keeps the weights of noiseless data finite, in standardised units.
-_LEAST_VARIANCE = 1e-8
+LEAST_VARIANCE = 1e-8
 _DARK_PHOTONS = 3000
 # White noise measures about the same with differences of any order.
 _WHITENESS = 0.8
+# A stated gain holds if the variances that follow from it are within this factor of the measured ones.
+_GAIN_TOLERANCE = 2.5
 
 
 @dataclass(frozen=True)
@@ -33,11 +41,14 @@ class NoiseModel:
     """Photon noise plus read noise: `floor` is the variance at the level `dark`, and `gain` its rise above that.
 
     The camera's offset and read noise cannot be told apart in one image, and need not be: both are in `floor`.
+    Variances are those of white noise with the same power where `spectrum` is 1.
     """
 
     gain: float
     floor: float
     dark: float
+    spectrum: NoiseSpectrum = WHITE
+    stated: bool = False  # whether the gain is the one that the file or the user stated
 
     @property
     def photon(self) -> float:
@@ -50,55 +61,84 @@ class NoiseModel:
 
 @once
 def noise_level(view: Observation) -> float:
-    """The deviation of white noise, from second differences along Y and X, which blur leaves nearly empty."""
+    """The typical deviation, from second differences along Y and X."""
     response, valid = _response(view, 2)
-    return _deviation(thinned(response, valid))
+    return _deviation(thinned(response, valid)) / math.sqrt(_spectra(view)[0].seen_through(_taps(2)))
+
+
+def noise_colour(view: Observation, grid: Grid) -> Array:
+    """The noise's power at each frequency of `grid`, in units of the square of `noise_level`."""
+    return _spectra(view)[0].at(grid.frequencies)
 
 
 @once
 def noise_model(view: Observation) -> NoiseModel:
-    """The noise's variance against the brightness."""
-    response, valid = _response(view, 4)  # of a higher order, since bright places are also the detailed ones
-    if not valid.any():
-        return NoiseModel(0.0, _LEAST_VARIANCE, 0.0)
-    local = filters.box(view.values, 3, (-2, -1))
-    ranked = np.sort(thinned(local, valid))
-    bounds = ranked[(np.array(_QUANTILES) * len(ranked)).astype(int)] + _TIE
-    below = [np.zeros_like(valid), *(valid & (local <= bound) for bound in bounds[1:])]
-    groups = [group for low, high in pairwise(below) if np.count_nonzero(group := high & ~low) >= _LEAST_PIXELS] or [
-        valid
-    ]
-    means = np.array([thinned(local, group, _MOST_PIXELS).mean(dtype=np.float64) for group in groups])
-    variances = (
-        np.array([_deviation(thinned(response, group, _MOST_PIXELS)) ** 2 for group in groups]) + _LEAST_VARIANCE
-    )
-    gain = view.gain
-    if gain is None:
-        rows = np.stack([np.ones_like(means), means - means[0]], 1) / variances[:, None]
-        floor, gain = optimize.nnls(rows, np.ones_like(means))[0].tolist()
-    else:
-        floor = float(variances[0])
-    return NoiseModel(float(gain), max(floor, _LEAST_VARIANCE), float(means[0]))
+    """The noise's variance against the brightness. A stated gain is used only if the pixels bear it out."""
+    spectrum = _spectra(view)[0]
+    means, variances = _variances_by_brightness(view)
+    variances = variances / spectrum.seen_through(_taps(4)) + LEAST_VARIANCE
+    rise, dark = means - means[0], float(means[0])
+    if view.gain is not None:
+        ratios = (variances[0] + view.gain * rise) / variances
+        if np.median(ratios[len(ratios) // 2 :]) > 1 / _GAIN_TOLERANCE and ratios.max() < _GAIN_TOLERANCE:
+            return NoiseModel(view.gain, float(variances[0]), dark, spectrum, stated=True)
+    rows = np.stack([np.ones_like(means), rise], 1) / variances[:, None]
+    floor, gain = optimize.nnls(rows, np.ones_like(means))[0].tolist()
+    return NoiseModel(gain, max(floor, LEAST_VARIANCE), dark, spectrum)
+
+
+@once
+def sky_noise_model(view: Observation) -> NoiseModel:
+    """For a view that is mostly empty. If its noise is not white, all that fills the empty places counts as noise."""
+    noise, spectrum = noise_model(view), _spectra(view)[1]
+    if noise.spectrum.is_white:
+        return noise
+    finest = noise.floor * noise.spectrum.seen_through(_taps(4))
+    return replace(noise, floor=finest / spectrum.seen_through(_taps(4)), spectrum=spectrum)
 
 
 @once
 def is_white(view: Observation) -> bool:
-    """Whether the noise in the darker half is white, or absent. Demosaicing and compression smooth it."""
+    """Whether the noise in the darker half is roughly white, or absent. Demosaicing and compression smooth it."""
     dark = view.values <= view.median
     low, high = (
         _deviation(thinned(response, valid & dark)) for response, valid in (_response(view, 2), _response(view, 4))
     )
-    return high >= _WHITENESS * low or low < _LEAST_VARIANCE**0.5
+    return high >= _WHITENESS * low or low < LEAST_VARIANCE**0.5
+
+
+_spectra = once(measured_spectra)
+
+
+def _variances_by_brightness(view: Observation) -> tuple[Array, Array]:
+    """The mean values of groups of pixels from dark to bright, and the variances of their fourth differences."""
+    response, valid = _response(view, 4)  # of a higher order, since bright places are also the detailed ones
+    if not valid.any():
+        return np.zeros(1), np.zeros(1)
+    local = filters.box(view.values, 3, (-2, -1))
+    ranked = np.sort(thinned(local, valid))
+    bounds = ranked[(np.array(_QUANTILES) * len(ranked)).astype(int)] + _TIE
+    below = [np.zeros_like(valid), *(valid & (local <= bound) for bound in bounds[1:])]
+    groups = [high & ~low for low, high in pairwise(below)]
+    groups = [group for group in groups if np.count_nonzero(group) >= _LEAST_PIXELS] or [valid]
+    means = [thinned(local, group, _MOST_PIXELS).mean(dtype=np.float64) for group in groups]
+    variances = [_deviation(thinned(response, group, _MOST_PIXELS)) ** 2 for group in groups]
+    return np.array(means), np.array(variances)
+
+
+def _taps(order: int) -> Array:
+    """Differences of this order, which keep the variance of white noise."""
+    taps = np.array([(-1) ** k * math.comb(order, k) for k in range(order + 1)])
+    return np.asarray(taps / np.linalg.norm(taps))
 
 
 def _response(view: Observation, order: int) -> tuple[Array, Mask]:
-    """The size of the differences of this order along Y and X, scaled to the noise's, and where they are valid."""
-    taps = np.array([(-1) ** k * math.comb(order, k) for k in range(order + 1)]) / math.comb(2 * order, order) ** 0.5
+    """The size of the differences of this order along Y and X, and where they are valid."""
     axes = [axis for axis in (-2, -1) if view.shape[axis] > order]
     valid = filters.eroded(view.seen, [order + 1 if axis in axes else 1 for axis in (-2, -1)])
     for axis in axes:
         valid.swapaxes(axis, 0)[np.r_[: order // 2, -order // 2 : 0]] = False
-    return np.abs(filters.correlated(view.values, taps, axes)), valid
+    return np.abs(filters.correlated(view.values, _taps(order), axes)), valid
 
 
 def _deviation(sizes: Array) -> float:

@@ -1,13 +1,13 @@
 """What kind of scene a standardised observation shows."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import Array, Mask, thinned
+from napari_blinddeconv.solver.arrays import Array, dot, thinned
 from napari_blinddeconv.solver.measures.noise import is_white, noise_model
-from napari_blinddeconv.solver.model.holes import fill_smoothly
 from napari_blinddeconv.solver.model.observation import Observation, once
 from napari_blinddeconv.solver.numerics import filters
 
@@ -16,25 +16,29 @@ _VARIANCE_RISE = 1.6
 # Noise this low, in which this share of neighbours are equal, is only the rounding of a compressed picture.
 _QUIET = 0.02
 _MOST_REPEATS = 0.15
+# Unless one photon stands this many deviations high, and the equal neighbours are a counter's zeros.
+_SINGLE_PHOTON = 0.05
 # Lights are sparse if features stand this many deviations high.
 _SPARSE_HEIGHT = 5
-# A hit stands this many times the noise above its neighbours, which along one axis have under this share of it.
-_HIT_HEIGHT = 6
-_HIT_NEIGHBOURS = 0.1
-# More than this share of such pixels are undersampled stars.
-_MOST_HITS = 0.003
+# In a sky, the fine detail stands this many of its deviations high. In specimens it stands 2 to 6.
+_SKY_HEIGHT = 14
+# And this share of so many peaks are islands: within this radius, they fall under this share of their height.
+_ISLANDS = 0.45
+_PEAKS = 30
+_ISLAND_RADIUS = 14
+_SHORE = 0.2
+# A ground on which this share of neighbours are equal is all but free of noise.
+_BARE_REPEATS = 0.8
 
 
 @once
 def counts_photons(view: Observation) -> bool:
     """Whether the noise is a detector's own: white, and rising with the light. A camera's processing undoes both."""
-    if view.gain is not None:
-        return True
     noise = noise_model(view)
+    if noise.stated:
+        return True
     bright = noise.variance(np.quantile(thinned(view.values, view.seen), [0.995]))[0]
-    dark = (view.seen & (view.values <= view.median))[..., 1:]
-    repeats = np.count_nonzero((np.diff(view.values) == 0) & dark) / (np.count_nonzero(dark) + 1)
-    rounded = repeats > _MOST_REPEATS and noise.floor < _QUIET**2
+    rounded = _repeats(view) > _MOST_REPEATS and noise.floor < _QUIET**2 and noise.gain < _SINGLE_PHOTON
     return bool(bright > _VARIANCE_RISE * noise.floor and is_white(view) and not rounded)
 
 
@@ -48,27 +52,53 @@ def has_bare_ground(view: Observation) -> bool:
 def is_sparse(view: Observation) -> bool:
     """Whether these are a few lights on an even ground, as stars and beads are."""
     deviation = float(view.values[view.seen].std())
-    return view.height > _SPARSE_HEIGHT * deviation and view.ground.side > 0 and is_white(view)
+    return view.height > _SPARSE_HEIGHT * deviation and view.ground.side > 0 and not _is_compressed(view)
 
 
-def without_hits(view: Observation) -> Observation:
-    """Leave out hot pixels and cosmic rays, which are sharper than anything that came through the optics."""
-    height = view.values - np.float32(view.median)
-    beside = np.minimum(*(ndimage.correlate1d(height, [0.5, 0, 0.5], axis, mode="mirror") for axis in (-2, -1)))
-    noise = np.sqrt(noise_model(view).variance(view.values - height + beside))
-    hits = _confirmed(height, (height - beside > _HIT_HEIGHT * noise) & (height > 1.5 * beside))
-    seen = view.seen & ~hits
-    if not 0 < hits.mean() < _MOST_HITS:
-        return view
-    return replace(view, values=fill_smoothly(view.values, seen), seen=seen)
+@once
+def is_sky(view: Observation) -> bool:
+    """Whether a flat view's fine detail is nearly all in small lights, whatever smooth light they lie on."""
+    if len(view.shape) != 2 or _is_compressed(view):
+        return False
+    detail = filters.gaussian(view.values, 1.2) - filters.gaussian(view.values, 4)
+    known = detail[view.seen | view.clipped]
+    power = np.square(known.clip(0))
+    height = math.sqrt(dot(power, power) / (float(power.sum()) * float(known.var()) + 1e-30))
+    is_tall = height > _SKY_HEIGHT or (height > _SKY_HEIGHT / 2 and is_sparse(view))
+    return is_tall and _share_of_islands(detail) > _ISLANDS
 
 
-def _confirmed(height: Array, suspects: Mask) -> Mask:
-    """The suspects that fall to the level two pixels away within one pixel, along some axis."""
-    abrupt = np.zeros_like(suspects)
-    for axis in (-2, -1):
-        near, far = (
-            ndimage.correlate1d(height, taps, axis, mode="mirror") for taps in ([0.5, 0, 0.5], [0.5, 0, 0, 0, 0.5])
-        )
-        abrupt |= near - far < _HIT_NEIGHBOURS * (height - far)
-    return suspects & abrupt
+def has_even_noise(view: Observation) -> bool:
+    """A drawing has no noise on its ground, and a photon counter has only a few single counts there."""
+    return _repeats(view) < _BARE_REPEATS
+
+
+def _share_of_islands(detail: Array) -> float:
+    """Of the highest peaks, the share from which the light falls off in every direction. On a filament it does not."""
+    side = 2 * _ISLAND_RADIUS + 1
+    rows, columns = (n // side for n in detail.shape)
+    if not rows * columns:
+        return 1.0
+    blocks = detail[: rows * side, : columns * side].reshape(rows, side, columns, side).swapaxes(1, 2)
+    blocks = blocks.reshape(rows * columns, -1)
+    highest = np.argsort(-blocks.max(1), kind="stable")[: min(_PEAKS, len(blocks) // 3 + 1)]
+    corners = side * np.column_stack(np.divmod(highest, columns))
+    islands = []
+    for y, x in corners + np.column_stack(np.divmod(blocks[highest].argmax(1), side)):
+        top, left = max(y - _ISLAND_RADIUS, 0), max(x - _ISLAND_RADIUS, 0)
+        around = detail[top : y + _ISLAND_RADIUS + 1, left : x + _ISLAND_RADIUS + 1]
+        labels, _ = ndimage.label(around >= _SHORE * detail[y, x], np.ones((3, 3)))
+        places = np.argwhere(labels == labels[y - top, x - left]) + np.array([top - y, left - x])
+        islands.append(np.abs(places).max() < _ISLAND_RADIUS)
+    return float(np.mean(islands))
+
+
+def _is_compressed(view: Observation) -> bool:
+    return _repeats(view) > _MOST_REPEATS and not is_white(view)
+
+
+@once
+def _repeats(view: Observation) -> float:
+    """The share of the darker half of the pixels that equal their neighbour."""
+    dark = (view.seen & (view.values <= view.median))[..., 1:]
+    return np.count_nonzero((np.diff(view.values) == 0) & dark) / (np.count_nonzero(dark) + 1)

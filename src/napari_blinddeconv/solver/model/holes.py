@@ -16,8 +16,12 @@ def fill_smoothly(values: Array, known: Mask) -> Array:
     """Interpolate the unknown pixels without making edges, which an estimator would take for sharp detail."""
     if known.all():
         return values
-    weight = known.astype(np.float32)
-    return np.where(known, values, _spread(np.where(known, values, 0), weight))
+    return np.where(known, values, topped_up(np.where(known, values, 0), known.astype(np.float32)))
+
+
+def topped_up(values: Array, trust: Array) -> Array:
+    """Each value by its `trust`, from 0 to 1, and for the rest the mean of its more trusted surroundings."""
+    return _spread(values * trust, trust)
 
 
 def too_wide(holes: Mask, reach: Shape) -> Mask:

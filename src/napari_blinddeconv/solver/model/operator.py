@@ -4,12 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, Mask, Shape, Spectrum
+from napari_blinddeconv.solver.arrays import Array, Mask, Shape, Spectrum, thinned
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.psf import extent
 from napari_blinddeconv.solver.numerics.grid import Grid
 
 _LEAST_NEIGHBOURHOOD = 9  # pixels; a narrower one would bring the noise back too
+_MOST_REBALANCING = 0.9  # of a pixel's light
 
 
 class MaskedBlur:
@@ -42,15 +43,36 @@ class MaskedBlur:
         misfit = self.observed - self.predict(image, otf)
         return np.asarray(misfit * (self.seen | (self.clipped & (misfit > 0))))
 
+    def on_grid(self, ground: Array) -> Array:
+        """One level, or a level for each pixel of the view, with their median in the margin."""
+        if not ground.ndim:
+            return ground
+        margin = [(0, total - n) for total, n in zip(self.grid.shape, ground.shape, strict=True)]
+        return np.pad(ground, margin, constant_values=np.median(thinned(ground)))
+
     def rebalanced(self, image: Array, psf: Array) -> Array:
         """`image` with the slow part of its residual added back.
 
         Priors shave light off peaks and spread it far over the background. This returns it to its neighbourhood.
         """
         otf = self.grid.otf(psf)
-        residual = self.residual(image, otf)
-        neighbourhood = np.exp(-np.float32(max(*extent(psf), _LEAST_NEIGHBOURHOOD) ** 2 / 8) * self.grid.laplacian)
-        return np.asarray(image + self.adjoint(residual, otf * neighbourhood))
+        return np.asarray(image + self.adjoint(self.residual(image, otf), otf * self._neighbourhood(psf)))
+
+    def rebalanced_in_proportion(self, image: Array, psf: Array, light: Array) -> Array:
+        """Like `rebalanced`, but each pixel's share of the residual follows its `light`, which is above 0.
+
+        Bright features get their own light back, and the dark around them stays as it is.
+        """
+        otf, neighbourhood = self.grid.otf(psf), self._neighbourhood(psf)
+        missing = self.predict(self.residual(image, otf), neighbourhood)
+        present = self.predict(self.predict(light, otf), neighbourhood)
+        share = (missing / np.maximum(present, light.min())).clip(-_MOST_REBALANCING, _MOST_REBALANCING)
+        return np.asarray(image + light * self.predict(share, otf.conj() * neighbourhood))
+
+    def _neighbourhood(self, psf: Array) -> Array:
+        """The spectrum of a Gaussian that is about as wide as the PSF."""
+        side = max(*extent(psf), _LEAST_NEIGHBOURHOOD)
+        return np.asarray(np.exp(-np.float32(side**2 / 8) * self.grid.laplacian))
 
     @cached_property
     def observed_gradient(self) -> Array:

@@ -7,6 +7,8 @@ from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.solver.model.parameters import check_fields, choice, optional, parameter
 
 KINDS = ("widefield", "confocal", "light-sheet")
+# Pixels this many FWHMs wide hold the whole PSF, and are most likely given in the wrong unit.
+COARSEST = 10
 # Where the immersion is not given, it is the first of air, water and oil that allows the aperture.
 _MEDIA = 1.0, 1.333, 1.518
 

@@ -23,6 +23,8 @@ class Problem:
     limit: Shape | None = None  # how far a search may widen its support; None if the user has bounded it
     optics: Optics | None = None  # given only along with a spacing in micrometres
     shared: Observation | None = None  # a sample of the image of which `view` is a tile, in the same units
+    unmasked: Observation | None = None  # `view` with its clipped pixels and their glare, in its own units
+    resolution: float = 0.0  # the FWHM in pixels of the round PSF that a restored image is to keep
 
     @property
     def sample(self) -> Observation:
@@ -61,6 +63,10 @@ class Estimator(Parameters, ABC):
 
 
 class Restorer(Parameters, ABC):
+    def meets_resolution(self, ndim: int) -> bool:
+        """Whether its images have the problem's resolution. Those of other restorers are smoothed to it."""
+        return False
+
     @abstractmethod
     def restore(self, problem: Problem, psf: Array, strength: float) -> Iterator[State]:
         """Ever better images, of the observation's shape."""
@@ -81,3 +87,13 @@ def within(states: Iterable[State], start: float, end: float) -> Generator[State
     for state in states:
         yield State(state.array, start + state.done * (end - start))
     return state.array
+
+
+def rescaled(states: Generator[State, None, T], start: float, end: float) -> Generator[State, None, T]:
+    """Like `within`, for a stage that returns something other than its last state."""
+    while True:
+        try:
+            state = next(states)
+        except StopIteration as stop:
+            return cast("T", stop.value)
+        yield State(state.array, start + state.done * (end - start))

@@ -7,11 +7,19 @@ from scipy import fft, ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape
 from napari_blinddeconv.solver.model.parameters import parameter
+from napari_blinddeconv.solver.numerics import filters
 
+FWHM_PER_DEVIATION = 2.3548  # of a Gaussian
 # An off-centre window replaces the centred one only if it holds this much more of the light.
 _WORTH_SHIFTING = 0.01
 # A PSF with this share of its light on the rim of its support is probably cut off.
 _RIM_LIGHT = 0.08
+# The peak's centre is found in this many steps, on what is above this share of the peak, to this part of a pixel.
+_CENTRING_STEPS = 12
+_FAINT = 0.005
+_CENTRED = 0.01
+# An area is measured on pixels this many times finer.
+_FINER = 4
 
 
 def identity(shape: Shape) -> Array:
@@ -43,6 +51,44 @@ def resized(psf: Array, shape: Sequence[int], centre: Sequence[int] | None = Non
 
 def centre_of_mass(psf: Array) -> list[int]:
     return [round(c) for c in ndimage.center_of_mass(psf)]
+
+
+def peak_centre(psf: Array) -> Array:
+    """Where a point under this PSF seems to lie: the centre of the Gaussian that fits it best, as indices.
+
+    Unlike the centre of mass, it is not drawn away by faint, lopsided wings.
+    """
+    places = np.array(np.nonzero(psf > _FAINT * psf.max()), float)
+    light = psf[psf > _FAINT * psf.max()].astype(float)
+    weights = light * light
+    for _ in range(_CENTRING_STEPS):
+        centre = places @ weights / weights.sum()
+        away = places - centre[:, None]
+        # Weighting a Gaussian by itself halves its covariance. The least one keeps a thin PSF's from vanishing.
+        covariance = 2 * (away * weights) @ away.T / weights.sum() + 0.1 * np.eye(psf.ndim)
+        weights = light * np.exp(-0.5 * (away * (np.linalg.inv(covariance) @ away)).sum(0))
+    return np.asarray(centre)
+
+
+def on_its_peak(psf: Array) -> Array:
+    """Moved so that its `peak_centre` is the origin, to a fraction of a pixel. Points then stay where they are."""
+    for _ in range(2):  # cutting off what the interpolation made negative moves it a little
+        offset = np.array(psf.shape) // 2 - peak_centre(psf)
+        if np.abs(offset).max() < _CENTRED:
+            break
+        psf = normalised(ndimage.shift(psf, offset, mode="grid-constant").clip(0))
+    return psf
+
+
+def narrowed(psf: Array, share: float) -> Array:
+    """With this share of its width along every axis, around its peak."""
+    if share == 1:
+        return psf
+    for axis, centre in enumerate(peak_centre(psf)):
+        pixels = np.arange(psf.shape[axis])
+        spread = (1 - np.abs(centre + share * (pixels - centre) - pixels[:, None])).clip(0)
+        psf = np.moveaxis(np.tensordot(spread, psf, (1, axis)), 0, axis)
+    return normalised(psf)
 
 
 def centred(psf: Array) -> Array:
@@ -127,6 +173,21 @@ def fwhm(psf: Array) -> tuple[float, ...]:
         beyond = ((profile[i] - 0.5) / (profile[i] - profile[j]) for i, j in ((first, first - 1), (last, last + 1)))
         widths.append(float(last - first + sum(beyond)))
     return tuple(widths)
+
+
+def mean_fwhm(psf: Array) -> float:
+    """The diameter of the circle that is as large as what is above half the peak, in the plane of the peak."""
+    plane = np.pad(psf if psf.ndim == 2 else psf[np.unravel_index(psf.argmax(), psf.shape)[0]], 2)
+    (core,) = ndimage.find_objects(filters.dilated(plane > plane.max() / 3, (5, 5)).view(np.uint8))
+    fine = ndimage.zoom(plane[core], _FINER, grid_mode=True, mode="grid-mirror")
+    return float(2 * np.sqrt(np.count_nonzero(fine > fine.max() / 2) / np.pi) / _FINER)
+
+
+def at_resolution(image: Array, fwhm: float, spacing: Sequence[float]) -> Array:
+    """Smoothed by a Gaussian that is round in space, and `fwhm` pixels wide along X."""
+    for axis, step in enumerate(spacing if fwhm else ()):
+        image = filters.gaussian(image, fwhm / FWHM_PER_DEVIATION * spacing[-1] / step, [axis])
+    return image
 
 
 def extent(psf: Array, share: float = 0.96) -> Shape:

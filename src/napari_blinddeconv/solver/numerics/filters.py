@@ -13,11 +13,11 @@ from napari_blinddeconv.solver.compiled.lanes import load, store
 REACH = 3  # deviations
 
 
-def gaussian(values: Array, deviation: float) -> Array:
-    """Along every axis, with mirrored borders."""
+def gaussian(values: Array, deviation: float, axes: Sequence[int] | None = None) -> Array:
+    """Along these axes, or all, with mirrored borders."""
     reach = int(REACH * deviation + 0.5)
     taps = np.exp(-0.5 * np.square(np.arange(-reach, reach + 1) / deviation))
-    return correlated(values, taps / taps.sum(), range(values.ndim))
+    return correlated(values, taps / taps.sum(), range(values.ndim) if axes is None else axes)
 
 
 def box(values: Array, side: int, axes: Sequence[int]) -> Array:
@@ -27,15 +27,25 @@ def box(values: Array, side: int, axes: Sequence[int]) -> Array:
 
 def dilated(mask: Mask, sides: Sequence[int]) -> Mask:
     """True within a box with these odd sides, along the last axes, around any true pixel."""
+    return _running(np.logical_or, mask, sides)
+
+
+def least(values: Array, side: int) -> Array:
+    """The least value within a square of this odd side, along the last two axes."""
+    return _running(np.minimum, values, (side, side))
+
+
+def _running(combine: np.ufunc, values: Array, sides: Sequence[int]) -> Array:
+    """Each step doubles the reach, so a wide box costs little more than a narrow one."""
     for axis, side in enumerate(sides, -len(sides)):
         reach = 0
         while step := min(reach + 1, side // 2 - reach):
-            before = mask.swapaxes(axis, 0)
-            mask = mask.copy()
-            mask.swapaxes(axis, 0)[step:] |= before[:-step]
-            mask.swapaxes(axis, 0)[:-step] |= before[step:]
+            before, values = values.swapaxes(axis, 0), values.copy()
+            after = values.swapaxes(axis, 0)
+            combine(after[step:], before[:-step], out=after[step:])
+            combine(after[:-step], before[step:], out=after[:-step])
             reach += step
-    return mask
+    return values
 
 
 def eroded(mask: Mask, sides: Sequence[int]) -> Mask:

@@ -21,6 +21,14 @@ def listening(listener: Callable[..., None]) -> Iterator[None]:
         _listener.reset(token)
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Within this, beats can still cancel the solve, but they do not count as its progress."""
+    outer = _listener.get()
+    with listening(lambda *_: outer(0) if outer else None):
+        yield
+
+
 def beat(done: float, *more: object) -> None:
     """Say that this share of the thread's task is done, if anyone listens."""
     if listener := _listener.get():

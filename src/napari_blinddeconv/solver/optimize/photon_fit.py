@@ -28,8 +28,6 @@ from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.grid import Filter, Grid
 from napari_blinddeconv.solver.numerics.spectra import power_of
 
-# The prior's weight, times the height of the features in root photons. A voxel has more neighbours to go by.
-_WEIGHTS = {2: 2.8, 3: 0.35}
 # No PSF is exact, so this share of the light is added to the noise.
 _MODEL_ERROR = 0.003
 # A prior on the curvature, with this many times that weight, holds back voxel-sized noise. It would widen stars.
@@ -51,6 +49,12 @@ class Scale:
     photon: float
     height: float
 
+    def prior_weight(self, ndim: int, is_specimen: bool) -> float:
+        """A voxel has more neighbours to go by. A flat specimen's best weight hardly depends on its contrast."""
+        if ndim == 3:
+            return 0.35 / self.height
+        return float(0.25 / self.height**0.25) if is_specimen else 2.8 / self.height
+
 
 @once
 def scale_of(sample: Observation) -> Scale:
@@ -65,20 +69,27 @@ def scale_in(smooth: Array, seen: Mask, noise: NoiseModel, ground: Array) -> Sca
 
 
 def photon_image(
-    frames: Sequence[MaskedBlur], psfs: Sequence[Array], noises: Sequence[NoiseModel], strength: float, ground: Array,
-    scale: Scale, count: int, delay: float = DELAY,
-) -> Generator[State, None, Array]:  # fmt: skip
-    """The image on the frames' common grid, after `count` iterations. The states hold photons above the ground."""
-    grid, photon = frames[0].grid, scale.photon
+    frames: Sequence[MaskedBlur],
+    psfs: Sequence[Array],
+    noises: Sequence[NoiseModel],
+    weight: float,
+    ground: Array,
+    photon: float,
+    count: int,
+    delay: float = DELAY,
+) -> Generator[State, None, Array]:
+    """The image on the frames' common grid, after `count` iterations under a prior with this `weight`.
+
+    `photon` is the unit in which light is counted. The states hold photons above the ground.
+    """
+    grid = frames[0].grid
     otfs = np.stack([grid.otf(psf) for psf in psfs])
     smooth = filters.gaussian(reduce(np.add, (frame.observed for frame in frames)) / len(frames), 1.0)
-    if ground.ndim:
-        margin = [(0, total - n) for total, n in zip(grid.shape, ground.shape, strict=True)]
-        ground = np.pad(ground, margin, constant_values=np.median(thinned(ground)))
+    ground = frames[0].on_grid(ground)
     counts = np.stack([(frame.observed - ground) / photon for frame in frames], dtype=np.float32)
     weights, upward = _weights(frames, noises, smooth, ground, photon)
     root = _first_root(smooth, ground, min(noises, key=lambda model: model.floor), photon)
-    prior = _Prior(grid, strength * _WEIGHTS[len(grid.shape)] / scale.height, otfs)
+    prior = _Prior(grid, weight, otfs)
     if len(frames) > 1:  # together they pass all frequencies, so a linear filter is a good start
         damping = np.float32(len(frames) * _START_DAMPING) * (grid.laplacian + (grid.laplacian > 0))
         sharp = grid.invert((grid.transform(counts) * otfs.conj()).sum(0) / (power_of(otfs) + damping))
@@ -93,10 +104,8 @@ def photon_image(
         grid.run(weigh, misfits.size // FLOATS, *(a.ravel() for a in (misfits, counts, weights, upward)))
         spread(misfits, light)
         arrays = (a.ravel() for a in (root, light, velocity, support, prior.flux(root)))
-        momentum, step = (
-            min(index / (index + delay), _MOST_MOMENTUM),
-            1 + (_LONGEST_STEP - 1) * index / (index + delay / 3),
-        )
+        momentum = min(index / (index + delay), _MOST_MOMENTUM)
+        step = 1 + (_LONGEST_STEP - 1) * index / (index + delay / 3)
         grid.run(advance, grid.rows, *arrays, grid.lattice, momentum, step, prior.stiffest, prior.overlap)
         yield State(light[frames[0].frame], (index + 1) / (count + 1))
     return np.asarray(light * np.float32(photon) + ground)

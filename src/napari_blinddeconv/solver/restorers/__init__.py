@@ -6,8 +6,18 @@ from napari_blinddeconv.solver.restorers.classic import RichardsonLucy, Wiener
 from napari_blinddeconv.solver.restorers.inverse import Inverse
 from napari_blinddeconv.solver.restorers.local_wiener import LocalWiener
 from napari_blinddeconv.solver.restorers.photon import Photon
+from napari_blinddeconv.solver.restorers.sky import Sky
 from napari_blinddeconv.solver.restorers.total_variation import TotalVariation
 
-_ALL: tuple[type[Restorer], ...] = (AutoRestorer, LocalWiener, Photon, TotalVariation, RichardsonLucy, Wiener, Inverse)
+_ALL: tuple[type[Restorer], ...] = (
+    AutoRestorer,
+    LocalWiener,
+    Photon,
+    Sky,
+    TotalVariation,
+    RichardsonLucy,
+    Wiener,
+    Inverse,
+)
 
 RESTORERS: dict[str, type[Restorer]] = {method.name: method for method in _ALL}

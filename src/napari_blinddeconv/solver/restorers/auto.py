@@ -8,11 +8,17 @@ from napari_blinddeconv.solver.measures.scenery import counts_photons, is_sparse
 from napari_blinddeconv.solver.model.problem import Problem, Restorer, State
 from napari_blinddeconv.solver.restorers.local_wiener import LocalWiener
 from napari_blinddeconv.solver.restorers.photon import Photon
+from napari_blinddeconv.solver.restorers.sky import Sky
+
+
+def restorer_for(asked: Restorer, is_sky: bool) -> Restorer:
+    """Whether an image is a sky is decided once for all its colours, so it is settled before they are restored."""
+    return Sky() if is_sky and isinstance(asked, AutoRestorer) else asked
 
 
 @dataclass(frozen=True, kw_only=True)
 class AutoRestorer(Restorer):
-    """Runs photon on images with photon noise and on sparse lights, and local-wiener on the rest."""
+    """Runs sky on star fields, photon on images with photon noise, and local-wiener on the rest."""
 
     name = "auto"
 

@@ -8,14 +8,15 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_blinddeconv.solver.arrays import Array, thinned
 from napari_blinddeconv.solver.measures.ground import ground_of
-from napari_blinddeconv.solver.measures.noise import noise_model
-from napari_blinddeconv.solver.measures.scenery import is_sparse
+from napari_blinddeconv.solver.measures.noise import NoiseModel, noise_model
+from napari_blinddeconv.solver.measures.scenery import is_sky
 from napari_blinddeconv.solver.model.operator import MaskedBlur, room_for
 from napari_blinddeconv.solver.model.parameters import parameter
 from napari_blinddeconv.solver.model.problem import Problem, Restorer, State
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.grid import Grid
 from napari_blinddeconv.solver.optimize.photon_fit import DELAY, DELAY_FOR_POINTS, photon_image, scale_of
+from napari_blinddeconv.solver.optimize.wiener_step import WienerStep
 from napari_blinddeconv.solver.restorers.trial_run import from_trial_run
 
 # A PSF that passes less than this of the finest detail is band-limited.
@@ -26,11 +27,14 @@ _SPOTS = 0.3, 0.7
 # They are measured on this many points, from among this share of the pixels.
 _POINTS = 30
 _BRIGHT_SHARE = 0.02
-# Residuals count towards the sky up to this many times the noise, and are averaged over this deviation in pixels.
-_SKY_NOISES = 3
-_SKY_SMOOTHING = 6
-# More than this share of the noise is the error of the PSF, and would make dark halos.
-_MOST_LIFT = 0.25
+# The Wiener filter's inverse is damped by the first, plus the second times the noise's variance and the roughness. It
+# assumes the third times that variance, and this share of its pilot stays in the result.
+_DAMPING = 0.002
+_ROUGHNESS = 0.15
+_CAUTION = 1.3
+_PILOT_SHARE = 0.2
+# Even noiseless dark takes some of the residual, in standardised units.
+_LEAST_LIGHT = 1e-3
 # Points and haze are slow to gather, and get this many times the iterations.
 _FOR_STARS = 1.2
 _FOR_VOLUMES = 1.35
@@ -48,11 +52,11 @@ class Photon(Restorer):
     iterations: int = parameter(24, "For a 2-D specimen. Stars and volumes get more.", within=(1, 10_000))
 
     def restore(self, problem: Problem, psf: Array, strength: float) -> Iterator[State]:
-        sparse = psf.ndim == 2 and is_sparse(problem.sample)
+        sparse = is_sky(problem.sample)
         spread = min(max(1 / float(np.square(psf).sum()) / _USUAL_AREA, 1), _FOR_WIDE_STARS)
         more = _FOR_STARS * spread if sparse else _FOR_VOLUMES if psf.ndim == 3 else 1
         count = problem.iterations(self.iterations * more)
-        if not (sparse and _is_band_limited(psf)):
+        if not (sparse and finest_passed(psf) < _BAND_LIMITED):
             yield State((yield from _fitted(problem, psf, strength, count)), 1.0)
             return
 
@@ -65,22 +69,36 @@ class Photon(Restorer):
 
 
 def _fitted(problem: Problem, psf: Array, strength: float, count: int) -> Generator[State, None, Array]:
-    blur, sample = MaskedBlur(problem.view, room_for(psf, problem.view.shape)), problem.sample
-    ground = ground_of(problem.view, sample)
-    noises, delay = [noise_model(sample)], DELAY_FOR_POINTS if ground.ndim else DELAY
-    image = yield from photon_image([blur], [psf], noises, strength, ground, scale_of(sample), count, delay)
-    if not ground.ndim:
-        return image[blur.frame]
-    # Noise that can only add light still lifts a sky by a tenth of itself. The slow part of the residual undoes that.
-    noise = noise_model(sample).floor ** 0.5
-    residual = (blur.residual(image, blur.grid.otf(psf)) * blur.seen)[blur.frame] / np.float32(noise)
-    slow = filters.gaussian(residual.clip(-_SKY_NOISES, _SKY_NOISES), _SKY_SMOOTHING)
-    return np.asarray(image[blur.frame] + np.float32(noise) * slow.clip(-_MOST_LIFT, _MOST_LIFT))
+    blur = MaskedBlur(problem.view, room_for(psf, problem.view.shape))
+    ground = ground_of(problem.view, problem.sample)
+    noise, scale = noise_model(problem.sample), scale_of(problem.sample)
+    is_specimen = not ground.ndim
+    weight = strength * scale.prior_weight(psf.ndim, is_specimen)
+    delay = DELAY if is_specimen else DELAY_FOR_POINTS
+    image = yield from photon_image([blur], [psf], [noise], weight, ground, scale.photon, count, delay)
+    ground = blur.on_grid(ground)
+    if is_specimen and psf.ndim == 2:
+        image = np.maximum(_with_texture(blur, psf, image, noise, strength), ground)
+    light = (image - ground).clip(0) + np.float32(noise.floor**0.5 + _LEAST_LIGHT)
+    return blur.rebalanced_in_proportion(image, psf, light)[blur.frame]
 
 
-def _is_band_limited(psf: Array) -> bool:
+def _with_texture(blur: MaskedBlur, psf: Array, pilot: Array, noise: NoiseModel, strength: float) -> Array:
+    """A local Wiener filter, which weighs each frequency by the noise's own power there."""
+    grid = blur.grid
+    power = noise.spectrum.at(grid.frequencies)
+    typical = float(noise.variance(np.zeros(1))[0])
+    damping = (_DAMPING + strength * typical * _ROUGHNESS * grid.laplacian) * power
+    step = WienerStep(blur, psf, damping, power, strength * _CAUTION)
+    variance = noise.variance(filters.gaussian(blur.observed, 1.5)).astype(np.float32)
+    refined = step.refined(pilot, blur.residual(pilot, grid.otf(psf)), variance)
+    return np.asarray(refined + np.float32(_PILOT_SHARE) * (pilot - refined))
+
+
+def finest_passed(psf: Array) -> float:
+    """The share of the finest detail that a flat PSF lets through."""
     grid = Grid([max(side, 128) for side in psf.shape], (1.0, 1.0))
-    return bool(np.abs(grid.otf(psf))[grid.laplacian > 0.5 * grid.laplacian.max()].mean() < _BAND_LIMITED)
+    return float(np.abs(grid.otf(psf))[grid.laplacian > 0.5 * grid.laplacian.max()].mean())
 
 
 def _spot_width(image: Array) -> float:

@@ -12,8 +12,8 @@ from napari_blinddeconv.solver.optimize.splittings import RELAXATION
 
 # The weight is `_LEAST_WEIGHT + _NOISE_WEIGHT * noise^1.5` in standardised units: a fit to the best
 # weights for photographs with 0.1% to 4% noise. The least weight absorbs the errors that every PSF has.
-_LEAST_WEIGHT = 0.0025
-_NOISE_WEIGHT = 0.3
+_LEAST_WEIGHT = 0.0012
+_NOISE_WEIGHT = 0.22
 # This changes how fast ADMM converges, not what it converges to.
 _THRESHOLD = 0.3
 

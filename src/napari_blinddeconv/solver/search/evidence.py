@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Shape, thinned
 from napari_blinddeconv.solver.measures.ground import smoothed
+from napari_blinddeconv.solver.measures.noise import noise_colour
 from napari_blinddeconv.solver.model.operator import MaskedBlur
 from napari_blinddeconv.solver.model.problem import Problem
 from napari_blinddeconv.solver.model.psf import identity
@@ -69,7 +70,7 @@ class Evidence:
         taper = taper if taper.any() else blur.seen.astype(np.float32)
         power = power_of(blur.grid.transform(blur.observed_gradient * blur.seen_gradient * taper))
         self._power = power / np.float32(np.square(taper).sum()) + _VEIL * blur.grid.laplacian + 1e-6
-        self._floor = (self._noise + _VEIL) * blur.grid.laplacian + 1e-6
+        self._floor = (self._noise * noise_colour(problem.view, blur.grid) + _VEIL) * blur.grid.laplacian + 1e-6
 
     def cost(self, psf: Array) -> float:
         """In about nats for each pixel. Only differences between PSFs have a meaning, and lower is better."""

@@ -9,7 +9,6 @@ from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.measures.noise import noise_model
-from napari_blinddeconv.solver.measures.scenery import without_hits
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.problem import Problem, State, within
 from napari_blinddeconv.solver.search.contest import EDGES
@@ -23,9 +22,9 @@ _SOFTNESS = 0.8
 
 def for_photons(problem: Problem) -> Problem:
     """Without cosmic-ray hits, and with the mean noise: the typical noise is the background's, too low for edges."""
-    view = without_hits(problem.view)
+    view = problem.view
     variances = noise_model(view).variance(view.values[view.seen])
-    return replace(problem, view=view, noise=float(variances.mean()) ** 0.5)
+    return replace(problem, noise=float(variances.mean()) ** 0.5)
 
 
 def search(problem: Problem, support: Shape) -> Iterator[State]:

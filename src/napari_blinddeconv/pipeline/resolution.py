@@ -1,0 +1,30 @@
+"""The width of the round PSF that a result keeps."""
+
+from napari_blinddeconv.pipeline.estimate import Psfs
+from napari_blinddeconv.pipeline.options import Options
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.restorers.auto import restorer_for
+from napari_blinddeconv.tiling.scene import Scene
+from napari_blinddeconv.tiling.survey import recording_of
+
+# Of the stars' own width.
+_SHARE = 0.48
+# Narrower stars would fall between the pixels. One colour of a Bayer mosaic has only every other pixel.
+_NARROWEST = 2.0
+_NARROWEST_IN_A_MOSAIC = 3.0
+
+
+def resolution_for(scene: Scene, options: Options, found: Psfs) -> float:
+    """In the image's own pixels, or 0. All frames and channels share it, so that stars keep their colour."""
+    if options.resolution != "auto":
+        return options.resolution
+    changed = list(zip(*(~found.unchanged).nonzero(), strict=True))
+    if options.frames == "fuse" or len(scene.shape) == 3 or not changed:
+        return 0.0
+    channels = range(scene.channels) if found.kernels.shape[1] == 1 else {int(channel) for _, channel in changed}
+    for channel in channels:
+        is_sky = recording_of(scene, scene.frames // 2, channel).is_sky
+        if not restorer_for(options.restorer, is_sky).meets_resolution(2):
+            return 0.0
+    widest = max(psfs.mean_fwhm(found.kernels[index]) for index in changed) * scene.strides[-1]
+    return round(max(_SHARE * widest, _NARROWEST_IN_A_MOSAIC if scene.camera.bayer else _NARROWEST), 2)

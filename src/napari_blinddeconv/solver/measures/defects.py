@@ -1,0 +1,182 @@
+"""Finding hot, stuck and dead pixels and cosmic rays: what is sharper than anything that came through the optics.
+
+Light falls off gradually, so the pixels beside a real point stand above the pixels beyond them. They form its
+shoulder. A defect has none along Y or along X. How much shoulder to expect is measured on the image's own sharpest
+features, so that undersampled stars and spots are not taken for defects.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from napari_blinddeconv.solver.arrays import Array, Mask, thinned
+from napari_blinddeconv.solver.measures.noise import noise_model
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.numerics import filters, heartbeat
+
+# A pixel is compared with the roughness in a square of this side around it.
+_SIDE = 9
+_REACH = _SIDE // 2
+# Pixels are looked at closely if they stand out by this many times the mean roughness there.
+_SUSPECT = 3.5
+# A defect stands out by this many local deviations, and lacks a shoulder by that many.
+_HEIGHT = 6.0
+_LACK = 2.5
+# It has less than this part of the shoulder that real features have.
+_MOST_SHOULDER = 0.4
+# A shoulder as a share of the peak: that of a point 2.4 pixels wide, and the least that any optics leave.
+_WELL_SAMPLED = 0.6
+_LEAST_SHOULDER = 0.12
+# A shoulder can be measured if it is this many local deviations high. This quantile of at least so many is taken.
+_CLEAR_SHOULDER = 4
+_SHARPEST = 0.2
+_FEWEST = 3
+# From this share of the pixels on, outliers may be single photons. From that share on, they are the picture itself.
+_MANY = 5e-4
+_TOO_MANY = 0.01
+# An image is mostly flat if this share of neighbours differ by less than that share of the range of its values.
+_MOSTLY = 0.4
+_ROUNDING = 1e-6
+
+Places = tuple[Array, ...]
+
+
+@dataclass(frozen=True)
+class DefectRule:
+    """What tells defects from light in one image. It is local, so tiles find the same ones as the whole."""
+
+    shoulder: float  # of the sharpest real features, as a share of their peak
+    quantum: float  # the least deviation, such as that of one count
+
+    def defects_in(self, values: Array, usable: Mask) -> Mask:
+        return _Outliers(values, usable).defects(self)
+
+
+def find_defects(view: Observation, psf_shoulder: float | None = None) -> tuple[DefectRule | None, Mask]:
+    """The rule for this image and the defects in it. Without a rule, defects cannot be told from the picture."""
+    usable, none = view.seen | view.clipped, np.zeros(view.shape, bool)
+    if min(view.shape[-2:]) < _SIDE or not view.seen.any():
+        return None, none
+    steps = np.diff(np.unique(thinned(view.values, usable)))
+    if not steps.size or _is_drawn(view.values, steps):
+        return None, none
+    outliers = _Outliers(view.values, usable)
+    rule = DefectRule(min(outliers.shoulder(), 1.0 if psf_shoulder is None else psf_shoulder), float(steps.min()))
+    if rule.shoulder < _LEAST_SHOULDER:
+        return None, none
+    defects = outliers.defects(rule)
+    if defects.mean() > _MANY:
+        standard, _, deviation = view.standardised()
+        rule = replace(rule, quantum=max(rule.quantum, noise_model(standard).gain * deviation))
+        defects = outliers.defects(rule)
+    return (rule, defects) if defects.mean() < _TOO_MANY else (None, none)
+
+
+def _is_drawn(values: Array, steps: Array) -> bool:
+    """Whether an image is mostly flat, and yet its lowest values are not evenly spaced, as counts are."""
+    is_counted = steps.size > 1 and np.isclose(steps[0], steps[1], rtol=1e-3, atol=0)
+    with np.errstate(invalid="ignore"):
+        flat = np.abs(np.diff(values)) < _ROUNDING * steps.sum()
+    return bool(flat.mean() > _MOSTLY and not is_counted)
+
+
+def shoulder_of(psf: Array) -> float:
+    """The least shoulder that a point has under this PSF."""
+    padded = np.pad(psf, 3)
+    peak = tuple(np.array([at]) for at in np.unravel_index(padded.argmax(), padded.shape))
+    shoulders = []
+    for axis in (-2, -1):
+        top, near, far = _levels(_lines(padded, peak, axis), 3, 3)
+        shoulders.append(float(((near - far) / (top - far + 1e-30))[0]))
+    return min(shoulders)
+
+
+class _Outliers:
+    """The pixels that stand out from the mean of their two neighbours, along Y or along X."""
+
+    def __init__(self, values: Array, usable: Mask) -> None:
+        margins = [(0, 0)] * (values.ndim - 2) + [(_REACH, _REACH)] * 2
+        self._values = np.pad(np.where(usable, values, np.float32(np.nan)), margins, constant_values=np.nan)
+        self._inner = np.s_[..., _REACH:-_REACH, _REACH:-_REACH]
+        self._roughness, self._suspects = {}, {}
+        for axis in (-2, -1):
+            heartbeat.pulse()
+            roughness = np.abs(filters.correlated(self._values, np.array([-0.5, 1, -0.5]), [axis]))
+            mean = filters.box(np.where(np.isfinite(roughness), roughness, 0), _SIDE, (-2, -1))[self._inner]
+            self._roughness[axis] = roughness
+            self._suspects[axis] = self._places(roughness[self._inner] > _SUSPECT * mean)
+        self._deviations = {axis: self._local_deviation(places) for axis, places in self._suspects.items()}
+
+    def shoulder(self) -> float:
+        """The shoulder of the sharpest features that clearly have one."""
+        shares = []
+        for axis, places in self._suspects.items():
+            top, near, far = _levels(_upright(_lines(self._values, places, axis)), 3, 3)
+            clear = near - far > _CLEAR_SHOULDER * self._deviations[axis]
+            shares.append((near - far)[clear] / (top - far)[clear])
+        found = np.concatenate(shares)
+        found = found[found > _LEAST_SHOULDER]
+        return min(float(np.quantile(found, _SHARPEST)), _WELL_SAMPLED) if len(found) >= _FEWEST else _WELL_SAMPLED
+
+    def defects(self, rule: DefectRule) -> Mask:
+        found = np.zeros(self._values.shape, bool)
+        for axis, places in self._suspects.items():
+            lines = _upright(_lines(self._values, places, axis))
+            deviation = np.maximum(self._deviations[axis], rule.quantum)
+            bad = _lacks_shoulder(lines, 3, 3, rule.shoulder, deviation)
+            for first, last in ((2, 3), (3, 4)):  # beside a point between two pixels, the shoulder is lower
+                bad |= _lacks_shoulder(lines, first, last, rule.shoulder**2, deviation)
+            found[tuple(index[bad] for index in places)] = True
+            # Charge spills from a defect into its neighbours.
+            for side in (-1, 1):
+                spilt = bad & (lines[:, 3 + side] - lines[:, 3 + 2 * side] > _HEIGHT * deviation)
+                found[_moved(tuple(index[spilt] for index in places), axis, side)] = True
+        return np.asarray(found[self._inner])
+
+    def _local_deviation(self, places: Places) -> Array:
+        """From the median roughness along both axes, which a track of defects does not raise."""
+        corners = *places[:-2], places[-2] - _REACH, places[-1] - _REACH
+        squares = [sliding_window_view(each, (_SIDE, _SIDE), (-2, -1))[corners] for each in self._roughness.values()]
+        around = np.concatenate(squares, axis=1).reshape(-1, 2 * _SIDE**2)
+        ranked = np.sort(around, axis=1)  # NaNs come last
+        middle = np.isfinite(around).sum(1) // 2
+        return np.asarray(ranked[np.arange(len(ranked)), middle] / 0.6745)
+
+    def _places(self, inner: Mask) -> Places:
+        *planes, rows, columns = np.unravel_index(np.flatnonzero(inner), inner.shape)
+        return *planes, rows + _REACH, columns + _REACH
+
+
+def _moved(places: Places, axis: int, step: int) -> Places:
+    moved = list(places)
+    moved[axis] = moved[axis] + step
+    return tuple(moved)
+
+
+def _lines(values: Array, places: Places, axis: int) -> Array:
+    """For each place, a row of the seven values around it along `axis`."""
+    return np.stack([values[_moved(places, axis, step)] for step in range(-3, 4)], axis=1)
+
+
+def _upright(lines: Array) -> Array:
+    """Dips turned into peaks."""
+    return np.asarray(lines * np.sign(2 * lines[:, 3] - lines[:, 2] - lines[:, 4])[:, None])
+
+
+def _levels(lines: Array, first: int, last: int) -> tuple[Array, Array, Array]:
+    """The mean of the columns `first` and `last`, of the two beside them, and of the two beyond those."""
+    top, near, far = ((lines[:, first - step] + lines[:, last + step]) / 2 for step in range(3))
+    return top, near, far
+
+
+def _lacks_shoulder(lines: Array, first: int, last: int, expected: float, deviation: Array) -> Mask:
+    top, _, far = _levels(lines, first, last)
+    lowest_top = np.minimum(lines[:, first], lines[:, last])
+    stands_out = lowest_top - np.maximum(lines[:, first - 1], lines[:, last + 1]) > _HEIGHT * deviation
+    # Both sides must be level. A neighbouring star hides the shoulder on one side, or turns it into a dip.
+    shoulder = np.maximum(
+        *(np.abs(lines[:, at] - lines[:, at + step]) for at, step in ((first - 1, -1), (last + 1, 1)))
+    )
+    due = expected * (top - far)
+    return np.asarray(stands_out & (shoulder < _MOST_SHOULDER * due) & (due - shoulder > _LACK * deviation))

@@ -1,0 +1,132 @@
+"""Finding the areas in which nothing was recorded, as stacking, deskewing, mosaics and stopped acquisitions leave.
+
+Such an area has one value throughout. So have a photon counter's dark places and a background that was clipped to
+black, but those fade into their surroundings: the value stays common around them, or the light rises gradually.
+Around an empty area, the noisy recording begins at once.
+"""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from napari_blinddeconv.solver.arrays import Array, Mask
+from napari_blinddeconv.solver.numerics import filters, heartbeat
+
+# An area holds a square or a line of equal pixels with these sides.
+_SEEDS = (3, 3), (1, 25), (25, 1)
+# Its thin tips are followed for this many pixels.
+_TIP = 12
+# Its surroundings are looked at up to this many pixels away.
+_BAND = 5
+# A recording is noisy if less than this share of its pixels equal their neighbour.
+_MOST_REPEATS = 0.6
+# The logarithm of the odds against so many equal pixels arising by chance.
+_LEAST_SURPRISE = 40
+# A recording begins at once if, two pixels away, it differs from the area by this share of what it does further on.
+_ABRUPT = 0.6
+# The pixels next to an area are mixed with it if many differ from it by less than this share of what the next ones do.
+_MIXED = 0.8
+
+
+def empty_areas(values: Array, usable: Mask) -> Mask:
+    """With a rim of one pixel where resampling has mixed an area with the recording."""
+    if min(values.shape[-2:]) < 3:
+        return np.zeros(values.shape, bool)
+    values = np.where(usable, values, np.float32(np.nan))
+    if np.fmin.reduce(values, None) == np.fmax.reduce(values, None):  # as a tile inside an empty area is
+        return usable.copy()
+    repeats = _equal_to_next(values, -1)
+    flat = _flat(values, repeats)
+    if not flat.any():
+        return flat
+    planes = _empty_planes(values) if values.ndim == 3 else np.zeros((), bool)
+    empty = np.broadcast_to(planes[..., None, None], values.shape).copy()
+    labels = np.zeros(values.shape, np.int32)
+    in_plane = np.ones((3, 3)) if values.ndim == 2 else np.pad(np.ones((1, 3, 3)), [(1, 1), (0, 0), (0, 0)])
+    ndimage.label(flat & ~empty, in_plane, labels)
+    sizes = np.bincount(labels.ravel())
+    rest = usable & ~flat
+    least_size = _LEAST_SURPRISE / _surprise(min(float(repeats[rest].mean()), _MOST_REPEATS) if rest.any() else 0)
+    for label, box in enumerate(ndimage.find_objects(labels), 1):
+        if sizes[label] >= least_size:
+            heartbeat.pulse()
+            margin = _TIP + _BAND
+            window = (*box[:-2], *(slice(max(part.start - margin, 0), part.stop + margin) for part in box[-2:]))
+            empty[window] |= _if_empty(labels[window] == label, values[window], repeats[window])
+    return empty & usable
+
+
+def _surprise(repeated: float) -> float:
+    """How surprising one more equal pixel is, where this share of the pixels equal their neighbour."""
+    return -math.log(max(repeated, 0.01))
+
+
+def _equal_to_next(values: Array, axis: int) -> Mask:
+    equal = np.zeros(values.shape, bool)
+    along = values.swapaxes(axis, -1)
+    equal.swapaxes(axis, -1)[..., :-1] = along[..., :-1] == along[..., 1:]
+    return equal
+
+
+def _flat(values: Array, repeats: Mask) -> Mask:
+    """The pixels that lie in a seed."""
+    flat = np.zeros(values.shape, bool)
+    if np.count_nonzero(repeats) < 4 and not (values[..., 1:, :] == values[..., :-1, :]).any():
+        return flat
+    down = _equal_to_next(values, -2)
+    for height, width in _SEEDS:
+        centres = np.ones(values.shape, bool)
+        for equal, axis, side in ((down, -2, height), (repeats, -1, width)):
+            if side > 1:  # pixels that equal both of their neighbours along this axis
+                sides = [height, width]
+                sides[axis] -= 2
+                centres &= filters.eroded(equal & np.roll(equal, 1, axis), sides)
+        if centres.any():
+            flat |= filters.dilated(centres, (height, width))
+    return flat
+
+
+def _empty_planes(values: Array) -> Mask:
+    """The planes of one value, unless the stack fades towards them."""
+    rows = values.reshape(len(values), -1)
+    lowest, highest = np.fmin.reduce(rows, 1), np.fmax.reduce(rows, 1)
+    blank = lowest == highest
+    recorded = np.flatnonzero(highest > lowest)
+    empty = np.zeros(len(values), bool)
+    if not blank.any() or not recorded.size:
+        return empty
+    for (run,) in ndimage.find_objects(ndimage.label(blank)[0]):
+        distances = np.minimum(np.abs(recorded - run.start), np.abs(recorded - run.stop + 1))
+        nearest = rows[recorded[np.argsort(distances, kind="stable")[:_BAND]]]
+        differing = np.isfinite(nearest) & (nearest != lowest[run.start])
+        steps = np.where(differing, np.abs(nearest - lowest[run.start]), 0).sum(1)
+        is_noisy = np.count_nonzero(np.diff(nearest[0]) != 0) > max(_LEAST_SURPRISE, 0.02 * nearest[0].size)
+        empty[run] = is_noisy and steps[0] > _ABRUPT * steps.mean()
+    return empty
+
+
+def _if_empty(area: Mask, values: Array, repeats: Mask) -> Mask:
+    """`area` with its tips and its mixed rim if it is empty, and else nothing."""
+    level, none = float(np.median(values[area])), np.zeros_like(area)
+    rings, grown = [], area
+    for _ in range(_BAND):
+        wider = filters.dilated(grown, (3, 3))
+        rings.append(wider & ~grown & np.isfinite(values))
+        grown = wider
+    if not (rings[1].any() and rings[-1].any()):
+        return none
+    band = np.logical_or.reduce(rings[1:])
+    repeated = float(repeats[band].mean())
+    if repeated > _MOST_REPEATS or area.sum() * _surprise(repeated) < _LEAST_SURPRISE:
+        return none
+    if (values[band] > level).mean() < 0.02:  # above all its surroundings, it is saturated
+        return none
+    second, last = (float(np.median(np.abs(values[ring] - level))) for ring in (rings[1], rings[-1]))
+    if second < _ABRUPT * last:
+        return none
+    equal = values == level
+    for _ in range(_TIP if equal[band].mean() < 0.1 else 0):
+        area = area | (filters.dilated(area, (3, 3)) & equal)
+    rim, inside = (np.quantile(np.abs(values[ring] - level), 0.25) if ring.any() else 0 for ring in rings[:2])
+    return filters.dilated(area, (3, 3)) if rim < _MIXED * inside else area

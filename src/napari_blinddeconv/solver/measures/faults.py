@@ -1,0 +1,126 @@
+"""What a wrong PSF or a failed restoration leaves in an image, measured against the recording alone.
+
+Each fault has a size, which is over 1 where the check fails. `benchmarks/checks.py` shows how often that happens to
+good results and to harmed ones. The limits catch plain faults only: a PSF that is a little too wide passes.
+"""
+
+from typing import Literal
+
+import numpy as np
+
+from napari_blinddeconv.solver.arrays import Array, Mask, thinned
+from napari_blinddeconv.solver.measures.noise import noise_model, sky_noise_model
+from napari_blinddeconv.solver.measures.scenery import is_sky
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.model.operator import MaskedBlur, room_for
+from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.numerics.grid import Grid
+from napari_blinddeconv.solver.numerics.spectra import power_of
+
+Fault = Literal["light", "halos", "rings", "residual"]
+
+# In the units that each measure states.
+LIMITS: dict[Fault, float] = {"light": 0.02, "halos": 0.15, "rings": 0.28, "residual": 1.3}
+# Images are compared after smoothing by this deviation, which leaves this share of white noise.
+_SMOOTHING = 1.2
+_NOISE_LEFT = 1 / (2 * np.sqrt(np.pi) * _SMOOTHING)
+# This share of the local contrast counts as noise, since no PSF is exact. No residual counts for more than that.
+_MODEL_ERROR = 0.1
+_LARGEST_RESIDUAL = 6
+# Fewer pixels than this tell nothing. Nor do noise and rounding under this deviation, in standardised units.
+_FEWEST_PIXELS = 400
+_LEAST_NOISE = 1e-3
+_PLANE = -2, -1
+
+
+def faults_in(view: Observation, image: Array, psf: Array, resolution: float = 0.0) -> dict[Fault, float]:
+    """`image` was restored from `view` with `psf`, and keeps a Gaussian PSF whose FWHM is `resolution`."""
+    counted = _counted(view, image, psf)
+    if np.count_nonzero(counted) < _FEWEST_PIXELS or not view.units[1]:
+        return {}
+    comparison = _Comparison(view, image, psf, resolution, counted)
+    found: dict[Fault, float] = {
+        "light": comparison.lost_light(),
+        "halos": comparison.dark_halos(),
+        "rings": comparison.rings(),
+        "residual": comparison.structure_in_residual(),
+    }
+    return {fault: size / LIMITS[fault] for fault, size in found.items()}
+
+
+def _counted(view: Observation, image: Array, psf: Array) -> Mask:
+    """The seen pixels, away from the borders, from saturation, and from where the input was kept."""
+    reach = [min(side, n // 2) | 1 for side, n in zip(psfs.extent(psf, 0.8), view.shape, strict=True)]
+    kept = filters.eroded(image == view.values, (3, 3))
+    unsure = np.pad(view.clipped | kept, [(int(n > 2),) * 2 for n in view.shape], constant_values=True)
+    inner = tuple(slice(1, -1) if n > 2 else slice(None) for n in view.shape)
+    return view.seen & ~filters.dilated(unsure, reach)[inner]
+
+
+class _Comparison:
+    """The recording and the restored image in standardised units, both slightly smoothed."""
+
+    def __init__(self, view: Observation, image: Array, psf: Array, resolution: float, counted: Mask) -> None:
+        standard, mean, deviation = view.standardised()
+        known = np.isfinite(image) & (view.seen | (image != view.values))
+        restored = Observation(image, known, np.zeros_like(known), view.spacing).scaled(mean, deviation)
+        blur = MaskedBlur(restored, room_for(psf, view.shape))
+        predicted = blur.predict(blur.observed, blur.grid.otf(psf))[blur.frame]
+        self._residual = (psfs.at_resolution(standard.values, resolution, view.spacing) - predicted) * view.seen
+        self._counted = counted
+        self._width = psfs.mean_fwhm(psf)
+        self._is_haze = any(4 * side > n > 1 for side, n in zip(psfs.extent(psf), view.shape, strict=True))
+        self._before = filters.gaussian(standard.values, _SMOOTHING, _PLANE)
+        self._after = filters.gaussian(restored.values, _SMOOTHING, _PLANE)
+        noise = sky_noise_model(standard) if is_sky(standard) else noise_model(standard)
+        variance = noise.variance(self._before)
+        self._noise = (_NOISE_LEFT * np.sqrt(variance)).clip(_LEAST_NOISE).astype(np.float32)
+        side = int(3 * self._width) | 1
+        self._contrast = filters.box(np.abs(self._before - filters.box(self._before, side, _PLANE)), side, _PLANE)
+
+    def lost_light(self) -> float:
+        """Or added light, as a share of that above the darkest level, and beyond what the noise allows."""
+        if self._is_haze:  # much of the light then comes from outside the view
+            return 0.0
+        darkest = np.quantile(thinned(self._before, self._counted), 0.02)
+        light = float(np.abs(self._before - darkest).sum(dtype=np.float64))
+        chance = 3 * float(np.linalg.norm(self._noise[self._counted])) / _NOISE_LEFT
+        return float(max(abs(self._residual[self._counted].sum(dtype=np.float64)) - chance, 0) / (light + chance))
+
+    def dark_halos(self) -> float:
+        """The light that is dug out of a bare ground, as a share of that of the features which stand on it."""
+        side = int(5 * self._width) | 1
+        bare = (self._contrast < 2 * self._noise) & self._counted
+        ground, restored_ground = (
+            filters.least(np.where(bare, image, np.float32(np.inf)), side) for image in (self._before, self._after)
+        )
+        # Where the recording itself dips under its ground, the dark features are real.
+        on_ground = self._counted & (ground < filters.least(self._before, side) + 3 * self._noise)
+        if not on_ground.any():
+            return 0.0
+        depths = (restored_ground - self._after - 3 * self._noise)[on_ground].clip(0)
+        return float(depths.sum() / np.abs(self._before - ground)[on_ground].sum().clip(1e-9))
+
+    def rings(self) -> float:
+        """How much more strongly than in the recording each slope is echoed by an opposite one nearby."""
+        return _strongest_echo(self._after, self._counted) - _strongest_echo(self._before, self._counted)
+
+    def structure_in_residual(self) -> float:
+        """The residual at the scale of the PSF, in units of the noise and the model's error."""
+        smooth = filters.gaussian(self._residual, _SMOOTHING, _PLANE)
+        detail = smooth - filters.gaussian(smooth, max(self._width, 1), _PLANE)
+        squares = np.square(detail) / (np.square(self._noise) + np.square(np.float32(_MODEL_ERROR) * self._contrast))
+        return float(np.sqrt(squares[self._counted].clip(0, _LARGEST_RESIDUAL**2).mean()))
+
+
+def _strongest_echo(image: Array, counted: Mask) -> float:
+    """The most negative autocorrelation of the slopes within the planes."""
+    grid = Grid(image.shape[-2:], (1.0, 1.0))
+    slopes = np.zeros((2, *image.shape[:-2], *grid.shape), np.float32)
+    height, width = image.shape[-2:]
+    slopes[0, ..., : height - 1, :width] = np.diff(image, axis=-2) * counted[..., 1:, :]
+    slopes[1, ..., :height, : width - 1] = np.diff(image, axis=-1) * counted[..., 1:]
+    power = power_of(grid.transform(slopes.reshape(-1, *grid.shape)))
+    correlation = grid.invert(power.astype(np.complex64))
+    return float(-correlation.min() / (correlation.flat[0] + 1e-30))

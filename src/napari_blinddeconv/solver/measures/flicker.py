@@ -1,0 +1,103 @@
+"""Measuring how the exposure varies from plane to plane, as it does under a flickering lamp.
+
+Blur along Z makes the light in the planes a smooth curve, so restoring takes any step in it for strong detail. The
+planes' light is split into such a curve and white flicker, by the smoothness that makes it most likely.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from napari_blinddeconv.solver.arrays import Array
+
+# Each plane is reduced to this many blocks along Y and along X.
+_BLOCKS = 6
+_FEWEST_PLANES = 6
+# Less flicker than this share of the light does no harm.
+_LEAST = 0.003
+# A lamp acts on the whole field: this share of the brighter blocks follow it, with at least this correlation.
+_AGREEING = 0.75
+_CORRELATION = 0.6
+# A bright plane is a thin specimen if its neighbours have this share of its excess, and it outweighs all other steps.
+_SHOULDER = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Flicker:
+    """Each plane's light above `offset` is its `exposure` times what it should be."""
+
+    exposure: Array
+    offset: float
+
+    @property
+    def size(self) -> float:
+        return float(self.exposure.std())
+
+
+def block_means(planes: Array, usable: Array) -> Array:
+    """For each plane a row with the means of its blocks, which are NaN where a block is not wholly usable."""
+    sides = [max(n // _BLOCKS, 1) for n in planes.shape[1:]]
+    rows, columns = (n // side for n, side in zip(planes.shape[1:], sides, strict=True))
+    light = np.where(usable, planes, np.float32(np.nan))[:, : rows * sides[0], : columns * sides[1]]
+    blocks = light.reshape(len(planes), rows, sides[0], columns, sides[1])
+    known = np.isfinite(blocks)
+    shares = known.mean((2, 4))
+    means = np.where(known, blocks, 0).mean((2, 4), dtype=np.float64) / shares.clip(1e-9)
+    return np.where(shares > 0.9, means, np.nan).reshape(len(planes), -1)
+
+
+def flicker_in(blocks: Array) -> Flicker | None:
+    """From the `block_means` of all the planes of a stack."""
+    recorded = np.isfinite(blocks).mean(1) > 0.25
+    light = blocks[recorded]
+    light = light[:, np.isfinite(light).all(0)]
+    if len(light) < _FEWEST_PLANES or light.shape[1] < 4:
+        return None
+    means = light.mean(1)
+    trend = _smooth_part(means)
+    excess = means - trend
+    bends, common = np.diff(light, 2, axis=0), np.diff(excess, 2)
+    if not common.any() or _is_thin_specimen(means):
+        return None
+    levels = light.mean(0)
+    brighter = levels >= np.median(levels)
+    correlations = common @ bends / (np.linalg.norm(common) * np.linalg.norm(bends, axis=0) + 1e-30)
+    if (correlations[brighter] > _CORRELATION).mean() < _AGREEING:
+        return None
+    offset = _offset(levels, common @ bends / (common @ common), float(light.min()))
+    exposure = np.ones(len(blocks))
+    exposure[recorded] = 1 + excess / np.maximum(trend - offset, 1.25 * np.abs(excess) + 1e-30)
+    return Flicker(exposure.astype(np.float32), offset) if exposure[recorded].std() > _LEAST else None
+
+
+def _smooth_part(means: Array) -> Array:
+    """The likeliest curve with white second differences that lies under white flicker."""
+    planes = np.arange(len(means))
+    line = np.polyval(np.polyfit(planes, means, 1), planes)
+    coefficients = fft.dct(means - line, norm="ortho")
+    stiffness = (2 * np.sin(np.pi * planes[1:] / (2 * len(means)))) ** 4
+    ratios = np.geomspace(1e-6, 1e4, 41)[:, None] / stiffness  # of the curve's variance to the flicker's
+    flicker = (coefficients[1:] ** 2 / (1 + ratios)).mean(1) + 1e-300
+    best = ratios[np.argmin(np.log(flicker) + np.log1p(ratios).mean(1))]
+    coefficients[1:] *= best / (1 + best)
+    return np.asarray(line + fft.idct(coefficients, norm="ortho"))
+
+
+def _is_thin_specimen(means: Array) -> bool:
+    peaks = np.pad(-np.diff(means, 2), 1)
+    plane = int(peaks.argmax())
+    if not 2 <= plane < len(means) - 2 or np.square(peaks[plane - 2 : plane + 3]).sum() < 0.8 * np.square(peaks).sum():
+        return False
+    near, far = ((means[plane - step] + means[plane + step]) / 2 for step in (1, 2))
+    return bool(near - far > _SHOULDER * (means[plane] - far))
+
+
+def _offset(levels: Array, responses: Array, darkest: float) -> float:
+    """The level at which blocks would not flicker. `responses` have a mean of 1, and rise with the `levels`."""
+    centred = levels - levels.mean()
+    slope = float(centred @ responses / (centred @ centred + 1e-300))
+    lowest = darkest - 2 * abs(float(levels.mean()))
+    if slope * np.ptp(levels) < 0.1:  # an even field does not tell, and then it does not matter
+        return min(0.0, darkest) if darkest else lowest
+    return float(np.clip(levels.mean() - 1 / slope, lowest, darkest))

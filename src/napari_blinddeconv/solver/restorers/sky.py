@@ -1,0 +1,133 @@
+"""The restorer for star fields, after Magain, Courbin and Sohy (1998): it aims for a round PSF, never for a point.
+
+The stars are fitted as points, and drawn again as Gaussians. What is left is restored as `photon` does, and smoothed
+by the same Gaussian. Some of the finest noise is put back, so that empty sky keeps its grain. Around whatever the
+model cannot explain, such as a bleed trail, the result blends back into the input.
+"""
+
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from napari_blinddeconv.solver.arrays import Array, Mask
+from napari_blinddeconv.solver.measures.ground import sky_ground
+from napari_blinddeconv.solver.measures.noise import NoiseModel, sky_noise_model
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.model.operator import MaskedBlur, room_for
+from napari_blinddeconv.solver.model.parameters import parameter
+from napari_blinddeconv.solver.model.problem import Problem, Restorer, State, rescaled, within
+from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.optimize.photon_fit import photon_image
+from napari_blinddeconv.solver.restorers.photon import Photon, finest_passed
+from napari_blinddeconv.solver.sky.catalogue import Catalogue
+from napari_blinddeconv.solver.sky.extended_light import Separation, separated
+from napari_blinddeconv.solver.sky.star_fit import StarFit
+
+_STARS_WORK = 0.55
+# A PSF that passes more than this of the finest detail cannot be shifted by part of a pixel, so photon restores.
+_TOO_SHARP = 0.2
+# In units of the sky's noise: how far under the sky the extended light may fall, and the unit that it is counted in.
+_DEPTH = 1.0
+_PHOTON = 0.05
+_PRIOR_WEIGHT = 0.35
+# The model fails where its squared misfit is this many times the noise's variance, with this share of the light added.
+_MISFIT = 14
+_MODEL_ERROR = 0.03
+# In FWHMs from a clipped blob that is no star, and from any other failure: the input is kept, and then fades out.
+_AROUND_CLIPPED = 2, 6
+_AROUND_MISFITS = 1, 4
+# The grain is finer than this many FWHMs, and at most this many times the noise.
+_GRAIN_SIZE = 0.6
+_LARGEST_GRAIN = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sky(Restorer):
+    """For star fields: round stars without rings, and sharper nebulae and galaxies. In 3-D it is photon."""
+
+    name = "sky"
+
+    rounds: int = parameter(3, "Searches for stars, each for fainter or closer ones.", within=(1, 20))
+    iterations: int = parameter(24, "For the extended light.", within=(1, 10_000))
+    grain: float = parameter(0.5, "The share of the sky's finest noise that is kept.", within=(0, 1))
+
+    def meets_resolution(self, ndim: int) -> bool:
+        return ndim == 2
+
+    def restore(self, problem: Problem, psf: Array, strength: float) -> Iterator[State]:
+        if psf.ndim == 3:
+            yield from Photon(iterations=self.iterations).restore(problem, psf, strength)
+            return
+        if finest_passed(psf) > _TOO_SHARP:
+            image = yield from within(Photon(iterations=self.iterations).restore(problem, psf, strength), 0, 1)
+            yield State(psfs.at_resolution(image, problem.resolution, problem.view.spacing), 1.0)
+            return
+        view, noise = problem.view, sky_noise_model(problem.sample)
+        fit = StarFit(view, psf, noise)
+        for done in fit.run(problem.iterations(self.rounds)):
+            yield State(view.values, _STARS_WORK * done)
+        parts = separated(view, fit, noise)
+        unexplained = _clipped_but_no_star(view, parts.stars)
+        seen = view.seen | (view.clipped & ~unexplained)
+        rest = replace(problem, view=replace(view, values=parts.extended, seen=seen, clipped=unexplained))
+        image, model, ground = yield from self._extended_light(rest, problem.sample, psf, noise, strength)
+
+        allowed = parts.variance + np.square(np.float32(_MODEL_ERROR) * (model - ground))
+        misfits = filters.gaussian(np.square(parts.extended - model) * view.seen / allowed, fit.width / 2) > _MISFIT
+        kept = np.maximum(_near(unexplained, fit.width, _AROUND_CLIPPED), _near(misfits, fit.width, _AROUND_MISFITS))
+        image += _drawn(parts.stars, fit, kept, problem.resolution)
+        image += np.float32(self.grain) * _grain(parts, model, fit.width)
+        yield State(image + kept * (view.values - image), 1.0)
+
+    def _extended_light(
+        self, problem: Problem, sample: Observation, psf: Array, noise: NoiseModel, strength: float
+    ) -> Generator[State, None, tuple[Array, Array, Array]]:
+        """That light at the problem's resolution, as it was blurred, and the ground that it stands on."""
+        view, deviation = problem.view, noise.floor**0.5
+        blur = MaskedBlur(view, room_for(psf, view.shape))
+        ground = sky_ground(view, sample) - np.float32(_DEPTH * deviation)
+        weight, count = strength * _PRIOR_WEIGHT, problem.iterations(self.iterations)
+        states = photon_image([blur], [psf], [noise], weight, ground, _PHOTON * deviation, count)
+        image = yield from rescaled(states, _STARS_WORK, 1)
+        light = (image - blur.on_grid(ground)).clip(0) + np.float32(deviation)
+        image = blur.rebalanced_in_proportion(image, psf, light)
+        model = blur.predict(image, blur.grid.otf(psf))
+        return psfs.at_resolution(image, problem.resolution, view.spacing)[blur.frame], model[blur.frame], ground
+
+
+def _clipped_but_no_star(view: Observation, stars: Catalogue) -> Mask:
+    if not view.clipped.any():
+        return view.clipped
+    labels, _ = ndimage.label(view.clipped, np.ones((3, 3)))
+    modelled = stars[(stars.cores > 0) & (stars.shares > 0.5)]
+    return np.asarray(view.clipped & ~np.isin(labels, labels[modelled.pixels(view.shape)]))
+
+
+def _near(failed: Mask, width: float, reach: tuple[float, float]) -> Array:
+    """1 up to the first of `reach` FWHMs from what has `failed`, falling smoothly to 0 at the second."""
+    near = np.zeros(failed.shape, np.float32)
+    side = 2 * int(reach[1] * width) + 3
+    if failed.any():
+        for box in ndimage.find_objects(ndimage.label(filters.dilated(failed, (side, side)))[0]):
+            share = np.interp(ndimage.distance_transform_edt(~failed[box]) / width, reach, (1, 0))
+            np.maximum(near[box], share * share * (3 - 2 * share), out=near[box], casting="same_kind")
+    return near
+
+
+def _drawn(stars: Catalogue, fit: StarFit, kept: Array, resolution: float) -> Array:
+    """The round stars. Where the input is `kept`, they stay blurred, so that their wings are not lost."""
+    blurred = kept[stars.pixels(kept.shape)]
+    drawn = replace(stars, shares=stars.shares * (1 - blurred)).as_round_stars(fit.light.shape, resolution)
+    if blurred.any():
+        drawn += fit.blurred(replace(stars, shares=stars.shares * blurred))
+    return np.asarray(drawn[fit.blur.frame])
+
+
+def _grain(parts: Separation, model: Array, width: float) -> Array:
+    """The finest part of the residual. Under a star it is scaled down to the noise of the sky."""
+    largest = _LARGEST_GRAIN * np.sqrt(parts.variance)
+    residual = ((parts.remainder - model) * np.sqrt(parts.trust)).clip(-largest, largest)
+    return np.asarray(residual - filters.gaussian(residual, max(1.5, _GRAIN_SIZE * width)))

@@ -1,0 +1,1 @@
+"""A sky as point sources at fractional positions, on top of extended light."""

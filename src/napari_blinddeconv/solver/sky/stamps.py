@@ -1,0 +1,98 @@
+"""Small squares around sources: cutting them out, and fitting the PSF to them, for many sources at once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_blinddeconv.solver.arrays import Array, Mask
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.numerics import heartbeat
+from napari_blinddeconv.solver.sky.catalogue import LANCZOS, Catalogue, batches, lanczos
+
+# Where a PSF's spectrum is under this, it is mostly noise. That would swamp its derivatives, and hide galaxies' sizes.
+_PSF_NOISE = 0.015
+
+
+@dataclass(frozen=True)
+class Fits:
+    """By source. The `errors` are those of the `coefficients` under noise of deviation 1."""
+
+    coefficients: Array
+    errors: Array
+    misfits: Array  # what is left unexplained, as a share of the fitted light
+
+
+def at(image: Array, places: Array) -> Array:
+    """The pixels nearest to `places`, in a periodic image."""
+    return cut_out(image, places, 0).ravel()
+
+
+def cut_out(image: Array, places: Array, radius: int) -> Array:
+    """The squares around the pixels nearest to `places`, from a periodic image."""
+    pixels = np.rint(places).astype(int)[:, :, None] + np.arange(-radius, radius + 1)
+    return np.asarray(image[pixels[:, 0, :, None] % image.shape[0], pixels[:, 1, None, :] % image.shape[1]])
+
+
+def shifting(offsets: Array, radius: int) -> Array:
+    """For each offset, the matrix that moves a line by it. The line has `LANCZOS` more pixels at each end."""
+    taps = lanczos(np.arange(-LANCZOS, LANCZOS + 1) + offsets[:, None])
+    taps /= taps.sum(1, keepdims=True)
+    side = 2 * radius + 1
+    matrices = np.zeros((len(offsets), side, side + 2 * LANCZOS), np.float32)
+    rows = np.arange(side)[:, None]
+    matrices[:, rows, rows + np.arange(2 * LANCZOS + 1)] = taps[:, None, :]
+    return matrices
+
+
+def _shifted(images: Array, places: Array, radius: int) -> Array:
+    """Each of some centred `images` as it lies in each square of `cut_out`. The result is by place, then image."""
+    padded = np.stack([psfs.resized(image, (2 * (radius + LANCZOS) + 1,) * 2) for image in images]).astype(np.float32)
+    fractions = places - np.rint(places)
+    down, across = shifting(fractions[:, 0], radius), shifting(fractions[:, 1], radius)
+    return np.asarray(down[:, None] @ padded @ across[:, None].swapaxes(2, 3))
+
+
+def derivatives(psf: Array) -> Array:
+    """The PSF, and how it changes as it moves along Y and X, and as its variance grows along Y, X and both."""
+    spectrum = np.fft.rfft2(psf)
+    y, x = np.ix_(2j * np.pi * np.fft.fftfreq(psf.shape[0]), 2j * np.pi * np.fft.rfftfreq(psf.shape[1]))
+    power = np.square(np.abs(spectrum))
+    clean = spectrum * power / (power + _PSF_NOISE**2)
+    factors = -y, -x, y * y / 2, x * x / 2, x * y
+    return np.stack([psf, *(np.fft.irfft2(clean * factor, psf.shape) for factor in factors)])
+
+
+def fit_all(rest: Array, seen: Mask, stars: Catalogue, radii: Array, images: Array) -> Fits:
+    """Fit `images`, the first of which is the PSF, within each source's radius. `rest` is without any star's light."""
+    coefficients, errors = np.zeros((2, len(stars), len(images)))
+    misfits = np.zeros(len(stars))
+    for radius in np.unique(radii).tolist():
+        distances = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1])
+        disc = (radius + 1 - distances).clip(0, 1).astype(np.float32)
+        for batch in batches(np.flatnonzero(radii == radius), disc.size):
+            heartbeat.pulse()
+            places = stars.places[batch]
+            columns = _shifted(images, places, radius)
+            own = (stars.fluxes * stars.shares)[batch, None, None].astype(np.float32) * columns[:, 0]
+            weights = cut_out(seen, places, radius) * disc
+            found, errors[batch], left = _least_squares(cut_out(rest, places, radius) + own, weights, columns)
+            light = (np.square(columns[:, 0]) * weights).sum((1, 2)) * np.square(found[:, 0])
+            coefficients[batch], misfits[batch] = found, np.sqrt(left / (light + 1e-30))
+    return Fits(coefficients, errors, misfits)
+
+
+def _least_squares(data: Array, weights: Array, columns: Array) -> tuple[Array, Array, Array]:
+    """Each square by its own `columns` and a plane: their coefficients and errors, and the sum of squared misfits."""
+    count, terms, side, _ = columns.shape
+    ramp = np.linspace(-1, 1, side, dtype=np.float32)
+    plane = np.stack(np.broadcast_arrays(np.float32(1), ramp[:, None], ramp))
+    rows = np.concatenate([columns, np.broadcast_to(plane, (count, 3, side, side))], 1).reshape(count, terms + 3, -1)
+    weighted = rows * weights.reshape(count, 1, -1)
+    normal = (weighted @ rows.swapaxes(1, 2)).astype(float)
+    diagonal = np.arange(terms + 3)
+    normal[:, diagonal, diagonal] = normal[:, diagonal, diagonal] * (1 + 1e-5) + 1e-20
+    inverse = np.linalg.inv(normal)
+    found = inverse @ (weighted @ data.reshape(count, -1, 1))
+    misfit = data.reshape(count, -1) - (found.astype(np.float32).swapaxes(1, 2) @ rows)[:, 0]
+    errors = np.sqrt(np.abs(inverse[:, diagonal, diagonal]))
+    return found[:, :terms, 0], errors[:, :terms], (np.square(misfit) * weights.reshape(count, -1)).sum(1)

@@ -1,0 +1,128 @@
+"""A window of one frame and channel, which is handed to the solver as grey images or volumes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from napari_blinddeconv.solver.arrays import Array, Mask
+from napari_blinddeconv.solver.measures.flicker import Flicker
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.numerics import heartbeat
+from napari_blinddeconv.tiling import bayer
+
+
+@dataclass(frozen=True)
+class Camera:
+    """What is known of how a scene was recorded, and what is to be looked for."""
+
+    spacing: tuple[float, ...]
+    saturation: float | Literal["auto"] | None
+    gain: float | None = None  # electrons for each unit of the values
+    bayer: str | None = None
+    finds_defects: bool = False
+    psf_shoulder: float | None = None  # that of a given PSF, as `defects.shoulder_of` measures it
+
+
+def _nowhere() -> Mask:
+    return np.zeros((), bool)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """In linear light. `values` and the masks have the samples in front; the masks only the colours, not alpha.
+
+    The fields after `corners` are filled in by a `Recording`.
+    """
+
+    camera: Camera
+    values: Array
+    usable: Mask
+    region: Mask | None
+    corners: Array
+    empty: Mask = field(default_factory=_nowhere)
+    defects: Mask = field(default_factory=_nowhere)
+    saturation: float | None = None
+    flicker: Flicker | None = None
+
+    @property
+    def light(self) -> Array:
+        """The usable values, in a row."""
+        return np.asarray(self.values[: len(self.usable)][self.usable])
+
+    @cached_property
+    def clipped(self) -> Mask:
+        if self.saturation is None:
+            return np.zeros_like(self.usable)
+        return np.asarray(self.usable & (self.values[: len(self.usable)] >= self.saturation))
+
+    def sample(self, colour: int) -> Observation:
+        """One colour, as if every plane had the same exposure. It remembers what is measured on it."""
+        if colour not in self._samples:
+            self._samples[colour] = self._levelled(colour)
+        return self._samples[colour]
+
+    @cached_property
+    def _samples(self) -> dict[int, Observation]:
+        return {}
+
+    def _levelled(self, colour: int) -> Observation:
+        heartbeat.pulse()
+        values, clipped = self.values[colour], self.clipped[colour]
+        if self.flicker:
+            values = (values - np.float32(self.flicker.offset)) / self._exposure() + np.float32(self.flicker.offset)
+        gain = self.camera.gain and 1 / self.camera.gain
+        return Observation(values, self.usable[colour] & ~clipped, clipped, self.camera.spacing, gain, self.corners)
+
+    def as_recorded(self, restored: Sequence[Array]) -> Array:
+        """The restored colours with each plane's own exposure, and with the empty areas and alpha as they were."""
+        out = self.values.copy()
+        colours = out[: len(restored)]
+        for colour, image in zip(colours, restored, strict=True):
+            colour[...] = image
+        if self.flicker:
+            colours[...] = (colours - np.float32(self.flicker.offset)) * self._exposure() + self.flicker.offset
+        np.copyto(colours, self.values[: len(restored)], where=self.empty)
+        return out
+
+    def grey(self, anywhere: bool = False) -> Observation:
+        """What the PSF is estimated from: the mean of the colours, inside the region unless `anywhere`.
+
+        A mosaic's colours lie apart, so their mean would be more blurred than each. One of them stands for all.
+        """
+        colours = [bayer.brightest_site(self.camera.bayer)] if self.camera.bayer else range(len(self.usable))
+        samples = [self.sample(colour) for colour in colours]
+        seen = np.logical_and.reduce([sample.seen for sample in samples])
+        clipped = np.logical_or.reduce([sample.clipped for sample in samples])
+        if self.region is not None and not anywhere:
+            seen &= self.region
+            clipped &= self.region
+        clipped &= np.logical_and.reduce([sample.seen | sample.clipped for sample in samples])
+        values = np.asarray(sum(np.where(seen | clipped, sample.values, 0) / len(samples) for sample in samples))
+        gain = self.camera.gain and 1 / (self.camera.gain * len(samples))
+        return Observation(values, seen, clipped, self.camera.spacing, gain)
+
+    def padded(self, margins: Sequence[tuple[int, int]]) -> Piece:
+        """Of a piece that is not yet marked."""
+        values, usable = (np.pad(array, [(0, 0), *margins]) for array in (self.values, self.usable))
+        region = None if self.region is None else np.pad(self.region, margins)
+        return replace(self, values=values, usable=usable, region=region)
+
+    def _exposure(self) -> Array:
+        """By plane and column, since windows that lie side by side may begin at different planes."""
+        assert self.flicker is not None
+        planes, _, width = self.values.shape[1:]
+        first_planes = np.repeat(self.corners[:, 0], width // len(self.corners))
+        return np.asarray(self.flicker.exposure[np.arange(planes)[:, None, None] + first_planes])
+
+
+def side_by_side(pieces: Sequence[Piece]) -> Piece:
+    """Unmarked pieces of one shape along X, each followed by a column that is not usable."""
+    apart = [piece.padded([(0, 0)] * (piece.values.ndim - 2) + [(0, 1)]) for piece in pieces]
+    values = np.concatenate([piece.values for piece in apart], -1)
+    usable = np.concatenate([piece.usable for piece in apart], -1)
+    return Piece(pieces[0].camera, values, usable, None, np.concatenate([piece.corners for piece in pieces]))

@@ -1,0 +1,115 @@
+"""What is measured once on each frame and channel, and then marks every piece of it in the same way."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_blinddeconv.solver.arrays import Mask, Shape
+from napari_blinddeconv.solver.measures.colour_filter import is_colour_mosaic
+from napari_blinddeconv.solver.measures.defects import DefectRule, find_defects
+from napari_blinddeconv.solver.measures.empty_areas import empty_areas
+from napari_blinddeconv.solver.measures.flicker import Flicker
+from napari_blinddeconv.solver.measures.noise import noise_model
+from napari_blinddeconv.solver.measures.saturation import pile_up_level, plateau_level
+from napari_blinddeconv.solver.measures.scenery import has_even_noise, is_sky
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.tiling.piece import Piece
+
+
+@dataclass(frozen=True)
+class Recording:
+    """How one frame and channel departs from a blurred scene plus noise."""
+
+    saturation: float | None
+    # A few saturated stars may all lie outside the sample of a large frame. They are then brighter than this.
+    brightest_sampled: float
+    defect_rules: tuple[DefectRule | None, ...]  # by colour
+    may_have_empty_areas: bool
+    flicker: Flicker | None
+    is_sky: bool
+    gain_is_wrong: bool  # whether a gain was stated, and the pixels contradict it
+    is_unlabelled_mosaic: bool  # whether it has the pattern of a Bayer filter, and none was stated
+    left_out: dict[str, int]  # pixels by cause; for a large frame, scaled up from the sample
+
+    def marked(self, piece: Piece) -> Piece:
+        """The piece with its empty areas, its defects and its saturated pixels outside M."""
+        if self.may_have_empty_areas:
+            piece = without_empty_areas(piece)
+        if any(self.defect_rules):
+            found = [
+                rule.defects_in(values, usable) if rule else np.zeros_like(usable)
+                for rule, values, usable in zip(self.defect_rules, piece.values, piece.usable, strict=False)
+            ]
+            piece = _without_defects(piece, np.stack(found))
+        level = self.saturation
+        if self.brightest_sampled < math.inf and piece.light.max(initial=-math.inf) > self.brightest_sampled:
+            level = _saturation_in(piece)
+        return replace(piece, saturation=level, flicker=self.flicker)
+
+
+def measured(sample: Piece, shape: Shape, flicker: Flicker | None = None) -> tuple[Recording, Piece]:
+    """The recording with this shape of which `sample` is all or a part, and that sample marked."""
+    camera = sample.camera
+    whole = sample.usable.shape[1:] == shape
+    rules: tuple[DefectRule | None, ...] = ()
+    if camera.finds_defects:
+        sample = without_empty_areas(sample)
+        found = [find_defects(sample.sample(colour), camera.psf_shoulder) for colour in range(len(sample.usable))]
+        rules = tuple(rule if defects.any() or not whole else None for rule, defects in found)
+        sample = _without_defects(sample, np.stack([defects for _, defects in found]))
+    searched = isinstance(camera.saturation, str)
+    level = _saturation_in(sample) if isinstance(camera.saturation, str) else camera.saturation
+    sample = replace(sample, saturation=level, flicker=flicker)
+    unseen_may_clip = searched and level is None and not whole and sample.usable.any()
+    standard = _standardised(sample) if len(shape) == 2 or camera.gain else None
+    recording = Recording(
+        saturation=level,
+        brightest_sampled=float(sample.light.max()) if unseen_may_clip else math.inf,
+        defect_rules=rules,
+        may_have_empty_areas=camera.finds_defects and (not whole or bool(sample.empty.any())),
+        flicker=flicker,
+        is_sky=standard is not None and is_sky(standard) and has_even_noise(standard),
+        gain_is_wrong=standard is not None and standard.gain is not None and not noise_model(standard).stated,
+        is_unlabelled_mosaic=standard is not None and _is_unlabelled_mosaic(sample, standard),
+        left_out=_counts(sample, shape),
+    )
+    return recording, sample
+
+
+def without_empty_areas(piece: Piece) -> Piece:
+    empty = np.stack([empty_areas(values, usable) for values, usable in zip(piece.values, piece.usable, strict=False)])
+    return replace(piece, usable=piece.usable & ~empty, empty=empty)
+
+
+def _without_defects(piece: Piece, defects: Mask) -> Piece:
+    return replace(piece, usable=piece.usable & ~defects, defects=defects)
+
+
+def _saturation_in(piece: Piece) -> float | None:
+    level = pile_up_level(piece.light)
+    if level is not None:
+        return level
+    plateaus = [plateau_level(values, usable) for values, usable in zip(piece.values, piece.usable, strict=False)]
+    return min((level for level in plateaus if level is not None), default=None)
+
+
+def _standardised(sample: Piece) -> Observation | None:
+    view = sample.sample(0) if len(sample.usable) == 1 else sample.grey(anywhere=True)
+    return view.standardised()[0] if view.seen.any() and view.units[1] else None
+
+
+def _is_unlabelled_mosaic(sample: Piece, standard: Observation) -> bool:
+    """Windows that lie side by side are out of step with each other, so the first stands for all."""
+    if len(sample.usable) > 1 or len(standard.shape) > 2:
+        return False
+    return is_colour_mosaic(standard.cropped((..., slice(standard.shape[1] // len(sample.corners)))))
+
+
+def _counts(sample: Piece, shape: Shape) -> dict[str, int]:
+    """A pixel counts if any of its colours is left out. In a Bayer mosaic each colour is a pixel of its own."""
+    camera = sample.camera
+    scale = math.prod(shape) / sample.usable[0].size
+    causes = {"defects": sample.defects, "empty": sample.empty, "saturated": sample.clipped}
+    pixels = {cause: mask if camera.bayer or not mask.ndim else mask.any(0) for cause, mask in causes.items()}
+    return {cause: round(scale * np.count_nonzero(mask)) for cause, mask in pixels.items()}
