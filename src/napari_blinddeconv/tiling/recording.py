@@ -8,7 +8,7 @@ import numpy as np
 from napari_blinddeconv.solver.arrays import Mask, Shape
 from napari_blinddeconv.solver.measures.colour_filter import is_colour_mosaic
 from napari_blinddeconv.solver.measures.defects import DefectRule, find_defects
-from napari_blinddeconv.solver.measures.empty_areas import empty_areas
+from napari_blinddeconv.solver.measures.empty_areas import dead_lines, empty_areas
 from napari_blinddeconv.solver.measures.flicker import Flicker
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.measures.saturation import pile_up_level, plateau_level
@@ -53,8 +53,10 @@ def measured(sample: Piece, shape: Shape, flicker: Flicker | None = None) -> tup
     camera = sample.camera
     whole = sample.usable.shape[1:] == shape
     rules: tuple[DefectRule | None, ...] = ()
+    has_flat_areas = False
     if camera.finds_defects:
         sample = without_empty_areas(sample)
+        has_flat_areas = bool(sample.empty.any() or sample.defects.any())
         found = [find_defects(sample.sample(colour), camera.psf_shoulder) for colour in range(len(sample.usable))]
         rules = tuple(rule if defects.any() or not whole else None for rule, defects in found)
         sample = _without_defects(sample, np.stack([defects for _, defects in found]))
@@ -67,7 +69,7 @@ def measured(sample: Piece, shape: Shape, flicker: Flicker | None = None) -> tup
         saturation=level,
         brightest_sampled=float(sample.light.max()) if unseen_may_clip else math.inf,
         defect_rules=rules,
-        may_have_empty_areas=camera.finds_defects and (not whole or bool(sample.empty.any())),
+        may_have_empty_areas=camera.finds_defects and (not whole or has_flat_areas),
         flicker=flicker,
         is_sky=standard is not None and is_sky(standard) and has_even_noise(standard),
         gain_is_wrong=standard is not None and standard.gain is not None and not noise_model(standard).stated,
@@ -78,12 +80,14 @@ def measured(sample: Piece, shape: Shape, flicker: Flicker | None = None) -> tup
 
 
 def without_empty_areas(piece: Piece) -> Piece:
+    """Dead columns and rows are found in the same way, but they are defects, and are filled in."""
     empty = np.stack([empty_areas(values, usable) for values, usable in zip(piece.values, piece.usable, strict=False)])
-    return replace(piece, usable=piece.usable & ~empty, empty=empty)
+    lines = dead_lines(empty, piece.usable)
+    return replace(piece, usable=piece.usable & ~empty, empty=empty & ~lines, defects=lines)
 
 
 def _without_defects(piece: Piece, defects: Mask) -> Piece:
-    return replace(piece, usable=piece.usable & ~defects, defects=defects)
+    return replace(piece, usable=piece.usable & ~defects, defects=piece.defects | defects)
 
 
 def _saturation_in(piece: Piece) -> float | None:

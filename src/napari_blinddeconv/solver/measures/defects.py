@@ -35,6 +35,9 @@ _FEWEST = 3
 # From this share of the pixels on, outliers may be single photons. From that share on, they are the picture itself.
 _MANY = 5e-4
 _TOO_MANY = 0.01
+# A bad column or row hides in steep light. Gaps up to this long are closed between stretches of at least that length.
+_LONGEST_GAP = 25
+_STRETCH = 7
 # An image is mostly flat if this share of neighbours differ by less than that share of the range of its values.
 _MOSTLY = 0.4
 _ROUNDING = 1e-6
@@ -132,7 +135,7 @@ class _Outliers:
             for side in (-1, 1):
                 spilt = bad & (lines[:, 3 + side] - lines[:, 3 + 2 * side] > _HEIGHT * deviation)
                 found[_moved(tuple(index[spilt] for index in places), axis, side)] = True
-        return np.asarray(found[self._inner])
+        return np.asarray(_with_whole_lines(found[self._inner]) & np.isfinite(self._values[self._inner]))
 
     def _local_deviation(self, places: Places) -> Array:
         """From the median roughness along both axes, which a track of defects does not raise."""
@@ -146,6 +149,16 @@ class _Outliers:
     def _places(self, inner: Mask) -> Places:
         *planes, rows, columns = np.unravel_index(np.flatnonzero(inner), inner.shape)
         return *planes, rows + _REACH, columns + _REACH
+
+
+def _with_whole_lines(found: Mask) -> Mask:
+    if np.count_nonzero(found) < 2 * _STRETCH:
+        return found
+    for stretch, gap in (((_STRETCH, 1), (_LONGEST_GAP, 1)), ((1, _STRETCH), (1, _LONGEST_GAP))):
+        stretches = filters.dilated(filters.eroded(found, stretch), stretch)
+        if stretches.any():
+            found = found | filters.eroded(filters.dilated(stretches, gap), gap)
+    return found
 
 
 def _moved(places: Places, axis: int, step: int) -> Places:

@@ -21,12 +21,17 @@ _TIP = 12
 _BAND = 5
 # A recording is noisy if less than this share of its pixels equal their neighbour.
 _MOST_REPEATS = 0.6
+# An area's value is one that the recording itself takes if this share of the pixels just outside it have it too.
+_COMMON = 0.2
 # The logarithm of the odds against so many equal pixels arising by chance.
 _LEAST_SURPRISE = 40
 # A recording begins at once if, two pixels away, it differs from the area by this share of what it does further on.
 _ABRUPT = 0.6
 # The pixels next to an area are mixed with it if many differ from it by less than this share of what the next ones do.
 _MIXED = 0.8
+_SELDOM = 0.05
+# A dead column or row is at most this wide.
+_WIDEST_LINE = 2
 
 
 def empty_areas(values: Array, usable: Mask) -> Mask:
@@ -55,6 +60,19 @@ def empty_areas(values: Array, usable: Mask) -> Mask:
             window = (*box[:-2], *(slice(max(part.start - margin, 0), part.stop + margin) for part in box[-2:]))
             empty[window] |= _if_empty(labels[window] == label, values[window], repeats[window])
     return empty & usable
+
+
+def dead_lines(empty: Mask, usable: Mask) -> Mask:
+    """The parts of `empty` that are a sensor's columns or rows: long and thin, with the recording on both sides."""
+    lines = np.zeros(empty.shape, bool)
+    if not empty.any():
+        return lines
+    recorded = np.pad(usable & ~empty, [(0, 0)] * (empty.ndim - 2) + [(_WIDEST_LINE,) * 2] * 2)
+    inner = np.s_[..., _WIDEST_LINE:-_WIDEST_LINE, _WIDEST_LINE:-_WIDEST_LINE]
+    for across, along in (((1, _WIDEST_LINE + 1), _SEEDS[2]), ((_WIDEST_LINE + 1, 1), _SEEDS[1])):
+        gaps = empty & filters.eroded(filters.dilated(recorded, across), across)[inner]
+        lines |= filters.dilated(filters.eroded(gaps, along), along)
+    return lines
 
 
 def _surprise(repeated: float) -> float:
@@ -99,9 +117,12 @@ def _empty_planes(values: Array) -> Mask:
     for (run,) in ndimage.find_objects(ndimage.label(blank)[0]):
         distances = np.minimum(np.abs(recorded - run.start), np.abs(recorded - run.stop + 1))
         nearest = rows[recorded[np.argsort(distances, kind="stable")[:_BAND]]]
-        differing = np.isfinite(nearest) & (nearest != lowest[run.start])
-        steps = np.where(differing, np.abs(nearest - lowest[run.start]), 0).sum(1)
-        is_noisy = np.count_nonzero(np.diff(nearest[0]) != 0) > max(_LEAST_SURPRISE, 0.02 * nearest[0].size)
+        heights = np.nan_to_num(np.abs(nearest - lowest[run.start]))
+        # An acquisition may stop within a plane, so only as much of each is compared as the nearest one holds.
+        first, last = np.flatnonzero(heights[0])[[0, -1]]
+        heights = heights[:, first : last + 1]
+        changes, steps = np.count_nonzero(np.diff(heights[0])), heights.sum(1)
+        is_noisy = changes > max(min(_LEAST_SURPRISE, heights.shape[1] / 2), 0.02 * heights.shape[1])
         empty[run] = is_noisy and steps[0] > _ABRUPT * steps.mean()
     return empty
 
@@ -122,11 +143,16 @@ def _if_empty(area: Mask, values: Array, repeats: Mask) -> Mask:
         return none
     if (values[band] > level).mean() < 0.02:  # above all its surroundings, it is saturated
         return none
+    equal = values == level
+    if equal[rings[1]].mean() > _COMMON:
+        return none
     second, last = (float(np.median(np.abs(values[ring] - level))) for ring in (rings[1], rings[-1]))
     if second < _ABRUPT * last:
         return none
-    equal = values == level
     for _ in range(_TIP if equal[band].mean() < 0.1 else 0):
         area = area | (filters.dilated(area, (3, 3)) & equal)
     rim, inside = (np.quantile(np.abs(values[ring] - level), 0.25) if ring.any() else 0 for ring in rings[:2])
-    return filters.dilated(area, (3, 3)) if rim < _MIXED * inside else area
+    if rim >= _MIXED * inside:
+        return area
+    # Resampled values seldom equal the level. Where counts do, a low rim is their fading into the dark.
+    return none if equal[band].mean() > _SELDOM else filters.dilated(area, (3, 3))
