@@ -1,7 +1,7 @@
 """Measuring how the exposure varies from plane to plane, as it does under a flickering lamp.
 
 Blur along Z makes the light in the planes a smooth curve, so restoring takes any step in it for strong detail. The
-planes' light is split into such a curve and white flicker, by the smoothness that makes it most likely.
+planes' light is split into such a curve, white flicker and at most one lasting jump, in the way that is most likely.
 """
 
 from dataclasses import dataclass
@@ -21,6 +21,8 @@ _AGREEING = 0.75
 _CORRELATION = 0.6
 # A bright plane is a thin specimen if its neighbours have this share of its excess, and it outweighs all other steps.
 _SHOULDER = 0.15
+# A jump must raise the logarithm of the likelihood by this much.
+_JUMP_EVIDENCE = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,7 @@ def flicker_in(blocks: Array) -> Flicker | None:
     if len(light) < _FEWEST_PLANES or light.shape[1] < 4:
         return None
     means = light.mean(1)
-    trend = _smooth_part(means)
+    trend = _smooth_part(means - _jump(means))
     excess = means - trend
     bends, common = np.diff(light, 2, axis=0), np.diff(excess, 2)
     if not common.any() or _is_thin_specimen(means):
@@ -71,13 +73,36 @@ def flicker_in(blocks: Array) -> Flicker | None:
     return Flicker(exposure.astype(np.float32), offset) if exposure[recorded].std() > _LEAST else None
 
 
+def _ratios(count: int) -> Array:
+    """Of the curve's variance to the flicker's: a row for each smoothness, a column for each cosine after the mean."""
+    stiffness = (2 * np.sin(np.pi * np.arange(1, count) / (2 * count))) ** 4
+    return np.asarray(np.geomspace(1e-6, 1e4, 41)[:, None] / stiffness)
+
+
+def _jump(means: Array) -> Array:
+    """A lasting change of the lamp between two planes, with a mean of 0. It is all zeros without clear evidence."""
+    planes = np.arange(len(means))
+    after = np.argmax(np.abs(np.diff(means, 3))) + 2  # a jump's third differences are 1, -2 and 1
+    curves = np.column_stack([means, planes >= after])
+    lines = np.vander(planes, 2) @ np.polyfit(planes, curves, 1)
+    data, step = fft.dct(curves - lines, norm="ortho", axis=0)[1:].T
+    weights = 1 / (1 + _ratios(len(means)))
+    heights = weights @ (data * step) / (weights @ step**2)
+    without, with_it = (
+        np.log((weights * rest**2).mean(1) + 1e-300) - np.log(weights).mean(1)
+        for rest in (data, data - heights[:, None] * step)
+    )
+    if len(data) / 2 * (without.min() - with_it.min()) < _JUMP_EVIDENCE:
+        return np.zeros(len(means))
+    return np.asarray(heights[with_it.argmin()] * (curves[:, 1] - curves[:, 1].mean()))
+
+
 def _smooth_part(means: Array) -> Array:
     """The likeliest curve with white second differences that lies under white flicker."""
     planes = np.arange(len(means))
     line = np.polyval(np.polyfit(planes, means, 1), planes)
     coefficients = fft.dct(means - line, norm="ortho")
-    stiffness = (2 * np.sin(np.pi * planes[1:] / (2 * len(means)))) ** 4
-    ratios = np.geomspace(1e-6, 1e4, 41)[:, None] / stiffness  # of the curve's variance to the flicker's
+    ratios = _ratios(len(means))
     flicker = (coefficients[1:] ** 2 / (1 + ratios)).mean(1) + 1e-300
     best = ratios[np.argmin(np.log(flicker) + np.log1p(ratios).mean(1))]
     coefficients[1:] *= best / (1 + best)
