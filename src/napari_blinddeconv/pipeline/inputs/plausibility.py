@@ -44,6 +44,12 @@ def assumptions(stack: Stack, psf: object, layout: Layout, options: Options, axe
             f"The PSF has a spacing of {' x '.join(f'{step:g}' for step in psf.spacing)} µm, but the image has none, "
             "so their pixels are taken to be the same size. If they differ, give the image's spacing."
         )
+    grids = zip(options.psf_grid or (), options.psf_spacing or (), strict=False)
+    if psf is not None and any(step > _FINEST * psf_step for step, psf_step in grids):
+        warnings.append(
+            f"The PSF's pixels are over {_FINEST} times finer than the image's, so it shrinks to a point and sharpens "
+            f"nothing. {_UNITS}"
+        )
     guessed = stack.metadata.get(GUESSED_AXES) or (stack.path is not None and stack.axes is None)
     confirmed = axes_given or psf is not None or options.spacing is not None
     if guessed and not confirmed and layout.length("Z") > 1:
