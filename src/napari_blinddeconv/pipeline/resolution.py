@@ -9,7 +9,8 @@ from napari_blinddeconv.tiling.survey import recording_of
 
 # Of the stars' own width.
 _SHARE = 0.48
-# Narrower stars would fall between the pixels. One colour of a Bayer mosaic has only every other pixel.
+# Narrower stars would fall between the pixels. One colour of a Bayer mosaic has only every other pixel, but
+# its stars are not widened for that.
 _NARROWEST = 2.0
 _NARROWEST_IN_A_MOSAIC = 3.0
 
@@ -27,4 +28,5 @@ def resolution_for(scene: Scene, options: Options, found: Psfs) -> float:
         if not restorer_for(options.restorer, is_sky).meets_resolution(2):
             return 0.0
     widest = max(psfs.mean_fwhm(found.kernels[index]) for index in changed) * scene.strides[-1]
-    return round(max(_SHARE * widest, _NARROWEST_IN_A_MOSAIC if scene.camera.bayer else _NARROWEST), 2)
+    in_a_mosaic = min(_NARROWEST_IN_A_MOSAIC, widest) if scene.camera.bayer else 0.0
+    return round(max(_SHARE * widest, in_a_mosaic, _NARROWEST), 2)

@@ -44,6 +44,7 @@ class NoiseSpectrum:
 
     table: Array
     between_planes: float = 0.0
+    level: float = 0.0  # the power in that band in the median patch, as a variance of white noise; 0 if not measured
 
     @property
     def is_white(self) -> bool:
@@ -88,7 +89,7 @@ def measured_spectra(view: Observation) -> tuple[NoiseSpectrum, NoiseSpectrum]:
         extended = np.minimum(np.outer(along_y, along_x), np.maximum(power, smooth))
     empty = WHITE.table if np.abs(np.log(smooth)).max() < _WHITE + chance else power
     between_planes = _correlation_between_planes(view)
-    return _normalised(extended, between_planes), _normalised(empty, between_planes)
+    return _normalised(extended, between_planes, corner), _normalised(empty, between_planes, corner)
 
 
 def _without_signal(edge: Array) -> Array:
@@ -131,7 +132,8 @@ def _median_periodogram(patches: Array) -> Array:
     median = median.astype(float)
     median[:: _SIDE // 2, :: _SIDE // 2] *= math.log(2) / 0.455  # real bins have a lower median for their mean
     bins = np.arange(len(_FREQUENCIES))
-    return np.asarray((median[bins] + median[-bins]) / 2)
+    of_unit_noise = math.log(2) * float(np.square(window).sum())
+    return np.asarray((median[bins] + median[-bins]) / (2 * of_unit_noise))
 
 
 def _correlation_between_planes(view: Observation) -> float:
@@ -149,9 +151,10 @@ def _correlation_between_planes(view: Observation) -> float:
     return min(correlation, 0.49) if correlation > _WHITE / 2 else 0.0
 
 
-def _normalised(table: Array, between_planes: float) -> NoiseSpectrum:
+def _normalised(table: Array, between_planes: float, unit: float) -> NoiseSpectrum:
     radius = np.hypot(*np.ix_(_FREQUENCIES, _FREQUENCIES))
-    return NoiseSpectrum(table / table[(radius >= _BAND[0]) & (radius <= _BAND[1])].mean(), between_planes)
+    in_band = float(table[(radius >= _BAND[0]) & (radius <= _BAND[1])].mean())
+    return NoiseSpectrum(table / in_band, between_planes, in_band * float(unit))
 
 
 def _interpolation(frequencies: Array) -> Array:

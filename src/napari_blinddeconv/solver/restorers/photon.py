@@ -10,6 +10,7 @@ from napari_blinddeconv.solver.arrays import Array, thinned
 from napari_blinddeconv.solver.measures.ground import ground_of
 from napari_blinddeconv.solver.measures.noise import NoiseModel, noise_model
 from napari_blinddeconv.solver.measures.scenery import is_sky
+from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.operator import MaskedBlur, room_for
 from napari_blinddeconv.solver.model.parameters import parameter
 from napari_blinddeconv.solver.model.problem import Problem, Restorer, State
@@ -35,6 +36,9 @@ _CAUTION = 1.3
 _PILOT_SHARE = 0.2
 # Even noiseless dark takes some of the residual, in standardised units.
 _LEAST_LIGHT = 1e-3
+# With fewer photons than this in a typical pixel, the light is rebalanced this many times.
+_FEW_PHOTONS = 5
+_PASSES_IF_DIM = 5
 # Points and haze are slow to gather, and get this many times the iterations.
 _FOR_STARS = 1.2
 _FOR_VOLUMES = 1.35
@@ -80,7 +84,16 @@ def _fitted(problem: Problem, psf: Array, strength: float, count: int) -> Genera
     if is_specimen and psf.ndim == 2:
         image = np.maximum(_with_texture(blur, psf, image, noise, strength), ground)
     light = (image - ground).clip(0) + np.float32(noise.floor**0.5 + _LEAST_LIGHT)
-    return blur.rebalanced_in_proportion(image, psf, light)[blur.frame]
+    return with_all_light(blur, psf, image, light, problem.sample)[blur.frame]
+
+
+def with_all_light(blur: MaskedBlur, psf: Array, image: Array, light: Array, sample: Observation) -> Array:
+    """Under few photons, weights that follow the noisy counts lose more light than one rebalancing returns."""
+    noise = noise_model(sample)
+    is_dim = noise.variance(np.array([sample.median]))[0] < _FEW_PHOTONS * noise.gain**2
+    for _ in range(_PASSES_IF_DIM if is_dim else 1):
+        image = blur.rebalanced_in_proportion(image, psf, light)
+    return image
 
 
 def _with_texture(blur: MaskedBlur, psf: Array, pilot: Array, noise: NoiseModel, strength: float) -> Array:

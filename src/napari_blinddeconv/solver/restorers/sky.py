@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Mask
 from napari_blinddeconv.solver.measures.ground import sky_ground
-from napari_blinddeconv.solver.measures.noise import NoiseModel, sky_noise_model
+from napari_blinddeconv.solver.measures.noise import NoiseModel
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.operator import MaskedBlur, room_for
@@ -21,7 +21,8 @@ from napari_blinddeconv.solver.model.parameters import parameter
 from napari_blinddeconv.solver.model.problem import Problem, Restorer, State, rescaled, within
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.optimize.photon_fit import photon_image
-from napari_blinddeconv.solver.restorers.photon import Photon, finest_passed
+from napari_blinddeconv.solver.restorers.photon import Photon, finest_passed, with_all_light
+from napari_blinddeconv.solver.sky.background import background_noise
 from napari_blinddeconv.solver.sky.catalogue import Catalogue
 from napari_blinddeconv.solver.sky.extended_light import Separation, separated
 from napari_blinddeconv.solver.sky.star_fit import StarFit
@@ -30,9 +31,14 @@ _STARS_WORK = 0.55
 # A PSF that passes more than this of the finest detail cannot be shifted by part of a pixel, so photon restores.
 _TOO_SHARP = 0.2
 # In units of the sky's noise: how far under the sky the extended light may fall, and the unit that it is counted in.
-_DEPTH = 1.0
+_DEPTH = 0.6
 _PHOTON = 0.05
 _PRIOR_WEIGHT = 0.35
+# The ground ignores dips of this many times the noise, such as those that too strong wings leave around stars.
+_SHALLOW = 0.5
+# Dark lanes are sought after smoothing by this deviation, and lower the ground in a square of this side.
+_LANE_SMOOTHING = 3
+_LANE_SIDE = 17
 # The model fails where its squared misfit is this many times the noise's variance, with this share of the light added.
 _MISFIT = 14
 _MODEL_ERROR = 0.03
@@ -65,7 +71,7 @@ class Sky(Restorer):
             image = yield from within(Photon(iterations=self.iterations).restore(problem, psf, strength), 0, 1)
             yield State(psfs.at_resolution(image, problem.resolution, problem.view.spacing), 1.0)
             return
-        view, noise = problem.view, sky_noise_model(problem.sample)
+        view, noise = problem.view, background_noise(problem.sample)
         fit = StarFit(view, psf, noise)
         for done in fit.run(problem.iterations(self.rounds)):
             yield State(view.values, _STARS_WORK * done)
@@ -77,6 +83,7 @@ class Sky(Restorer):
 
         allowed = parts.variance + np.square(np.float32(_MODEL_ERROR) * (model - ground))
         misfits = filters.gaussian(np.square(parts.extended - model) * view.seen / allowed, fit.width / 2) > _MISFIT
+        misfits |= _beyond_saturated_stars(fit, parts, view)
         kept = np.maximum(_near(unexplained, fit.width, _AROUND_CLIPPED), _near(misfits, fit.width, _AROUND_MISFITS))
         image += _drawn(parts.stars, fit, kept, problem.resolution)
         image += np.float32(self.grain) * _grain(parts, model, fit.width)
@@ -88,14 +95,35 @@ class Sky(Restorer):
         """That light at the problem's resolution, as it was blurred, and the ground that it stands on."""
         view, deviation = problem.view, noise.floor**0.5
         blur = MaskedBlur(view, room_for(psf, view.shape))
-        ground = sky_ground(view, sample) - np.float32(_DEPTH * deviation)
+        lifted = replace(view, values=view.values + np.float32(_SHALLOW * deviation))
+        ground = _under_dark_lanes(sky_ground(lifted, sample), lifted) - np.float32(_DEPTH * deviation)
+        # Beyond the borders the ground goes on as it ends. One level there would lie above the sky in a dark corner.
+        ground = MaskedBlur(replace(view, values=ground), room_for(psf, view.shape)).observed
         weight, count = strength * _PRIOR_WEIGHT, problem.iterations(self.iterations)
         states = photon_image([blur], [psf], [noise], weight, ground, _PHOTON * deviation, count)
         image = yield from rescaled(states, _STARS_WORK, 1)
-        light = (image - blur.on_grid(ground)).clip(0) + np.float32(deviation)
-        image = blur.rebalanced_in_proportion(image, psf, light)
+        light = (image - ground).clip(0) + np.float32(deviation)
+        image = with_all_light(blur, psf, image, light, sample)
         model = blur.predict(image, blur.grid.otf(psf))
-        return psfs.at_resolution(image, problem.resolution, view.spacing)[blur.frame], model[blur.frame], ground
+        image = psfs.at_resolution(image, problem.resolution, view.spacing)
+        return image[blur.frame], model[blur.frame], ground[blur.frame]
+
+
+def _under_dark_lanes(ground: Array, view: Observation) -> Array:
+    """Smoothing fills a nebula's valleys in. This ground stays under them, and has no crease to leave in the image."""
+    lowest = filters.least(np.minimum(ground, filters.gaussian(view.values, _LANE_SMOOTHING)), _LANE_SIDE)
+    return filters.gaussian(lowest, _LANE_SIDE / 4)
+
+
+def _beyond_saturated_stars(fit: StarFit, parts: Separation, view: Observation) -> Mask:
+    """Where the glare of a saturated star is not that of the PSF, as on its spikes."""
+    saturated = parts.stars[(parts.stars.cores > 0) & (parts.stars.shares > 0)]
+    if not len(saturated):
+        return np.zeros(view.shape, bool)
+    glare = fit.blurred(saturated)[fit.blur.frame]
+    allowed = parts.variance + fit.error_variance()[fit.blur.frame]
+    misfit = filters.gaussian(np.square(parts.remainder - parts.extended) * view.seen / allowed, fit.width / 2)
+    return np.asarray((misfit > _MISFIT) & (2 * glare > fit.light[fit.blur.frame]) & (glare**2 > parts.variance))
 
 
 def _clipped_but_no_star(view: Observation, stars: Catalogue) -> Mask:

@@ -14,11 +14,14 @@ from napari_blinddeconv.solver.model.holes import topped_up
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.sky import stamps
+from napari_blinddeconv.solver.sky.background import smooth_light
 from napari_blinddeconv.solver.sky.catalogue import Catalogue
 from napari_blinddeconv.solver.sky.star_fit import StarFit
 
 # A hollow around a star is an error of the wings wherever this share of its light, times the FWHM, outweighs the noise.
 _HOLLOW = 0.2
+# The nebula under the stars is smoothed by this many FWHMs.
+_NEBULA = 2.5
 # A star's flux changes by at most this share.
 _MOST_CORRECTION = 0.5
 
@@ -44,10 +47,13 @@ def separated(view: Observation, fit: StarFit, noise: NoiseModel) -> Separation:
     clear = (
         variance / (variance + np.square(np.float32(_HOLLOW * fit.width) * filters.gaussian(light, 1.0))) * view.seen
     )
-    depth = (topped_up(remainder, clear) - remainder) * view.seen
+    # Filling in would flatten a nebula's crests and valleys, so only what departs from them is filled in.
+    nebula = smooth_light(remainder, clear**4, _NEBULA * fit.width)
+    detail = remainder - nebula
+    depth = (topped_up(detail, clear) - detail) * view.seen
     hollows = filters.gaussian(depth, max(1, fit.width / 4)).clip(0) * (1 - clear)
     trust = (variance / (with_stars + fit.error_variance()[frame]) * view.seen).clip(0, 1).astype(np.float32)
-    extended = topped_up(remainder + hollows, trust)
+    extended = nebula + topped_up(detail + hollows, trust)
 
     # The light that was set aside is shared among the stars, each by its part in the model there.
     gains = np.zeros(fit.light.shape, np.float32)

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.measures.noise import sky_noise_model
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.sky import stamps
+from napari_blinddeconv.solver.sky.background import background_noise
 from napari_blinddeconv.solver.sky.catalogue import LANCZOS, Catalogue
 from napari_blinddeconv.solver.sky.star_fit import StarFit
 
@@ -52,7 +52,7 @@ def shape_with_wings(psf: Array, limit: Shape) -> Shape:
 
 def refined(view: Observation, psf: Array, shape: Shape) -> Array:
     """A better PSF of this shape from the standardised `view`. Without a clear star, it is `psf`."""
-    fit = StarFit(view, psf, sky_noise_model(view), room=max(shape) // 2 + LANCZOS + 1)
+    fit = StarFit(view, psf, background_noise(view), room=max(shape) // 2 + LANCZOS + 1)
     for _ in fit.run(rounds=2):
         pass
     stars = _best_stars(fit, view.shape)

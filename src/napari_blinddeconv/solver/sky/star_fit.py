@@ -21,12 +21,15 @@ from napari_blinddeconv.solver.model.operator import MaskedBlur, room_for
 from napari_blinddeconv.solver.numerics import filters, heartbeat
 from napari_blinddeconv.solver.numerics.spectra import squared
 from napari_blinddeconv.solver.sky import stamps
+from napari_blinddeconv.solver.sky.background import smooth_light
 from napari_blinddeconv.solver.sky.catalogue import Catalogue
 
 # A source counts as a star from the first of these signal-to-noise ratios on, and wholly from the second.
 _DETECTED = 4.5, 6.5
 # Its share falls from 1 to 0 as its variance exceeds the PSF's by these parts, beyond its own error.
 _WIDER = 0.2, 0.6
+# It also falls as the variance lacks these parts. So sharp a source is a faint cosmic ray or a warm pixel.
+_SHARPER = -0.9, -0.6
 # The PSF's variance is this over the mean squared frequency of its fine structure, which leans towards extended light.
 _FINENESS = 1.2
 # No PSF is exact. This share of the stars' light counts as noise.
@@ -35,6 +38,8 @@ _PSF_ERROR = 0.06
 _FIT_RADIUS = 1.15
 _BACKGROUND = 0.7
 _CLOSEST = 0.6
+# A nebula is what remains after smoothing by this many FWHMs.
+_NEBULA = 1.5
 # A peak waits for the next round if the PSF of one this many times as bright reaches it.
 _OUTSHONE = 5
 # Stars closer than this many FWHMs take this part of each step. Each would take up what the other is about to.
@@ -81,12 +86,15 @@ class StarFit:
         self.stars = self._clipped_stars(view)
         self.shapes = Shapes(*np.zeros((3, 0)))
         self.light = np.zeros(grid.shape, np.float32)
+        self._nebula = np.zeros(grid.shape, np.float32)
 
     def run(self, rounds: int) -> Iterator[float]:
         """Find and fit the stars, yielding the share that is done."""
         if len(self.stars):
             self._fit()
         for index in range(rounds):
+            if index:
+                self._nebula[self.blur.frame] = self._smooth_rest()
             self.stars = self.stars.joined(self._detected())
             self._fit()
             yield (index + 1) / rounds
@@ -98,6 +106,12 @@ class StarFit:
     def error_variance(self) -> Array:
         """What the PSF's error adds to the noise's variance."""
         return np.square(_PSF_ERROR * filters.gaussian(self.light, max(self.width / 4, 0.7)))
+
+    def _smooth_rest(self) -> Array:
+        """A plane under each source does not follow a bright nebula's crest, which would pass as a cluster of stars."""
+        frame = self.blur.frame
+        trust = (self._variance / (self._variance + np.square(_PSF_ERROR * self.light)) * self.blur.seen)[frame]
+        return smooth_light((self.blur.observed - self.light)[frame], trust, _NEBULA * self.width)
 
     def _fit(self) -> None:
         for step in (self._move, self._move, self._classify, self._move, self._classify):
@@ -119,7 +133,7 @@ class StarFit:
     def _detected(self) -> Catalogue:
         """New sources: the peaks of the matched filter that stand above the noise and the PSF's error."""
         blur = self.blur
-        rest = (blur.observed - self.light) * blur.seen
+        rest = (blur.observed - self.light - self._nebula) * blur.seen
         coverage = blur.predict(blur.seen.astype(np.float32), self._smoothing).clip(1e-3)
         rest -= blur.predict(rest, self._smoothing) / coverage
         fluxes = blur.adjoint(rest, self.otf) / np.float32(self._response)
@@ -136,7 +150,7 @@ class StarFit:
     def _solved(self, stars: Catalogue, terms: int) -> stamps.Fits:
         """Each source by the first `terms` of the PSF's derivatives, with the other stars taken away."""
         radii = self._radius + 2 * np.ceil(stars.cores / 2).astype(int)
-        rest = self.blur.observed - self.light
+        rest = self.blur.observed - self.light - self._nebula
         return stamps.fit_all(rest, self.blur.seen, stars, radii, self._derivatives[:terms])
 
     def _move(self) -> Catalogue:
@@ -168,6 +182,7 @@ class StarFit:
         widest = self.shapes.excess + np.hypot((along_y - along_x) / 2, slanted)
         shares = np.interp(self.shapes.significance, _DETECTED, (0, 1))
         shares *= np.interp(widest - self.shapes.error, _WIDER, (1, 0))
+        shares *= np.interp(self.shapes.excess + self.shapes.error, _SHARPER, (0, 1))
         clipped = stars.cores > 0
         shares[clipped] = np.interp(self._solved(stars[clipped], 3).misfits, _CORE_MISFITS, (1, 0))
         return replace(stars, shares=shares)
