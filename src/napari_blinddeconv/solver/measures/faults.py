@@ -7,6 +7,7 @@ good results and to harmed ones. The limits catch plain faults only: a PSF that 
 from typing import Literal
 
 import numpy as np
+from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Mask, thinned
 from napari_blinddeconv.solver.measures.noise import noise_model, sky_noise_model
@@ -31,31 +32,59 @@ _LARGEST_RESIDUAL = 6
 # Fewer pixels than this tell nothing. Nor do noise and rounding under this deviation, in standardised units.
 _FEWEST_PIXELS = 400
 _LEAST_NOISE = 1e-3
+# A restorer keeps the input where its model fails. That may happen to this share of the pixels over that quantile.
+_MOST_GIVEN_UP = 0.6
+_BRIGHT = 0.98
+_ROUNDING = 1e-6  # what changing the units and back does to a kept value
+# Saturation makes a box of at most this many FWHMs unsure.
+_GLARE = 3
+# Its wings reach as far as this share of the PSF's light.
+_ALL_LIGHT = 0.9995
+# Input that was kept fades into the restored image within a square of this many FWHMs.
+_FADING = 5
 _PLANE = -2, -1
 
 
 def faults_in(view: Observation, image: Array, psf: Array, resolution: float = 0.0) -> dict[Fault, float]:
     """`image` was restored from `view` with `psf`, and keeps a Gaussian PSF whose FWHM is `resolution`."""
-    counted = _counted(view, image, psf)
-    if np.count_nonzero(counted) < _FEWEST_PIXELS or not view.units[1]:
+    if np.count_nonzero(view.seen) < _FEWEST_PIXELS or not view.units[1]:
         return {}
+    rounding = _ROUNDING * (abs(view.units[0]) + view.units[1])
+    kept = filters.eroded(np.isclose(image, view.values, _ROUNDING, rounding), (3, 3))
+    given_up = _given_up(view, kept) / _MOST_GIVEN_UP if psf.max() < 1 else 0.0
+    counted = _counted(view, kept, psf)
+    if np.count_nonzero(counted) < _FEWEST_PIXELS:
+        return {"residual": given_up}
     comparison = _Comparison(view, image, psf, resolution, counted)
+    # The wings of saturated sources are unknown, and those of what was kept are blurred twice in the comparison.
+    in_glare = filters.dilated(view.clipped | kept, [side | 1 for side in psfs.extent(psf, _ALL_LIGHT)])
     found: dict[Fault, float] = {
-        "light": comparison.lost_light(),
+        "light": comparison.lost_light(counted & ~in_glare),
         "halos": comparison.dark_halos(),
         "rings": comparison.rings(),
-        "residual": comparison.structure_in_residual(),
+        "residual": max(comparison.structure_in_residual(), given_up * LIMITS["residual"]),
     }
     return {fault: size / LIMITS[fault] for fault, size in found.items()}
 
 
-def _counted(view: Observation, image: Array, psf: Array) -> Mask:
+def _given_up(view: Observation, kept: Mask) -> float:
+    """The share of the bright pixels that came back as they were, other than around saturated ones."""
+    if not (kept & view.seen).any():
+        return 0.0
+    labels, _ = ndimage.label(ndimage.binary_fill_holes(kept) if view.clipped.any() else kept)
+    bright = labels[view.seen & (view.values > np.quantile(thinned(view.values, view.seen), _BRIGHT))]
+    return float(np.count_nonzero((bright > 0) & ~np.isin(bright, labels[view.clipped])) / max(len(bright), 1))
+
+
+def _counted(view: Observation, kept: Mask, psf: Array) -> Mask:
     """The seen pixels, away from the borders, from saturation, and from where the input was kept."""
     reach = [min(side, n // 2) | 1 for side, n in zip(psfs.extent(psf, 0.8), view.shape, strict=True)]
-    kept = filters.eroded(image == view.values, (3, 3))
-    unsure = np.pad(view.clipped | kept, [(int(n > 2),) * 2 for n in view.shape], constant_values=True)
-    inner = tuple(slice(1, -1) if n > 2 else slice(None) for n in view.shape)
-    return view.seen & ~filters.dilated(unsure, reach)[inner]
+    # Haze may be as large as the stack, and one saturated spot must not leave nothing to check.
+    core = [min(side, int(_GLARE * width) | 1) for side, width in zip(reach, psfs.fwhm(psf), strict=True)]
+    inside = np.zeros(view.shape, bool)
+    inside[tuple(slice(side // 2, n - side // 2) for side, n in zip(reach, view.shape, strict=True))] = True
+    fading = filters.dilated(kept & view.seen, (int(_FADING * psfs.mean_fwhm(psf)) | 1,) * 2)
+    return view.seen & inside & ~fading & ~filters.dilated(view.clipped | kept, core)
 
 
 class _Comparison:
@@ -79,14 +108,14 @@ class _Comparison:
         side = int(3 * self._width) | 1
         self._contrast = filters.box(np.abs(self._before - filters.box(self._before, side, _PLANE)), side, _PLANE)
 
-    def lost_light(self) -> float:
+    def lost_light(self, counted: Mask) -> float:
         """Or added light, as a share of that above the darkest level, and beyond what the noise allows."""
         if self._is_haze:  # much of the light then comes from outside the view
             return 0.0
         darkest = np.quantile(thinned(self._before, self._counted), 0.02)
         light = float(np.abs(self._before - darkest).sum(dtype=np.float64))
         chance = 3 * float(np.linalg.norm(self._noise[self._counted])) / _NOISE_LEFT
-        return float(max(abs(self._residual[self._counted].sum(dtype=np.float64)) - chance, 0) / (light + chance))
+        return float(max(abs(self._residual[counted].sum(dtype=np.float64)) - chance, 0) / (light + chance))
 
     def dark_halos(self) -> float:
         """The light that is dug out of a bare ground, as a share of that of the features which stand on it."""
