@@ -19,6 +19,40 @@ def gain(image: Array, observed: Array, truth: Array, valid: Array) -> float:
     return float(10 * np.log10((before**2).sum() / (after**2).sum()))
 
 
+def smoothed_error(image: Array, truth: Array, valid: Array, any_scale: bool) -> float:
+    """The mean squared error after smoothing by one pixel, as in `gain`.
+
+    A real specimen's picture has a slight blur of its own, which a solver may rightly remove too, so `image` is also
+    tried up to a pixel smoother. With `any_scale`, it takes the gain and offset that suit it best.
+    """
+    image, truth = _smooth(image), _smooth(truth)
+    target = truth[valid]
+    if any_scale:  # roughly at first, or the registration goes astray
+        image = (image - image[valid].mean()) * target.std() / image[valid].std() + target.mean()
+    image = _registered(image, truth, valid)
+    errors = []
+    for width in (0, 0.6, 1.0):
+        values = ndimage.gaussian_filter(image, width)[valid]
+        if any_scale:
+            values = np.polyval(np.polyfit(values, target, 1), values)
+        errors.append(np.mean((values - target) ** 2))
+    return float(min(errors))
+
+
+def stretched_error(image: Array, truth: Array, valid: Array, sky: Array, noise: float) -> float:
+    """The mean squared error in the asinh stretch in which skies are viewed, so that faint flaws count.
+
+    `image` is smoothed as suits it best, so being sharper than `truth` costs nothing. It may not be shifted.
+    """
+
+    def stretched(values: Array) -> Array:
+        return np.arcsinh((values - sky) / (5 * noise))[valid]
+
+    target = stretched(truth)
+    errors = [np.mean((stretched(_smooth(image, width)) - target) ** 2) for width in (0, 0.5, 0.7, 0.9, 1.2, 1.5)]
+    return float(min(errors))
+
+
 def photometry_error(image: Array, truth: Array, valid: Array) -> float:
     """Median relative error of the light in a 9-pixel box on the 20 brightest sources."""
     image = _registered(_smooth(image), _smooth(truth), valid)
@@ -56,8 +90,8 @@ def richardson_lucy(frames: Array, psfs: Array, stops: Container[int], last: int
             yield image[tuple(slice(k // 2, k // 2 + n) for n, k in zip(frames.shape[1:], sides, strict=True))]
 
 
-def _smooth(image: Array) -> Array:
-    return ndimage.gaussian_filter(np.nan_to_num(image).astype(float), 1.0)
+def _smooth(image: Array, width: float = 1.0) -> Array:
+    return ndimage.gaussian_filter(np.nan_to_num(image).astype(float), width)
 
 
 def _registered(image: Array, truth: Array, valid: Array, reach: int = 4) -> Array:

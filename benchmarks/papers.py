@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import napari_blinddeconv as bd
 from napari_blinddeconv import evaluation
-from score import cases_of, scored, summary
+from score import DATA_HELP, cases_of, scored, summary
 
 METHODS = (
     "map-admm", "decomposition", "probe", "log-mm", "log-primal-dual", "marginal-sparse", "marginal-gaussian",
@@ -20,7 +20,7 @@ METHODS = (
 def main() -> None:
     parts = {"methods": methods, "saturation": saturation, "calibration": calibration, "analyses": analyses}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder that docs/benchmarks.md describes")
+    parser.add_argument("data", type=Path, help=DATA_HELP)
     parser.add_argument("--only", choices=parts, action="append")
     parser.add_argument("--plots", type=Path, default=Path(__file__).parents[1] / "docs" / "images")
     parser.add_argument("--jobs", type=int, default=2)

@@ -16,23 +16,30 @@ import numpy as np
 from scipy import fft
 
 import napari_blinddeconv as bd
-from suites import SUITES, Case, Scores
+from cases import HARMED_BELOW, Case, Scores
+from suites import SUITES
+
+DATA_HELP = "the folder that docs/benchmarks.md describes"
 
 
 def main() -> None:
-    listing = "\n".join(f"  {name:8} {suite.__doc__}" for name, suite in SUITES.items())
+    listing = "\n".join(f"  {name:10} {suite.__doc__}" for name, suite in SUITES.items())
     parser = argparse.ArgumentParser(epilog=listing, formatter_class=argparse.RawTextHelpFormatter)
     add = parser.add_argument
-    add("data", type=Path, help="the folder that docs/benchmarks.md describes")
+    add("data", type=Path, help=DATA_HELP)
     add("suite", choices=SUITES)
     add("--options", type=json.loads, default={}, help='arguments for deconvolve as JSON: {"method": "log-mm"}')
     add("--known", choices=("size", "psf"), help="tell deconvolve the true PSF, or its shape")
+    add("--only", default="", metavar="TEXT", help="only the cases with this text in their name")
     add("--seed", type=int, default=0, help="draws other blurs and noise in simulated suites")
     add("--jobs", type=int, default=1, help="cases at once; times count only with 1")
     args = parser.parse_args()
-    rows = scored(cases_of(args.data, args.suite, args.seed), args.options, args.known, args.jobs)
+    cases = [case for case in cases_of(args.data, args.suite, args.seed) if args.only in case.name]
+    if not cases:
+        raise SystemExit(f"No case of {args.suite} has {args.only!r} in its name. Without --only, all are listed.")
+    rows = scored(cases, args.options, args.known, args.jobs)
     for name, scores in (rows | {f"{args.suite} ({len(rows)} cases)": summary(rows)}).items():
-        print(f"{name:32}", *(f"{key} {value:.{0 if key == 'ffts' else 3}f}" for key, value in scores.items()))
+        print(f"{name:40}", *(f"{key} {value:.{0 if key == 'ffts' else 3}f}" for key, value in scores.items()))
 
 
 def cases_of(data: Path, suite: str, seed: int = 0) -> list[Case]:
@@ -49,13 +56,22 @@ def scored(cases: list[Case], options: dict[str, Any], known: str | None, jobs: 
 
 
 def summary(rows: dict[str, Scores]) -> Scores:
-    """Means, but medians for the cost."""
+    """Means, but medians for the cost, and the worst figures.
+
+    `harmed` is the share of cases that were harmed, and `silently` the share that were harmed and are not doubtful.
+    """
     columns = {key: np.array([row[key] for row in rows.values()]) for key in next(iter(rows.values()))}
     totals = {key: float((np.median if key in ("seconds", "ffts") else np.mean)(v)) for key, v in columns.items()}
     if (ratio := columns.get("ratio")) is not None:
         totals |= {"median_ratio": np.median(ratio), "worst_ratio": ratio.max()}
         totals |= {"under_2": (ratio < 2).mean(), "under_3": (ratio < 3).mean()}
-    return totals | {f"worst_{key}": columns[key].min() for key in ("gain", "psnr") if key in columns}
+    totals |= {f"worst_{key}": columns[key].min() for key in ("gain", "psnr") if key in columns}
+    totals |= {f"worst_{key}": columns[key].max() for key in ("light", "invented", "rings") if key in columns}
+    if "gain" in columns:
+        harmed = columns["gain"] < HARMED_BELOW
+        trusted = columns["doubtful"] == 0
+        totals |= {"harmed": harmed.mean(), "silently": (harmed & trusted).mean()}
+    return totals
 
 
 def _score(case: Case, options: dict[str, Any], known: str | None) -> Scores:

@@ -8,11 +8,23 @@ from scipy import fft, ndimage, signal
 Array = np.ndarray
 Random = np.random.Generator
 
+FWHM_PER_SIGMA = 2.355
+
+
+def exposed(scene: Array, peak: float) -> Array:
+    """`scene` in photons, over a background of 2% of the `peak`."""
+    dark, bright = np.percentile(scene, [1, 99.9])
+    return peak * (0.02 + ((scene - dark) / (bright - dark)).clip(0))
+
 
 def photograph(scene: Array, psf: Array) -> tuple[Array, Array]:
     """The blurred field of view and the sharp one. Light from outside the view leaks in."""
-    view = tuple(slice(k // 2, n - k // 2) for n, k in zip(scene.shape, psf.shape, strict=True))
-    return signal.fftconvolve(scene, psf, "valid"), scene[view]
+    return signal.fftconvolve(scene, psf, "valid"), scene[field_of_view(scene, psf)]
+
+
+def field_of_view(scene: Array, psf: Array) -> tuple[slice, ...]:
+    """The part of `scene` whose blurred light all comes from within it."""
+    return tuple(slice(k // 2, n - k // 2) for n, k in zip(scene.shape, psf.shape, strict=True))
 
 
 def count_photons(light: Array, rng: Random, read_noise: float = 2.0) -> Array:

@@ -23,10 +23,11 @@ from scipy import fft, ndimage
 from skimage import data, restoration
 
 import napari_blinddeconv as bd
+from cases import Case
 from large import specimen
 from napari_blinddeconv.solver.numerics import filters, transforms
 from score import fft_seconds
-from suites import SUITES, Case
+from suites import SUITES
 
 RUNS = [
     ("levin", "quick"),

@@ -1,86 +1,21 @@
-"""The benchmark suites: each yields cases, and each kind of case knows how it is scored."""
-
-from __future__ import annotations
+"""The list of benchmark suites, and those of photographs and of plain photon counts. Each yields cases."""
 
 import itertools
 import json
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import imageio.v3 as iio
 import numpy as np
 import tifffile
-from scipy import ndimage, signal
+from scipy import signal
 
-import counting
+import astronomy
+import microscopy
 import simulate
-from napari_blinddeconv import evaluation
-
-Array = np.ndarray
-Random = np.random.Generator
-Scores = dict[str, float]
-
-
-@dataclass
-class Case:
-    """`observed` and `options`, what a user would know, are all that the solver is given."""
-
-    name: str
-    observed: Array
-    truth: Array
-    psf: Array
-    options: dict[str, Any] = field(default_factory=dict)
-
-    def score(self, image: Array, psf: Array) -> Scores:
-        reach = max(self.psf.shape) // 2 + 8
-        psnr = evaluation.aligned_psnr(_grey(image).clip(0, 1), _grey(self.truth), border=reach + 5, reach=reach)
-        return {"psnr": psnr, "similarity": evaluation.psf_similarity(psf, self.psf)}
-
-
-@dataclass
-class RatioCase(Case):
-    """Levin's error ratio: a fixed restoration with the estimated PSF against the true one."""
-
-    unclipped: tuple[Array, Array] | None = None  # the same blur without highlights, and its truth
-
-    def score(self, image: Array, psf: Array) -> Scores:
-        blurred, truth = self.unclipped or (self.observed, self.truth)
-        ssd, best = (
-            evaluation.aligned_ssd(evaluation.reference_restoration(blurred, k), truth) for k in (psf, self.psf)
-        )
-        scores = {"ratio": ssd / best, "ssd": ssd, "similarity": evaluation.psf_similarity(psf, self.psf)}
-        if self.unclipped:
-            return scores | {"clipped": float((self.observed >= 1).mean())}
-        return scores | {"psnr": evaluation.aligned_psnr(image, truth)}
-
-
-@dataclass
-class CountingCase(Case):
-    """Photon counts. `lead` is over Richardson-Lucy with the true PSF, at its best of 160 steps."""
-
-    full_well: float = np.inf
-
-    def score(self, image: Array, psf: Array) -> Scores:
-        frames = np.where(self.observed < self.full_well, self.observed, np.nan)
-        frames = frames.reshape(-1, *self.truth.shape)
-        psfs = self.psf.reshape(len(frames), *self.psf.shape[-self.truth.ndim :])
-        valid = ~ndimage.maximum_filter(np.isnan(frames).any(0), 13)
-        valid &= np.pad(np.ones([n - 8 for n in valid.shape], bool), 4)
-        observed = np.nan_to_num(frames.mean(0), nan=float(np.nanmedian(frames)))
-        gain = counting.gain(image, observed, self.truth, valid)
-        rivals = counting.richardson_lucy(frames, psfs, {5, 10, 20, 40, 80, 160}, 160)
-        rival = max(counting.gain(r, observed, self.truth, valid) for r in rivals)
-        estimates = psf.reshape(-1, *psf.shape[-self.truth.ndim :])
-        return {
-            "gain": gain,
-            "lead": gain - rival,
-            "similarity": float(
-                np.mean([evaluation.psf_similarity(*pair) for pair in zip(estimates, psfs, strict=False)])
-            ),
-            "photometry": counting.photometry_error(image, self.truth, valid),
-        }
+from cases import Case, CountingCase, RatioCase
+from images import binned, files_in, grey, photo, read
+from simulate import Array, Random
 
 
 def levin(data: Path, rng: Random) -> Iterator[Case]:
@@ -93,11 +28,11 @@ def levin(data: Path, rng: Random) -> Iterator[Case]:
 
 def lai(data: Path, rng: Random) -> Iterator[Case]:
     """Colour photographs up to 0.7 megapixels with PSFs 31 to 75 pixels across."""
-    for path in sorted((data / "lai/blurred").iterdir()):
+    for path in files_in(data / "lai/blurred"):
         scene, kernel = path.stem.split("_kernel_")
-        psf = _grey(_photo(data / f"lai/kernels/kernel_{kernel}.png"))[::-1, ::-1]
-        truth = _photo(data / f"lai/sharp/{scene}.png")
-        yield Case(path.stem, _photo(path), truth, simulate.normalised(psf), {"axes": "YXS"})
+        psf = grey(photo(data / f"lai/kernels/kernel_{kernel}.png"))[::-1, ::-1]
+        truth = photo(data / f"lai/sharp/{scene}.png")
+        yield Case(path.stem, photo(path), truth, simulate.normalised(psf), {"axes": "YXS"})
 
 
 def shake(data: Path, rng: Random) -> Iterator[Case]:
@@ -123,7 +58,7 @@ def clipped(data: Path, rng: Random) -> Iterator[Case]:
     levels = [("none", 0.0), ("dots", 0.02), ("dots", 0.04), ("dots", 0.10), ("region", 0.41), ("region", 0.60)]
     pairs = zip(("im1", "im2", "im3", "im4"), rng.permutation([1, 2, 3, 5]), strict=False)
     for (layout, share), (name, k) in itertools.product(levels, pairs):
-        scene, psf = _read(data / f"levin/{name}_k1_sharp.tif"), _read(data / f"levin/psf_k{k}.tif")
+        scene, psf = read(data / f"levin/{name}_k1_sharp.tif"), read(data / f"levin/psf_k{k}.tif")
         plain, truth = simulate.photograph(0.9 * scene, psf)
         noise = rng.normal(0, 0.005, plain.shape)
         y, x = np.indices(scene.shape) / np.reshape(scene.shape, (2, 1, 1))
@@ -139,9 +74,9 @@ def clipped(data: Path, rng: Random) -> Iterator[Case]:
 
 def cells(data: Path, rng: Random) -> Iterator[Case]:
     """2-D fluorescence: defocus, aberration or drift, from 100 to 5000 photons at the peak."""
-    for path in sorted((data / "cells").iterdir()):
-        scene = _read(path)
-        scene = _binned(scene) if min(scene.shape) > 500 else scene
+    for path in files_in(data / "cells"):
+        scene = read(path)
+        scene = _halved(scene) if min(scene.shape) > 500 else scene
         blurs = {
             "defocus": (simulate.aberrated_psf(rng, 1.4, 0.1), 5000),
             "aberrated": (simulate.aberrated_psf(rng, 0.5, 0.6), 1000),
@@ -149,23 +84,23 @@ def cells(data: Path, rng: Random) -> Iterator[Case]:
             "drift": (signal.fftconvolve(simulate.shake_psf(rng, 11), simulate.aberrated_psf(rng, 0, 0), "same"), 1000),
         }
         for name, (psf, peak) in blurs.items():
-            yield _counted(f"{path.stem}_{name}", _exposed(scene, peak), psf, rng)
+            yield _counted(f"{path.stem}_{name}", simulate.exposed(scene, peak), psf, rng)
 
 
 def volumes(data: Path, rng: Random) -> Iterator[Case]:
-    """3-D specimens under PSFs that were measured from beads on real microscopes."""
+    """3-D specimens under PSFs that were measured from beads. Those are cut short, so blind figures do not count."""
     specimens, beads = (sorted((data / "volumes" / part).glob("*.tif")) for part in ("sharp", "beads"))
     for specimen, bead, peak in itertools.product(specimens, beads, (200, 5000)):
-        psf = simulate.bead_psf(_read(bead))
-        scene = _read(specimen)
+        psf = simulate.bead_psf(read(bead))
+        scene = read(specimen)
         scene = scene[(slice(None), *(slice(max(n // 2 - 80, 0), n // 2 + 80) for n in scene.shape[1:]))]
         scene = np.pad(scene, [(12, 12), (0, 0), (0, 0)], constant_values=np.percentile(scene, 5))
         options = {"axes": "ZYX", **json.loads(bead.with_suffix(".json").read_text())}
-        yield _counted(f"{specimen.stem}_{bead.stem}_{peak}", _exposed(scene, peak), psf, rng, options)
+        yield _counted(f"{specimen.stem}_{bead.stem}_{peak}", simulate.exposed(scene, peak), psf, rng, options)
 
 
 def stars(data: Path, rng: Random) -> Iterator[Case]:
-    """Star fields with galaxies, saturated cores and dead (NaN) pixels."""
+    """Star fields with galaxies, saturated cores and dead (NaN) pixels, scored at the finest resolution."""
     for crowd, (n_stars, n_galaxies) in {"sparse": (60, 12), "crowded": (1500, 3)}.items():
         blurs = {
             "seeing": simulate.moffat_psf(5, 1.0, 0),
@@ -174,7 +109,7 @@ def stars(data: Path, rng: Random) -> Iterator[Case]:
             "defocus": signal.fftconvolve(simulate.aberrated_psf(rng, 2, 0.3), simulate.moffat_psf(2, 1, 0), "same"),
         }
         for name, psf in blurs.items():
-            case = _counted(f"{crowd}_{name}", simulate.sky(rng, n_stars, n_galaxies), psf, rng)
+            case = _counted(f"{crowd}_{name}", simulate.sky(rng, n_stars, n_galaxies), psf, rng, {"resolution": 0})
             case.full_well = float(np.percentile(case.observed, 99.97).round())
             case.observed = case.observed.clip(None, case.full_well)
             case.observed[tuple(rng.integers(0, len(case.observed), (2, 12)))] = np.nan
@@ -185,15 +120,28 @@ def frames(data: Path, rng: Random) -> Iterator[Case]:
     """Sixteen short exposures through turbulence, to be fused into one image."""
     for (name, scene), strength in itertools.product(_small_photos(data), (4, 8)):
         psfs = np.stack([simulate.turbulent_psf(rng, strength) for _ in range(16)])
-        views = [simulate.photograph(_exposed(scene, 2000), psf) for psf in psfs]
+        views = [simulate.photograph(simulate.exposed(scene, 2000), psf) for psf in psfs]
         observed = np.stack([simulate.count_photons(light, rng) for light, _ in views])
         options = {"axes": "TYX", "frames": "fuse"}
         yield CountingCase(f"{name}_d{strength}", observed, views[0][1], psfs, options)
 
 
+def varying(data: Path, rng: Random) -> Iterator[Case]:
+    """Blur that varies: coma and rotation in skies, a tilted slide, and aberration that grows with depth."""
+    yield from astronomy.wide_fields(data, rng)
+    yield from microscopy.tilted_slides(data, rng)
+    yield from microscopy.mismatched_stacks(data, rng)
+
+
 SUITES: dict[str, Callable[[Path, Random], Iterator[Case]]] = {
-    suite.__name__: suite for suite in (levin, shake, lai, sharp, clipped, cells, volumes, stars, frames)
-}
+    suite.__name__: suite
+    for suite in (
+        levin, shake, lai, sharp, clipped, cells, volumes, stars, frames,
+        microscopy.specimens, microscopy.stacks, microscopy.pairs,
+        astronomy.deep, astronomy.skies, astronomy.discs, astronomy.bursts,
+        varying,
+    )
+}  # fmt: skip
 
 
 def _counted(name: str, scene: Array, psf: Array, rng: Random, options: dict[str, Any] | None = None) -> CountingCase:
@@ -202,30 +150,11 @@ def _counted(name: str, scene: Array, psf: Array, rng: Random, options: dict[str
     return CountingCase(name, simulate.count_photons(light, rng), truth, psf, options or {})
 
 
-def _exposed(scene: Array, peak: float) -> Array:
-    """`scene` in photons, over a background of 2% of the `peak`."""
-    dark, bright = np.percentile(scene, [1, 99.9])
-    return peak * (0.02 + ((scene - dark) / (bright - dark)).clip(0))
-
-
 def _small_photos(data: Path) -> Iterator[tuple[str, Array]]:
-    for path in sorted((data / "lai/sharp").iterdir()):
-        scene = _binned(_grey(_photo(path)))
+    for path in files_in(data / "lai/sharp"):
+        scene = _halved(grey(photo(path)))
         yield path.stem, scene[tuple(slice(max(n // 2 - 143, 0), n // 2 + 143) for n in scene.shape)]
 
 
-def _binned(image: Array) -> Array:
-    rows, columns = (n // 2 for n in image.shape)
-    return image[: 2 * rows, : 2 * columns].reshape(rows, 2, columns, 2).mean((1, 3))
-
-
-def _read(path: Path) -> Array:
-    return (tifffile.imread(path) if path.suffix == ".tif" else iio.imread(path)).astype(float)
-
-
-def _photo(path: Path) -> Array:
-    return iio.imread(path, mode="RGB").astype(np.float32) / 255
-
-
-def _grey(image: Array) -> Array:
-    return image.mean(-1) if image.ndim == 3 else image
+def _halved(image: Array) -> Array:
+    return binned(image, 2) / 4

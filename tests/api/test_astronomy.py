@@ -57,8 +57,16 @@ def test_without_point_sources_stars_says_so():
     np.testing.assert_array_equal(result.image, image)
 
 
-def test_a_sky_of_galaxies_alone_is_doubtful():
-    estimate = bd.estimate_psf(scenes.counted(scenes.sky(stars=0), SEEING)[0])
+def test_galaxies_are_not_taken_for_stars():
+    observed = scenes.counted(scenes.sky(stars=0), SEEING)[0]
+    assert scenes.similarity(bd.estimate_psf(observed).psf, SEEING) > 0.95
+
+
+def test_sources_that_all_differ_give_a_doubtful_psf():
+    y, x = np.indices((160, 160))
+    galaxies = [(40, 40, 2, 5), (40, 120, 5, 2), (120, 80, 3.5, 3.5)]
+    light = 100 + sum(3000 * np.exp(-(((y - a) / tall) ** 2) - ((x - b) / wide) ** 2) for a, b, tall, wide in galaxies)
+    estimate = bd.estimate_psf(np.random.default_rng(0).poisson(light), method="stars")
     assert estimate.doubtful
     assert "Too few point sources" in estimate.warnings[0]
 

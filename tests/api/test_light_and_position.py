@@ -4,9 +4,9 @@ from itertools import product
 
 import numpy as np
 import pytest
-import recordings as rec
 
 import napari_blinddeconv as bd
+import recordings as rec
 from napari_blinddeconv.solver.restorers import RESTORERS
 
 # In a thin, dim stack these misjudge how much of the light comes from beyond the first and the last plane.

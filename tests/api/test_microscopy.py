@@ -37,7 +37,7 @@ def test_the_noise_model_finds_the_gain_whatever_the_offset(cells):
 def test_defocus_is_fitted_and_reported(cells, method):
     observed, truth = cells
     result = bd.deconvolve(observed, method=method)
-    assert (result.details[0]["blur"], result.details[0]["model"], result.doubtful) == ("optical", "pupil", False)
+    assert (result.details[0]["model"], result.doubtful) == ("pupil", False)
     assert result.details[0]["defocus"] == pytest.approx(1.3, abs=0.15)
     assert smooth_error(result.image, truth) < 1.15 * smooth_error(bd.deconvolve(observed, DEFOCUSED).image, truth)
 
@@ -49,12 +49,13 @@ def test_drift_gets_a_free_psf():
     assert similarity(estimate.psf, drift) > 0.9
 
 
-def test_a_free_psf_in_pieces_gives_way_to_the_pupil_with_a_warning(cells, monkeypatch):
+def test_a_free_psf_in_pieces_gets_no_share(cells, monkeypatch):
     pieces = np.zeros((31, 31), np.float32)
     pieces[5, 5] = pieces[25, 25] = 0.5
-    monkeypatch.setattr(smooth_form, "search", lambda *_: [State(pieces, 1.0)])
+    monkeypatch.setattr(smooth_form, "refine", lambda *_: [State(pieces, 1.0)])
     estimate = bd.estimate_psf(cells[0])
-    assert (estimate.details[0]["blur"], estimate.doubtful) == ("optical", True)
+    assert not {"smooth", "refined"} & set(estimate.details[0]["shares"])
+    assert similarity(estimate.psf, DEFOCUSED) > 0.95
 
 
 def test_a_lone_cell_body_is_not_taken_for_a_star():
@@ -80,9 +81,9 @@ def test_an_elliptical_spot_is_fitted(model):
     assert 1.4 < details["axis_ratio"] < 2.4
 
 
-@pytest.mark.parametrize("model", ["gaussian", "moffat"])
-def test_without_optics_haze_is_removed_only_if_there_is_some(model):
-    psf = bd.moffat_psf((21, 33, 33), (5, 2.5, 2.5), beta=2) if model == "moffat" else bd.gaussian_psf((11,) * 3, 2.5)
+@pytest.mark.parametrize(("hazy", "model"), [(False, "gaussian"), (True, "pupil")])
+def test_without_optics_haze_is_removed_only_if_there_is_some(hazy, model):
+    psf = bd.moffat_psf((21, 33, 33), (5, 2.5, 2.5), beta=2) if hazy else bd.gaussian_psf((11,) * 3, 2.5)
     observed, truth = scenes.counted(20 + 2000 * scenes.boxes((48, 90, 90), 80), psf)
     result = bd.deconvolve(observed, axes="ZYX")
     assert result.details[0]["model"] == model
@@ -90,10 +91,10 @@ def test_without_optics_haze_is_removed_only_if_there_is_some(model):
 
 
 def test_a_widefield_stack_loses_its_haze():
-    psf = bd.optical_psf((21, 33, 33), SPACING, WATER)
+    psf = bd.optical_psf((41, 81, 81), SPACING, WATER)
     specimen = np.pad(
         scenes.boxes((10, 90, 90), 25) * (np.random.default_rng(0).random((10, 90, 90)) < 0.3),
-        [(19, 19), (0, 0), (0, 0)],
+        [(29, 29), (24, 24), (24, 24)],
     )
     observed, truth = scenes.counted(20 + 4000 * specimen, psf)
     result = bd.deconvolve(observed, spacing=SPACING, optics=WATER)

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-import recordings as rec
 from astropy.io import fits
 from scenes import rms
 from scipy import ndimage
 
 import napari_blinddeconv as bd
+import recordings as rec
 from napari_blinddeconv.cli.main import main
 
 PLACES = rec.scattered()

@@ -3,10 +3,10 @@
 import dask.array as da
 import numpy as np
 import pytest
-import recordings as rec
 import scenes
 
 import napari_blinddeconv as bd
+import recordings as rec
 
 
 def recorded(scene):

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-import recordings as rec
 import tifffile
 
 import napari_blinddeconv as bd
+import recordings as rec
 from napari_blinddeconv.solver import estimation
 
 PSF = rec.gaussian(2, 3)

@@ -59,7 +59,7 @@ def test_fused_frames_match_when_tiled():
 def test_the_result_does_not_depend_on_the_kind_of_array_its_chunks_or_its_axes(data):
     plane = scenes.blurred(scenes.photo(150), scenes.shake(5))[0]
     image, mask = np.stack([plane, plane.T]), np.random.default_rng(0).random(plane.shape) < 0.01
-    options = {"psf": scenes.shake(5), "memory": "2.2MB", "effort": "quick", "restorer": "total-variation"}
+    options = {"psf": scenes.shake(5), "memory": "1.6MB", "effort": "quick", "restorer": "total-variation"}
     expected = bd.deconvolve(image, axes="TYX", exclude=mask, **options).image
     order, chunks = data.draw(st.permutations(range(3))), data.draw(st.tuples(*[st.integers(30, 200)] * 3))
     lazy = data.draw(st.sampled_from([da.from_array, zarr.array]))(image.transpose(order).copy(), chunks=chunks)

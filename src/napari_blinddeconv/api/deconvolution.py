@@ -31,6 +31,7 @@ def deconvolve(
     axes: str | None = None,
     spacing: float | Sequence[float] | None = None,
     optics: GivenOptics | Sequence[GivenOptics] | None = None,
+    bead_um: float | None = None,
     gain: float | None = None,
     gamma: float = 1.0,
     frames: str = "shared",
@@ -62,6 +63,8 @@ def deconvolve(
         spacing: Micrometres per pixel along Z, Y and X.
         optics: What is known of the microscope: an `Optics`, a dict of its fields, or a list with one for each
             channel. It needs `spacing`.
+        bead_um: The diameter in micrometres of the beads that the image shows. The PSF is taken from them, less
+            their own size. It needs `spacing`.
         gain: The camera's electrons for each count. It is used only if the noise bears it out. By default the
             noise's rise with the light is measured.
         gamma: The image's encoding, such as 2.2 for a JPEG. It is undone for the solver, and applied to the result.
@@ -91,6 +94,7 @@ def deconvolve(
         "axes": axes,
         "spacing": spacing,
         "optics": optics,
+        "bead_um": bead_um,
         "gain": gain,
         "gamma": gamma,
         "frames": frames,
@@ -116,6 +120,7 @@ def estimate_psf(
     axes: str | None = None,
     spacing: float | Sequence[float] | None = None,
     optics: GivenOptics | Sequence[GivenOptics] | None = None,
+    bead_um: float | None = None,
     gain: float | None = None,
     gamma: float = 1.0,
     frames: str = "shared",
@@ -135,6 +140,7 @@ def estimate_psf(
         "axes": axes,
         "spacing": spacing,
         "optics": optics,
+        "bead_um": bead_um,
         "gain": gain,
         "gamma": gamma,
         "frames": frames,

@@ -27,7 +27,7 @@ def optical_psf(
     coma: tuple[float, float] = (0.0, 0.0),
     spherical: float = 0.0,
 ) -> Array:
-    """The scalar diffraction PSF of a widefield or confocal microscope, in 2-D or 3-D.
+    """The scalar diffraction PSF of a widefield, confocal or light-sheet microscope, in 2-D or 3-D.
 
     `spacing` is in micrometres, and `optics` needs `na` and `wavelength_nm`. The aberrations are Zernike
     coefficients in radians RMS; astigmatism and coma have a cosine and a sine part.
@@ -36,10 +36,10 @@ def optical_psf(
     known = checked_optics(optics)
     resolution = resolution_um(known)
     steps = _positive("spacing", spacing, len(sides))
-    if known is None or resolution is None or known.kind == "light-sheet":
-        raise InputError(
-            "optical_psf needs widefield or confocal optics with na and wavelength_nm. Or use gaussian_psf."
-        )
+    if known is None or resolution is None:
+        raise InputError("optical_psf needs optics with na and wavelength_nm. Or use gaussian_psf.")
+    if known.kind == "light-sheet" and known.sheet_um is None and len(sides) == 3:
+        raise InputError("optical_psf needs a light sheet's thickness. Give the optics a sheet_um.")
     if max(steps[-2:]) > COARSEST * resolution[1]:
         raise InputError(f"spacing={spacing!r} is far coarser than these optics resolve. Give it in micrometres.")
     (focus,) = _finite("defocus", defocus, 1)

@@ -1,7 +1,7 @@
 """The first step, over every frame and channel of a checked scene: estimating the PSFs."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 
@@ -9,8 +9,9 @@ import numpy as np
 
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.blocks import blocks, natural_block
+from napari_blinddeconv.pipeline.channels import pooled
 from napari_blinddeconv.pipeline.findings import Finding, remarks_on
-from napari_blinddeconv.pipeline.messages import warnings_for
+from napari_blinddeconv.pipeline.messages import CROPPED_WINGS, warnings_for
 from napari_blinddeconv.pipeline.options import EFFORTS, Options
 from napari_blinddeconv.solver import estimation
 from napari_blinddeconv.solver.arrays import Array, Shape
@@ -34,6 +35,9 @@ ESTIMATE_MEMORY = 600_000_000
 _CHECK_SHARE = 0.05
 # A shared PSF is sought in this many frames at most.
 _FRAMES = 12
+# Wings that do not fit the memory are cut to this share of their reach at a time, but not to under this many FWHMs.
+_CROPPING = 0.75
+_CORE_FWHMS = 4
 
 
 @dataclass
@@ -53,12 +57,25 @@ class Psfs:
             flags[index] = finding.leaves_unchanged
         return flags
 
+    def cropped(self) -> "Psfs | None":
+        """With shorter wings, which need less memory. None if only their cores are left."""
+        shape = self.kernels.shape[2:]
+        cores = np.max([psfs.fwhm(psf) for row in self.kernels for psf in row], axis=0) * _CORE_FWHMS
+        sides = [min(side, int(max(_CROPPING * side, core)) | 1) for side, core in zip(shape, cores, strict=True)]
+        if tuple(sides) == shape:
+            return None
+        kernels = np.array([[psfs.normalised(psfs.resized(psf, sides)) for psf in row] for row in self.kernels])
+        return replace(self, kernels=kernels, warnings=[*self.warnings, CROPPED_WINGS])
+
 
 def estimate_all(scene: Scene, options: Options, listen: tasks.Listener, cluster: bool) -> Psfs:
     counts = scene.frames if options.frames == "each" else 1, scene.channels
     indices = [(frame, channel) for frame, channel in np.ndindex(counts)]
     at_once = min(cores.available(), budget(options.memory) // ESTIMATE_MEMORY)
     found = tasks.each(partial(_estimate, scene, options), indices, listen, at_once=at_once, cluster=cluster)
+    wavelengths = [(options.optics_of(channel) or Optics()).wavelength_nm for channel in range(scene.channels)]
+    by_frame = (found[start : start + scene.channels] for start in range(0, len(found), scene.channels))
+    found = [finding for findings in by_frame for finding in pooled(findings, wavelengths)]
     return collected(dict(zip(indices, found, strict=True)), counts, options)
 
 
@@ -85,6 +102,7 @@ def estimate_one(
     problem = None if view is None else estimation.pose(view, support, effort, options.psf_size is not None, optics)
     if problem is None:
         return Finding(psfs.identity((1,) * len(support)), support, ("featureless",))
+    problem = replace(problem, calibrated=options.spacing is not None, bead_um=options.bead_um)
     for state in estimation.estimate(problem, support, options.method):
         report((1 - _CHECK_SHARE) * state.done, state.array)
     psf, verdict = state.array, state.verdict

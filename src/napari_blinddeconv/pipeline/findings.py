@@ -65,7 +65,8 @@ def remarks_on(psf: Array, verdict: Verdict, uneven: bool) -> tuple[Remark, ...]
     if verdict.blur == "stars" and psf.size == 1:
         return ("no stars",)
     remarks: list[Remark] = []
-    if verdict.blur != "optical" and psfs.fills_support(psf, verdict.support):  # a model's haze always does
+    has_haze = verdict.blur in ("optical", "learned")  # which fills any support
+    if not has_haze and psfs.fills_support(psf, verdict.support):
         remarks.append("cut off")
     if uneven:
         remarks.append("uneven")

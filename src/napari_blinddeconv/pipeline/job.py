@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.lazy.copying import loaded
 from napari_blinddeconv.lazy.interchange import as_dask, is_lazy, source_of
@@ -22,7 +23,7 @@ from napari_blinddeconv.pipeline.inputs.given_psf import checked_psfs
 from napari_blinddeconv.pipeline.messages import bayer_warnings, check_warnings, optics_warnings, recording_warnings
 from napari_blinddeconv.pipeline.options import DEFAULTS, checked_options
 from napari_blinddeconv.pipeline.progress import Meter
-from napari_blinddeconv.pipeline.resolution import resolution_for
+from napari_blinddeconv.pipeline.resolution import is_restored_as_sky, resolution_for
 from napari_blinddeconv.pipeline.restore import Restored
 from napari_blinddeconv.pipeline.results import PsfEstimate, Result
 from napari_blinddeconv.solver import estimation
@@ -110,7 +111,7 @@ class Job:
             support = estimation.support_for(scene.shape, options.psf_size or (_SMALL_PSF,) * len(scene.shape))
             self._plan(psfs.identity(support)[None, None])  # refuses too little memory before any work
             found = self._estimated(meter, self._share_of_estimate())
-        plan = self._plan(found.kernels)
+        found, plan = self._within_memory(found)
         axes = self._layout.without("T").axes if self._fused else options.axes
         resolution = resolution_for(scene, options, found)
         restored = Restored(
@@ -161,12 +162,24 @@ class Job:
         listen(count, count, found.kernels[-1, -1])
         return found
 
-    def _plan(self, kernels: Array) -> tiles.Plan:
+    def _within_memory(self, found: Psfs) -> tuple[Psfs, tiles.Plan]:
+        """An estimated PSF's wings give way to the budget. A given PSF is never changed."""
+        sky = is_restored_as_sky(self.scene, self.options, found)
+        while True:
+            try:
+                return found, self._plan(found.kernels, sky)
+            except InputError:
+                if self._given or self._fused or (cropped := found.cropped()) is None:
+                    raise
+                found = cropped
+
+    def _plan(self, kernels: Array, sky: bool = False) -> tiles.Plan:
         scene = self.scene
         fused_frames = scene.frames if self._fused else 1
         parts = scene.channels if self._fused else scene.channels * scene.frames
         memory = tiles.budget(self.options.memory)
-        return tiles.planned(scene.shape, parts, kernels.shape[2:], tiles.halo_for(kernels), memory, fused_frames)
+        support, halo = kernels.shape[2:], tiles.halo_for(kernels)
+        return tiles.planned(scene.shape, parts, support, halo, memory, fused_frames, sky)
 
     def _summary(self, found: Psfs, outcomes: Mapping[tuple[int, int], Outcome]) -> PsfEstimate:
         scene, options = self.scene, self.options

@@ -38,6 +38,7 @@ _KINDS = {
     "none": "The PSF is a point",
     "free-form": "The PSF is free-form, as for camera shake",
     "smooth": "The PSF is free-form and smooth, as for drift behind a lens",
+    "learned": "The PSF is read from the finest features of the image",
     "optical": "The PSF is a fitted {model} model",
     "stars": "The PSF is the mean of the point sources, {sources} in all",
     "multi-frame": "Each frame has its own PSF",
@@ -48,6 +49,10 @@ _FAULTS: dict[Fault, str] = {
     "rings": "rings",
     "residual": "structure left in the residual",
 }
+CROPPED_WINGS = (
+    "The PSF's faint wings were cut off to fit the memory, so some haze stays in the result. "
+    "Give more memory to remove it."
+)
 _CAUSES = {"defects": "defective", "empty": "in empty areas", "saturated": "saturated"}
 # Flicker of this share of the light is worth a warning.
 _PLAIN_FLICKER = 0.01

@@ -177,6 +177,21 @@ class Options:
             section=CAMERA,
         ),
     ]
+    bead_um: Annotated[
+        float | None,
+        Option(
+            default=None,
+            kind=Number("a diameter from 0.001 to 100 micrometres", lambda x: 0.001 <= x <= 100),
+            doc="The diameter in micrometres of the beads that the image shows. The PSF is taken from them, less "
+            "their own size. It needs `spacing`.",
+            help="the diameter of the beads in the image, which is taken out of the PSF",
+            metavar="UM",
+            section=CAMERA,
+            label="Beads (µm)",
+            tooltip="If the image shows beads, their diameter. It is taken out of the PSF.",
+            placeholder="no beads",
+        ),
+    ]
     psf_spacing: Annotated[
         tuple[float, ...] | None,
         Option(
@@ -310,6 +325,12 @@ def checked_options(given: Mapping[str, object], layout: Layout) -> Options:
         raise InputError(f'Only the photon restorer fuses frames, not {restorer}. Use restorer="auto".')
     if options.psf_spacing is not None and options.spacing is None:
         raise InputError("psf_spacing needs the image's spacing to resample the PSF to. Give spacing too.")
+    if options.bead_um is not None and options.spacing is None:
+        raise InputError("bead_um needs the size of the pixels. Give spacing too.")
+    if options.bead_um is not None and (options.method.name not in ("auto", "stars") or options.frames == "fuse"):
+        raise InputError(
+            'Only the stars method takes a PSF from beads. Use method="auto" without fusing, or drop bead_um.'
+        )
     if options.bayer is not None and layout.length("S") > 1:
         raise InputError(f"A Bayer mosaic has one value for each pixel, but the axes are {layout.axes}. Drop bayer.")
     return options

@@ -19,14 +19,19 @@ def resolution_for(scene: Scene, options: Options, found: Psfs) -> float:
     """In the image's own pixels, or 0. All frames and channels share it, so that stars keep their colour."""
     if options.resolution != "auto":
         return options.resolution
-    changed = list(zip(*(~found.unchanged).nonzero(), strict=True))
-    if options.frames == "fuse" or len(scene.shape) == 3 or not changed:
+    if not is_restored_as_sky(scene, options, found):
         return 0.0
-    channels = range(scene.channels) if found.kernels.shape[1] == 1 else {int(channel) for _, channel in changed}
-    for channel in channels:
-        is_sky = recording_of(scene, scene.frames // 2, channel).is_sky
-        if not restorer_for(options.restorer, is_sky).meets_resolution(2):
-            return 0.0
+    changed = zip(*(~found.unchanged).nonzero(), strict=True)
     widest = max(psfs.mean_fwhm(found.kernels[index]) for index in changed) * scene.strides[-1]
     in_a_mosaic = min(_NARROWEST_IN_A_MOSAIC, widest) if scene.camera.bayer else 0.0
     return round(max(_SHARE * widest, in_a_mosaic, _NARROWEST), 2)
+
+
+def is_restored_as_sky(scene: Scene, options: Options, found: Psfs) -> bool:
+    """Whether that holds for every channel that is restored at all."""
+    if options.frames == "fuse" or len(scene.shape) == 3 or found.unchanged.all():
+        return False
+    is_changed = [not column.all() for column in found.unchanged.T]
+    channels = (channel for channel in range(scene.channels) if is_changed[channel % len(is_changed)])
+    skies = (recording_of(scene, scene.frames // 2, channel).is_sky for channel in channels)
+    return all(restorer_for(options.restorer, is_sky).meets_resolution(2) for is_sky in skies)

@@ -88,11 +88,14 @@ def _as_stored(result: Result, restored: Restored, stored: dict[str, Any], folde
     then = stored["plan"]
     parts = restored.shape[0] * restored.shape[1]
     plan = tiles.tiled(now.shape, parts, tuple(then["tile"]), tuple(then["halo"]), then["tile_memory"], now.memory)
+    resolution = stored["found"]["recipe"]["measured"].get("resolution")  # runs from before that option have none
+    restored = replace(restored, options=replace(restored.options, resolution=resolution or 0.0))
     with np.load(folder / "run" / "psfs.npz") as arrays:
         restored = replace(restored, kernels=arrays["kernels"], unchanged=arrays["unchanged"], plan=plan)
         psf = arrays["psf"]
     image = as_dask(Relabelled(restored, restored.scene.layout.order, result.axes))
-    return replace(result, image=image, psf=psf, plan=plan, **{name: stored["found"][name] for name in _FOUND})
+    found = {name: stored["found"][name] for name in _FOUND}
+    return replace(result, image=image, psf=psf, plan=plan, resolution=resolution, **found)
 
 
 def _identity(restored: Restored, dtype: np.dtype[Any]) -> dict[str, Any]:

@@ -56,3 +56,10 @@ def numeric(name: str, value: object) -> Array:
         found = f"a {type(value).__name__}" if array.ndim == 0 else f"the type {array.dtype}"
         raise InputError(f"{name} must be an array of real numbers, but it is {found}. Convert it to floats first.")
     return np.where(value.mask, np.nan, array) if isinstance(value, np.ma.MaskedArray) else array
+
+
+def squares(image: Array, side: int) -> Array:
+    """A row for each whole square of this side, in reading order."""
+    rows, columns = (n // side for n in image.shape)
+    blocks = image[: rows * side, : columns * side].reshape(rows, side, columns, side)
+    return np.asarray(blocks.swapaxes(1, 2).reshape(rows * columns, -1))

@@ -1,5 +1,6 @@
 """The first step for one observation: from raw pixels to a finished PSF, with any estimator."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -24,7 +25,9 @@ _NOISE_MARGIN = 1.05
 # Empty background lowers the deviation but not the edges. Such views are scaled down to this height.
 _TALLEST = 2.0
 # Under these kinds of blur a point has a true position. Under camera shake it has none.
-_KEEP_POSITION = "stars", "optical", "smooth"
+_KEEP_POSITION = "stars", "optical", "smooth", "learned"
+# A specimen's PSF whose peak lies this many pixels from its centre of mass is a drift's trail, and stays on the latter.
+_TRAIL = 3.0
 
 
 def support_for(shape: Shape, bound: Shape | None) -> Shape:
@@ -66,7 +69,9 @@ def estimate(problem: Problem, support: Shape, method: Estimator) -> Iterator[St
     verdict = state.verdict
     psf = psfs.confined(state.array, verdict.support if verdict else support)
     if verdict and verdict.blur in _KEEP_POSITION and psf.size > 1:
-        psf = psfs.on_its_peak(psf)
+        is_trail = math.dist(psfs.peak_centre(psf), psfs.centre_of_mass(psf)) > _TRAIL
+        if verdict.blur in ("stars", "optical") or not is_trail:
+            psf = psfs.on_its_peak(psf)
     yield State(psf, 1.0, verdict)
 
 

@@ -15,7 +15,7 @@ from napari_blinddeconv.solver.numerics.grid import fast_shape, fast_side
 # The most that a restorer needs for each pixel of its grid, and what each further frame adds to a fusion.
 PIXEL_BYTES = 110
 FRAME_BYTES = 70
-# Any single flat frame may be a sky, whose star model needs this much more. In colour it measures 143 bytes in all.
+# A sky's star model needs this much more. In colour it measures 143 bytes in all.
 _SKY_BYTES = 40
 # Larger tiles than this many pixels save little work and fit no cache, unless they are under this many halos wide.
 _LARGEST = {2: 1300**2, 3: 24_000_000}
@@ -67,14 +67,16 @@ class Plan:
         )
 
 
-def planned(shape: Shape, parts: int, support: Shape, halo: Shape, memory: int, frames: int = 1) -> Plan:
+def planned(
+    shape: Shape, parts: int, support: Shape, halo: Shape, memory: int, frames: int = 1, sky: bool = False
+) -> Plan:
     """The tiles that take the least time, for `parts` frames and channels, each fused from `frames` frames.
 
     The budget is shared by two tiles where that is faster. More cores run more tiles if it holds them, but do not
     change the tiles, so that the result is the same on every machine.
     """
     each = PIXEL_BYTES + FRAME_BYTES * (frames - 1)
-    if len(shape) == 2 and frames == 1:
+    if sky:
         each += _SKY_BYTES
     pixels = math.prod(fast_shape(np.add(shape, support).tolist()))
     if pixels <= _LARGEST[len(shape)] and pixels * each <= memory:

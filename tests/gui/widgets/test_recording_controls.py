@@ -1,9 +1,9 @@
 """The Deconvolve widget's controls for defects and resolution, in a real napari window."""
 
 import numpy as np
-import recordings as rec
 
 import napari_blinddeconv as bd
+import recordings as rec
 
 
 def flawed_sky():

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-import recordings as rec
 from scenes import rms
 
 import napari_blinddeconv as bd
+import recordings as rec
 
 PSF = rec.gaussian(4)
 SPOTS = tuple(np.random.default_rng(5).integers(6, 90, (2, 12)))
@@ -87,6 +87,6 @@ def test_a_photon_counters_zeros_and_single_counts_are_data(peak):
 def test_tiles_find_the_same_defects_as_the_whole():
     observed = rec.exposed(rec.specimen((200, 200), PSF)[0])
     observed[tuple(np.random.default_rng(0).integers(0, 200, (2, 60)))] = 30000
-    whole, tiled = bd.deconvolve(observed, PSF), rec.in_tiles(observed, PSF, "5.5MB")
+    whole, tiled = bd.deconvolve(observed, PSF), rec.in_tiles(observed, PSF, "4MB")
     assert rec.left_out(tiled, "defects") == rec.left_out(whole, "defects") >= 58
     assert np.abs(tiled.image - whole.image)[4:-4, 4:-4].max() < 0.01 * whole.image.max()

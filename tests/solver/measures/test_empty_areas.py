@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-import recordings as rec
 from scenes import rms
 from scipy import ndimage
 
 import napari_blinddeconv as bd
+import recordings as rec
 
 Y, X = np.indices((160, 160))
 FLAT = {
@@ -54,6 +54,6 @@ def test_empty_areas_in_a_stack(kind):
 def test_tiles_agree_on_empty_areas():
     psf, empty = rec.gaussian(4), FLAT["slanted border"] | FLAT["missing tile"]
     observed = rec.exposed(rec.specimen(X.shape, psf, floor=300)[0]) * ~empty
-    whole, tiled = bd.deconvolve(observed, psf).image, rec.in_tiles(observed, psf, "4MB").image
+    whole, tiled = bd.deconvolve(observed, psf).image, rec.in_tiles(observed, psf, "3MB").image
     assert not tiled[empty].any()
     assert np.abs(tiled - whole).max() < 0.02 * whole.max()

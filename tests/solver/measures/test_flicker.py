@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-import recordings as rec
 
 import napari_blinddeconv as bd
+import recordings as rec
 
 PLANES = np.arange(20)
 LAMPS = {

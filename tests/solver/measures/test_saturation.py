@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-import recordings as rec
 from scipy import ndimage
 
 import napari_blinddeconv as bd
+import recordings as rec
 
 Y, X = np.indices((160, 160))
 

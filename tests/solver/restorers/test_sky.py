@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-import recordings as rec
 from scipy import ndimage, signal
 
 import napari_blinddeconv as bd
+import recordings as rec
 
 PLACES, FEW = rec.scattered(), rec.scattered(step=45)
 NOISE = rec.SKY**0.5

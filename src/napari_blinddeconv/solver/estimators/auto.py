@@ -1,86 +1,87 @@
-"""The default method, which tells from the data and the optics which kind of blur it faces."""
+"""The default method: it proposes the PSFs that are plausible, chooses among them, and says how sure that is."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from napari_blinddeconv.solver.arrays import Shape
-from napari_blinddeconv.solver.estimators.optical import Optical
+import numpy as np
+
+from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.choice.score import chosen, is_shaken
+from napari_blinddeconv.solver.estimators.optical import Optical, forecast_for
+from napari_blinddeconv.solver.estimators.proposals import opened_ballot, propose_lenses, shake_in
 from napari_blinddeconv.solver.estimators.stars import Stars
 from napari_blinddeconv.solver.measures.scenery import counts_photons, is_sky, is_sparse
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.problem import Estimator, Problem, State, Verdict, within
+from napari_blinddeconv.solver.model.problem import Estimator, Problem, State, rescaled, within
 from napari_blinddeconv.solver.search import free_form, smooth_form
-from napari_blinddeconv.solver.search.evidence import Evidence
-from napari_blinddeconv.solver.search.parallel import in_parallel
 
 # Sources are points if this many match each other, and they are this share of all. Cells never match as well.
 _LEAST_POINTS = 4
 _LEAST_SHARE = 0.15
-# Fewer sources give way to a PSF that explains the spectrum this much better.
-_BEATS_SOURCES = 0.005
-# The pupil stands if it is the same as the free PSF, or similar and explains the spectrum at most this much worse.
-_SAME = 0.95
-_SIMILAR = 0.88
-_SLACK = 0.0015
-# Smooth specimens make the pupil's PSF too wide. If the spectrum is undecided, such a one shows by this much more
-# cost in edges.
-_RINGS = 0.12
-# A free PSF in pieces has copied the specimen. Nothing then confirms the pupil.
-_WHOLE = 0.8
-_DOUBTED = 0.4
+# Stars differ in brightness by more than this factor. Sources that do not may be spheres, and then they are this
+# many times as wide as the network's PSF. Fewer sources than above count only if they are not that wide.
+_UNEVEN = 2.5
+_TOO_WIDE = 1.25
+# An image under this many pixels wide has too few frequencies for the network.
+_SMALLEST = 40
+_FOR_POINTS = 0.05
+# A free search can collapse to no blur. It is believed if the network expects to gain under this many decibels.
+_LITTLE_GAIN = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Estimator):
-    """Takes the PSF from stars, fits optics or searches freely, as the image calls for, and judges the result."""
+    """Takes the PSF from stars or beads, or else chooses among a learned PSF, fitted optics and free searches."""
 
     name = "auto"
 
     def estimate(self, problem: Problem, support: Shape) -> Iterator[State]:
+        if problem.bead_um:
+            yield from Stars().estimate(problem, support)
+            return
         if is_sky(problem.view) if len(support) == 2 else is_sparse(problem.view):
             *states, stars = Stars().estimate(problem, support)
-            yield from within(states, 0, 0.05)
-            assert stars.verdict is not None
-            count, share = (stars.verdict.values.get(name, 0) for name in ("sources", "share_of_sources"))
-            if count >= _LEAST_POINTS and share >= _LEAST_SHARE:
+            yield from within(states, 0, _FOR_POINTS)
+            if _are_points(problem, stars):
                 yield stars
                 return
-            if len(support) == 2 and problem.optics is None and count:
-                doubted = replace(stars.verdict, confidence=min(stars.verdict.confidence, _DOUBTED))
-                yield from _from_few_sources(problem, support, replace(stars, verdict=doubted))
-                return
-        optical = problem.optics is not None or counts_photons(problem.view)
-        for state in _through_optics(problem, support) if optical else free_form.estimate(problem, support):
-            yield replace(state, done=0.05 + 0.95 * state.done)
+        for state in _of_specimen(problem, support):
+            yield replace(state, done=_FOR_POINTS + (1 - _FOR_POINTS) * state.done)
 
 
-def _from_few_sources(problem: Problem, support: Shape, stars: State) -> Iterator[State]:
-    """A sky with few stars has nothing better. But in a specimen, the one source may be a cell's body."""
-    if counts_photons(problem.view):
-        for other in _through_optics(problem, support):
-            yield State(other.array, 0.05 + 0.95 * other.done)
-        evidence = Evidence(smooth_form.for_photons(problem), support)
-        if evidence.gain(other.array) > evidence.gain(stars.array) + _BEATS_SOURCES:
-            stars = other
-    yield stars
+def _are_points(problem: Problem, stars: State) -> bool:
+    assert stars.verdict is not None
+    count, share, spread = (stars.verdict.values.get(name, 0) for name in ("sources", "share_of_sources", "spread"))
+    are_many = count >= _LEAST_POINTS and share >= _LEAST_SHARE
+    if stars.array.ndim == 3 or min(problem.view.shape) < _SMALLEST or not count:
+        return bool(are_many)
+    if are_many and spread > _UNEVEN:
+        return True
+    return _reach(stars.array) < _TOO_WIDE * _reach(forecast_for(problem).psf)
 
 
-def _through_optics(problem: Problem, support: Shape) -> Iterator[State]:
-    """In 2-D the model competes with a free PSF, which also finds drift. In 3-D a free one misses the haze."""
-    problem = smooth_form.for_photons(problem)
-    if len(support) == 3:
-        model, verdict = yield from Optical().fit(problem, support, 1.0)
-        yield State(model, 1.0, verdict)
-        return
-    free, (model, verdict) = yield from in_parallel(
-        within(smooth_form.search(problem, support), 0, 0.95), Optical().fit(problem, support, 1.0)
-    )
-    evidence, similarity = Evidence(problem, support), psfs.similarity(model, free)
-    shortfall = evidence.gain(free) - evidence.gain(model)
-    if psfs.wholeness(free) < _WHOLE:
-        verdict = replace(verdict, confidence=min(verdict.confidence, _DOUBTED))
-    elif similarity < _SIMILAR or (similarity < _SAME and shortfall > _SLACK):
-        model, verdict = free, Verdict("smooth", float(evidence.gain(free) > 0), support)
-    elif 0 < shortfall <= _SLACK and evidence.edge_cost(model) > evidence.edge_cost(free) + _RINGS:
-        model, verdict.values["refined"] = smooth_form.mixed(model, free), True
-    yield State(model, 1.0, verdict)
+def _reach(psf: Array) -> float:
+    return float(np.sqrt(np.prod(psfs.extent(psf, 0.5))))
+
+
+def _of_specimen(problem: Problem, support: Shape) -> Iterator[State]:
+    if len(support) == 2 and min(problem.view.shape) >= _SMALLEST:
+        yield from _chosen_among_proposals(problem, support)
+    elif problem.optics is not None or counts_photons(problem.view) or (len(support) == 3 and problem.calibrated):
+        psf, verdict = yield from Optical().fit(smooth_form.for_photons(problem), support, 1.0)
+        yield State(psf, 1.0, verdict)
+    else:
+        yield from free_form.estimate(problem, support)
+
+
+def _chosen_among_proposals(problem: Problem, support: Shape) -> Iterator[State]:
+    shake = yield from shake_in(problem, support)
+    ballot = opened_ballot(problem, support, shake)
+    if shake:
+        found_none = shake.verdict.blur == "none"
+        if forecast_for(problem).gain < _LITTLE_GAIN if found_none else is_shaken(ballot, shake):
+            yield State(shake.psf, 1.0, shake.verdict)
+            return
+    yield from rescaled(propose_lenses(problem, support, ballot), 0.85 if shake else 0, 1)
+    psf, verdict = chosen(ballot)
+    yield State(psf, 1.0, verdict)

@@ -3,32 +3,31 @@
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.instruments import families
-from napari_blinddeconv.solver.instruments.spectral_fit import Family, SpectralFit
-from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.instruments.lens_fit import fitted_lens
+from napari_blinddeconv.solver.instruments.spectral_fit import SpectralFit
+from napari_blinddeconv.solver.instruments.stack_psf import Microscope, fitted_microscope
+from napari_blinddeconv.solver.learned.forecast import Forecast, forecast
 from napari_blinddeconv.solver.model.optics import resolution_um
 from napari_blinddeconv.solver.model.parameters import choice, parameter
-from napari_blinddeconv.solver.model.problem import Estimator, Problem, State, Verdict, within
+from napari_blinddeconv.solver.model.problem import Estimator, Problem, State, Verdict, rescaled, within
 from napari_blinddeconv.solver.search import smooth_form
 from napari_blinddeconv.solver.search.evidence import Evidence, undershoot
 
 # A model's wings carry the haze, so without a bound it is at least this large, or this many FWHMs wide.
 _SIDES = {2: (31, 31), 3: (21, 33, 33)}
 _FWHMS = 6, 14, 14
-# A 3-D pupil's PSF is also tried this many times as large, and kept if it gains this much evidence.
-_CONE = 2.4
-_WORTH_WIDENING = 2e-4
 _SEEING_BETA = 3.0
 # The spectrum hardly shows how much haze a z-stack has. A PSF whose `undershoot` is over this has too much.
 _NO_HAZE = 0.025
-# Of many starts, each gets a few steps, and only the best are followed to their minimum.
-_TRIAL_STEPS = 5
-_FINALISTS = 2
+# A spot's fit starts this far from round, where it has no direction to go by.
+_NUDGE = 0.02
 # Confidence rises from 0 to 1 between these gains in evidence over no blur.
 _GAINS = 0.0, 0.004
 
@@ -39,13 +38,15 @@ class Optical(Estimator):
 
     name = "optical"
 
-    model: str = choice("auto", "pupil", "gaussian", "moffat", doc="auto: a pupil, but in 3-D only with optics.")
+    model: str = choice(
+        "auto", "pupil", "gaussian", "moffat", doc="auto: a pupil, but in 3-D only with optics or a cone."
+    )
     least_gain: float = parameter(0.01, "Evidence that a free refinement must gain; 1 turns it off.", within=(0, 1))
 
     def estimate(self, problem: Problem, support: Shape) -> Iterator[State]:
         problem = smooth_form.for_photons(problem)
         psf, verdict = yield from self.fit(problem, support, 0.6)
-        if self.least_gain < 1:
+        if self.least_gain < 1 and "kind" not in verdict.values:  # a free PSF cannot hold a microscope's cone
             evidence = Evidence(problem, verdict.support)
             free = yield from within(smooth_form.refine(problem, psf, verdict.support), 0.6, 1)
             mixed = smooth_form.mixed(psf, free)
@@ -56,57 +57,63 @@ class Optical(Estimator):
 
     def fit(self, problem: Problem, support: Shape, end: float) -> Generator[State, None, tuple[Array, Verdict]]:
         """The model alone, with progress up to `end`."""
+        if len(support) == 3 and self.model in ("auto", "pupil"):
+            if self.model == "pupil" and resolution_um(problem.optics) is None:
+                raise InputError(
+                    "A 3-D pupil needs the spacing, and optics with na and wavelength_nm. "
+                    "Give them, or use model='auto'."
+                )
+            if microscope := fitted_microscope(problem):
+                return _of_microscope(problem, microscope, support)
         shape = support if problem.limit is None else _model_shape(problem)
-        family = self._family(problem, shape)
-        spectrum = SpectralFit(problem)
-        fits = []
-        starts = family.starts[: problem.iterations(len(family.starts))]
-        if len(starts) > _FINALISTS:
-            trials = sorted((spectrum.fit(family, start, _TRIAL_STEPS) for start in starts), key=lambda fit: fit[0])
-            starts = [found.tolist() for _, found in trials[: problem.iterations(_FINALISTS)]]
-        for start in starts:
-            fits.append(spectrum.fit(family, start))
-            yield State(family.psf(fits[-1][1]), end * len(fits) / (len(starts) + 1))
-        found = min(fits, key=lambda fit: fit[0])[1]
-        if family.name == "pupil" and len(shape) == 3 and problem.limit is not None:
-            # The cone of haze may reach much further. The spectrum shows that best in the plane.
-            pairs = zip(shape, problem.view.shape, strict=True)
-            wide = tuple(min(int(_CONE * side), 2 * n - 1) | 1 for side, n in pairs)
-            cost, other = spectrum.fit(self._family(problem, (shape[0], *wide[1:])), found.tolist())
-            likelier = cost < min(fit[0] for fit in fits) - _WORTH_WIDENING
-            if likelier and undershoot(problem, family.psf(found)) < _NO_HAZE:
-                shape = wide
-                family = self._family(problem, wide)
-                found = other
-        assumed_haze = self.model == "auto" and family.name == "moffat" and problem.optics is None
-        if assumed_haze and undershoot(problem, family.psf(found)) > _NO_HAZE:
-            family = families.spot(shape, None)
-            found = spectrum.fit(family, family.starts[0])[1]
-        psf = family.psf(found)
+        if len(shape) == 2 and min(problem.view.shape) > 1 and self.model in ("auto", "pupil"):
+            guess = forecast_for(problem)
+            states = fitted_lens(problem, shape, stated_cutoff(problem), guess.psf, guess.cutoff)
+            psf, fitted = yield from rescaled(states, 0, end)
+            values: dict[str, Any] = {"model": "pupil", **fitted}
+        else:
+            psf, values = self._spot(problem, shape)
+            yield State(psf, end)
         evidence = Evidence(problem, (3, 3, 3) if len(shape) == 3 else shape)
-        if family.name == "pupil" and len(shape) == 2:  # a power spectrum cannot tell mirror images apart
-            psf = min(psf, np.flip(psf), key=evidence.cost)
-        psf = psfs.resized(psf, shape, psfs.centre_of_mass(psf))
-        values = {"model": family.name} | {name: float(value) for name, value in family.describe(found).items()}
         confidence = np.interp(evidence.gain(psf), _GAINS, (0, 1))
-        return psfs.normalised(psf), Verdict("optical", float(confidence), shape, values)
+        return psf, Verdict("optical", float(confidence), shape, values)
 
-    def _family(self, problem: Problem, shape: Shape) -> Family:
-        optics = problem.optics
-        spacing = problem.view.spacing
-        if self.model in ("gaussian", "moffat"):
-            beta = _SEEING_BETA if len(shape) == 2 else families.VOLUME_BETA
-            return families.spot(shape, beta if self.model == "moffat" else None)
-        resolution = resolution_um(optics)
-        if len(shape) == 2:
-            return families.lens(shape, None if resolution is None else 1.02 * spacing[-1] / resolution[1])
-        if optics is not None and resolution is not None and (optics.kind != "light-sheet" or self.model == "pupil"):
-            return families.microscope(shape, spacing, optics)
-        if self.model == "pupil":
-            raise InputError(
-                "A 3-D pupil needs the spacing, and optics with na and wavelength_nm. Give them, or use model='auto'."
-            )
-        return families.spot(shape, families.VOLUME_BETA)
+    def _spot(self, problem: Problem, shape: Shape) -> tuple[Array, dict[str, Any]]:
+        spectrum = SpectralFit(problem)
+        beta = _SEEING_BETA if len(shape) == 2 else families.VOLUME_BETA
+        for family in (families.spot(shape, None if self.model == "gaussian" else beta), families.spot(shape, None)):
+            found = spectrum.fit(family, np.add(family.usual, _NUDGE).tolist())[1]
+            assumed_haze = self.model == "auto" and family.name == "moffat" and problem.optics is None
+            if not assumed_haze or undershoot(problem, family.psf(found)) <= _NO_HAZE:
+                break
+        return family.psf(found), {"model": family.name} | {k: float(v) for k, v in family.describe(found).items()}
+
+
+def forecast_for(problem: Problem) -> Forecast:
+    """It is made once for each view."""
+    return problem.view.remembered(forecast, lambda: forecast(problem.view, stated_cutoff(problem)))
+
+
+def _of_microscope(problem: Problem, microscope: Microscope, support: Shape) -> tuple[Array, Verdict]:
+    shape = microscope.shape_in(problem.view.shape)
+    shape = tuple(map(min, shape, support)) if problem.limit is None else shape
+    optics, aberrations = microscope.optics, microscope.aberrations
+    assert optics.na is not None
+    values: dict[str, Any] = {"model": "pupil", "kind": optics.kind, "spherical": aberrations.spherical}
+    values |= {"astigmatism": math.hypot(*aberrations.astigmatism), "coma": math.hypot(*aberrations.coma)}
+    if resolution_um(problem.optics):
+        values |= {"na": optics.na, **({"sheet_um": optics.sheet_um} if optics.sheet_um else {})}
+    elif problem.calibrated:
+        values["half_angle_deg"] = math.degrees(math.asin(microscope.cone().sine))
+    return microscope.psf(shape), Verdict("optical", 1.0, shape, values)
+
+
+def stated_cutoff(problem: Problem) -> float | None:
+    """In cycles per pixel, if the optics are known. A confocal microscope passes a little more."""
+    resolution = resolution_um(problem.optics)
+    if problem.optics is None or resolution is None:
+        return None
+    return 1.02 * problem.view.spacing[-1] / resolution[1] * (1.2 if problem.optics.kind == "confocal" else 1)
 
 
 def _model_shape(problem: Problem) -> Shape:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Shape
+from napari_blinddeconv.solver.instruments.beads import without_bead
 from napari_blinddeconv.solver.measures.ground import without_background
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.measures.sources import point_sources
@@ -55,7 +56,10 @@ class Stars(Estimator):
             for index in range(_REFINEMENTS):
                 yield State(psf, 0.5 + 0.5 * index / _REFINEMENTS)
                 psf = refined(whole, psf, shape)
+        if problem.bead_um:
+            psf = without_bead(psf, problem.bead_um, view.spacing)
         # One bead alone is what it seems to be. A few alike among many others may be any kind of object.
         confidence = 1.0 if matches == total else np.interp(matches, _MATCHES, (0, 1))
         values = {"sources": matches, "share_of_sources": matches / len(used) * len(sources) / total}
+        values["spread"] = sources[0].peak / sources[-1].peak
         yield State(psf, 1.0, Verdict("stars", float(confidence), shape, values))

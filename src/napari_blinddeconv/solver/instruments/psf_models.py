@@ -58,6 +58,9 @@ def microscope(shape: Shape, spacing: Sequence[float], optics: Optics, aberratio
     assert optics.na is not None
     assert optics.wavelength_nm is not None
     emission = _focal_light(shape, spacing, optics, optics.na, optics.wavelength_nm / 1000, aberrations)
+    if optics.kind == "light-sheet" and optics.sheet_um and len(shape) == 3:
+        heights = (np.arange(shape[0]) - shape[0] // 2)[:, None, None] * spacing[0]
+        emission = emission * 0.5 ** np.square(2 * heights / optics.sheet_um)
     if optics.kind != "confocal":
         return psfs.normalised(emission)
     wavelength = (optics.excitation_nm or optics.wavelength_nm) / 1000

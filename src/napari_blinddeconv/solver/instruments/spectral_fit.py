@@ -44,7 +44,6 @@ class Family:
     describe: Callable[[Array], dict[str, float]]
     usual: Sequence[float]
     holds: Sequence[float]
-    starts: Sequence[Sequence[float]]
 
 
 class SpectralFit:

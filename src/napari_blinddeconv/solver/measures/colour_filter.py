@@ -6,7 +6,7 @@ on a diagonal, so the rows and the columns are equally strong. A sensor's stripi
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.arrays import squares
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters
 
@@ -25,24 +25,17 @@ def is_colour_mosaic(view: Observation) -> bool:
     values = view.values[: max(_MOST_PIXELS // view.shape[1], 2 * _SIDE)]
     if min(values.shape) < _SIDE or values.size < 2 * _FEWEST_BLOCKS * _SIDE**2:
         return False
-    levels = _blocks(values).mean(1)
+    levels = squares(values, _SIDE).mean(1)
     brighter = levels >= np.median(levels)
     sizes, found = [], False
     for axes in ((0,), (1,), (0, 1)):
         signs = np.ones((1, 1), np.float32)
         for axis in axes:
             signs = signs * np.expand_dims(np.resize(np.array([1, -1], np.float32), values.shape[axis]), 1 - axis)
-        pattern = _blocks(signs * filters.correlated(values, np.array([-0.25, 0.5, -0.25]), axes))[brighter]
+        pattern = squares(signs * filters.correlated(values, np.array([-0.25, 0.5, -0.25]), axes), _SIDE)[brighter]
         means = pattern.mean(1)
         size = float(np.median(means))
         agreeing = (means * size > 0).mean() > _AGREEING
         found |= bool(agreeing and abs(size) > _STRENGTH * np.median(pattern.std(1)))
         sizes.append(abs(size))
     return found and abs(sizes[0] - sizes[1]) < _UNEQUAL * max(sizes)
-
-
-def _blocks(values: Array) -> Array:
-    """A row for each block."""
-    rows, columns = (n // _SIDE for n in values.shape)
-    blocks = values[: rows * _SIDE, : columns * _SIDE].reshape(rows, _SIDE, columns, _SIDE)
-    return np.asarray(blocks.swapaxes(1, 2).reshape(rows * columns, -1))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import Array, dot, thinned
+from napari_blinddeconv.solver.arrays import Array, dot, squares, thinned
 from napari_blinddeconv.solver.measures.noise import is_white, noise_model
 from napari_blinddeconv.solver.model.observation import Observation, once
 from napari_blinddeconv.solver.numerics import filters
@@ -79,8 +79,7 @@ def _share_of_islands(detail: Array) -> float:
     rows, columns = (n // side for n in detail.shape)
     if not rows * columns:
         return 1.0
-    blocks = detail[: rows * side, : columns * side].reshape(rows, side, columns, side).swapaxes(1, 2)
-    blocks = blocks.reshape(rows * columns, -1)
+    blocks = squares(detail, side)
     highest = np.argsort(-blocks.max(1), kind="stable")[: min(_PEAKS, len(blocks) // 3 + 1)]
     corners = side * np.column_stack(np.divmod(highest, columns))
     islands = []

@@ -33,6 +33,9 @@ class Optics:
         "A confocal microscope's laser wavelength. By default the emission's.", within=(100, 20_000)
     )
     pinhole_au: float = parameter(1.0, "A confocal microscope's pinhole diameter, in Airy units.", within=(0.05, 20))
+    sheet_um: float | None = optional(
+        "A light sheet's thickness, as its FWHM. By default it is fitted to the stack.", within=(0.01, 1000)
+    )
 
     def __post_init__(self) -> None:
         check_fields(self, "optics")

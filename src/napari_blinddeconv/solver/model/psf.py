@@ -91,6 +91,18 @@ def narrowed(psf: Array, share: float) -> Array:
     return normalised(psf)
 
 
+def made_round(psf: Array) -> Array:
+    """A flat PSF, averaged over all directions around its centre of mass."""
+    away = np.indices(psf.shape) - np.reshape(ndimage.center_of_mass(psf), (2, 1, 1))
+    rings = np.rint(np.hypot(*away)).astype(int).ravel()
+    counts = np.bincount(rings)
+    radii, means = (
+        np.bincount(rings, each.ravel())[counts > 0] / counts[counts > 0] for each in (np.hypot(*away), psf)
+    )
+    distances = np.hypot(*np.ix_(*(np.arange(n) - n // 2 for n in psf.shape)))
+    return normalised(np.asarray(np.interp(distances, radii, means)))
+
+
 def centred(psf: Array) -> Array:
     """The smallest kernel that holds all of `psf`, with its centre of mass on the middle pixel."""
     centre = centre_of_mass(psf)

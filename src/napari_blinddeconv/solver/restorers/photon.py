@@ -18,6 +18,7 @@ from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.grid import Grid
 from napari_blinddeconv.solver.optimize.photon_fit import DELAY, DELAY_FOR_POINTS, photon_image, scale_of
 from napari_blinddeconv.solver.optimize.wiener_step import WienerStep
+from napari_blinddeconv.solver.restorers.moats import Background, background_in, moats_in
 from napari_blinddeconv.solver.restorers.trial_run import from_trial_run
 
 # A PSF that passes less than this of the finest detail is band-limited.
@@ -73,6 +74,23 @@ class Photon(Restorer):
 
 
 def _fitted(problem: Problem, psf: Array, strength: float, count: int) -> Generator[State, None, Array]:
+    def measured(small: Problem) -> Generator[State, None, Background]:
+        blur, image, _ = yield from _solved(small, psf, strength, count)
+        return background_in(small.view, image[blur.frame])
+
+    is_tile_of_stack = psf.ndim == 3 and problem.shared is not None
+    shared = from_trial_run(problem, psf, (background_in, strength, count), measured) if is_tile_of_stack else None
+    blur, image, light = yield from _solved(problem, psf, strength, count)
+    if psf.ndim == 3:
+        inside = image[blur.frame]
+        inside += moats_in(problem.view, inside, shared or background_in(problem.view, inside))
+    return with_all_light(blur, psf, image, light, problem.sample)[blur.frame]
+
+
+def _solved(
+    problem: Problem, psf: Array, strength: float, count: int
+) -> Generator[State, None, tuple[MaskedBlur, Array, Array]]:
+    """The model, the image on its grid, and the light by which the residual is shared out."""
     blur = MaskedBlur(problem.view, room_for(psf, problem.view.shape))
     ground = ground_of(problem.view, problem.sample)
     noise, scale = noise_model(problem.sample), scale_of(problem.sample)
@@ -84,7 +102,7 @@ def _fitted(problem: Problem, psf: Array, strength: float, count: int) -> Genera
     if is_specimen and psf.ndim == 2:
         image = np.maximum(_with_texture(blur, psf, image, noise, strength), ground)
     light = (image - ground).clip(0) + np.float32(noise.floor**0.5 + _LEAST_LIGHT)
-    return with_all_light(blur, psf, image, light, problem.sample)[blur.frame]
+    return blur, image, light
 
 
 def with_all_light(blur: MaskedBlur, psf: Array, image: Array, light: Array, sample: Observation) -> Array:

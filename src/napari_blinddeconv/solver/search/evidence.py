@@ -76,7 +76,7 @@ class Evidence:
         """In about nats for each pixel. Only differences between PSFs have a meaning, and lower is better."""
         ground, edge = _WEIGHTS[self._ground.bare]
         complexity = _PIXEL_COST * np.count_nonzero(psf) / np.count_nonzero(self._blur.seen)
-        return complexity + self._spectral_cost(psf) + ground * self._ground_cost(psf) + edge * self.edge_cost(psf)
+        return complexity + self._spectral_cost(psf) + ground * self.ground_cost(psf) + edge * self.edge_cost(psf)
 
     def gain(self, psf: Array) -> float:
         """How much likelier the spectrum is under `psf` than under no blur.
@@ -100,7 +100,8 @@ class Evidence:
         total = signal + self._floor
         return float((np.log(total) + self._power / total).mean())
 
-    def _ground_cost(self, psf: Array) -> float:
+    def ground_cost(self, psf: Array) -> float:
+        """How far the restored image strays from its ground, as it does when it rings."""
         heights = self._ground.height(_filtered(self._blur, psf, 0.001 + self._noise / 2)[self._blur.seen])
         # Ringing must not pass for contrast, so heights count towards it only as far as they are plausible.
         contrast = np.square(heights.clip(0, self._tallest)).mean()

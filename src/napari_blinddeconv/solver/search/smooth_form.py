@@ -21,7 +21,7 @@ _SOFTNESS = 0.8
 
 
 def for_photons(problem: Problem) -> Problem:
-    """Without cosmic-ray hits, and with the mean noise: the typical noise is the background's, too low for edges."""
+    """With the mean noise: the typical noise is the background's, too low for edges."""
     view = problem.view
     variances = noise_model(view).variance(view.values[view.seen])
     return replace(problem, noise=float(variances.mean()) ** 0.5)

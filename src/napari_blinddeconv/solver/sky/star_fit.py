@@ -25,7 +25,7 @@ from napari_blinddeconv.solver.sky.background import smooth_light
 from napari_blinddeconv.solver.sky.catalogue import Catalogue
 
 # A source counts as a star from the first of these signal-to-noise ratios on, and wholly from the second.
-_DETECTED = 4.5, 6.5
+_DETECTED = 5, 8
 # Its share falls from 1 to 0 as its variance exceeds the PSF's by these parts, beyond its own error.
 _WIDER = 0.2, 0.6
 # It also falls as the variance lacks these parts. So sharp a source is a faint cosmic ray or a warm pixel.

@@ -1,0 +1,1 @@
+"""Choosing among proposed PSFs by one score, whose constants `benchmarks/training/fit_choice.py` fits."""

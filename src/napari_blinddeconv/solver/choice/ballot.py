@@ -1,0 +1,79 @@
+"""The proposed PSFs, with what speaks for and against each, measured against the network's."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+from scipy import ndimage
+
+from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.choice.comparing import distance
+from napari_blinddeconv.solver.learned.forecast import Forecast
+from napari_blinddeconv.solver.measures.noise import noise_model
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.problem import Problem, Verdict
+from napari_blinddeconv.solver.search.evidence import Evidence
+
+Kind = Literal["learned", "cautious", "pupil", "seeing", "refined", "smooth", "searched", "shake"]
+KINDS: tuple[Kind, ...] = get_args(Kind)
+# The sizes of differences that matter: in the spectrum's likelihood, and in the costs of edges and of undershoot.
+_UNITS = 0.004, 0.05, 0.02
+# A usual error of the network's transfer function, and a usual noise.
+_ERROR, _NOISE = 0.05, 0.05
+
+
+@dataclass(frozen=True)
+class Proposal:
+    kind: Kind
+    psf: Array
+    verdict: Verdict
+
+
+class Ballot:
+    """The first of the `proposals` is the network's. None is larger than that one and than `support`."""
+
+    def __init__(self, problem: Problem, forecast: Forecast, learned: Proposal, support: Shape) -> None:
+        self._evidence = Evidence(problem, tuple(map(max, support, learned.psf.shape)))
+        self._learned, self._error = learned.psf, forecast.error
+        self._costs = self._costs_of(learned.psf)
+        noise = noise_model(problem.view)
+        self._of_image = [
+            math.log(forecast.error / _ERROR),
+            math.asinh(forecast.gain / 2) - 1.5,
+            math.asinh(self._costs[0] / 5) / 2,
+            math.log(problem.noise / _NOISE + 0.1),
+            math.tanh(math.log1p(noise.gain / noise.floor) / 2),  # how much the noise rises with the light
+            _lopsidedness(learned.psf) - 1,
+            math.log(forecast.binning),
+        ]
+        self.proposals = [learned]
+        self.traits = np.array([[1, *[0] * (len(_UNITS) + 5), *self._of_image]])
+
+    def enter(self, proposal: Proposal) -> None:
+        self.proposals.append(proposal)
+        self.traits = np.vstack([self.traits, self.traits_of(proposal)])
+
+    def traits_of(self, proposal: Proposal) -> Array:
+        psf = proposal.psf
+        own = [
+            *np.arcsinh(self._costs_of(psf) - self._costs),
+            math.asinh(distance(psf, self._learned) / self._error),
+            3 * math.tanh(math.log(_width(psf) / _width(self._learned))),
+            _lopsidedness(psf) - _lopsidedness(self._learned),
+            3 * (psfs.wholeness(psf) - 1),
+            proposal.verdict.confidence - 1,
+        ]
+        return np.array([1, *own, *self._of_image])
+
+    def _costs_of(self, psf: Array) -> Array:
+        costs = self._evidence.gain(psf), self._evidence.edge_cost(psf), self._evidence.ground_cost(psf)
+        return np.asarray(np.divide(costs, _UNITS))
+
+
+def _lopsidedness(psf: Array) -> float:
+    return math.asinh(distance(psf, psfs.made_round(psf)) / _ERROR)
+
+
+def _width(psf: Array) -> float:
+    return float(np.square(ndimage.gaussian_filter(np.pad(psf, 4), 1.0)).sum() ** -0.5)

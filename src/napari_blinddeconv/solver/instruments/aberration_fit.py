@@ -1,0 +1,73 @@
+"""A stack's spherical aberration, astigmatism and coma, from how lopsided its mean ridge is.
+
+A power spectrum is blind to them, since at first they change only the phase of the transfer function. That phase shows
+in the cross-spectrum of the stack with its own ridges. A specimen is lopsided too, but differently from place to place,
+so an aberration counts only as far as the quarters of the field agree on it.
+"""
+
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+from scipy import fft, signal
+
+from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum
+from napari_blinddeconv.solver.instruments.psf_models import Aberrations
+from napari_blinddeconv.solver.numerics import filters, heartbeat
+
+CORE = 21, 33, 33
+# In radians RMS, for spherical aberration and then the rest: what lenses have, and what specimens mimic everywhere.
+_USUAL = np.array([0.2, 0.1, 0.1, 0.1, 0.1])
+_MIMICKED = np.array([0.3, 0.08, 0.08, 0.08, 0.08])
+_STEP = 0.1
+# In cycles per pixel. The phase is fitted between about these lateral frequencies.
+_LOWEST, _HIGHEST = 0.02, 0.2
+# A cross-spectrum under this share of its peak says little.
+_WEAK = 0.05
+
+
+def aberrations_in(values: Array, core_for: Callable[[Aberrations], Array]) -> Aberrations:
+    """`core_for` gives the microscope's PSF in the shape `CORE`."""
+    if any(n < side for n, side in zip(values.shape, (CORE[0] // 2, 2 * CORE[1], 2 * CORE[2]), strict=True)):
+        return Aberrations()
+    frequencies = np.broadcast_arrays(*np.ix_(*map(fft.fftfreq, CORE[:2]), fft.rfftfreq(CORE[2])))
+    lateral = np.hypot(*frequencies[1:])
+    plain = _spectrum(core_for(Aberrations()))
+    unturn = np.exp(-1j * np.angle(plain))
+    changes = [(_spectrum(core_for(_named(_STEP * unit))) * unturn).imag / _STEP for unit in np.eye(len(_USUAL))]
+    columns = np.stack([*changes, *(np.abs(plain) * along for along in frequencies)], -1)  # the last ones shift
+    found = []
+    for quarter in product(*((slice(n // 2), slice(n // 2, n)) for n in values.shape[1:])):
+        heartbeat.pulse()
+        cross = _spectrum(_mean_ridge(values[:, *quarter])) * unturn
+        size = np.abs(cross) + _WEAK * np.abs(cross[lateral > _LOWEST]).max() + 1e-30
+        weights = np.exp(-np.square(lateral / _HIGHEST)) * (lateral > _LOWEST) * np.abs(cross) / size
+        rows, targets = columns * weights[..., None], np.abs(plain) * cross.imag / size * weights
+        found.append(np.linalg.lstsq(rows.reshape(targets.size, -1), targets.ravel())[0][: len(_USUAL)])
+    doubt = np.var(found, axis=0, ddof=1) / len(found) + _MIMICKED**2
+    return _named(np.mean(found, axis=0) * _USUAL**2 / (_USUAL**2 + doubt))
+
+
+def _named(values: Array) -> Aberrations:
+    spherical, *rest = values.tolist()
+    return Aberrations(astigmatism=(rest[0], rest[1]), coma=(rest[2], rest[3]), spherical=spherical)
+
+
+def _mean_ridge(values: Array) -> Array:
+    """The correlation of the detail with its crests, in the shape `CORE`."""
+    detail = (values - filters.gaussian(values, 4, (1, 2))) * _taper(values.shape, 0.3)
+    smooth = filters.gaussian(filters.gaussian(detail, 1, (1, 2)), 0.7, (0,))
+    crests = [(smooth > np.roll(smooth, 1, axis)) & (smooth >= np.roll(smooth, -1, axis)) for axis in range(3)]
+    ridges = np.square(smooth.clip(0)) * (np.sum(crests, axis=0, dtype=np.uint8) >= 2)
+    shape = [fft.next_fast_len(n + side // 2, real=True) for n, side in zip(values.shape, CORE, strict=True)]
+    correlation = fft.irfftn(fft.rfftn(detail, shape) * fft.rfftn(ridges, shape).conj(), shape)
+    return np.asarray(correlation[np.ix_(*(np.arange(side) - side // 2 for side in CORE))])
+
+
+def _spectrum(core: Array) -> Spectrum:
+    return np.asarray(fft.rfftn(fft.ifftshift(core * _taper(CORE, 0.6))))
+
+
+def _taper(shape: Shape, share: float) -> Array:
+    deep, down, across = (signal.windows.tukey(n + 2, share)[1:-1].astype(np.float32) for n in shape)
+    return np.asarray(deep[:, None, None] * down[:, None] * across)

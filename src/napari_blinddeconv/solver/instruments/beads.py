@@ -1,0 +1,51 @@
+"""Taking a bead's own size out of its image, which leaves the PSF."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft
+
+from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.numerics import heartbeat
+
+# The bead is drawn on a grid this many times finer.
+_FINER = 7
+_ITERATIONS = 40
+# The image of a filled sphere is at least this share of its diameter wide.
+_LEAST_WIDTH = 0.8
+
+
+def without_bead(image: Array, diameter_um: float, spacing: Sequence[float]) -> Array:
+    """By Richardson and Lucy's iteration, which keeps the PSF positive. The bead is a filled sphere."""
+    width = min(psfs.fwhm(image)[-2:]) * spacing[-1]
+    if width < _LEAST_WIDTH * diameter_um:
+        raise InputError(
+            f"The beads appear {width:.2g} µm wide, so they cannot have a diameter of {diameter_um:g} µm. "
+            "Give bead_um and the spacing in micrometres."
+        )
+    bead = _sphere(diameter_um, spacing)
+    shape = [n + side - 1 for n, side in zip(image.shape, bead.shape, strict=True)]
+    observed, transfer = psfs.resized(image, shape), fft.rfftn(fft.ifftshift(psfs.resized(bead, shape))).real
+
+    def blurred(values: Array) -> Array:
+        return np.asarray(fft.irfftn(fft.rfftn(values) * transfer, shape))
+
+    psf = observed
+    for _ in range(_ITERATIONS):
+        heartbeat.pulse()
+        psf = psf * blurred(observed / blurred(psf).clip(1e-6 * observed.max())).clip(0)
+    return psfs.normalised(psfs.resized(psf, image.shape))
+
+
+def _sphere(diameter_um: float, spacing: Sequence[float]) -> Array:
+    """In a flat image, its projection."""
+    sides = [2 * int(diameter_um / step / 2 + 0.5) + 1 for step in spacing]
+    fine = np.ix_(
+        *((np.arange(n * _FINER) - n * _FINER // 2) * step / _FINER for n, step in zip(sides, spacing, strict=True))
+    )
+    inside = np.asarray(diameter_um**2 / 4 - sum(along**2 for along in fine)).clip(0)
+    density = np.sqrt(inside) if len(sides) == 2 else inside > 0
+    blocks = density.reshape([n for side in sides for n in (side, _FINER)])
+    return psfs.normalised(blocks.sum(tuple(range(1, blocks.ndim, 2))))

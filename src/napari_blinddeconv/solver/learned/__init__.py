@@ -1,0 +1,1 @@
+"""PSFs from small networks that were fitted to generated specimens. They never draw the image."""

@@ -1,0 +1,62 @@
+"""The network from an image's signatures to its PSF.
+
+It treats all directions alike, so a turned or mirrored image gets a turned or mirrored PSF. Only operators that NumPy
+and PyTorch share are used, so `benchmarks/training` fits this very code.
+"""
+
+from collections.abc import Mapping
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.learned.signatures import DIRECTIONS, FREQUENCIES
+
+SIDE = 41
+# The PSF's logarithm is given at these distances from its middle, in each direction.
+RADII = np.array([0, 1, 2, 3, 4, 5, 6, 7, 8.2, 9.7, 11.5, 14, 17, 21])
+# Added to the logarithm, this leaves the corners dark.
+OUTSIDE = -30 * (np.hypot(*np.indices((SIDE, SIDE)) - SIDE // 2).ravel() > RADII[-1]).astype(np.float32)
+WEIGHTS = files(__package__) / "network.npz"
+
+Tensor = Any  # of NumPy or of PyTorch
+
+
+def forward(weights: Mapping[str, Tensor], rows: Tensor) -> tuple[Tensor, Tensor]:
+    """From a row for each direction: the PSF's logarithm by direction and radius, and a summary of the whole."""
+    rows = (rows - weights["middle"]) * weights["scale"]
+    common = rows.mean(-2, keepdims=True)
+    state = common @ weights["common"] + (rows - common) @ weights["own"]
+    for block in range(len(weights["direct"])):
+        unit = _normalised(state)
+        gains = weights["gains"][block][weights["orders"]]
+        mixed = weights["harmonics"].T @ (gains * (weights["harmonics"] @ unit))
+        hidden = unit @ weights["direct"][block] + mixed @ weights["mixed"][block] + weights["bias"][block]
+        state = state + hidden.clip(0) @ weights["back"][block]
+    unit = _normalised(state)
+    return unit @ weights["profile"] + weights["usual"], unit.mean(-2) @ weights["summary"] + weights["typical"]
+
+
+def _normalised(state: Tensor) -> Tensor:
+    return state * ((state * state).mean(-1, keepdims=True) + 1e-6) ** -0.5
+
+
+def hints(pixels: int, cutoff: float | None) -> Array:
+    """The columns that tell the image's size, and the cut-off of its optics in cycles per pixel if that is known."""
+    passed = (1 - FREQUENCIES / cutoff).clip(0) if cutoff else np.zeros(len(FREQUENCIES))
+    row = [np.log(min(pixels, 300**2)), cutoff is not None, np.log(cutoff / 0.35) if cutoff else 0, *passed]
+    return np.tile(np.array(row, np.float32), (DIRECTIONS, 1))
+
+
+@cache
+def from_polar() -> Array:
+    """The matrix that takes values by direction and radius to the pixels of a PSF."""
+    y, x = (along.ravel() for along in np.indices((SIDE, SIDE)) - SIDE // 2)
+    ring = np.interp(np.hypot(y, x), RADII, np.arange(len(RADII)))
+    sector = (np.arctan2(y, x) / (2 * np.pi) + 0.25) * DIRECTIONS - 0.5
+    turn = (sector - np.arange(DIRECTIONS)[:, None] + DIRECTIONS / 2) % DIRECTIONS - DIRECTIONS / 2
+    by_sector = np.where((y == 0) & (x == 0), 1 / DIRECTIONS, (1 - np.abs(turn)).clip(0))
+    by_ring = (1 - np.abs(ring - np.arange(len(RADII))[:, None])).clip(0)
+    return np.asarray((by_sector[:, None] * by_ring).reshape(-1, SIDE * SIDE), np.float32)
