@@ -50,10 +50,10 @@ class Scale:
     height: float
 
     def prior_weight(self, ndim: int, is_specimen: bool) -> float:
-        """A voxel has more neighbours to go by. A flat specimen's best weight hardly depends on its contrast."""
+        """A voxel has more neighbours to go by. Under a height of 4, a flat specimen needs no more smoothing."""
         if ndim == 3:
             return 0.35 / self.height
-        return float(0.25 / self.height**0.25) if is_specimen else 2.8 / self.height
+        return float(1.2 / max(self.height, 4) ** 0.7) if is_specimen else 2.8 / self.height
 
 
 @once
