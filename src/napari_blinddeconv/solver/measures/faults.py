@@ -42,6 +42,8 @@ _GLARE = 3
 _ALL_LIGHT = 0.9995
 # Input that was kept fades into the restored image within a square of this many FWHMs.
 _FADING = 5
+# The two flanks of a filament echo each other by about this much. In a stack, haze hides that until it is removed.
+_FILAMENT_ECHO = 0.15
 _PLANE = -2, -1
 
 
@@ -133,7 +135,8 @@ class _Comparison:
 
     def rings(self) -> float:
         """How much more strongly than in the recording each slope is echoed by an opposite one nearby."""
-        return _strongest_echo(self._after, self._counted) - _strongest_echo(self._before, self._counted)
+        hidden = _FILAMENT_ECHO if self._is_haze and self._before.ndim == 3 else 0.0
+        return _strongest_echo(self._after, self._counted) - max(_strongest_echo(self._before, self._counted), hidden)
 
     def structure_in_residual(self) -> float:
         """The residual at the scale of the PSF, in units of the noise and the model's error."""
