@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.measures.noise import fine_noise_level
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.operator import MaskedBlur
 from napari_blinddeconv.solver.model.parameters import parameter
@@ -54,8 +55,9 @@ class Decomposition(Estimator):
         image = blur.observed
         edges = np.zeros_like(blur.observed_gradient)
         shares = np.geomspace(self.first_share, self.last_share, problem.iterations(self.alternations))
+        weight = self.edge_weight + (fine_noise_level(problem.view) * level.scale) ** 2
         for index, share in enumerate(shares):
-            image = _image_step(blur, psf, edges, image, self.edge_weight + (problem.noise * level.scale) ** 2)
+            image = _image_step(blur, psf, edges, image, weight)
             edges = _strongest(_cartoon_gradient(blur.grid, image, self.cartoon_weight), blur, share)
             psf = PsfFit.to_gradient(blur, edges, psf).solve(psf, self.psf_sparsity, _MOST_CARTOON_LIGHT)  # eq. 8
             psf = psfs.despeckled(psf, self.psf_floor)

@@ -18,6 +18,7 @@ from functools import partial
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.measures.noise import fine_noise_level
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.operator import MaskedBlur
 from napari_blinddeconv.solver.model.parameters import parameter
@@ -63,7 +64,7 @@ class _LogPrior(Estimator):
         blur = MaskedBlur(level.view, psf.shape)
         psf = psfs.widened(psf)
         weight = self.data_weight * level.scale ** (2 * math.log2(self.level_factor))
-        weight = 1 / (1 / weight + (problem.noise * level.scale) ** 2)
+        weight = 1 / (1 / weight + (fine_noise_level(problem.view) * level.scale) ** 2)
         solve = self._image_solver(blur, weight, max(self.epsilon, least_epsilon(blur, weight)))
         count = problem.iterations(self.alternations)
         for index in range(count):

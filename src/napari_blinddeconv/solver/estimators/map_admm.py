@@ -17,6 +17,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.measures.noise import fine_noise_level
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.operator import MaskedBlur
 from napari_blinddeconv.solver.model.parameters import parameter
@@ -60,7 +61,7 @@ class MapAdmm(Estimator):
         polish = [_POLISH_WEIGHT * self.last_weight] * (self.polish if level.finest else 0)
         for index, data_weight in enumerate(weights + polish):
             # Coarse levels have steeper slopes and less noise. As in the paper, the noise bounds the data's weight.
-            variance = 1 / (data_weight * level.scale**0.5) + (problem.noise * level.scale) ** 2
+            variance = 1 / (data_weight * level.scale**0.5) + (fine_noise_level(problem.view) * level.scale) ** 2
             latent.start(psf)
             latent.iterate(self.exponent, variance, self.image_iterations)
             # Sparse edges find the PSF's shape but thicken it; the full gradient then thins it.

@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.measures.noise import fine_noise_level
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.operator import MaskedBlur
 from napari_blinddeconv.solver.model.parameters import parameter
@@ -46,7 +47,7 @@ class MarginalSparse(Estimator):
         blur = MaskedBlur(level.view, psf.shape)
         psf = psfs.widened(psf)
         mean = ImageStep(blur, DATA_PENALTY, PRIOR_PENALTY)
-        noise = self.least_noise**2 / level.scale**0.75 + (problem.noise * level.scale) ** 2
+        noise = self.least_noise**2 / level.scale**0.75 + (fine_noise_level(problem.view) * level.scale) ** 2
         count = problem.iterations(self.alternations)
         for index in range(count):
             variance = self._expect(blur, mean, psf, noise)

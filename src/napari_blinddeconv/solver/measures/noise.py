@@ -60,10 +60,16 @@ class NoiseModel:
 
 
 @once
-def noise_level(view: Observation) -> float:
-    """The typical deviation, from second differences along Y and X."""
+def fine_noise_level(view: Observation) -> float:
+    """The deviation of white noise with the same second differences along Y and X. The papers' weights go by it."""
     response, valid = _response(view, 2)
-    return _deviation(thinned(response, valid)) / math.sqrt(_spectra(view)[0].seen_through(_taps(2)))
+    return _deviation(thinned(response, valid))
+
+
+@once
+def noise_level(view: Observation) -> float:
+    """The typical deviation, which is higher where neighbours' noise is alike."""
+    return fine_noise_level(view) / math.sqrt(_spectra(view)[0].seen_through(_taps(2)))
 
 
 def noise_colour(view: Observation, grid: Grid) -> Array:

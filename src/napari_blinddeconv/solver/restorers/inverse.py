@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.measures.noise import fine_noise_level
 from napari_blinddeconv.solver.model.operator import MaskedBlur
 from napari_blinddeconv.solver.model.parameters import parameter
 from napari_blinddeconv.solver.model.problem import Problem, Restorer, State
@@ -22,7 +23,7 @@ class Inverse(Restorer):
 
     def restore(self, problem: Problem, psf: Array, strength: float) -> Iterator[State]:
         """Equation 9 with M in it, by ADMM. Far from hidden pixels its solution is the filter's output."""
-        constant = strength * (self.constant + problem.noise**1.5)
+        constant = strength * (self.constant + fine_noise_level(problem.sample) ** 1.5)
         blur, penalty = MaskedBlur(problem.view, psf.shape), min(1.0, 2 * constant**0.5)
         otf = blur.grid.otf(psf)
         gain = inverse_filter(otf, constant / penalty)
