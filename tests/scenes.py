@@ -1,5 +1,7 @@
 """Scenes and blurs with a known truth."""
 
+import math
+
 import numpy as np
 from scipy import ndimage, signal
 from skimage import data
@@ -86,3 +88,21 @@ def cells(side=190, peak=2000):
 def smooth_error(image, truth):
     """The error in what optics can pass."""
     return rms(ndimage.gaussian_filter(image - truth, 1.0))
+
+
+def varied(scene, psf_field):
+    """Each point of the scene spreads by the field's PSF at its place."""
+    light = np.zeros(scene.shape)
+    for node in np.ndindex(psf_field.nodes):
+        hats = [
+            np.interp(np.linspace(0, count - 1, n), np.arange(count), np.arange(count) == at)
+            for at, count, n in zip(node, psf_field.nodes, scene.shape, strict=True)
+        ]
+        psf = psf_field.psfs[0][node]
+        lit = np.pad(
+            scene * math.prod(np.ix_(*hats)),
+            [(n // 2,) * 2 for n in psf.shape],
+            "edge" if scene.ndim == 2 else "constant",
+        )
+        light += signal.fftconvolve(lit, psf, "valid")
+    return light.clip(0)

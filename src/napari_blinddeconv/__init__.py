@@ -12,13 +12,14 @@ if TYPE_CHECKING:
     from napari.layers import Image
 
     from napari_blinddeconv.api.deconvolution import deconvolve, estimate_psf, plan, replay
-    from napari_blinddeconv.api.psfs import clean_psf, gaussian_psf, moffat_psf, optical_psf
+    from napari_blinddeconv.api.psfs import clean_psf, gaussian_psf, moffat_psf, optical_psf, read_psf_field
     from napari_blinddeconv.api.recipes import read_recipe
     from napari_blinddeconv.api.writing import write
     from napari_blinddeconv.errors import InputError
     from napari_blinddeconv.io.files import read
     from napari_blinddeconv.io.stack import Stack
     from napari_blinddeconv.pipeline.progress import Progress
+    from napari_blinddeconv.pipeline.psf_field import PsfField
     from napari_blinddeconv.pipeline.results import PsfEstimate, Result
     from napari_blinddeconv.solver.estimators.auto import Auto
     from napari_blinddeconv.solver.estimators.decomposition import Decomposition
@@ -61,6 +62,7 @@ __all__ = [
     "Probe",
     "Progress",
     "PsfEstimate",
+    "PsfField",
     "Result",
     "RichardsonLucy",
     "Sky",
@@ -77,6 +79,7 @@ __all__ = [
     "optical_psf",
     "plan",
     "read",
+    "read_psf_field",
     "read_recipe",
     "replay",
     "write",
@@ -84,7 +87,8 @@ __all__ = [
 
 # The modules that define those names. Each is imported when one of them is first used.
 _HOMES = {
-    "api.psfs": "clean_psf gaussian_psf moffat_psf optical_psf",
+    "api.psfs": "clean_psf gaussian_psf moffat_psf optical_psf read_psf_field",
+    "pipeline.psf_field": "PsfField",
     "pipeline.progress": "Progress",
     "api.recipes": "read_recipe",
     "pipeline.results": "PsfEstimate Result",

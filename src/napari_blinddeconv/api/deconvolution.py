@@ -13,6 +13,7 @@ from napari_blinddeconv.pipeline import recipe
 from napari_blinddeconv.pipeline.job import Arguments, Job
 from napari_blinddeconv.pipeline.options import OPTIONS
 from napari_blinddeconv.pipeline.progress import Listener, Meter
+from napari_blinddeconv.pipeline.psf_field import PsfField
 from napari_blinddeconv.pipeline.results import PsfEstimate, Result
 from napari_blinddeconv.solver.model.optics import Optics
 from napari_blinddeconv.solver.model.problem import Estimator, Restorer
@@ -24,10 +25,11 @@ GivenOptics = Optics | Mapping[str, Any]
 
 def deconvolve(
     image: Input,
-    psf: Input | None = None,
+    psf: Input | PsfField | None = None,
     *,
     method: str | Estimator | Mapping[str, Any] = "auto",
     psf_size: int | Sequence[int] | None = None,
+    field: str = "auto",
     axes: str | None = None,
     spacing: float | Sequence[float] | None = None,
     optics: GivenOptics | Sequence[GivenOptics] | None = None,
@@ -55,9 +57,10 @@ def deconvolve(
     Args:
         image: A 2-D image, a volume, or frames and channels of either, as a NumPy, dask or zarr array or as a
             `Stack`. It is never changed. A `Stack` supplies the options that are left open, and adds its own mask.
-        psf: A known PSF, or one for each channel or frame. Without it, the PSF is estimated.
+        psf: A known PSF, one for each channel or frame, or a `PsfField`. Without it, the PSF is estimated.
         method: How to estimate the PSF: a name, a method's dataclass, or `{"name": ..., parameter: ...}`.
         psf_size: An upper bound on the PSF's extent in pixels: one number, or one for each spatial axis.
+        field: Whether the blur is "uniform", or "varying" across the field and with depth. "auto" finds out.
         axes: One of the letters T C Z Y X S for each axis. S holds colour samples, which share a PSF.
             By default 2-D is YX, 3-D with a last axis of 3 or 4 is YXS, and other 3-D is ZYX.
         spacing: Micrometres per pixel along Z, Y and X.
@@ -91,6 +94,7 @@ def deconvolve(
     options = {
         "method": method,
         "psf_size": psf_size,
+        "field": field,
         "axes": axes,
         "spacing": spacing,
         "optics": optics,
@@ -117,6 +121,7 @@ def estimate_psf(
     *,
     method: str | Estimator | Mapping[str, Any] = "auto",
     psf_size: int | Sequence[int] | None = None,
+    field: str = "auto",
     axes: str | None = None,
     spacing: float | Sequence[float] | None = None,
     optics: GivenOptics | Sequence[GivenOptics] | None = None,
@@ -137,6 +142,7 @@ def estimate_psf(
     options = {
         "method": method,
         "psf_size": psf_size,
+        "field": field,
         "axes": axes,
         "spacing": spacing,
         "optics": optics,
@@ -154,7 +160,7 @@ def estimate_psf(
     return Job(Arguments(image, None, exclude, region, options)).estimate(meter)
 
 
-def plan(image: Input, psf: Input | None = None, **options: Any) -> Plan:
+def plan(image: Input, psf: Input | PsfField | None = None, **options: Any) -> Plan:
     """The tiles that `deconvolve` would use with these arguments, without any solving.
 
     Without `psf`, it is the plan for a PSF that fills `psf_size`. The PSF that is found is mostly smaller, and then
@@ -165,7 +171,7 @@ def plan(image: Input, psf: Input | None = None, **options: Any) -> Plan:
 
 def job_for(
     image: Input,
-    psf: Input | None = None,
+    psf: Input | PsfField | None = None,
     *,
     exclude: object = None,
     region: object = None,
@@ -183,7 +189,7 @@ def replay(
     saved: Mapping[str, Any] | str | os.PathLike[str],
     /,
     image: Input,
-    psf: Input | None = None,
+    psf: Input | PsfField | None = None,
     *,
     exclude: Input | None = None,
     region: Input | None = None,

@@ -1,5 +1,6 @@
 """PSFs for users: the theoretical ones that `optical` fits, and a measured one cleaned."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,7 +9,9 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.io.files import read
 from napari_blinddeconv.pipeline.options import checked_optics
+from napari_blinddeconv.pipeline.psf_field import PsfField, field_in
 from napari_blinddeconv.solver.arrays import Array, Shape, numeric
 from napari_blinddeconv.solver.instruments import psf_models
 from napari_blinddeconv.solver.model import psf as psfs
@@ -110,3 +113,11 @@ def _positive(name: str, value: object, count: int) -> list[float]:
     if min(values) <= 0:
         raise InputError(f"{name} must be above 0, not {value!r}.")
     return values
+
+
+def read_psf_field(path: str | os.PathLike[str]) -> PsfField:
+    """The field that `write` or the command saved."""
+    psf_field = field_in(read(path)[0])
+    if psf_field is None:
+        raise InputError(f"{path} holds no PSF field. For one PSF, use `read`.")
+    return psf_field

@@ -10,6 +10,7 @@ from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.pipeline.output import write_set
 from napari_blinddeconv.pipeline.progress import Listener, Meter
+from napari_blinddeconv.pipeline.psf_field import PsfField
 from napari_blinddeconv.pipeline.results import PsfEstimate, Result
 
 Place = str | os.PathLike[str]
@@ -17,14 +18,14 @@ Place = str | os.PathLike[str]
 
 def write(
     path: Place,
-    result: Result | PsfEstimate | Stack,
+    result: Result | PsfEstimate | PsfField | Stack,
     *,
     psf: Place | None = None,
     dtype: DTypeLike | None = None,
     overwrite: bool = False,
     progress: Listener | None = None,
 ) -> list[str]:
-    """Save a result's image, an estimate's PSF or a stack, with its axes, spacing, metadata and recipe.
+    """Save a result's image, an estimate's PSF, a PSF field or a stack, with its axes, spacing, metadata and recipe.
 
     A lazy image is restored tile by tile, straight into the file, on an active dask.distributed Client if there is
     one. The file appears only once it is whole. An interrupted run into OME-Zarr goes on where it stopped.

@@ -23,7 +23,8 @@ def parser() -> argparse.ArgumentParser:
     made = argparse.ArgumentParser(
         prog="blinddeconv",
         description="Sharpen images and stacks, and find their PSF.",
-        epilog="The PSF is saved beside each result, as NAME_psf.tif or NAME_psf.fits.",
+        epilog="The PSF is saved beside each result, as NAME_psf.tif or NAME_psf.fits. "
+        "If the blur varies, NAME_psf_field.tif holds its field.",
         allow_abbrev=False,  # a later flag could make today's abbreviation ambiguous
     )
     add = made.add_argument_group("files").add_argument
@@ -42,7 +43,7 @@ def parser() -> argparse.ArgumentParser:
     add("--recipe", type=Path, metavar="FILE", help="repeat the choices in a saved result or a .json recipe")
     add("--picture", action="store_true", help="also save before, after and the PSF as NAME_comparison.png")
     add("--overwrite", action="store_true", help="replace earlier results")
-    add("--psf", type=Path, metavar="FILE", help="a known PSF; nothing is estimated")
+    add("--psf", type=Path, metavar="FILE", help="a known PSF or PSF field; nothing is estimated")
     add("--clean-psf", action="store_true", help="centre that PSF, and remove its background")
     add("--exclude", type=Path, metavar="FILE", help="a mask, not zero where the image is broken")
     add("--region", type=Path, metavar="FILE", help="a mask, not zero where the PSF is to be estimated")

@@ -22,7 +22,7 @@ from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.pipeline import recipe, resuming
 from napari_blinddeconv.pipeline.inputs.from_files import psf_in
 from napari_blinddeconv.pipeline.messages import described
-from napari_blinddeconv.pipeline.output import checked_type, write_set
+from napari_blinddeconv.pipeline.output import checked_type, field_beside, write_set
 from napari_blinddeconv.pipeline.progress import Listener, Meter, Progress, worded
 from napari_blinddeconv.tiling.axes import Layout, layout_of
 
@@ -103,13 +103,14 @@ def _process(stack: Stack, destination: Destination, options: dict[str, Any], ar
             others[destination.picture] = lambda path: save_comparison(path, stack.data, layout, result)
         image = destination.image.absolute()
         psf = destination.psf.absolute()
-        lost = write_set(image, result, psf, dtype, arguments.overwrite, Meter(show), FLAG, others)
+        psf_field = field_beside(image, result)
+        lost = write_set(image, result, psf, dtype, arguments.overwrite, Meter(show), FLAG, others, psf_field=psf_field)
     for warning in result.warnings + lost:
         _say(f"Warning: {stack.name}: {warning}")
     if not arguments.quiet:
         if result.details:
             print(described(result.details[0]))
-        for path in destination.paths:
+        for path in filter(None, [*destination.paths, field_beside(destination.image, result)]):
             print(f"Saved {printable(path)}")
 
 

@@ -25,7 +25,7 @@ def pooled(findings: Sequence[Finding], wavelengths: Sequence[float | None]) -> 
     errors = [finding.verdict.values.get("error") if finding.verdict else None for finding in findings]
     found = list(findings)
     for own, (finding, error) in enumerate(zip(findings, errors, strict=True)):
-        if not error or finding.verdict is None:
+        if not error or finding.verdict is None or finding.field is not None:
             continue
         total, helpers = finding.psf / error**2, []
         for other, (rival, rival_error) in enumerate(zip(findings, errors, strict=True)):

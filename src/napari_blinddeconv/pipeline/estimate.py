@@ -10,9 +10,11 @@ import numpy as np
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.blocks import blocks, natural_block
 from napari_blinddeconv.pipeline.channels import pooled
+from napari_blinddeconv.pipeline.fields import field_of
 from napari_blinddeconv.pipeline.findings import Finding, remarks_on
 from napari_blinddeconv.pipeline.messages import CROPPED_WINGS, warnings_for
 from napari_blinddeconv.pipeline.options import EFFORTS, Options
+from napari_blinddeconv.pipeline.psf_field import PsfField
 from napari_blinddeconv.solver import estimation
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
@@ -48,6 +50,7 @@ class Psfs:
     warnings: list[str] = field(default_factory=list)
     doubtful: bool = False
     findings: dict[tuple[int, int], Finding] = field(default_factory=dict)
+    psf_field: PsfField | None = None
 
     @property
     def unchanged(self) -> Array:
@@ -65,7 +68,12 @@ class Psfs:
         if tuple(sides) == shape:
             return None
         kernels = np.array([[psfs.normalised(psfs.resized(psf, sides)) for psf in row] for row in self.kernels])
-        return replace(self, kernels=kernels, warnings=[*self.warnings, CROPPED_WINGS])
+        psf_field = self.psf_field
+        if psf_field is not None:
+            psf_field = PsfField(
+                psfs.resized(psf_field.psfs, (*psf_field.psfs.shape[: -len(sides)], *sides)), psf_field.shape
+            )
+        return replace(self, kernels=kernels, psf_field=psf_field, warnings=[*self.warnings, CROPPED_WINGS])
 
 
 def estimate_all(scene: Scene, options: Options, listen: tasks.Listener, cluster: bool) -> Psfs:
@@ -76,7 +84,21 @@ def estimate_all(scene: Scene, options: Options, listen: tasks.Listener, cluster
     wavelengths = [(options.optics_of(channel) or Optics()).wavelength_nm for channel in range(scene.channels)]
     by_frame = (found[start : start + scene.channels] for start in range(0, len(found), scene.channels))
     found = [finding for findings in by_frame for finding in pooled(findings, wavelengths)]
-    return collected(dict(zip(indices, found, strict=True)), counts, options)
+    estimated = collected(dict(zip(indices, found, strict=True)), counts, options)
+    return replace(estimated, psf_field=_joined(found, estimated.kernels[0], scene.layout.spatial_shape))
+
+
+def _joined(findings: Sequence[Finding], kernels: Array, shape: Shape) -> PsfField | None:
+    """One field for all channels. A channel whose blur does not vary has its PSF at every node."""
+    nodes = next((each.field.shape[: len(shape)] for each in findings if each.field is not None), None)
+    if nodes is None:
+        return None
+    sides = (*nodes, *kernels.shape[1:])
+    pairs = zip(findings, kernels, strict=True)
+    fields = [
+        np.broadcast_to(psf, sides) if each.field is None else psfs.resized(each.field, sides) for each, psf in pairs
+    ]
+    return PsfField(np.stack(fields), shape)
 
 
 def collected(findings: dict[tuple[int, int], Finding], counts: Shape, options: Options) -> Psfs:
@@ -116,6 +138,17 @@ def estimate_one(
 
 
 def _estimate(scene: Scene, options: Options, index: tuple[int, int]) -> Finding:
+    finding = _uniform(scene, options, index)
+    nodes = field_of(scene, options, index[1], finding)
+    if nodes is not None:
+        centre = nodes[tuple(n // 2 for n in nodes.shape[: len(scene.shape)])]
+        return replace(finding, psf=centre, field=nodes)
+    if options.field == "varying" and not finding.leaves_unchanged:
+        return replace(finding, remarks=(*finding.remarks, "no field"))
+    return finding
+
+
+def _uniform(scene: Scene, options: Options, index: tuple[int, int]) -> Finding:
     support, (frame, channel) = estimation.support_for(scene.shape, options.psf_size), index
     frames = [frame] if options.frames == "each" else _chosen_frames(scene, channel)
     if len(frames) != 1:

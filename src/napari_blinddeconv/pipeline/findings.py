@@ -20,6 +20,7 @@ Remark = Literal[
     "no stars",
     "few stars",
     "undersampled",
+    "no field",
 ]
 
 _LEAST_CONFIDENCE = 0.5
@@ -42,10 +43,11 @@ class Finding:
     support: Shape
     remarks: tuple[Remark, ...] = ()
     verdict: Verdict | None = None
+    field: Array | None = None  # PSFs by node, if the blur varies; `psf` is then the one at the centre
 
     @property
     def doubtful(self) -> bool:
-        return any(remark not in ("sharp", "slight", "undersampled") for remark in self.remarks)
+        return any(remark not in ("sharp", "slight", "undersampled", "no field") for remark in self.remarks)
 
     @property
     def leaves_unchanged(self) -> bool:

@@ -1,5 +1,7 @@
 """Restoring any window of one frame and channel, from what was measured once on all of it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from napari_blinddeconv.lazy.blocks import Window
@@ -10,6 +12,7 @@ from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.problem import finished
+from napari_blinddeconv.solver.model.variation import decomposed
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.solver.restorers.auto import restorer_for
 from napari_blinddeconv.solver.sky.psf_refinement import refined
@@ -27,21 +30,29 @@ def resolution_on_cells(scene: Scene, options: Options) -> float:
 
 
 class FrameSolver:
-    def __init__(self, scene: Scene, index: tuple[int, int], options: Options, psf: Array) -> None:
-        self._survey = Survey(scene, *index)
+    """`nodes` are the PSFs of a field, which is then used in place of `psf`."""
+
+    def __init__(self, scene: Scene, index: tuple[int, int], options: Options, psf: Array, nodes: Array | None) -> None:
+        self._survey, self._frame, self._nodes = Survey(scene, *index), scene.shape, nodes
         self.checked_window = self._survey.brightest_window()
         restorer = restorer_for(options.restorer, self._survey.recording.is_sky)
         resolution = resolution_on_cells(scene, options)
         self._settings = restoration.Settings(restorer, options.strength, EFFORTS[options.effort], resolution)
         self._psfs = [psf] * scene.colours
-        if scene.colours > 1 and restorer.meets_resolution(psf.ndim):
+        if scene.colours > 1 and restorer.meets_resolution(psf.ndim) and nodes is None:
             self._psfs = self._by_colour(psf)
 
     def attempt(self, window: Window, width: float) -> Attempt:
         """With the PSF at this share of its width."""
         piece = self._survey.piece_in(window)
-        narrowed = [psfs.narrowed(psf, width) for psf in self._psfs]
-        views = [piece.sample(colour) for colour in range(len(narrowed))]
+        views = [piece.sample(colour) for colour in range(len(self._psfs))]
+        if self._nodes is None:
+            narrowed = [psfs.narrowed(psf, width) for psf in self._psfs]
+        else:
+            each = [psfs.narrowed(psf, width) for psf in self._nodes.reshape(-1, *self._psfs[0].shape)]
+            mean, variation = decomposed(np.reshape(each, self._nodes.shape), self._frame)
+            narrowed, variation = [mean] * len(views), variation.moved([span.start for span in window])
+            views = [replace(view, variation=variation) for view in views]
         images = [self._restored(view, colour, narrowed[colour]) for colour, view in enumerate(views)]
         return Attempt(piece.as_recorded(images), images, views, narrowed, self._settings.resolution)
 

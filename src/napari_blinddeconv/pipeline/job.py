@@ -13,7 +13,7 @@ from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.lazy.copying import loaded
 from napari_blinddeconv.lazy.interchange import as_dask, is_lazy, source_of
 from napari_blinddeconv.lazy.sources import Relabelled
-from napari_blinddeconv.pipeline import estimate, recipe
+from napari_blinddeconv.pipeline import estimate, fields, recipe
 from napari_blinddeconv.pipeline.bursts import frame_psfs, frames
 from napari_blinddeconv.pipeline.checking import Outcome
 from napari_blinddeconv.pipeline.estimate import Psfs
@@ -23,6 +23,7 @@ from napari_blinddeconv.pipeline.inputs.given_psf import checked_psfs
 from napari_blinddeconv.pipeline.messages import bayer_warnings, check_warnings, optics_warnings, recording_warnings
 from napari_blinddeconv.pipeline.options import DEFAULTS, checked_options
 from napari_blinddeconv.pipeline.progress import Meter
+from napari_blinddeconv.pipeline.psf_field import PsfField, at_centre, field_in
 from napari_blinddeconv.pipeline.resolution import is_restored_as_sky, resolution_for
 from napari_blinddeconv.pipeline.restore import Restored
 from napari_blinddeconv.pipeline.results import PsfEstimate, Result
@@ -70,7 +71,13 @@ class Job:
         excludes = [_mask(arguments.exclude, layout), stack.mask]
         region = _mask(arguments.region, layout)
         self._given = None
-        if psf is not None:
+        psf_field = field_in(psf)
+        if psf_field is not None:
+            fields.check_given(psf_field, layout, self.options)
+            self._given = Psfs(
+                at_centre(psf_field)[None], psf_field=None if self.options.field == "uniform" else psf_field
+            )
+        elif psf is not None:
             kernels = from_files.psf_in(psf, layout) if isinstance(psf, Stack) else psf
             self._given = Psfs(*checked_psfs(kernels, layout, self.options))
         given_psfs = self._given.kernels if self._given else None
@@ -89,7 +96,7 @@ class Job:
 
     def forecast(self) -> tiles.Plan:
         if self._given:
-            return self._plan(self._given.kernels)
+            return self._plan(self._given.kernels, psf_field=self._given.psf_field)
         if self._fused:
             support = frames.support_for(self.scene.shape, self.options)
         else:
@@ -121,6 +128,7 @@ class Job:
             found.unchanged,
             self._given is not None,
             plan,
+            found.psf_field,
         )
         source = Relabelled(restored, self._layout.order, axes)
         if self._lazy:
@@ -167,19 +175,22 @@ class Job:
         sky = is_restored_as_sky(self.scene, self.options, found)
         while True:
             try:
-                return found, self._plan(found.kernels, sky)
+                return found, self._plan(found.kernels, sky, found.psf_field)
             except InputError:
                 if self._given or self._fused or (cropped := found.cropped()) is None:
                     raise
                 found = cropped
 
-    def _plan(self, kernels: Array, sky: bool = False) -> tiles.Plan:
+    def _plan(self, kernels: Array, sky: bool = False, psf_field: PsfField | None = None) -> tiles.Plan:
         scene = self.scene
         fused_frames = scene.frames if self._fused else 1
         parts = scene.channels if self._fused else scene.channels * scene.frames
         memory = tiles.budget(self.options.memory)
-        support, halo = kernels.shape[2:], tiles.halo_for(kernels)
-        return tiles.planned(scene.shape, parts, support, halo, memory, fused_frames, sky)
+        support = kernels.shape[2:]
+        halo = tiles.halo_for(psf_field.psfs.reshape(1, -1, *support) if psf_field else kernels)
+        return tiles.planned(
+            scene.shape, parts, support, halo, memory, fused_frames, sky, varying=psf_field is not None
+        )
 
     def _summary(self, found: Psfs, outcomes: Mapping[tuple[int, int], Outcome]) -> PsfEstimate:
         scene, options = self.scene, self.options
@@ -206,6 +217,7 @@ class Job:
         kept |= {"optics": recipe.plain(options.optics), "bayer": options.bayer}
         return PsfEstimate(
             psf=found.kernels[tuple(slice(None) if axis in leading else 0 for axis in "TC")],
+            psf_field=found.psf_field,
             psf_axes=leading + self._layout.spatial,
             psf_spacing=options.psf_grid,
             warnings=list(dict.fromkeys(warnings)),
@@ -226,7 +238,7 @@ class Job:
             recordings = [scene.recordings[each, channel] for each in frames if (each, channel) in scene.recordings]
             recordings = recordings or [recording_of(scene, frames[len(frames) // 2], channel)]  # measured elsewhere
             entry = details_of(psf, found.findings.get((frame, channel)), self.options.psf_grid)
-            details.append(entry | {"left_out": left_out_in(recordings)})
+            details.append(entry | {"varies": found.psf_field is not None, "left_out": left_out_in(recordings)})
         return details
 
     def _leading_axes(self, kernels: Array) -> str:

@@ -30,6 +30,8 @@ _SENTENCES: dict[Remark, str] = {
     "Try a larger PSF size, or a larger view.",
     "uncertain": "The PSF{where} is uncertain, so the result may ring. Compare it with the input. "
     "A PSF size, a region with clear edges or a thorough effort may help.",
+    "no field": "How the blur{where} varies could not be found, so one PSF is used. That takes stars, a larger flat "
+    "image, or for a stack, optics with the specimen's index.",
     "uneven": "The blur{where} seems to differ across the field, so parts of the result may ring. "
     "Crop the image, or give a region for the part that matters.",
 }
@@ -140,6 +142,8 @@ def described(details: Mapping[str, Any]) -> str:
     widths, unit = (details["fwhm_um"], "µm") if details["fwhm_um"] else (details["fwhm_px"], "pixels")
     size = " x ".join(f"{width:.3g}" for width in widths)
     sentence = f"{_KINDS[details['blur']].format(**details)}, with a FWHM of {size} {unit}."
+    if details.get("varies"):
+        sentence += " That is at the centre, and the blur varies."
     left_out = [f"{count:,} {_CAUSES[cause]}" for cause, count in details.get("left_out", {}).items() if count]
     return f"{sentence} Pixels left out: {', '.join(left_out)}." if left_out else sentence
 

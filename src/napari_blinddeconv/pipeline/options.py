@@ -128,6 +128,20 @@ class Options:
             placeholder="found",
         ),
     ]
+    field: Annotated[
+        str,
+        Option(
+            default="auto",
+            kind=Choice(
+                ("auto", "uniform", "varying"),
+                labels={"auto": "Find out if it varies", "uniform": "The same everywhere", "varying": "Varies"},
+            ),
+            doc='Whether the blur is "uniform", or "varying" across the field and with depth. "auto" finds out.',
+            help="whether the blur varies across the field and with depth (default auto)",
+            label="The blur",
+            tooltip="Whether one PSF holds for the whole image.",
+        ),
+    ]
     restorer: Annotated[
         Restorer,
         Option(
@@ -325,6 +339,11 @@ def checked_options(given: Mapping[str, object], layout: Layout) -> Options:
         raise InputError(f'Only the photon restorer fuses frames, not {restorer}. Use restorer="auto".')
     if options.psf_spacing is not None and options.spacing is None:
         raise InputError("psf_spacing needs the image's spacing to resample the PSF to. Give spacing too.")
+    if options.field == "varying" and (options.frames != "shared" or not options.restorer.takes_a_field):
+        raise InputError(
+            f'A varying blur cannot be restored by {restorer} with frames="{options.frames}". '
+            'Use restorer="auto" and frames="shared".'
+        )
     if options.bead_um is not None and options.spacing is None:
         raise InputError("bead_um needs the size of the pixels. Give spacing too.")
     if options.bead_um is not None and (options.method.name not in ("auto", "stars") or options.frames == "fuse"):

@@ -15,6 +15,7 @@ from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.pipeline import resuming
 from napari_blinddeconv.pipeline.options import checked_spacing
 from napari_blinddeconv.pipeline.progress import Meter
+from napari_blinddeconv.pipeline.psf_field import PsfField, as_stack
 from napari_blinddeconv.pipeline.results import PsfEstimate, Result
 from napari_blinddeconv.tiling.axes import layout_of
 
@@ -33,6 +34,7 @@ def write_set(
     flag: str = "overwrite=True",
     others: Mapping[Path, Callable[[Path], None]] | None = None,
     inputs: Iterable[Path] = (),
+    psf_field: Path | None = None,
 ) -> list[str]:
     """`write`, along with `others`, each of which writes one more file. All appear, or none does."""
     stack = _checked(saved)
@@ -41,7 +43,7 @@ def write_set(
     inputs = [*inputs, *stack.data.paths, *getattr(saved, "inputs", ()), *filter(None, [stack.path])]
     if psf is not None and (psf == path or formats.for_writing(psf) is formats.PICTURES):
         raise InputError(f"The PSF cannot be saved as {psf}. Give it a .tif, .fits or .zarr name of its own.")
-    for each in filter(None, (path, psf)):
+    for each in filter(None, (path, psf, psf_field)):
         saving.check_writable(each, inputs, overwrite, flag)
     kept = resuming.unfinished(path) if kind is formats.ZARR and resuming.is_resumable(saved) else None
     if kept:
@@ -51,8 +53,11 @@ def write_set(
     listen = meter.stage("restore" if solving else "write", stack.data.count, getattr(saved, "psf", np.ones((1, 1))))
     with saving.staged() as stage:
         lost = saving.save(stack, stage(path, kept), path.name, wanted, listen, kept and resuming.journal(kept))
-        if psf is not None:
-            saving.save(_checked(psf_stack(saved)), stage(psf), psf.name, np.dtype(np.float32), lambda *_: None)
+        beside = {psf: psf_stack(saved)} if psf else {}
+        if psf_field:
+            beside[psf_field] = as_stack(saved.psf_field, saved.psf_spacing)
+        for place, psfs in beside.items():
+            saving.save(_checked(psfs), stage(place), place.name, np.dtype(np.float32), lambda *_: None)
         for other, write_other in (others or {}).items():
             write_other(stage(other))
     if kept:
@@ -75,6 +80,13 @@ def checked_type(path: Path, shape: tuple[int, ...], axes: str | None, dtype: DT
     return wanted
 
 
+def field_beside(image: Path, result: Result) -> Path | None:
+    """Where the result's PSF field goes, if one was estimated."""
+    if result.psf_field is None or result.details[0]["blur"] == "given":
+        return None
+    return image.with_name(f"{formats.stem(image)}_psf_field.tif")
+
+
 def psf_stack(found: PsfEstimate) -> Stack:
     kept = {name: found.metadata[name] for name in ("channel_names", "optics") if name in found.metadata}
     return Stack(found.psf, found.psf_axes, found.psf_spacing, found.name, kept | provenance_of(found, "psf"))
@@ -91,9 +103,12 @@ def _checked(saved: object) -> Stack:
         saved = Stack(saved.image, saved.axes, saved.spacing, saved.name, metadata)
     elif isinstance(saved, PsfEstimate):
         saved = psf_stack(saved)
+    elif isinstance(saved, PsfField):
+        saved = as_stack(saved)
     elif not isinstance(saved, Stack):
         raise InputError(
-            f"write takes a Result, a PsfEstimate or a Stack, not a {type(saved).__name__}. Use Stack(array)."
+            f"write takes a Result, a PsfEstimate, a PsfField or a Stack, not a {type(saved).__name__}. "
+            "Use Stack(array)."
         )
     source = source_of("The image", saved.data)
     if isinstance(saved.axes, str) and "Y" not in saved.axes.upper():  # an XZ scan is checked as a flat image

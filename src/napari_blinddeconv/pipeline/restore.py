@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from napari_blinddeconv.pipeline.bursts.fusing import Fusion
 from napari_blinddeconv.pipeline.checking import Outcome, checked
 from napari_blinddeconv.pipeline.frame_solver import FrameSolver
 from napari_blinddeconv.pipeline.options import Options
+from napari_blinddeconv.pipeline.psf_field import PsfField
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.numerics import cores, heartbeat
 from napari_blinddeconv.tiling.recording import Recording
@@ -48,6 +49,7 @@ class Restored(Source):
     unchanged: Array
     given: bool  # whether the PSFs came from the user
     plan: Plan
+    psf_field: PsfField | None = None
     # By frame and channel, what the checks have found so far.
     outcomes: dict[Index, Outcome] = field(default_factory=dict)
 
@@ -62,7 +64,7 @@ class Restored(Source):
         self._solved_early: dict[Index, Array] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Restored, (self.scene, self.options, self.kernels, self.unchanged, self.given, self.plan, self.outcomes)
+        return Restored, tuple(getattr(self, declared.name) for declared in fields(self))
 
     @property
     def block(self) -> Shape:
@@ -135,9 +137,18 @@ class Restored(Source):
 
     def _new_solver(self, index: Index) -> Solver:
         if self.options.frames != "fuse":
-            return FrameSolver(self.scene, index, self.options, self.kernels[self._of_psf(index)])
+            return FrameSolver(
+                self.scene, index, self.options, self.kernels[self._of_psf(index)], self._nodes(index[1])
+            )
         kernels = np.broadcast_to(self.kernels, (self.scene.frames, self.scene.channels, *self.kernels.shape[2:]))
         return Fusion(self.scene, index[1], self.options, kernels[:, index[1]], self.given)
+
+    def _nodes(self, channel: int) -> Array | None:
+        """The channel's PSFs by node, if they differ."""
+        if self.psf_field is None:
+            return None
+        nodes = self.psf_field.psfs[channel % len(self.psf_field.psfs)]
+        return None if (nodes == nodes[(0,) * len(self.psf_field.shape)]).all() else nodes
 
     def _shared_solver(self, index: Index) -> Solver:
         """One for all the tiles of a frame and channel, which is checked before the first of them."""

@@ -7,6 +7,7 @@ from typing import Any
 from napari_blinddeconv.lazy.copying import loaded
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.pipeline.progress import Listener, Meter
+from napari_blinddeconv.pipeline.psf_field import PsfField
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.tiling.tiles import Plan
 
@@ -23,13 +24,15 @@ class PsfEstimate:
         confidence: From 0 to 1, and under 0.5 when doubtful: a score, not a probability. None if the PSF was
             given, or if the method does not judge its result.
         details: For each PSF, by frame and then channel: `blur`, the kind that was found, or "given"; `fwhm_px` and
-            `fwhm_um` (None without a spacing) along each axis; the values that were fitted; and `left_out`, the
-            pixels of one frame that are `defects`, `empty` or `saturated`. A large frame's come from a sample.
+            `fwhm_um` (None without a spacing) along each axis; the values that were fitted; whether it `varies`; and
+            `left_out`, the pixels of one frame that are `defects`, `empty` or `saturated`. A large frame's come from
+            a sample.
         recipe: Every choice that was made, ready for `json.dump` and for `replay`.
         psf_spacing: Micrometres per pixel of `psf`, or None if unknown.
         name: That of the `Stack` that was given, if one was.
         metadata: What a saved file keeps of the input: its header, channel names, optics and Bayer pattern.
         inputs: The files that were read, which `write` never replaces.
+        psf_field: How the PSF varies, or None if one PSF was used. `psf` is then the one at the centre.
     """
 
     psf: Array = field(repr=False)
@@ -43,6 +46,7 @@ class PsfEstimate:
     name: str = ""
     metadata: dict[str, Any] = field(default_factory=dict, repr=False)
     inputs: tuple[Path, ...] = field(default=(), repr=False)
+    psf_field: PsfField | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -17,6 +17,7 @@ from napari_blinddeconv.io import saving
 from napari_blinddeconv.io.files import UNFINISHED
 from napari_blinddeconv.lazy.interchange import as_dask, source_of
 from napari_blinddeconv.lazy.sources import Relabelled, Source
+from napari_blinddeconv.pipeline.psf_field import PsfField
 from napari_blinddeconv.pipeline.restore import Restored
 from napari_blinddeconv.pipeline.results import Result
 from napari_blinddeconv.tiling import tiles
@@ -63,7 +64,10 @@ def begun(result: Result, folder: Path, dtype: np.dtype[Any], overwrite: bool, f
             )
     saving.remove(folder)
     journal(folder).mkdir(parents=True)
-    np.savez(folder / "run" / "psfs.npz", psf=result.psf, kernels=restored.kernels, unchanged=restored.unchanged)
+    arrays: dict[str, Any] = {"psf": result.psf, "kernels": restored.kernels, "unchanged": restored.unchanged}
+    if restored.psf_field:
+        arrays["field"] = restored.psf_field.psfs
+    np.savez(folder / "run" / "psfs.npz", **arrays)
     plan = {name: getattr(restored.plan, name) for name in ("tile", "halo", "tile_memory")}
     found = {name: getattr(result, name) for name in _FOUND}
     with saving.staged() as stage:
@@ -93,16 +97,19 @@ def _as_stored(result: Result, restored: Restored, stored: dict[str, Any], folde
     with np.load(folder / "run" / "psfs.npz") as arrays:
         restored = replace(restored, kernels=arrays["kernels"], unchanged=arrays["unchanged"], plan=plan)
         psf = arrays["psf"]
+        psf_field = PsfField(arrays["field"], restored.scene.layout.spatial_shape) if "field" in arrays else None
+    restored = replace(restored, psf_field=psf_field)
     image = as_dask(Relabelled(restored, restored.scene.layout.order, result.axes))
     found = {name: stored["found"][name] for name in _FOUND}
-    return replace(result, image=image, psf=psf, plan=plan, resolution=resolution, **found)
+    return replace(result, image=image, psf=psf, plan=plan, resolution=resolution, psf_field=psf_field, **found)
 
 
 def _identity(restored: Restored, dtype: np.dtype[Any]) -> dict[str, Any]:
     scene = restored.scene
     psf = None
     if restored.given:
-        psf = hashlib.sha256(np.round(restored.kernels, 5).astype("<f4").tobytes()).hexdigest()
+        kernels = restored.psf_field.psfs if restored.psf_field else restored.kernels
+        psf = hashlib.sha256(np.round(kernels, 5).astype("<f4").tobytes()).hexdigest()
     return {
         "dtype": dtype.name,
         "image": _probed(scene.image),

@@ -29,7 +29,7 @@ def restore(view: Observation, sample: Observation, psf: Array, settings: Settin
     """
     restorer, resolution = settings.restorer, settings.resolution
     unknown = ~(view.seen | view.clipped)
-    unblurred = psf[tuple(n // 2 for n in psf.shape)] == 1 and not resolution
+    unblurred = psf[tuple(n // 2 for n in psf.shape)] == 1 and not resolution and not view.variation
     if not view.seen.any() or (unblurred and not unknown.any()):
         return view.values
     if not (sample.seen.any() and sample.units[1]):

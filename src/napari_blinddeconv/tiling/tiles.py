@@ -9,6 +9,7 @@ from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.lazy.blocks import Window
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.variation import MOST_MODES
 from napari_blinddeconv.solver.numerics import cores
 from napari_blinddeconv.solver.numerics.grid import fast_shape, fast_side
 
@@ -17,6 +18,8 @@ PIXEL_BYTES = 110
 FRAME_BYTES = 70
 # A sky's star model needs this much more. In colour it measures 143 bytes in all.
 _SKY_BYTES = 40
+# Each mode of a varying blur has a spectrum and weights. A sky holds two sets, and using them takes two more arrays.
+_MODE_BYTES = 16
 # Larger tiles than this many pixels save little work and fit no cache, unless they are under this many halos wide.
 _LARGEST = {2: 1300**2, 3: 24_000_000}
 _HALOS = 10
@@ -68,7 +71,14 @@ class Plan:
 
 
 def planned(
-    shape: Shape, parts: int, support: Shape, halo: Shape, memory: int, frames: int = 1, sky: bool = False
+    shape: Shape,
+    parts: int,
+    support: Shape,
+    halo: Shape,
+    memory: int,
+    frames: int = 1,
+    sky: bool = False,
+    varying: bool = False,
 ) -> Plan:
     """The tiles that take the least time, for `parts` frames and channels, each fused from `frames` frames.
 
@@ -76,6 +86,8 @@ def planned(
     change the tiles, so that the result is the same on every machine.
     """
     each = PIXEL_BYTES + FRAME_BYTES * (frames - 1)
+    if varying:
+        each += _MODE_BYTES * (MOST_MODES[len(shape)] + 2)
     if sky:
         each += _SKY_BYTES
     pixels = math.prod(fast_shape(np.add(shape, support).tolist()))

@@ -66,3 +66,25 @@ def test_a_psf_is_taken_from_stars_or_from_a_sharp_and_a_blurred_layer(viewer, o
     panel.maker.image.value, panel.maker.sharp.value = viewer.add_image(observed), viewer.add_image(truth)
     press(panel, panel.maker.make)
     np.testing.assert_allclose(panel.psf.value.data[1:-1, 1:-1], psf, atol=0.01)
+
+
+def test_a_psf_field_is_shown_saved_and_used(viewer, opened, press, choose_file, tmp_path):
+    nodes = [[bd.gaussian_psf((21, 21), (3 + y, 3 + 2 * x)) for x in range(3)] for y in range(2)]
+    field = bd.PsfField(np.array([nodes]), scenes.cells().shape)
+    image = viewer.add_image(np.random.default_rng(0).poisson(scenes.varied(20 + scenes.cells(), field)))
+    result, psf = map(viewer.add_layer, bd.deconvolve_layer(image, field))
+    panel = opened("PSF")
+    mosaic, widths, elongations = (axes.images[0].get_array() for axes in panel.field_plots.figure.axes[:3])
+    assert mosaic.shape == (2 * 21, 3 * 21)
+    assert (widths[0, 0], elongations[0, 0]) == pytest.approx((3, 1), rel=0.05)
+    assert elongations[0, 2] == pytest.approx(7 / 3, rel=0.1)
+
+    choose_file(tmp_path / "field.tif")
+    press(panel, panel.save_field)
+    (opened_file,) = viewer.open(tmp_path / "field.tif", plugin="napari-blinddeconv")
+    for given in (psf, opened_file):
+        np.testing.assert_array_equal(bd.deconvolve_layer(image, given)[0].data, result.data)
+    smaller = viewer.add_image(image.data[:90, :90])
+    assert bd.deconvolve_layer(smaller, psf)[1].metadata["psf_field"] is None
+    panel.psf.value = smaller
+    assert not panel.field_plots.isVisible()

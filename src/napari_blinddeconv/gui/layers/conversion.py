@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from napari_blinddeconv.io.stack import Stack, steps_of
 from napari_blinddeconv.lazy.interchange import as_dask, source_of
 from napari_blinddeconv.lazy.sources import Relabelled, Source
 from napari_blinddeconv.pipeline.options import checked_optics
+from napari_blinddeconv.pipeline.psf_field import PsfField, field_in
 from napari_blinddeconv.pipeline.recipe import plain
 from napari_blinddeconv.tiling.axes import layout_of
 
@@ -116,6 +118,17 @@ def channels_with(chosen: Image | None, candidates: Iterable[Image]) -> list[Ima
     own = chosen is not None and family(chosen)
     layers = [layer for layer in candidates if own and family(layer) == own]
     return layers if any(layer and layer.blending == "additive" for layer in layers) else []
+
+
+def is_field_file(layer: Image) -> bool:
+    return isinstance(layer.metadata.get("psf_field"), dict)
+
+
+def psf_field_of(layer: Image) -> PsfField | None:
+    """The field that was estimated along with this PSF, or that the layer's file holds."""
+    if not is_field_file(layer):
+        return field_in(layer.metadata.get("psf_field"))
+    return field_in(replace(stack_of(layer), metadata=layer.metadata))
 
 
 def psf_of(layer: Image, axes: str | None = None) -> Stack:

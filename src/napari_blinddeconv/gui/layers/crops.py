@@ -17,8 +17,10 @@ from napari_blinddeconv.gui.layers.masks import bounds_of
 from napari_blinddeconv.lazy.blocks import Window, inside, shape_of
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.lazy.sources import Source
+from napari_blinddeconv.pipeline.fields import check_shape
 from napari_blinddeconv.pipeline.job import Job
 from napari_blinddeconv.pipeline.progress import Listener
+from napari_blinddeconv.pipeline.psf_field import field_in, within
 from napari_blinddeconv.pipeline.results import PsfEstimate, Result
 from napari_blinddeconv.solver.arrays import Array
 
@@ -98,7 +100,10 @@ class Crop:
         if job.options.get("exclude") is not None:
             self._options["exclude"] = self.cut(job.options["exclude"])
         self._psf = job.psf
-        if not fused and "T" in str(getattr(job.psf, "axes", "")):
+        if psf_field := field_in(job.psf):
+            check_shape(psf_field, layout)
+            self._psf = within(psf_field, tuple(self._window[layout.axes.index(axis)] for axis in layout.spatial))
+        elif not fused and "T" in str(getattr(job.psf, "axes", "")):
             self._psf = replace(job.psf, data=job.psf.data.take([point["T"]], job.psf.axes.index("T"), mode="clip"))
 
     @property
@@ -124,7 +129,7 @@ class Crop:
         if earlier is None:
             return deconvolve(self.stack, self._psf, progress=progress, **self._options | changes)
         changes["psf_spacing"] = None
-        again = deconvolve(self.stack, earlier.psf, progress=progress, **self._options | changes)
+        again = deconvolve(self.stack, earlier.psf_field or earlier.psf, progress=progress, **self._options | changes)
         return replace(again, warnings=earlier.warnings, doubtful=earlier.doubtful, details=earlier.details)
 
     def trimmed(self, result: Result) -> Array:

@@ -12,15 +12,17 @@ from napari.layers import Image, Layer
 from napari_blinddeconv.api.deconvolution import deconvolve, job_for
 from napari_blinddeconv.errors import CancelledError, InputError
 from napari_blinddeconv.gui.layers import geometry
-from napari_blinddeconv.gui.layers.conversion import psf_of, shown, stack_of
+from napari_blinddeconv.gui.layers.conversion import is_field_file, psf_field_of, psf_of, shown, stack_of
 from napari_blinddeconv.gui.layers.masks import mask_on
 from napari_blinddeconv.io import files, formats, saving
+from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.lazy.sources import reordered
 from napari_blinddeconv.pipeline import resuming
 from napari_blinddeconv.pipeline.job import Job
-from napari_blinddeconv.pipeline.output import provenance_of, write_set
+from napari_blinddeconv.pipeline.output import field_beside, provenance_of, write_set
 from napari_blinddeconv.pipeline.progress import Listener, Meter
+from napari_blinddeconv.pipeline.psf_field import as_stack
 from napari_blinddeconv.pipeline.results import PsfEstimate, Result
 from napari_blinddeconv.tiling.axes import Layout
 from napari_blinddeconv.tiling.tiles import budget, in_units
@@ -43,7 +45,7 @@ class LayerJob:
         self.stack = replace(stack, metadata=facts, spacing=None if "spacing" in options else stack.spacing)
         self.layout = Layout(str(stack.axes), tuple(stack.data.shape))
         self.axes = str(stack.axes)[: layer.ndim]
-        self.psf: Any = psf_of(psf, self.axes) if isinstance(psf, Image) else psf
+        self.psf: Any = self._psf_in(psf) if isinstance(psf, Image) else psf
         self.options: dict[str, Any] = options | {"axes": stack.axes if options.get("axes") else None}
         for name in ("exclude", "region"):
             if isinstance(options.get(name), Layer):
@@ -51,6 +53,14 @@ class LayerJob:
         self.placement = geometry.placement(layer)
         self.looks = geometry.looks(layer)
         self._multiscale = layer.multiscale
+
+    def _psf_in(self, layer: Image) -> Stack:
+        """The field that came with an estimated PSF is used only for images of the shape that it is for."""
+        psf_field = psf_field_of(layer)
+        fits = psf_field is not None and psf_field.shape == self.layout.spatial_shape
+        if psf_field is None or not (fits or is_field_file(layer)):
+            return psf_of(layer, self.axes)
+        return as_stack(psf_field, psf_of(layer, self.axes).spacing)
 
     def checked(self) -> Job:
         return job_for(self.stack, self.psf, **self.options)
@@ -113,7 +123,7 @@ class LayerJob:
             name=f"{self.stack.name} {word}",
             **psf_looks(psf),
             **place,
-            metadata=self._metadata(found, "psf", found.psf_spacing),
+            metadata=self._metadata(found, "psf", found.psf_spacing) | {"psf_field": found.psf_field},
         )
 
     def _at(self, corner: dict[str, int]) -> dict[str, Any]:
@@ -134,7 +144,7 @@ class LayerJob:
         result = deconvolve(lazy, self.psf, progress=progress, **self.options)
         resumed = resuming.unfinished(path).exists()
         try:
-            write_set(path, result, psf, None, overwrite, Meter(progress), flag)
+            write_set(path, result, psf, None, overwrite, Meter(progress), flag, psf_field=field_beside(path, result))
         except CancelledError:
             if not resumed:
                 saving.remove(resuming.unfinished(path))

@@ -14,7 +14,7 @@ from napari_blinddeconv.solver.instruments.lens_fit import fitted_lens
 from napari_blinddeconv.solver.instruments.spectral_fit import SpectralFit
 from napari_blinddeconv.solver.instruments.stack_psf import Microscope, fitted_microscope
 from napari_blinddeconv.solver.learned.forecast import Forecast, forecast
-from napari_blinddeconv.solver.model.optics import resolution_um
+from napari_blinddeconv.solver.model.optics import cutoff_of, resolution_um
 from napari_blinddeconv.solver.model.parameters import choice, parameter
 from napari_blinddeconv.solver.model.problem import Estimator, Problem, State, Verdict, rescaled, within
 from napari_blinddeconv.solver.search import smooth_form
@@ -68,7 +68,9 @@ class Optical(Estimator):
         shape = support if problem.limit is None else _model_shape(problem)
         if len(shape) == 2 and min(problem.view.shape) > 1 and self.model in ("auto", "pupil"):
             guess = forecast_for(problem)
-            states = fitted_lens(problem, shape, stated_cutoff(problem), guess.psf, guess.cutoff)
+            states = fitted_lens(
+                problem, shape, cutoff_of(problem.optics, problem.view.spacing[-1]), guess.psf, guess.cutoff
+            )
             psf, fitted = yield from rescaled(states, 0, end)
             values: dict[str, Any] = {"model": "pupil", **fitted}
         else:
@@ -91,7 +93,9 @@ class Optical(Estimator):
 
 def forecast_for(problem: Problem) -> Forecast:
     """It is made once for each view."""
-    return problem.view.remembered(forecast, lambda: forecast(problem.view, stated_cutoff(problem)))
+    return problem.view.remembered(
+        forecast, lambda: forecast(problem.view, cutoff_of(problem.optics, problem.view.spacing[-1]))
+    )
 
 
 def _of_microscope(problem: Problem, microscope: Microscope, support: Shape) -> tuple[Array, Verdict]:
@@ -106,14 +110,6 @@ def _of_microscope(problem: Problem, microscope: Microscope, support: Shape) -> 
     elif problem.calibrated:
         values["half_angle_deg"] = math.degrees(math.asin(microscope.cone().sine))
     return microscope.psf(shape), Verdict("optical", 1.0, shape, values)
-
-
-def stated_cutoff(problem: Problem) -> float | None:
-    """In cycles per pixel, if the optics are known. A confocal microscope passes a little more."""
-    resolution = resolution_um(problem.optics)
-    if problem.optics is None or resolution is None:
-        return None
-    return 1.02 * problem.view.spacing[-1] / resolution[1] * (1.2 if problem.optics.kind == "confocal" else 1)
 
 
 def _model_shape(problem: Problem) -> Shape:

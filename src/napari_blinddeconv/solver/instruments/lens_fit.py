@@ -78,11 +78,7 @@ def _most_like(guess: Array, stated: float | None, in_focus: float) -> Array:
 
 def _matched(family: Family, start: Array, target: Array, hold: float) -> tuple[float, Array]:
     """The cost and the parameters at which the transfer function is nearest to the `target`'s, at the best shift."""
-    waves_y, waves_x = 2 * np.pi * fft.fftfreq(len(target))[:, None], 2 * np.pi * fft.rfftfreq(len(target))
-    waves = np.hypot(waves_y, waves_x)
-    weights = np.sqrt(np.exp(-waves * waves / 2) / np.where(waves > 0, waves, np.inf))
-    weights /= np.linalg.norm(weights)
-    wanted = fft.rfft2(target)
+    likeness = Likeness(target)
 
     @lru_cache(8)
     def transfer(parameters: tuple[float, ...]) -> Array:
@@ -90,9 +86,22 @@ def _matched(family: Family, start: Array, target: Array, hold: float) -> tuple[
 
     def residuals(shifted: Array) -> Array:
         *own, down, across = shifted - _SHIFT
-        misfit = (transfer(tuple(own)) * np.exp(-1j * (waves_y * down + waves_x * across)) - wanted) * weights
-        return np.concatenate([misfit.real.ravel(), misfit.imag.ravel(), [hold * (own[0] - family.usual[0])]])
+        return np.append(likeness.misfits(transfer(tuple(own)), down, across), hold * (own[0] - family.usual[0]))
 
     first = np.concatenate([start, psfs.peak_centre(target) - psfs.peak_centre(family.psf(start))]) + _SHIFT
     found = optimize.least_squares(residuals, first, diff_step=2e-4, max_nfev=_MATCHING_STEPS, ftol=0.03)
     return float(found.cost), found.x[: len(start)] - _SHIFT
+
+
+class Likeness:
+    """How far a transfer function is from that of a square `target`, where a restoration depends on it."""
+
+    def __init__(self, target: Array) -> None:
+        self._y, self._x = 2 * np.pi * fft.fftfreq(len(target))[:, None], 2 * np.pi * fft.rfftfreq(len(target))
+        waves = np.hypot(self._y, self._x)
+        weights = np.sqrt(np.exp(-waves * waves / 2) / np.where(waves > 0, waves, np.inf))
+        self._weights, self._wanted = weights / np.linalg.norm(weights), fft.rfft2(target)
+
+    def misfits(self, transfer: Array, down: float, across: float) -> Array:
+        misfit = (transfer * np.exp(-1j * (self._y * down + self._x * across)) - self._wanted) * self._weights
+        return np.concatenate([misfit.real.ravel(), misfit.imag.ravel()])

@@ -16,6 +16,8 @@ from napari_blinddeconv.solver.model.optics import Optics, immersion_of
 _FIELD = 2
 # In cycles per sample, the widest pupil that the grid holds. Wider ones are sampled finer and binned.
 _WIDEST_PUPIL = 0.45
+# Under an index mismatch, the best focus is sought among this many.
+_FOCI = 241
 
 
 @dataclass(frozen=True)
@@ -74,16 +76,18 @@ def microscope(shape: Shape, spacing: Sequence[float], optics: Optics, aberratio
 def _focal_light(
     shape: Shape, spacing: Sequence[float], optics: Optics, na: float, wavelength: float, aberrations: Aberrations
 ) -> Array:
-    """Index mismatch follows Gibson and Lanni, with the focal shift that it causes taken out."""
+    """Index mismatch follows Gibson and Lanni, with the brightest plane in the middle. Later planes lie deeper."""
     immersion = immersion_of(optics)
     sample = optics.sample_index or immersion
     aperture = min(na, 0.99 * sample)  # steeper rays do not leave the specimen
     pupil = _pupil(shape, tuple(aperture / wavelength * step for step in spacing[-2:]))
     sines = aperture**2 * (pupil.y**2 + pupil.x**2).clip(0, 1)
     axial, in_sample = (2 * np.pi / wavelength * np.sqrt(index**2 - sines) for index in (immersion, sample))
-    mismatch = optics.depth_um * in_sample
-    varying = (axial - np.average(axial, weights=pupil.aperture)) * pupil.aperture
-    mismatch = mismatch - axial * (mismatch * varying).sum() / (axial * varying).sum()
+    mismatch = optics.depth_um * (axial - in_sample)
+    if optics.depth_um:
+        lit, shifts = pupil.aperture > 0.5, optics.depth_um * np.linspace(-0.6, 0.6, _FOCI)
+        on_axis = np.exp(1j * (mismatch[lit][::3] + shifts[:, None] * axial[lit][::3])).sum(1)
+        mismatch = mismatch + shifts[np.abs(on_axis).argmax()] * axial
     heights = (np.arange(shape[0]) - shape[0] // 2)[:, None, None] * spacing[0] if len(shape) == 3 else 0.0
     return pupil.light(aberrations, mismatch + heights * axial)
 

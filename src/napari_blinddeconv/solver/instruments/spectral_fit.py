@@ -89,22 +89,30 @@ class SpectralFit:
 
         def residuals(shifted: Array) -> Array:
             own = shifted[:count] - _SHIFT
-            level, slope, noise, *ellipticity = shifted[count:] - _SHIFT
             if own.tobytes() not in last:
-                last[own.tobytes()] = self._passed(family.psf(own))
-            scene = np.exp((level - slope * self._radius + self._ellipses @ ellipticity).clip(-60, 60))
-            ratio = self._power / (scene * self._response * last[own.tobytes()] + self._noise * np.exp(min(noise, 60)))
-            deviance = np.sign(ratio - 1) * np.sqrt(2 * self._shares * (ratio - 1 - np.log(ratio)).clip(0))
-            slope_prior = _SLOPE_HOLDS[len(self._bins)] * (slope - self._slope)
-            other_priors = _ROUND_HOLD * np.array([noise, *ellipticity])
-            return np.concatenate([deviance, [slope_prior], other_priors, holds * (own - family.usual)])
+                last[own.tobytes()] = self.passed(family.psf(own))
+            misfits = self.misfits(last[own.tobytes()], shifted[count:] - _SHIFT)
+            return np.concatenate([misfits, holds * (own - family.usual)])
 
-        level = np.log(self._power[1:3].mean()) + self._slope * self._radius[1:3].mean()
-        first = np.array([*start, level, self._slope, 0, *[0] * self._ellipses.shape[1]]) + _SHIFT
+        first = np.array([*start, *self.usual_scene()]) + _SHIFT
         found = optimize.least_squares(residuals, first, max_nfev=steps, diff_step=2e-4, ftol=2e-3, x_scale=0.02)
         return float(found.cost), found.x[:count] - _SHIFT
 
-    def _passed(self, psf: Array) -> Array:
+    def usual_scene(self) -> Array:
+        """The level and slope of its spectrum, the logarithm of a factor on the noise, and its ellipticity."""
+        level = np.log(self._power[1:3].mean()) + self._slope * self._radius[1:3].mean()
+        return np.array([level, self._slope, 0, *[0] * self._ellipses.shape[1]])
+
+    def misfits(self, passed: Array, scene: Array) -> Array:
+        """Half the sum of their squares is the cost for each pixel."""
+        level, slope, noise, *ellipticity = scene
+        sharp = np.exp((level - slope * self._radius + self._ellipses @ ellipticity).clip(-60, 60))
+        ratio = self._power / (sharp * self._response * passed + self._noise * np.exp(min(noise, 60)))
+        deviance = np.sign(ratio - 1) * np.sqrt(2 * self._shares * (ratio - 1 - np.log(ratio)).clip(0))
+        slope_prior = _SLOPE_HOLDS[len(self._bins)] * (slope - self._slope)
+        return np.concatenate([deviance, [slope_prior], _ROUND_HOLD * np.array([noise, *ellipticity])])
+
+    def passed(self, psf: Array) -> Array:
         """The PSF's power at the bins' centres."""
         folded = np.bincount(places(self._bins, psf.shape), psf.ravel(), math.prod(self._bins))
         spectrum = fft.rfftn(folded.reshape(self._bins)).ravel()

@@ -95,9 +95,10 @@ class _Comparison:
     def __init__(self, view: Observation, image: Array, psf: Array, resolution: float, counted: Mask) -> None:
         standard, mean, deviation = view.standardised()
         known = np.isfinite(image) & (view.seen | (image != view.values))
-        restored = Observation(image, known, np.zeros_like(known), view.spacing).scaled(mean, deviation)
+        restored = Observation(image, known, np.zeros_like(known), view.spacing, variation=view.variation)
+        restored = restored.scaled(mean, deviation)
         blur = MaskedBlur(restored, room_for(psf, view.shape))
-        predicted = blur.predict(blur.observed, blur.grid.otf(psf))[blur.frame]
+        predicted = blur.predict(blur.observed, blur.transfer(psf))[blur.frame]
         self._residual = (psfs.at_resolution(standard.values, resolution, view.spacing) - predicted) * view.seen
         self._counted = counted
         self._width = psfs.mean_fwhm(psf)

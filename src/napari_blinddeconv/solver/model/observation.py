@@ -12,6 +12,7 @@ import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape, thinned
 from napari_blinddeconv.solver.model.holes import fill_smoothly
+from napari_blinddeconv.solver.model.variation import Variation
 from napari_blinddeconv.solver.numerics import heartbeat
 
 # The ground is bare if this share of a standardised view is within this distance of it.
@@ -57,6 +58,7 @@ class Observation:
     gain: float | None = None  # the noise's variance for each unit of `values`, if it is known
     # For a tile, its first corner in the whole image. For equal windows side by side along X, a row for each.
     corners: Array | None = None
+    variation: Variation | None = None  # how the PSF departs from the one that a restorer is given
     _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
@@ -107,7 +109,10 @@ class Observation:
         return np.asarray(inside + self.corners[window])
 
     def cropped(self, window: tuple[slice | EllipsisType, ...]) -> Observation:
-        return replace(self, values=self.values[window], seen=self.seen[window], clipped=self.clipped[window])
+        part = replace(self, values=self.values[window], seen=self.seen[window], clipped=self.clipped[window])
+        if self.variation is None:
+            return part
+        return replace(part, variation=self.variation.moved([cast("slice", span).start or 0 for span in window]))
 
     def within(self, region: Mask) -> Observation:
         return replace(self, seen=self.seen & region, clipped=self.clipped & region)

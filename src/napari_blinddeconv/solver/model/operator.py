@@ -7,10 +7,13 @@ import numpy as np
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape, Spectrum, thinned
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.psf import extent
+from napari_blinddeconv.solver.model.variation import VaryingOtf
 from napari_blinddeconv.solver.numerics.grid import Grid
 
 _LEAST_NEIGHBOURHOOD = 9  # pixels; a narrower one would bring the noise back too
 _MOST_REBALANCING = 0.9  # of a pixel's light
+
+Transfer = Spectrum | VaryingOtf
 
 
 class MaskedBlur:
@@ -28,17 +31,31 @@ class MaskedBlur:
         self.clipped: Mask = np.ascontiguousarray(np.pad(view.clipped, margin))
         self.seen_share = np.count_nonzero(view.seen) / view.seen.size
         self.observed = _extended(view.values, self.grid.shape)
+        self._shape, self._variation = view.shape, view.variation
+        self._varying: tuple[Array, VaryingOtf] | None = None
 
-    def predict(self, image: Array, otf: Spectrum) -> Array:
+    def transfer(self, psf: Array) -> Transfer:
+        """The blur on the grid. If the view's blur varies, `psf` is its mean."""
+        if self._variation is None:
+            return self.grid.otf(psf)
+        if self._varying is None or self._varying[0] is not psf:
+            self._varying = psf, VaryingOtf(self.grid, self.grid.otf(psf), self._variation, self._shape)
+        return self._varying[1]
+
+    def predict(self, image: Array, otf: Transfer) -> Array:
         """`psf * image`, before M."""
+        if isinstance(otf, VaryingOtf):
+            return otf.blurred(image)
         spectrum = self.grid.transform(image)
         spectrum *= otf
         return self.grid.invert(spectrum)
 
-    def adjoint(self, residual: Array, otf: Spectrum) -> Array:
+    def adjoint(self, residual: Array, otf: Transfer) -> Array:
+        if isinstance(otf, VaryingOtf):
+            return otf.spread(residual * self.seen)
         return self.predict(residual * self.seen, otf.conj())
 
-    def residual(self, image: Array, otf: Spectrum) -> Array:
+    def residual(self, image: Array, otf: Transfer) -> Array:
         """What the observation has over the prediction. A clipped pixel counts only if the prediction is lower."""
         misfit = self.observed - self.predict(image, otf)
         return np.asarray(misfit * (self.seen | (self.clipped & (misfit > 0))))
@@ -56,7 +73,9 @@ class MaskedBlur:
         Priors shave light off peaks and spread it far over the background. This returns it to its neighbourhood.
         """
         otf = self.grid.otf(psf)
-        return np.asarray(image + self.adjoint(self.residual(image, otf), otf * self._neighbourhood(psf)))
+        return np.asarray(
+            image + self.adjoint(self.residual(image, self.transfer(psf)), otf * self._neighbourhood(psf))
+        )
 
     def rebalanced_in_proportion(self, image: Array, psf: Array, light: Array) -> Array:
         """Like `rebalanced`, but each pixel's share of the residual follows its `light`, which is above 0.
@@ -64,7 +83,7 @@ class MaskedBlur:
         Bright features get their own light back, and the dark around them stays as it is.
         """
         otf, neighbourhood = self.grid.otf(psf), self._neighbourhood(psf)
-        missing = self.predict(self.residual(image, otf), neighbourhood)
+        missing = self.predict(self.residual(image, self.transfer(psf)), neighbourhood)
         present = self.predict(self.predict(light, otf), neighbourhood)
         share = (missing / np.maximum(present, light.min())).clip(-_MOST_REBALANCING, _MOST_REBALANCING)
         return np.asarray(image + light * self.predict(share, otf.conj() * neighbourhood))

@@ -25,7 +25,7 @@ class Optics:
     )
     sample_index: float | None = optional("The specimen's refractive index. By default the immersion's.", within=(1, 2))
     depth_um: float = parameter(
-        0.0, "How deep in the specimen the stack lies. With the two indices it sets the spherical aberration.",
+        0.0, "How deep in the specimen the first plane lies. With the two indices it sets the spherical aberration.",
         within=(0, 10_000),
     )  # fmt: skip
     kind: str = choice(*KINDS, doc="The kind of microscope.")
@@ -56,3 +56,11 @@ def resolution_um(optics: Optics | None) -> tuple[float, float] | None:
         return None
     wavelength, index = optics.wavelength_nm / 1000, immersion_of(optics)
     return 0.88 * wavelength / (index - math.sqrt(index**2 - optics.na**2)), 0.51 * wavelength / optics.na
+
+
+def cutoff_of(optics: Optics | None, pixel_um: float) -> float | None:
+    """In cycles per pixel, if the optics are known. A confocal microscope passes a little more."""
+    resolution = resolution_um(optics)
+    if optics is None or resolution is None:
+        return None
+    return 1.02 * pixel_um / resolution[1] * (1.2 if optics.kind == "confocal" else 1)

@@ -65,6 +65,8 @@ class Estimator(Parameters, ABC):
 
 
 class Restorer(Parameters, ABC):
+    takes_a_field: ClassVar[bool] = False  # whether it follows a view's `variation`
+
     def meets_resolution(self, ndim: int) -> bool:
         """Whether its images have the problem's resolution. Those of other restorers are smoothed to it."""
         return False

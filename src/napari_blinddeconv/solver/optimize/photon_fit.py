@@ -24,6 +24,7 @@ from napari_blinddeconv.solver.measures.noise import NoiseModel, noise_model
 from napari_blinddeconv.solver.model.observation import Observation, once
 from napari_blinddeconv.solver.model.operator import MaskedBlur
 from napari_blinddeconv.solver.model.problem import State
+from napari_blinddeconv.solver.model.variation import VaryingOtf
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.grid import Filter, Grid
 from napari_blinddeconv.solver.numerics.spectra import power_of
@@ -97,7 +98,8 @@ def photon_image(
     light, velocity = np.square(root, out=smooth), np.zeros_like(root)
     # One array holds the light, a lone frame's misfits and their excess in turn, so that more stays in the cache.
     misfits, support = light[None] if len(frames) == 1 else np.empty_like(counts), np.empty_like(root)
-    blur, spread = _operators(grid, otfs)
+    transfer = frames[0].transfer(psfs[0])
+    blur, spread = _varying(transfer) if isinstance(transfer, VaryingOtf) else _operators(grid, otfs)
     spread(weights * counts, support)
     for index in range(count):
         blur(light, misfits)
@@ -109,6 +111,18 @@ def photon_image(
         grid.run(advance, grid.rows, *arrays, grid.lattice, momentum, step, prior.stiffest, prior.overlap)
         yield State(light[frames[0].frame], (index + 1) / (count + 1))
     return np.asarray(light * np.float32(photon) + ground)
+
+
+def _varying(otf: VaryingOtf) -> tuple[Filter, Filter]:
+    """From the image to a lone frame, and its adjoint."""
+
+    def blur(image: Array, out: Array) -> None:
+        out[...] = otf.blurred(image)
+
+    def spread(frames: Array, out: Array) -> None:
+        out[...] = otf.spread(frames[0])
+
+    return blur, spread
 
 
 def _operators(grid: Grid, otfs: Spectrum) -> tuple[Filter, Filter]:

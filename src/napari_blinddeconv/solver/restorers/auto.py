@@ -21,6 +21,7 @@ class AutoRestorer(Restorer):
     """Runs sky on star fields, photon on images with photon noise, and local-wiener on the rest."""
 
     name = "auto"
+    takes_a_field = True
 
     def restore(self, problem: Problem, psf: Array, strength: float) -> Iterator[State]:
         chosen = Photon() if counts_photons(problem.sample) or is_sparse(problem.sample) else LocalWiener()

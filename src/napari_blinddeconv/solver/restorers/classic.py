@@ -24,6 +24,7 @@ class RichardsonLucy(Restorer):
     """Richardson-Lucy with Biggs and Andrews' acceleration. Only stopping early holds the noise back."""
 
     name = "richardson-lucy"
+    takes_a_field = True
 
     iterations: int = parameter(15, "Accelerated iterations, divided by the strength.", within=(1, 10_000))
 
@@ -38,7 +39,7 @@ def _accelerated(
 ) -> Generator[State, None, Sequence[float]]:
     """The iterates, with the `given` momenta or with Biggs and Andrews'. It returns those that it used."""
     blur, noise, momenta = MaskedBlur(problem.view, psf.shape), noise_model(problem.sample), list(given)
-    otf = blur.grid.otf(psf)
+    otf = blur.transfer(psf)
     # Counting from where the variance would be zero makes read noise Poisson too, and needs no pixel clipped.
     zero = min(noise.dark - noise.floor / noise.photon, float(problem.sample.values.min()) - noise.floor**0.5)
     counts, coverage = (blur.observed - zero).clip(0), blur.adjoint(np.ones_like(blur.observed), otf)

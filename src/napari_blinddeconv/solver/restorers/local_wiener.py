@@ -13,6 +13,7 @@ from napari_blinddeconv.solver.model.parameters import parameter
 from napari_blinddeconv.solver.model.problem import Problem, Restorer, State
 from napari_blinddeconv.solver.model.psf import extent
 from napari_blinddeconv.solver.optimize.wiener_step import WienerStep
+from napari_blinddeconv.solver.restorers.photon import Photon
 from napari_blinddeconv.solver.restorers.total_variation import TotalVariation
 
 # The model's error has this variance beside the noise's, in standardised units. Locally it also grows with
@@ -36,10 +37,14 @@ class LocalWiener(Restorer):
     """Keeps edges and texture, and tolerates a slightly wrong PSF."""
 
     name = "local-wiener"
+    takes_a_field = True
 
     iterations: int = parameter(30, "ADMM iterations for the pilot.", within=(1, 10_000))
 
     def restore(self, problem: Problem, psf: Array, strength: float) -> Iterator[State]:
+        if problem.view.variation:  # the pilot below needs one PSF, and photon ends in the same filter
+            yield from Photon().restore(problem, psf, strength)
+            return
         blur, first = MaskedBlur(problem.view, psf.shape), TotalVariation(iterations=self.iterations)
         for state in first.on_grid(problem, blur, psf, strength):
             yield State(state.array[blur.frame], _PILOT_WORK * state.done)

@@ -53,6 +53,7 @@ class Photon(Restorer):
     """For photon noise: smooth specimens without staircases, and points without dark rings."""
 
     name = "photon"
+    takes_a_field = True
 
     iterations: int = parameter(24, "For a 2-D specimen. Stars and volumes get more.", within=(1, 10_000))
 
@@ -122,7 +123,7 @@ def _with_texture(blur: MaskedBlur, psf: Array, pilot: Array, noise: NoiseModel,
     damping = (_DAMPING + strength * typical * _ROUGHNESS * grid.laplacian) * power
     step = WienerStep(blur, psf, damping, power, strength * _CAUTION)
     variance = noise.variance(filters.gaussian(blur.observed, 1.5)).astype(np.float32)
-    refined = step.refined(pilot, blur.residual(pilot, grid.otf(psf)), variance)
+    refined = step.refined(pilot, blur.residual(pilot, blur.transfer(psf)), variance)
     return np.asarray(refined + np.float32(_PILOT_SHARE) * (pilot - refined))
 
 

@@ -55,6 +55,7 @@ class Sky(Restorer):
     """For star fields: round stars without rings, and sharper nebulae and galaxies. In 3-D it is photon."""
 
     name = "sky"
+    takes_a_field = True
 
     rounds: int = parameter(3, "Searches for stars, each for fainter or closer ones.", within=(1, 20))
     iterations: int = parameter(24, "For the extended light.", within=(1, 10_000))
@@ -104,7 +105,7 @@ class Sky(Restorer):
         image = yield from rescaled(states, _STARS_WORK, 1)
         light = (image - ground).clip(0) + np.float32(deviation)
         image = with_all_light(blur, psf, image, light, sample)
-        model = blur.predict(image, blur.grid.otf(psf))
+        model = blur.predict(image, blur.transfer(psf))
         image = psfs.at_resolution(image, problem.resolution, view.spacing)
         return image[blur.frame], model[blur.frame], ground[blur.frame]
 

@@ -36,7 +36,7 @@ def differs(parts: Sequence[Problem], psf: Array) -> Generator[State, None, bool
     opposite = len(wide) - 1 - worst
     if opposite == worst:  # the middle part
         opposite = 0
-    here, there = yield from in_parallel(*(_search(wide[at], max(sides)) for at in (worst, opposite)))
+    here, there = yield from in_parallel(*(search_in(wide[at], max(sides)) for at in (worst, opposite)))
     if psfs.similarity(here, psf) < _SIMILAR and judges[worst].cost(psf) - judges[worst].cost(here) > _MARGIN:
         return True
     if psfs.similarity(here, psf) > _SAME:
@@ -46,7 +46,7 @@ def differs(parts: Sequence[Problem], psf: Array) -> Generator[State, None, bool
     return psfs.similarity(here, there) < _SIMILAR and min(gain_here, gain_there) > _MUTUAL_MARGIN
 
 
-def _search(part: Problem, side: int) -> Generator[State, None, Array]:
+def search_in(part: Problem, side: int) -> Generator[State, None, Array]:
     support = tuple(min(int(1.5 * side) + 6, n // 3) | 1 for n in part.view.shape)
     found = yield from within(EDGES.run(part, support), 0, 0.7)
     return (yield from within(polished(part, found, support), 0.7, 1))

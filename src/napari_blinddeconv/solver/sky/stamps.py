@@ -1,5 +1,6 @@
 """Small squares around sources: cutting them out, and fitting the PSF to them, for many sources at once."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,34 +46,40 @@ def shifting(offsets: Array, radius: int) -> Array:
 
 
 def _shifted(images: Array, places: Array, radius: int) -> Array:
-    """Each of some centred `images` as it lies in each square of `cut_out`. The result is by place, then image."""
-    padded = np.stack([psfs.resized(image, (2 * (radius + LANCZOS) + 1,) * 2) for image in images]).astype(np.float32)
+    """Each place's centred `images` as they lie in its square of `cut_out`."""
     fractions = places - np.rint(places)
     down, across = shifting(fractions[:, 0], radius), shifting(fractions[:, 1], radius)
-    return np.asarray(down[:, None] @ padded @ across[:, None].swapaxes(2, 3))
+    return np.asarray(down[:, None] @ images @ across[:, None].swapaxes(2, 3))
 
 
-def derivatives(psf: Array) -> Array:
-    """The PSF, and how it changes as it moves along Y and X, and as its variance grows along Y, X and both."""
-    spectrum = np.fft.rfft2(psf)
-    y, x = np.ix_(2j * np.pi * np.fft.fftfreq(psf.shape[0]), 2j * np.pi * np.fft.rfftfreq(psf.shape[1]))
-    power = np.square(np.abs(spectrum))
-    clean = spectrum * power / (power + _PSF_NOISE**2)
+def derivatives(psf: Array, modes: Iterable[Array]) -> Array:
+    """For the PSF and each of its modes: itself, and how it changes as it moves along Y and X, and as its variance
+    grows along Y, X and both."""
+    parts = np.pad(np.stack([psf, *modes]), [(0, 0), (2, 2), (2, 2)])
+    shape, spectra = parts.shape[1:], np.fft.rfft2(parts)
+    y, x = np.ix_(2j * np.pi * np.fft.fftfreq(shape[0]), 2j * np.pi * np.fft.rfftfreq(shape[1]))
+    power = np.square(np.abs(spectra[0]))
+    clean = spectra * power / (power + _PSF_NOISE**2)
     factors = -y, -x, y * y / 2, x * x / 2, x * y
-    return np.stack([psf, *(np.fft.irfft2(clean * factor, psf.shape) for factor in factors)])
+    return np.stack([parts, *(np.fft.irfft2(clean * factor, shape) for factor in factors)], 1, dtype=np.float32)
 
 
-def fit_all(rest: Array, seen: Mask, stars: Catalogue, radii: Array, images: Array) -> Fits:
-    """Fit `images`, the first of which is the PSF, within each source's radius. `rest` is without any star's light."""
-    coefficients, errors = np.zeros((2, len(stars), len(images)))
+def fit_all(rest: Array, seen: Mask, stars: Catalogue, radii: Array, images: Array, mixtures: Array) -> Fits:
+    """Fit images, the first of which is the PSF, within each source's radius. `rest` is without any star's light.
+
+    `images` is by mode and then image, and each source has a row in `mixtures` with its amounts of the modes.
+    """
+    coefficients, errors = np.zeros((2, len(stars), images.shape[1]))
     misfits = np.zeros(len(stars))
     for radius in np.unique(radii).tolist():
         distances = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1])
         disc = (radius + 1 - distances).clip(0, 1).astype(np.float32)
+        padded = psfs.resized(images, (*images.shape[:2], *(2 * (radius + LANCZOS) + 1,) * 2))
         for batch in batches(np.flatnonzero(radii == radius), disc.size):
             heartbeat.pulse()
             places = stars.places[batch]
-            columns = _shifted(images, places, radius)
+            own_images = padded if len(padded) == 1 else np.tensordot(mixtures[batch], padded, 1)
+            columns = _shifted(own_images, places, radius)
             own = (stars.fluxes * stars.shares)[batch, None, None].astype(np.float32) * columns[:, 0]
             weights = cut_out(seen, places, radius) * disc
             found, errors[batch], left = _least_squares(cut_out(rest, places, radius) + own, weights, columns)

@@ -67,14 +67,14 @@ class StarFit:
         self._radius = math.ceil(_FIT_RADIUS * (self.width + max(psfs.fwhm(psf))) / 2)
         self.blur = MaskedBlur(view, tuple(max(side, 2 * self._radius + 8, room) for side in room_for(psf, view.shape)))
         grid = self.blur.grid
-        self.otf = grid.otf(psf)
+        self.otf, self._variation = self.blur.transfer(psf), view.variation
         self._shape, self._peak, self._reach = view.shape, float(psf.max()), max(psfs.extent(psf, 0.8))
-        self._derivatives = stamps.derivatives(np.pad(psf, 2))
+        self._derivatives = stamps.derivatives(psf, view.variation.modes if view.variation else ())
         self._variance = noise.variance(filters.gaussian(self.blur.observed, 1.0)).astype(np.float32)
 
         # Stars are found by the matched filter, after the local background is taken away.
         self._smoothing = np.exp(-np.float32((_BACKGROUND * self.width) ** 2 / 2) * grid.laplacian)
-        signal = squared(self.otf) * (1 - self._smoothing) * grid.multiplicity / grid.size
+        signal = squared(grid.otf(psf)) * (1 - self._smoothing) * grid.multiplicity / grid.size
         white = signal * (1 - self._smoothing)
         self._response = float(signal.sum()) + 1e-30  # to a star of flux 1
         coloured = float((white * noise.spectrum.at(grid.frequencies)).sum())
@@ -151,7 +151,10 @@ class StarFit:
         """Each source by the first `terms` of the PSF's derivatives, with the other stars taken away."""
         radii = self._radius + 2 * np.ceil(stars.cores / 2).astype(int)
         rest = self.blur.observed - self.light - self._nebula
-        return stamps.fit_all(rest, self.blur.seen, stars, radii, self._derivatives[:terms])
+        mixtures = np.ones((len(stars), len(self._derivatives)), np.float32)
+        if self._variation:
+            mixtures[:, 1:] = self._variation.amounts_at(stars.places)
+        return stamps.fit_all(rest, self.blur.seen, stars, radii, self._derivatives[:, :terms], mixtures)
 
     def _move(self) -> Catalogue:
         """One Gauss-Newton step for all the sources."""

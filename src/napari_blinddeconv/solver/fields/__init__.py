@@ -1,0 +1,1 @@
+"""Finding how the PSF varies across the field and with depth."""

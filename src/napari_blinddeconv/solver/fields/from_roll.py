@@ -1,0 +1,97 @@
+"""The PSF across a photograph whose camera rolled as it shook (Whyte et al., 2010; Hirsch et al., 2011).
+
+The PSF is sought anew in each window. All of those are then explained by one set of poses, each a shift and an angle,
+from which the PSF follows at any place. The poses, found by Richardson and Lucy's steps, guide the windows in turn.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft
+
+from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.estimation import pose
+from napari_blinddeconv.solver.fields.smoothing import NODES
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.model.problem import Problem, finished
+from napari_blinddeconv.solver.numerics import heartbeat
+from napari_blinddeconv.solver.search.evidence import Evidence
+from napari_blinddeconv.solver.search.field import search_in
+from napari_blinddeconv.solver.search.searches import polished
+
+# The roll may move the corners by up to this many pixels either way, in this many angles.
+_REACH, _ANGLES = 9, 19
+_ROUNDS, _STEPS = 4, 60
+# What is under this share of a PSF's peak is the fit's haze.
+_FAINT = 0.04
+# A field pays if it lowers the windows' mean cost by this many nats for each pixel.
+_PAYING = 0.012
+
+
+def roll_field(views: Sequence[Observation], frame: Shape, psf: Array, forced: bool) -> Array | None:
+    """PSFs by node, which are larger than `psf`. None if one PSF does as well."""
+    side = max(psfs.extent(psf, 0.98)) + 2 * _REACH | 1
+    posed = [(view, pose(view, (side, side), 1.0)) for view in views if min(view.shape) > 2 * side]
+    problems = [problem for _, problem in posed if problem]
+    if 2 * len(problems) < len(views):
+        return None
+    places = np.array([view.positions(np.array([view.shape]) // 2)[0] for view, problem in posed if problem])
+    roll, uniform = _Roll(frame, side), psfs.normalised(psfs.resized(psf, (side, side)))
+    local = [finished(search_in(problem, side - _REACH | 1), lambda _: heartbeat.pulse()) for problem in problems]
+    local = [psfs.normalised(psfs.resized(each, (side, side), psfs.centre_of_mass(each))) for each in local]
+    for _ in range(_ROUNDS):
+        roll.fit(np.array(list(map(_refined, problems, local))), places)
+        local = list(roll.psfs_at(places))
+    judges = [Evidence(problem, (side, side)) for problem in problems]
+    gain = np.mean([judge.cost(uniform) - judge.cost(own) for judge, own in zip(judges, local, strict=True)])
+    if gain < _PAYING and not forced:
+        return None
+    nodes = np.indices((NODES, NODES)).reshape(2, -1).T * np.subtract(frame, 1) / (NODES - 1)
+    return roll.psfs_at(nodes).reshape(NODES, NODES, side, side)
+
+
+def _refined(problem: Problem, psf: Array) -> Array:
+    """Around its centre of mass, which a roll about the mean pose does not move."""
+    heartbeat.pulse()
+    *_, last = polished(problem, psf, psf.shape)
+    return psfs.normalised(psfs.resized(last.array, psf.shape, psfs.centre_of_mass(last.array)))
+
+
+class _Roll:
+    """The time that the camera spent at each angle and shift."""
+
+    def __init__(self, frame: Shape, side: int) -> None:
+        self._middle, self._side = np.subtract(frame, 1) / 2, side
+        self._angles = np.linspace(-_REACH, _REACH, _ANGLES) / np.hypot(*self._middle)
+        self._poses = np.ones((_ANGLES, side, side))
+
+    def fit(self, local: Array, places: Array) -> None:
+        shifts = self._shifts(places)
+        self._poses = np.ones((_ANGLES, 1, 1)) * (local.mean(0) + 1e-4) / _ANGLES
+        for _ in range(_STEPS):
+            ratios = fft.rfft2(local / (self._seen(shifts) + 1e-4))
+            self._poses *= fft.irfft2(np.einsum("payx,pyx->ayx", shifts.conj(), ratios), local.shape[1:]).clip(0)
+            self._poses /= self._poses.sum()
+
+    def psfs_at(self, places: Array) -> Array:
+        seen = self._seen(self._shifts(places))
+        return np.array([psfs.normalised(np.where(psf > _FAINT * psf.max(), psf, 0)) for psf in seen])
+
+    def _seen(self, shifts: Array) -> Array:
+        spectra = np.einsum("payx,ayx->pyx", shifts, fft.rfft2(self._poses))
+        return np.asarray(fft.irfft2(spectra, self._poses.shape[1:]).clip(0))
+
+    def _shifts(self, places: Array) -> Array:
+        """By place and angle, the spectrum of the shift that the roll causes there."""
+        y, x = (places - self._middle).T
+        down = _linear_shift(np.outer(x, self._angles), fft.fftfreq(self._side))
+        across = _linear_shift(np.outer(-y, self._angles), fft.rfftfreq(self._side))
+        return np.asarray(down[..., :, None] * across[..., None, :])
+
+
+def _linear_shift(distances: Array, frequencies: Array) -> Array:
+    """Linear interpolation keeps the light positive."""
+    whole, part = np.divmod(distances[..., None], 1)
+    step = np.exp(-2j * np.pi * frequencies)
+    return np.asarray(step**whole * (1 - part + part * step))

@@ -1,0 +1,102 @@
+"""A blur that varies from place to place: the mean PSF, plus a few modes that each blur a weighted image.
+
+This is Nagy and O'Leary's interpolated PSF (1998), shortened by a singular value decomposition as Flicker and Rigaut
+do (2005). A point is blurred by the PSF at its own place, so its light is kept.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum
+from napari_blinddeconv.solver.numerics.grid import Grid
+
+# Modes are kept until this share of the PSFs' mean energy is left out, but no more than so many.
+_LEFT_OUT = 0.001
+MOST_MODES = {2: 8, 3: 2}
+
+
+def hats(nodes: int, length: int, places: Array) -> Array:
+    """A row for each place: its linear interpolation between nodes that span an axis of this length evenly."""
+    along = (np.asarray(places, float) * (nodes - 1) / max(length - 1, 1)).clip(0, nodes - 1)
+    return np.asarray((1 - np.abs(along[:, None] - np.arange(nodes))).clip(0), np.float32)
+
+
+def interpolated(values: Array, frame: Shape, places: Array) -> Array:
+    """`values` has an axis of nodes for each axis of `frame`, and then any others. `places` has a row for each."""
+    weights = np.ones((len(places), 1), np.float32)
+    for nodes, length, along in zip(values.shape, frame, np.transpose(places), strict=False):
+        weights = (weights[:, :, None] * hats(nodes, length, along)[:, None]).reshape(
+            len(places), nodes * weights.shape[1]
+        )
+    return np.asarray(np.tensordot(weights, values.reshape(-1, *values.shape[len(frame) :]), 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Variation:
+    """How the PSF departs from its mean. `amounts` is by node and then mode. A view begins at `corner` of `frame`."""
+
+    modes: Array
+    amounts: Array
+    frame: Shape
+    corner: Shape
+
+    def moved(self, by: Sequence[int]) -> Variation:
+        return replace(self, corner=tuple(at + step for at, step in zip(self.corner, by, strict=True)))
+
+    def amounts_at(self, places: Array) -> Array:
+        """A row for each of these places in the view."""
+        return interpolated(self.amounts, self.frame, places + np.array(self.corner))
+
+
+def decomposed(psfs: Array, frame: Shape) -> tuple[Array, Variation]:
+    """The mean PSF and the variation around it. `psfs` has an axis of nodes for each axis of `frame` in front."""
+    nodes, support = psfs.shape[: len(frame)], psfs.shape[len(frame) :]
+    rows = psfs.reshape(np.prod(nodes), -1)
+    mean = rows.mean(0)
+    departures = rows - mean
+    energies, amounts = (np.flip(each, -1) for each in np.linalg.eigh((departures @ departures.T).astype(float)))
+    remaining = energies.sum() - np.cumsum(energies)
+    count = min(1 + np.count_nonzero(remaining > _LEFT_OUT * np.square(rows).sum()), MOST_MODES[len(frame)])
+    amounts = amounts[:, :count].astype(np.float32)
+    modes = (amounts.T @ departures).reshape(-1, *support)
+    return mean.reshape(support), Variation(modes, amounts.reshape(*nodes, -1), frame, (0,) * len(frame))
+
+
+class VaryingOtf:
+    """The blur on a grid whose first corner holds a view of `shape`. The margin continues the nearer border."""
+
+    def __init__(self, grid: Grid, mean: Spectrum, variation: Variation, shape: Shape) -> None:
+        self._grid, self.mean = grid, mean
+        self._otfs = [grid.transform(grid.place(mode)) for mode in variation.modes]
+        self._variances = np.square(variation.amounts).reshape(-1, len(self._otfs)).mean(0)
+        weights = np.moveaxis(variation.amounts, -1, 0)
+        for axis, (total, n) in enumerate(zip(grid.shape, shape, strict=True)):
+            if weights.shape[axis + 1] > 1:
+                pixels = np.arange(total)
+                places = variation.corner[axis] + np.where(pixels < (n + total) / 2, pixels, pixels - total)
+                along = hats(weights.shape[axis + 1], variation.frame[axis], places)
+                weights = np.moveaxis(np.tensordot(along, weights, (1, axis + 1)), 0, axis + 1)
+        self._weights = np.ascontiguousarray(weights)
+
+    def blurred(self, image: Array) -> Array:
+        spectrum = self._grid.transform(image) * self.mean
+        for otf, weights in zip(self._otfs, self._weights, strict=True):
+            spectrum += self._grid.transform(image * weights) * otf
+        return self._grid.invert(spectrum)
+
+    def spread(self, values: Array) -> Array:
+        """The adjoint of `blurred`."""
+        mirrored = self._grid.transform(values).conj()
+        image = self._grid.invert((mirrored * self.mean).conj())
+        for otf, weights in zip(self._otfs, self._weights, strict=True):
+            image += weights * self._grid.invert((mirrored * otf).conj())
+        return image
+
+    def power(self) -> Array:
+        """The mean over the field of the squared transfer function."""
+        parts = zip([1, *self._variances], [self.mean, *self._otfs], strict=True)
+        return np.asarray(sum(variance * np.square(np.abs(otf)) for variance, otf in parts), np.float32)
