@@ -1,6 +1,7 @@
 """The frames that are to be fused: the window in which they are measured, and their shifts."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from napari_blinddeconv.pipeline.options import Options
 from napari_blinddeconv.solver import estimation
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.bursts.registration import shifts_of
+from napari_blinddeconv.solver.bursts.ripple import still_seen, warped, warps_of
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.tiling.piece import Piece
 from napari_blinddeconv.tiling.recording import measured
@@ -22,6 +24,10 @@ from napari_blinddeconv.tiling.tiles import FRAME_BYTES, budget, in_units
 _SIDE = 41
 # The window in which frames are measured is at least this many PSFs wide.
 _SUPPORTS = 3
+# Frames ripple if their warps have this RMS in pixels. PSFs that differ from frame to frame pass for smaller warps.
+_RIPPLING = 0.85
+_JUDGED = 8  # frames
+_FEWEST_TO_WARP, _SMALLEST_TO_WARP = 4, 96
 
 
 def support_for(shape: Shape, options: Options) -> Shape:
@@ -65,10 +71,45 @@ class Frames:
             self._recordings.append(recording)
             greys.append(piece.grey(anywhere=True))
         self._shifts = shifts_of(greys, kernels).tolist()
+        self.ripples = False
+        if kernels is None and len(sides) == 2 and scene.frames >= _FEWEST_TO_WARP and min(sides) >= _SMALLEST_TO_WARP:
+            pieces = self._shifted(self.window)
+            self.ripples = _warps_in(pieces[:: -(-len(pieces) // _JUDGED)])[1] > _RIPPLING
+            self._warps = _warps_in(pieces)[0] if self.ripples else np.empty(0)
 
     def pieces(self, window: Window) -> list[Piece]:
-        """Each frame's part of `window`, marked."""
+        """Each frame's part of `window`, marked, and without its ripple."""
+        pieces = self._shifted(window)
+        if not self.ripples:
+            return pieces
+        warps = self._warps if window == self.window else _warps_in(pieces)[0]
+        return [_straightened(piece, warps[frame]) for frame, piece in enumerate(pieces)]
+
+    def _shifted(self, window: Window) -> list[Piece]:
         return [
             recording.marked(self._scene.piece(frame, self._channel, window, shift))
             for frame, (recording, shift) in enumerate(zip(self._recordings, self._shifts, strict=True))
         ]
+
+
+def _warps_in(pieces: list[Piece]) -> tuple[Array, float]:
+    greys = [piece.grey(anywhere=True) for piece in pieces]
+    return warps_of(
+        [
+            grey.standardised()[0] if grey.seen.any() else replace(grey, values=np.zeros(grey.shape, np.float32))
+            for grey in greys
+        ]
+    )
+
+
+def _straightened(piece: Piece, warp: Array) -> Piece:
+    """Saturated pixels keep their value, so that they still count as saturated."""
+    values, usable = piece.values.copy(), piece.usable.copy()
+    for colour in range(len(usable)):
+        view = piece.sample(colour)
+        if view.seen.any():
+            filled = np.where(piece.usable[colour], view.values, np.median(view.values[view.seen]))
+            values[colour] = warped(filled, warp, 3)
+            np.copyto(values[colour], warped(filled, warp, 0), where=warped(view.clipped, warp, 0))
+            usable[colour] = still_seen(piece.usable[colour], warp)
+    return replace(piece, values=values, usable=usable)

@@ -1,0 +1,64 @@
+"""The smooth warps by which registered flat frames still differ, as the air ripples or the field rotates.
+
+They are found by Lucas and Kanade's steps, from coarse to fine, against the frames' mean. Their own mean is zero.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from napari_blinddeconv.solver.arrays import Array, Mask
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.numerics import filters, heartbeat
+
+# For each step, the deviations in pixels by which the frames are smoothed, and over which a shift is shared.
+_STEPS = (6, 40), (4, 24), (3, 16), (2, 12), (2, 10), (1.5, 10), (1.5, 10)
+# A place with this share of the mean squared slope takes half of its step.
+_DAMPING = 0.02
+# A cubic spline takes its value from a square of this side, near enough.
+_SPLINE = 5
+
+
+def warps_of(views: Sequence[Observation]) -> tuple[Array, float]:
+    """By frame and axis, where each pixel of the mean lies in the frame, from its own place.
+
+    The second value is the RMS in pixels of what is more than one shift for each frame, where there is detail.
+    """
+    warps = np.zeros((len(views), 2, *views[0].shape), np.float32)
+    for fineness, reach in _STEPS:
+        details = [_detail(view, warp, fineness) for view, warp in zip(views, warps, strict=True)]
+        counts = np.sum([seen for _, seen in details], axis=0, dtype=np.float32)
+        mean = np.sum([detail * seen for detail, seen in details], axis=0) / counts.clip(1)
+        slopes = np.stack(np.gradient(mean))
+        for warp, (detail, seen) in zip(warps, details, strict=True):
+            heartbeat.pulse()
+            warp += _step(slopes * seen, mean - detail, reach)
+        warps -= warps.mean(0)
+    weights = np.square(slopes) + 1e-20
+    shifts = (warps * weights).sum((2, 3), keepdims=True) / weights.sum((1, 2), keepdims=True)
+    return warps, float(np.sqrt((np.square(warps - shifts) * weights).sum() / weights.sum() / len(warps)))
+
+
+def warped(values: Array, warp: Array, order: int) -> Array:
+    return np.asarray(ndimage.map_coordinates(values, np.indices(values.shape) + warp, order=order, mode="nearest"))
+
+
+def still_seen(seen: Mask, warp: Array) -> Mask:
+    """Where `warped` takes nothing from outside `seen`."""
+    safe = filters.eroded(seen, (_SPLINE, _SPLINE)) if not seen.all() else seen
+    return np.asarray(ndimage.map_coordinates(safe, np.indices(seen.shape) + warp, order=0), bool)
+
+
+def _detail(view: Observation, warp: Array, fineness: float) -> tuple[Array, Mask]:
+    values = warped(view.values, warp, 1)
+    return filters.gaussian(values, fineness) - filters.gaussian(values, 4 * fineness), still_seen(view.seen, warp)
+
+
+def _step(slopes: Array, lack: Array, reach: float) -> Array:
+    down, across = slopes
+    products = np.stack([down * down, across * across, down * across, down * lack, across * lack])
+    yy, xx, xy, y, x = filters.gaussian(products, reach, (1, 2))
+    damping = np.float32(_DAMPING * (yy + xx).mean() + 1e-20)
+    yy, xx = yy + damping, xx + damping
+    return np.asarray(np.stack([xx * y - xy * x, yy * x - xy * y]) / (yy * xx - xy * xy + np.float32(1e-30)))
