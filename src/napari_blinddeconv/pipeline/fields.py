@@ -33,11 +33,11 @@ _FEWEST_WINDOWS, _FEWEST_IF_FORCED = 9, 4
 def field_of(scene: Scene, options: Options, channel: int, finding: Finding) -> Array | None:
     """The PSFs by node. None if one PSF is to serve, or if no field can be found."""
     forced = options.field == "varying"
-    if options.field == "uniform" or finding.leaves_unchanged or not can_vary(options):
+    if options.field == "uniform" or finding.leaves_unchanged or not options.can_vary:
         return None
     blur = finding.verdict and finding.verdict.blur
     if len(scene.shape) == 3:
-        return _by_depth(scene, options, channel, finding)
+        return _by_depth(scene, options, channel, finding, forced)
     if blur == "stars":
         return _by_stars(scene, channel, finding.psf, forced)
     if blur in (None, "free-form"):
@@ -45,10 +45,6 @@ def field_of(scene: Scene, options: Options, channel: int, finding: Finding) -> 
     if forced or (options.method.name == "auto" and not finding.doubtful):
         return _by_specimen(scene, options, channel, finding.psf, forced)
     return None
-
-
-def can_vary(options: Options) -> bool:
-    return options.frames == "shared" and options.restorer.takes_a_field
 
 
 def check_shape(psf_field: PsfField, layout: Layout) -> None:
@@ -75,13 +71,13 @@ def check_given(psf_field: PsfField, layout: Layout, options: Options) -> None:
         )
 
 
-def _by_depth(scene: Scene, options: Options, channel: int, finding: Finding) -> Array | None:
+def _by_depth(scene: Scene, options: Options, channel: int, finding: Finding, forced: bool) -> Array | None:
     optics, values = options.optics_of(channel), finding.verdict.values if finding.verdict else {}
     if optics is None or options.psf_grid is None or "na" not in values or optics.sample_index is None:
         return None
     fitted = {name: values[name] for name in ("na", "kind", "sheet_um") if name in values}
     optics = replace(optics, immersion_index=immersion_of(optics), **fitted)
-    return depth_field(optics, options.psf_grid, scene.shape[0], finding.psf.shape, options.field == "varying")
+    return depth_field(optics, options.psf_grid, scene.shape[0], finding.psf.shape, forced)
 
 
 def _by_stars(scene: Scene, channel: int, psf: Array, forced: bool) -> Array | None:

@@ -318,6 +318,11 @@ class Options:
             return self.spacing
         return (*self.spacing[:-2], 2 * self.spacing[-2], 2 * self.spacing[-1])
 
+    @property
+    def can_vary(self) -> bool:
+        """Whether a PSF field could be estimated and used."""
+        return self.frames == "shared" and self.restorer.takes_a_field
+
     def optics_of(self, channel: int) -> Optics | None:
         return self.optics[channel] if isinstance(self.optics, tuple) else self.optics
 
@@ -339,7 +344,7 @@ def checked_options(given: Mapping[str, object], layout: Layout) -> Options:
         raise InputError(f'Only the photon restorer fuses frames, not {restorer}. Use restorer="auto".')
     if options.psf_spacing is not None and options.spacing is None:
         raise InputError("psf_spacing needs the image's spacing to resample the PSF to. Give spacing too.")
-    if options.field == "varying" and (options.frames != "shared" or not options.restorer.takes_a_field):
+    if options.field == "varying" and not options.can_vary:
         raise InputError(
             f'A varying blur cannot be restored by {restorer} with frames="{options.frames}". '
             'Use restorer="auto" and frames="shared".'

@@ -1,30 +1,20 @@
 """A PSF field as a mosaic of its PSFs, and maps of their width and elongation over the image."""
 
 import numpy as np
-from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
-from matplotlib.figure import Figure
-from napari.utils.theme import get_theme
 
+from napari_blinddeconv.gui.widgets.canvas import Canvas
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
 
 _SHOWN_FWHMS = 5
 
 
-class FieldPlots(FigureCanvasQTAgg):
-    def __init__(self) -> None:
-        super().__init__(Figure(layout="constrained"))  # type: ignore[no-untyped-call]
-        self.setFixedHeight(380)
-        self.setMinimumWidth(200)
-
+class FieldPlots(Canvas):
     def plot(self, nodes: Array, shape: Shape, theme: str) -> None:
         """`nodes` are one channel's PSFs by node. Those of a stack are shown from the side."""
         if len(shape) == 3:
             nodes = nodes[:, nodes.shape[1] // 2, :, :, nodes.shape[-2] // 2]
-        colours = get_theme(theme)
-        ink = colours.text.as_hex()
-        self.figure.clear()
-        self.figure.set_facecolor(colours.background.as_hex())
+        ink = self.begin(theme)
         panels = self.figure.subplot_mosaic("mm;fe", height_ratios=(2, 1))
         widths, elongations = np.array([[_shape_of(psf) for psf in row] for row in nodes]).transpose(2, 0, 1)
         side = min(int(_SHOWN_FWHMS * widths.max()) | 1, max(nodes.shape[2:]))

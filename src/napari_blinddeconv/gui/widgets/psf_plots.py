@@ -3,27 +3,19 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
-from matplotlib.figure import Figure
-from napari.utils.theme import get_theme
 from scipy import fft
 
+from napari_blinddeconv.gui.widgets.canvas import Canvas
 from napari_blinddeconv.solver.arrays import Array
 
 _COLOURS = {"X": "#2a9df4", "Y": "#f28e2b", "Z": "#3cb44b"}
 
 
-class PsfPlots(FigureCanvasQTAgg):
-    def __init__(self) -> None:
-        super().__init__(Figure(layout="constrained"))  # type: ignore[no-untyped-call]
-        self.setFixedHeight(380)
-        self.setMinimumWidth(200)
-
+class PsfPlots(Canvas):
     def plot(self, psf: Array, spacing: tuple[float, ...] | None, theme: str) -> None:
         """The views and the profiles pass through the peak."""
-        colours = get_theme(theme)
         names = "ZYX"[-psf.ndim :]
-        ink = colours.text.as_hex()
+        ink = self.begin(theme)
         unit = "µm" if spacing else "pixel"
         steps = dict(zip(names, spacing or (1.0,) * psf.ndim, strict=True))
         peak = dict(zip(names, np.unravel_index(psf.argmax(), psf.shape), strict=True))
@@ -31,8 +23,6 @@ class PsfPlots(FigureCanvasQTAgg):
         def through(kept: str) -> Array:
             return np.asarray(psf[tuple(slice(None) if axis in kept else peak[axis] for axis in names)] / psf.max())
 
-        self.figure.clear()
-        self.figure.set_facecolor(colours.background.as_hex())
         planes: list[Any] = ["YX", "ZX", "ZY"] if psf.ndim == 3 else ["YX"]
         panels = self.figure.subplot_mosaic([planes, ["profile"] * len(planes), ["mtf"] * len(planes)])
         for plane in planes:

@@ -37,6 +37,7 @@ class Ballot:
         self._evidence = Evidence(problem, tuple(map(max, support, learned.psf.shape)))
         self._learned, self._error = learned.psf, forecast.error
         self._costs = self._costs_of(learned.psf)
+        self._lopsided, self._wide = _lopsidedness(learned.psf), _width(learned.psf)
         noise = noise_model(problem.view)
         self._of_image = [
             math.log(forecast.error / _ERROR),
@@ -44,7 +45,7 @@ class Ballot:
             math.asinh(self._costs[0] / 5) / 2,
             math.log(problem.noise / _NOISE + 0.1),
             math.tanh(math.log1p(noise.gain / noise.floor) / 2),  # how much the noise rises with the light
-            _lopsidedness(learned.psf) - 1,
+            self._lopsided - 1,
             math.log(forecast.binning),
         ]
         self.proposals = [learned]
@@ -59,8 +60,8 @@ class Ballot:
         own = [
             *np.arcsinh(self._costs_of(psf) - self._costs),
             math.asinh(distance(psf, self._learned) / self._error),
-            3 * math.tanh(math.log(_width(psf) / _width(self._learned))),
-            _lopsidedness(psf) - _lopsidedness(self._learned),
+            3 * math.tanh(math.log(_width(psf) / self._wide)),
+            _lopsidedness(psf) - self._lopsided,
             3 * (psfs.wholeness(psf) - 1),
             proposal.verdict.confidence - 1,
         ]

@@ -32,7 +32,7 @@ def specimen_field(
     if not forced and np.sqrt(np.cov(trend, aweights=weights, ddof=0)) < _PAYING:
         return None
     learned = smoothed_field(samples)
-    lenses = lens_field(list(map(Window, views, guesses, places @ np.array([1j, 1]))), cutoff, NODES, psf.shape)
+    lenses = lens_field(list(map(Window, views, guesses, places @ np.array([1j, 1]))), cutoff, psf.shape)
     for node in np.ndindex(NODES, NODES):
         lens = aligned(lenses[node], psf, psf.shape)
         lenses[node] = _LENS_SHARE * lens + (1 - _LENS_SHARE) * psfs.normalised(learned.psfs[node].clip(0))

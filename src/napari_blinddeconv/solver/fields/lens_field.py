@@ -13,6 +13,7 @@ from scipy import fft
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.choice.comparing import aligned
+from napari_blinddeconv.solver.fields.smoothing import NODES
 from napari_blinddeconv.solver.instruments import families
 from napari_blinddeconv.solver.instruments.lens_fit import Likeness
 from napari_blinddeconv.solver.instruments.spectral_fit import SpectralFit
@@ -39,7 +40,7 @@ _PROGRESS = 1e-3
 _DIFFERENCE = 4e-3
 
 
-def lens_field(windows: Sequence["Window"], stated: float | None, nodes: int, shape: Shape) -> Array:
+def lens_field(windows: Sequence["Window"], stated: float | None, shape: Shape) -> Array:
     """PSFs of this shape, by node along Y and X. `stated` is the cut-off of the optics, if they are known."""
     cutoff = stated or min(float(np.quantile([each.guess.cutoff for each in windows], 0.85)), _LARGEST_CUTOFF)
     usual, holds = np.zeros(len(_HOLDS)), _HOLDS.copy()
@@ -49,7 +50,7 @@ def lens_field(windows: Sequence["Window"], stated: float | None, nodes: int, sh
         start = [usual[0], _DEFOCUS, _NUDGE, 0, _NUDGE, 0, _TILT * turn.real, _TILT * turn.imag, _CURVATURE]
         fits.append(_Fit(windows, usual, holds).run(np.array([*start, _NUDGE, _NUDGE])))
     found = min(fits, key=lambda fit: fit[0])[1]
-    lens, along = families.lens(shape, cutoff), np.linspace(-1, 1, nodes)
+    lens, along = families.lens(shape, cutoff), np.linspace(-1, 1, NODES)
     return np.array([[lens.psf(_local(complex(x, y)) @ found) for x in along] for y in along])
 
 
