@@ -35,6 +35,8 @@ Corners = Callable[[Shape], list[Observation]]  # small views from across the fi
 ESTIMATE_MEMORY = 600_000_000
 # The share of an estimate's progress that is kept for the check across the field.
 _CHECK_SHARE = 0.05
+# A shake that varied would smear its echoes, so one that matches them this well is not checked.
+_EVEN = 0.75
 # A shared PSF is sought in this many frames at most.
 _FRAMES = 12
 # Wings that do not fit the memory are cut to this share of their reach at a time, but not to under this many FWHMs.
@@ -117,6 +119,7 @@ def estimate_one(
     channel: int,
     report: Report,
     corners: Corners | None,
+    is_night: bool = False,
 ) -> Finding:
     """One PSF for all the `views`."""
     view, effort, optics = best_window(views, support), EFFORTS[options.effort], options.optics_of(channel)
@@ -124,14 +127,14 @@ def estimate_one(
     problem = None if view is None else estimation.pose(view, support, effort, options.psf_size is not None, optics)
     if problem is None:
         return Finding(psfs.identity((1,) * len(support)), support, ("featureless",))
-    problem = replace(problem, calibrated=options.spacing is not None, bead_um=options.bead_um)
+    problem = replace(problem, calibrated=options.spacing is not None, bead_um=options.bead_um, is_night=is_night)
     for state in estimation.estimate(problem, support, options.method):
         report((1 - _CHECK_SHARE) * state.done, state.array)
     psf, verdict = state.array, state.verdict
     if verdict is None:
         return Finding(psf, support, ("cut off",) if psfs.fills_support(psf, support) else ())
     uneven = False
-    if verdict.blur == "free-form" and corners and effort >= 1:
+    if verdict.blur == "free-form" and corners and effort >= 1 and verdict.values["match"] < _EVEN:
         parts = [part for corner in corners(psf.shape) if (part := estimation.pose(corner, psf.shape, effort))]
         uneven = finished(differs(parts, psf), lambda local: report(1 - _CHECK_SHARE * (1 - local.done), psf))
     return Finding(psf, verdict.support, remarks_on(psf, verdict, uneven), verdict)
@@ -154,9 +157,10 @@ def _uniform(scene: Scene, options: Options, index: tuple[int, int]) -> Finding:
     if len(frames) != 1:
         views = (Survey(scene, frame, channel).views(support)[0] for frame in frames)
         return estimate_one(views, support, options, channel, heartbeat.beat, None)
-    view, quarters = Survey(scene, frames[0], channel).views(support)
+    survey = Survey(scene, frames[0], channel)
+    view, quarters = survey.views(support)
     corners = partial(corner_windows, view) if quarters is None else partial(detailed_parts, quarters)
-    return estimate_one([view], support, options, channel, heartbeat.beat, corners)
+    return estimate_one([view], support, options, channel, heartbeat.beat, corners, survey.recording.is_night)
 
 
 def _chosen_frames(scene: Scene, channel: int) -> Sequence[int]:

@@ -40,7 +40,7 @@ def field_of(scene: Scene, options: Options, channel: int, finding: Finding) -> 
         return _by_depth(scene, options, channel, finding, forced)
     if blur == "stars":
         return _by_stars(scene, channel, finding.psf, forced)
-    if blur in (None, "free-form"):
+    if blur in (None, "free-form", "lamps"):
         return _by_roll(scene, channel, finding.psf, forced) if forced or "uneven" in finding.remarks else None
     if forced or (options.method.name == "auto" and not finding.doubtful):
         return _by_specimen(scene, options, channel, finding.psf, forced)

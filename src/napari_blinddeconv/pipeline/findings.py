@@ -14,6 +14,7 @@ Remark = Literal[
     "sharp",
     "slight",
     "no gain",
+    "missed",
     "cut off",
     "uncertain",
     "uneven",
@@ -62,6 +63,8 @@ class Finding:
 
 def remarks_on(psf: Array, verdict: Verdict, uneven: bool) -> tuple[Remark, ...]:
     unsure = verdict.confidence < _LEAST_CONFIDENCE
+    if verdict.values.get("missed"):
+        return ("missed", "no gain") if verdict.blur == "none" else ("missed",)
     if verdict.blur == "none":
         return ("no gain" if unsure else "sharp",)
     if verdict.blur == "stars" and psf.size == 1:

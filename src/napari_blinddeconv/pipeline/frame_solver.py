@@ -35,7 +35,8 @@ class FrameSolver:
     def __init__(self, scene: Scene, index: tuple[int, int], options: Options, psf: Array, nodes: Array | None) -> None:
         self._survey, self._frame, self._nodes = Survey(scene, *index), scene.shape, nodes
         self.checked_window = self._survey.brightest_window()
-        restorer = restorer_for(options.restorer, self._survey.recording.is_sky)
+        recording = self._survey.recording
+        restorer = restorer_for(options.restorer, recording.is_sky, recording.is_night and nodes is None)
         resolution = resolution_on_cells(scene, options)
         self._settings = restoration.Settings(restorer, options.strength, EFFORTS[options.effort], resolution)
         self._psfs = [psf] * scene.colours

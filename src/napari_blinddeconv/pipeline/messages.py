@@ -20,6 +20,8 @@ _SENTENCES: dict[Remark, str] = {
     "give a region with clear edges and no bright lights.",
     "no gain": "No PSF explains the image{where} better than no blur, so the input is returned unchanged. "
     "If it is blurred, give a PSF or its size, or a region with clear edges.",
+    "missed": "The image{where} repeats its edges as a shaken one does, but no PSF was found that explains this, so "
+    "the blur stays. Give a PSF or a larger PSF size, or a region with clear edges or the streak of a lamp.",
     "no stars": "No unsaturated point source was found{where}, so the input is returned unchanged. "
     "Give a PSF, or use another method.",
     "few stars": "Too few point sources{where} agree, so the PSF may be that of a galaxy or another small object. "
@@ -39,6 +41,7 @@ _KINDS = {
     "given": "The PSF was given",
     "none": "The PSF is a point",
     "free-form": "The PSF is free-form, as for camera shake",
+    "lamps": "The PSF is the streak that small lamps have drawn",
     "smooth": "The PSF is free-form and smooth, as for drift behind a lens",
     "learned": "The PSF is read from the finest features of the image",
     "optical": "The PSF is a fitted {model} model",

@@ -15,6 +15,11 @@ from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.tiling import bayer
 
+# A colour is left out if it alone is saturated in this share of the pixels, unless the rest have under this share
+# of the contrast, and so are mostly noise.
+_MUCH_HIDDEN = 0.02
+_FAINT = 0.25
+
 
 @dataclass(frozen=True)
 class Camera:
@@ -95,6 +100,21 @@ class Piece:
         A mosaic's colours lie apart, so their mean would be more blurred than each. One of them stands for all.
         """
         colours = [bayer.brightest_site(self.camera.bayer)] if self.camera.bayer else range(len(self.usable))
+        return self._mean_of(colours, anywhere)
+
+    def least_clipped_grey(self) -> Observation:
+        """Like `grey`, without the colours whose saturation would hide much of what the others show."""
+        if self.camera.bayer or self.saturation is None:
+            return self.grey()
+        colours = sorted(range(len(self.usable)), key=lambda colour: np.count_nonzero(self.clipped[colour]))
+        contrasts = [self.sample(colour).units[1] if self.usable[colour].any() else 0 for colour in colours]
+        while len(colours) > 1 and max(contrasts[: len(colours) - 1]) > _FAINT * max(contrasts):
+            if (self.clipped[colours[-1]] & ~self.clipped[colours[:-1]].any(0)).mean() < _MUCH_HIDDEN:
+                break
+            colours.pop()
+        return self._mean_of(sorted(colours), anywhere=False)
+
+    def _mean_of(self, colours: Sequence[int], anywhere: bool) -> Observation:
         samples = [self.sample(colour) for colour in colours]
         seen = np.logical_and.reduce([sample.seen for sample in samples])
         clipped = np.logical_or.reduce([sample.clipped for sample in samples])

@@ -12,7 +12,7 @@ from napari_blinddeconv.solver.measures.empty_areas import dead_lines, empty_are
 from napari_blinddeconv.solver.measures.flicker import Flicker
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.measures.saturation import pile_up_level, plateau_level
-from napari_blinddeconv.solver.measures.scenery import has_even_noise, is_sky
+from napari_blinddeconv.solver.measures.scenery import has_even_noise, is_night, is_sky
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.tiling.piece import Piece
 
@@ -28,6 +28,7 @@ class Recording:
     may_have_empty_areas: bool
     flicker: Flicker | None
     is_sky: bool
+    is_night: bool
     gain_is_wrong: bool  # whether a gain was stated, and the pixels contradict it
     is_unlabelled_mosaic: bool  # whether it has the pattern of a Bayer filter, and none was stated
     left_out: dict[str, int]  # pixels by cause; for a large frame, scaled up from the sample
@@ -72,6 +73,7 @@ def measured(sample: Piece, shape: Shape, flicker: Flicker | None = None) -> tup
         may_have_empty_areas=camera.finds_defects and (not whole or has_flat_areas),
         flicker=flicker,
         is_sky=standard is not None and is_sky(standard) and has_even_noise(standard),
+        is_night=standard is not None and len(sample.usable) == 3 and is_night(standard),
         gain_is_wrong=standard is not None and standard.gain is not None and not noise_model(standard).stated,
         is_unlabelled_mosaic=standard is not None and _is_unlabelled_mosaic(sample, standard),
         left_out=_counts(sample, shape),

@@ -63,11 +63,11 @@ class Survey:
     def views(self, support: Shape) -> tuple[Observation, list[Observation] | None]:
         """Where to look for the PSF, and of a large frame also a view in each quarter of the field."""
         if self.whole:
-            return self.piece.grey(), None
+            return self.piece.least_clipped_grey(), None
         scored = self._scored(support)
         best = {tuple(2 * cell.corners[0, -2:] >= self._scene.shape[-2:]): view for cell, view in scored}
         sides = windows.window_shape(self._scene.shape, support, share=2)
-        return self.piece_in(self._around(scored[-1][0], sides)).grey(), list(best.values())
+        return self.piece_in(self._around(scored[-1][0], sides)).least_clipped_grey(), list(best.values())
 
     def best_window(self, support: Shape, sides: Sequence[int]) -> Window:
         """A window with these sides and many edges."""

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.choice.ballot import Proposal
 from napari_blinddeconv.solver.choice.score import chosen, is_shaken
 from napari_blinddeconv.solver.estimators.optical import Optical, forecast_for
 from napari_blinddeconv.solver.estimators.proposals import opened_ballot, propose_lenses, shake_in
 from napari_blinddeconv.solver.estimators.stars import Stars
 from napari_blinddeconv.solver.measures.scenery import counts_photons, is_sky, is_sparse
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.problem import Estimator, Problem, State, rescaled, within
+from napari_blinddeconv.solver.model.problem import Estimator, Problem, State, Verdict, rescaled, within
 from napari_blinddeconv.solver.search import free_form, smooth_form
 
 # Sources are points if this many match each other, and they are this share of all. Cells never match as well.
@@ -27,6 +28,10 @@ _SMALLEST = 40
 _FOR_POINTS = 0.05
 # A free search can collapse to no blur. It is believed if the network expects to gain under this many decibels.
 _LITTLE_GAIN = 2.0
+# No lens gives a PSF that is this many pixels long and matches the echoes this well.
+_LONG, _BORNE_OUT = 18, 0.55
+# Echoes of this strength are plain evidence of a shake, which a PSF with under this match has missed.
+_PLAIN_ECHOES, _UNEXPLAINED = 0.8, 0.45
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,12 +81,30 @@ def _of_specimen(problem: Problem, support: Shape) -> Iterator[State]:
 
 def _chosen_among_proposals(problem: Problem, support: Shape) -> Iterator[State]:
     shake = yield from shake_in(problem, support)
-    ballot = opened_ballot(problem, support, shake)
-    if shake:
-        found_none = shake.verdict.blur == "none"
-        if forecast_for(problem).gain < _LITTLE_GAIN if found_none else is_shaken(ballot, shake):
-            yield State(shake.psf, 1.0, shake.verdict)
-            return
-    yield from rescaled(propose_lenses(problem, support, ballot), 0.85 if shake else 0, 1)
-    psf, verdict = chosen(ballot)
+    if shake and _needs_no_ballot(problem, shake):
+        psf, verdict = shake.psf, shake.verdict
+    else:
+        ballot = opened_ballot(problem, support, shake)
+        if shake and shake.verdict.blur != "none" and is_shaken(ballot, shake):
+            psf, verdict = shake.psf, shake.verdict
+        else:
+            yield from rescaled(propose_lenses(problem, support, ballot), 0.85 if shake else 0, 1)
+            psf, verdict = chosen(ballot)
+    if shake and _misses_a_shake(problem, support, psf, verdict):
+        verdict = replace(verdict, confidence=0.0, values=verdict.values | {"missed": True})
     yield State(psf, 1.0, verdict)
+
+
+def _needs_no_ballot(problem: Problem, shake: Proposal) -> bool:
+    """The network knows no long shakes, so it is not asked about those that the echoes bear out."""
+    if shake.verdict.blur == "none":
+        return forecast_for(problem).gain < _LITTLE_GAIN
+    is_long = max(psfs.extent(shake.psf)) > _LONG
+    return shake.verdict.blur == "lamps" or (is_long and shake.verdict.values["match"] > _BORNE_OUT)
+
+
+def _misses_a_shake(problem: Problem, support: Shape, psf: Array, verdict: Verdict) -> bool:
+    echoes = free_form.echoes_in(problem, support)
+    if echoes is None or echoes.strength < _PLAIN_ECHOES or verdict.blur == "lamps":
+        return False
+    return free_form.match_of(psf, problem, support) < _UNEXPLAINED

@@ -21,7 +21,7 @@ _UNSURE = 0.07
 
 def shake_in(problem: Problem, support: Shape) -> Generator[State, None, Proposal | None]:
     """An image that came straight from a detector is taken to have come through a lens. Any other may be shaken."""
-    if problem.optics is not None or counts_photons(problem.view):
+    if problem.optics is not None or (counts_photons(problem.view) and not problem.is_night):
         return None
     for state in free_form.estimate(problem, support):
         yield State(state.array, 0.85 * state.done)

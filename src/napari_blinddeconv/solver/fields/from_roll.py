@@ -27,6 +27,8 @@ _ROUNDS, _STEPS = 4, 60
 _FAINT = 0.04
 # A field pays if it lowers the windows' mean cost by this many nats for each pixel.
 _PAYING = 0.012
+# If no node is this similar to the PSF of the whole view, the windows' searches have stalled.
+_RELATED = 0.7
 
 
 def roll_field(views: Sequence[Observation], frame: Shape, psf: Array, forced: bool) -> Array | None:
@@ -48,7 +50,10 @@ def roll_field(views: Sequence[Observation], frame: Shape, psf: Array, forced: b
     if gain < _PAYING and not forced:
         return None
     nodes = np.indices((NODES, NODES)).reshape(2, -1).T * np.subtract(frame, 1) / (NODES - 1)
-    return roll.psfs_at(nodes).reshape(NODES, NODES, side, side)
+    field = roll.psfs_at(nodes)
+    if max(psfs.similarity(own, psf) for own in field) < _RELATED and not forced:
+        return None
+    return field.reshape(NODES, NODES, side, side)
 
 
 def _refined(problem: Problem, psf: Array) -> Array:

@@ -32,6 +32,8 @@ _MIXED = 0.8
 _SELDOM = 0.05
 # A dead column or row is at most this wide.
 _WIDEST_LINE = 2
+# Flat areas at more levels than this are a compressed picture's blocks.
+_MOST_LEVELS = 5
 
 
 def empty_areas(values: Array, usable: Mask) -> Mask:
@@ -59,6 +61,8 @@ def empty_areas(values: Array, usable: Mask) -> Mask:
             margin = _TIP + _BAND
             window = (*box[:-2], *(slice(max(part.start - margin, 0), part.stop + margin) for part in box[-2:]))
             empty[window] |= _if_empty(labels[window] == label, values[window], repeats[window])
+    if len(np.unique(values[empty & flat])) > _MOST_LEVELS:
+        return np.broadcast_to(planes[..., None, None], values.shape) & usable
     return empty & usable
 
 

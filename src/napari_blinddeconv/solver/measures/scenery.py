@@ -29,6 +29,8 @@ _ISLAND_RADIUS = 14
 _SHORE = 0.2
 # A ground on which this share of neighbours are equal is all but free of noise.
 _BARE_REPEATS = 0.8
+# At night, the typical pixel has under this share of the range.
+_DARK = 0.3
 
 
 @once
@@ -66,6 +68,14 @@ def is_sky(view: Observation) -> bool:
     height = math.sqrt(dot(power, power) / (float(power.sum()) * float(known.var()) + 1e-30))
     is_tall = height > _SKY_HEIGHT or (height > _SKY_HEIGHT / 2 and is_sparse(view))
     return is_tall and _share_of_islands(detail) > _ISLANDS
+
+
+def is_night(view: Observation) -> bool:
+    """Whether this is a dark scene with saturated lights, and with the smooth shadows of a finished picture."""
+    if len(view.shape) != 2 or not view.clipped.any() or not view.seen.any():
+        return False
+    black, white = float(view.values[view.seen].min()), float(view.values[view.clipped].max())
+    return view.median < black + _DARK * (white - black) and _repeats(view) > _MOST_REPEATS and has_even_noise(view)
 
 
 def has_even_noise(view: Observation) -> bool:

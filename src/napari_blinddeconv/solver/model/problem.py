@@ -25,6 +25,7 @@ class Problem:
     shared: Observation | None = None  # a sample of the image of which `view` is a tile, in the same units
     unmasked: Observation | None = None  # `view` with its clipped pixels and their glare, in its own units
     calibrated: bool = False  # whether the view's spacing is in micrometres
+    is_night: bool = False  # whether the view is from a camera's colour picture of saturated lamps
     bead_um: float | None = None  # the diameter of the beads that the view shows
     resolution: float = 0.0  # the FWHM in pixels of the round PSF that a restored image is to keep
 
@@ -41,7 +42,7 @@ class Problem:
 class Verdict:
     """What a method that judges its own PSF says of it: the kind of blur, where it looked, and what it fitted."""
 
-    blur: Literal["none", "free-form", "smooth", "learned", "optical", "stars", "multi-frame"]
+    blur: Literal["none", "free-form", "lamps", "smooth", "learned", "optical", "stars", "multi-frame"]
     confidence: float
     support: Shape
     values: dict[str, Any] = field(default_factory=dict)

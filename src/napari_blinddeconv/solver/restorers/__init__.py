@@ -5,6 +5,7 @@ from napari_blinddeconv.solver.restorers.auto import AutoRestorer
 from napari_blinddeconv.solver.restorers.classic import RichardsonLucy, Wiener
 from napari_blinddeconv.solver.restorers.inverse import Inverse
 from napari_blinddeconv.solver.restorers.local_wiener import LocalWiener
+from napari_blinddeconv.solver.restorers.night import Night
 from napari_blinddeconv.solver.restorers.photon import Photon
 from napari_blinddeconv.solver.restorers.sky import Sky
 from napari_blinddeconv.solver.restorers.total_variation import TotalVariation
@@ -14,6 +15,7 @@ _ALL: tuple[type[Restorer], ...] = (
     LocalWiener,
     Photon,
     Sky,
+    Night,
     TotalVariation,
     RichardsonLucy,
     Wiener,

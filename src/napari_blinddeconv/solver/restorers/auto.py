@@ -7,18 +7,23 @@ from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.measures.scenery import counts_photons, is_sparse
 from napari_blinddeconv.solver.model.problem import Problem, Restorer, State
 from napari_blinddeconv.solver.restorers.local_wiener import LocalWiener
+from napari_blinddeconv.solver.restorers.night import Night
 from napari_blinddeconv.solver.restorers.photon import Photon
 from napari_blinddeconv.solver.restorers.sky import Sky
 
 
-def restorer_for(asked: Restorer, is_sky: bool) -> Restorer:
-    """Whether an image is a sky is decided once for all its colours, so it is settled before they are restored."""
-    return Sky() if is_sky and isinstance(asked, AutoRestorer) else asked
+def restorer_for(asked: Restorer, is_sky: bool, is_night: bool = False) -> Restorer:
+    """What an image shows is decided once for all its colours, so it is settled before they are restored."""
+    if isinstance(asked, AutoRestorer) and is_sky:
+        return Sky()
+    if isinstance(asked, AutoRestorer) and is_night:
+        return Night()
+    return asked
 
 
 @dataclass(frozen=True, kw_only=True)
 class AutoRestorer(Restorer):
-    """Runs sky on star fields, photon on images with photon noise, and local-wiener on the rest."""
+    """Runs sky on star fields, night on pictures of lamps, photon on photon noise, and local-wiener on the rest."""
 
     name = "auto"
     takes_a_field = True

@@ -11,8 +11,11 @@ from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.problem import Problem, State, within
 from napari_blinddeconv.solver.optimize.image_step import PRIOR_PENALTY
+from napari_blinddeconv.solver.optimize.pyramid import Level
+from napari_blinddeconv.solver.search.echoes import Echoes
 from napari_blinddeconv.solver.search.evidence import Evidence
 from napari_blinddeconv.solver.search.parallel import in_parallel
+from napari_blinddeconv.solver.search.paths import best_path
 from napari_blinddeconv.solver.search.refit import Refit
 from napari_blinddeconv.solver.search.searches import Search, polished
 
@@ -44,11 +47,17 @@ _WIDENING = 1.6
 _CHEAP = 300 * 300
 # The deviations by which the winner and its mirror image are smoothed before searches restart from them.
 _RESTART_SMOOTHINGS = 2.5, 1.5
+# On fresh shakes, this weight of the echoes' match ranks best, and no winner that matches this well has gained
+# from a search for the path.
+_ECHO_WEIGHT = 0.35
+_ECHOES_EXPLAINED = 0.75
+_BY_CHANCE = 0.62  # the strength of echoes
 
 
 @dataclass(frozen=True)
 class Entry:
     cost: float
+    match: float  # with the image's echoes
     psf: Array
     search: Search
     cropped: bool  # whether it ran in a support that was cropped around the leader
@@ -57,12 +66,13 @@ class Entry:
 class Contest:
     """`support` grows up to `limit` if the winner fills it."""
 
-    def __init__(self, problem: Problem, support: Shape, limit: Shape) -> None:
+    def __init__(self, problem: Problem, support: Shape, limit: Shape, echoes: Echoes | None) -> None:
         self._problem = problem
         self.support = support
         self._limit = limit
         self.evidence = Evidence(problem, support)
         self.ranked: list[Entry] = []
+        self._echoes = echoes
 
     @property
     def agreement(self) -> float:
@@ -74,6 +84,17 @@ class Contest:
         return max(psfs.similarity(winner.psf, other.psf) for other in others if not other.cropped)
 
     def run(self) -> Iterator[State]:
+        yield from within(self._from_no_blur(), 0, 0.85)
+        if self._echoes and self._echoes.strength > _BY_CHANCE and self.ranked[0].match < _ECHOES_EXPLAINED:
+            yield from within(self._from_echoes(self._echoes), 0.85, 1)
+
+    def _from_echoes(self, echoes: Echoes) -> Iterator[State]:
+        """Searches that grow a PSF from no blur stall on long shakes, dense textures and saturated lights."""
+        path = psfs.despeckled(best_path(echoes), 0.02)
+        search = replace(self.ranked[0].search, hurried=True)
+        return self._rank(self._refined(search, path), self._refined(search, np.flip(path)))
+
+    def _from_no_blur(self) -> Iterator[State]:
         yield from within(self._enter((EDGES, self.support), (_INK, self.support)), 0, 0.5)
         best = self.ranked[0]
         if psfs.fills_support(best.psf, self.support) and self.support != self._limit:
@@ -142,5 +163,14 @@ class Contest:
     def _entry(self, search: Search, support: Shape, guess: Array | None = None) -> Generator[State, None, Entry]:
         search = replace(search, hurried=self._is_hurried(search))
         psf = yield from within(search.run(self._problem, support, guess), 0, 0.7)
+        return (yield from self._judged(psf, search, cropped=support != self.support))
+
+    def _refined(self, search: Search, guess: Array) -> Generator[State, None, Entry]:
+        """On the finest level alone, since coarser ones would lose what the guess knows."""
+        psf = yield from within(search.refine(self._problem, Level(self._problem.view, (1.0, 1.0)), guess), 0, 0.7)
+        return (yield from self._judged(psf, search, cropped=False))
+
+    def _judged(self, psf: Array, search: Search, cropped: bool) -> Generator[State, None, Entry]:
         psf = yield from within(polished(self._problem, psf, self.support), 0.7, 0.95)
-        return Entry(self.evidence.cost(psf), psf, search, cropped=support != self.support)
+        match = self._echoes.match(psf) if self._echoes else 0.0
+        return Entry(self.evidence.cost(psf) - _ECHO_WEIGHT * match, match, psf, search, cropped)

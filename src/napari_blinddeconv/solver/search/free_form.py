@@ -1,17 +1,20 @@
 """A PSF of any shape, such as camera shake: the winner of a contest, polished at full resolution and judged."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Shape
+from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.observation import Observation, once
 from napari_blinddeconv.solver.model.problem import Problem, State, Verdict, within
 from napari_blinddeconv.solver.optimize.pyramid import Level, magnified, shrunk
-from napari_blinddeconv.solver.search.contest import Contest
+from napari_blinddeconv.solver.search.contest import Contest, Entry
+from napari_blinddeconv.solver.search.echoes import Echoes
 from napari_blinddeconv.solver.search.searches import POLISH, polished
+from napari_blinddeconv.solver.search.streaks import lamp_psf
 
 # The searches compete on a view of about this many pixels, but on none under half the size, nor for small PSFs.
 _CONTEST_PIXELS = 350 * 350
@@ -25,24 +28,26 @@ _SHARES_OF_BEST_GAIN = 0.7, 0.95
 _WHOLENESS = 0.65, 0.95
 # A PSF with this share of its light in one pixel is just the softness of a sharp image's edges.
 _POINT = 0.6
+# A shake under this many pixels across leaves too few echoes.
+_LEAST_FOR_ECHOES = 15
+# Confidence in lamps rises between these matches. They were not fitted to the image, so they may trail by that much.
+_LAMP_MATCHES = 0.25, 0.55
+_LAMPS_LEAD = 0.1
 
 
 def estimate(problem: Problem, support: Shape) -> Iterator[State]:
-    zoom = _contest_zoom(problem, support)
+    zoom, echoes = _contest_zoom(problem, support), echoes_in(problem, support)
     limit = problem.limit or support
     axes = len(support)
     small = replace(problem, view=shrunk(problem.view, (zoom,) * axes), noise=problem.noise * zoom)
-    contest = Contest(small, psfs.scaled_support(support, zoom), psfs.scaled_support(limit, zoom))
+    contest = Contest(small, psfs.scaled_support(support, zoom), psfs.scaled_support(limit, zoom), echoes)
     yield from within(contest.run(), 0, 0.95 if zoom == 1 else 0.6)
     winner = contest.ranked[0]
-    psf = winner.psf
+    if problem.is_night and (lamps := _from_lamps(problem, support, winner.match)):
+        yield lamps
+        return
     support = tuple(map(min, psfs.scaled_support(contest.support, 1 / zoom), limit))
-    if zoom < 1:
-        psf = magnified(psf, [1 / zoom] * axes, [n + 4 for n in psfs.scaled_support(psf.shape, 1 / zoom)])
-        # Magnifying makes a PSF's trail fainter against its peak, so the floor is lowered to match.
-        search = replace(winner.search, refit=replace(winner.search.refit, floor=zoom * winner.search.refit.floor))
-        psf = yield from within(search.refine(problem, Level(problem.view, (1.0,) * axes), psf), 0.6, 0.75)
-        psf = yield from within(polished(problem, psf, support, replace(POLISH, floor=zoom * POLISH.floor)), 0.75, 0.95)
+    psf = winner.psf if zoom == 1 else (yield from _at_full_size(problem, winner, zoom, support))
     none = psfs.identity((1,) * axes)
     gain = contest.evidence.gain(winner.psf)
     if psf.max() > _POINT:
@@ -54,7 +59,50 @@ def estimate(problem: Problem, support: Shape) -> Iterator[State]:
         signs = gain, contest.agreement, gain / rival, psfs.wholeness(winner.psf)
         ranges = _GAINS, _AGREEMENTS, _SHARES_OF_BEST_GAIN, _WHOLENESS
         confidence = min(np.interp(sign, ends, (0, 1)) for sign, ends in zip(signs, ranges, strict=True))
-        yield State(psf, 1.0, Verdict("free-form", float(confidence), support))
+        yield State(psf, 1.0, Verdict("free-form", float(confidence), support, {"match": winner.match}))
+
+
+def echoes_in(problem: Problem, support: Shape) -> Echoes | None:
+    """At the contest's zoom."""
+    zoom = _contest_zoom(problem, support)
+    side = min(psfs.scaled_support(support, zoom))
+    if len(support) != 2 or side < _LEAST_FOR_ECHOES:
+        return None
+    view = shrunk(_with_lamps(problem.unmasked or problem.view), (zoom, zoom))
+    return view.remembered((Echoes, side), lambda: Echoes(view, side))
+
+
+def match_of(psf: Array, problem: Problem, support: Shape) -> float:
+    """How well a PSF of the view's own pixels matches its echoes."""
+    echoes, zoom = echoes_in(problem, support), _contest_zoom(problem, support)
+    return echoes.match(magnified(psf, (zoom, zoom), (echoes.side,) * 2)) if echoes else 0.0
+
+
+def _at_full_size(problem: Problem, winner: Entry, zoom: float, support: Shape) -> Generator[State, None, Array]:
+    axes = len(support)
+    psf = magnified(winner.psf, [1 / zoom] * axes, [n + 4 for n in psfs.scaled_support(winner.psf.shape, 1 / zoom)])
+    # Magnifying makes a PSF's trail fainter against its peak, so the floor is lowered to match.
+    search = replace(winner.search, refit=replace(winner.search.refit, floor=zoom * winner.search.refit.floor))
+    psf = yield from within(search.refine(problem, Level(problem.view, (1.0,) * axes), psf), 0.6, 0.75)
+    return (yield from within(polished(problem, psf, support, replace(POLISH, floor=zoom * POLISH.floor)), 0.75, 0.95))
+
+
+def _from_lamps(problem: Problem, support: Shape, to_beat: float) -> State | None:
+    view = _with_lamps(problem.unmasked or problem.view)
+    psf = lamp_psf(view, min(support), lambda streak: match_of(streak, problem, support))
+    if psf is None:
+        return None
+    match = match_of(psf, problem, support)
+    if match < max(to_beat - _LAMPS_LEAD, _LAMP_MATCHES[0]):
+        return None
+    confidence = float(np.interp(match, _LAMP_MATCHES, (0, 1)))
+    return State(psf, 1.0, Verdict("lamps", confidence, support, {"match": match}))
+
+
+@once
+def _with_lamps(view: Observation) -> Observation:
+    """Saturated lights show the shape of a shake, though not its weights."""
+    return replace(view, seen=view.seen | view.clipped, clipped=np.zeros_like(view.seen)).standardised()[0]
 
 
 def _contest_zoom(problem: Problem, support: Shape) -> float:
