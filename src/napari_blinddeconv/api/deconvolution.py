@@ -37,6 +37,7 @@ def deconvolve(
     gain: float | None = None,
     gamma: float = 1.0,
     frames: str = "shared",
+    keep: float | str = "auto",
     exclude: Input | None = None,
     region: Input | None = None,
     saturation: float | str | None = "auto",
@@ -72,6 +73,8 @@ def deconvolve(
             noise's rise with the light is measured.
         gamma: The image's encoding, such as 2.2 for a JPEG. It is undone for the solver, and applied to the result.
         frames: Along T, one "shared" PSF, one for "each" frame, or "fuse" the frames into one image.
+        keep: The share of the frames to fuse, sharpest first. "auto" fuses all of a short burst, and of a long
+            video those that add detail.
         exclude: True where the image is broken. It is broadcast against the image.
         region: True where the PSF is to be estimated. The whole image is still restored.
         saturation: The level at which pixels clip, "auto" to look for a pile-up at the maximum, or None.
@@ -102,6 +105,7 @@ def deconvolve(
         "gain": gain,
         "gamma": gamma,
         "frames": frames,
+        "keep": keep,
         "saturation": saturation,
         "defects": defects,
         "psf_spacing": psf_spacing,
@@ -129,6 +133,7 @@ def estimate_psf(
     gain: float | None = None,
     gamma: float = 1.0,
     frames: str = "shared",
+    keep: float | str = "auto",
     exclude: Input | None = None,
     region: Input | None = None,
     saturation: float | str | None = "auto",
@@ -150,6 +155,7 @@ def estimate_psf(
         "gain": gain,
         "gamma": gamma,
         "frames": frames,
+        "keep": keep,
         "saturation": saturation,
         "defects": defects,
         "effort": effort,

@@ -158,6 +158,20 @@ class Relabelled(Wrapper):
         return tuple(parts[axis] for axis in self.axes)
 
 
+@dataclass(eq=False)
+class Picked(Wrapper):
+    """Some of `base`, by their indices along its first axis."""
+
+    indices: list[int]
+
+    def __post_init__(self) -> None:
+        self.shape = (len(self.indices), *self.base.shape[1:])
+        self.dtype = self.base.dtype
+
+    def read(self, window: Window) -> Array:
+        return np.concatenate([self.base.read((slice(at, at + 1), *window[1:])) for at in self.indices[window[0]]])
+
+
 def reordered(array: Array, axes: str, wanted: str) -> Array:
     """A view with the axes `wanted`. Those that `array` lacks get a length of 1; others give their first index."""
     kept = [axis for axis in axes if axis in wanted]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice, product
 from typing import Any
 
@@ -10,17 +11,24 @@ import numpy as np
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.copying import loaded
 from napari_blinddeconv.lazy.interchange import as_dask, is_lazy, source_of
 from napari_blinddeconv.lazy.sources import Relabelled
 from napari_blinddeconv.pipeline import estimate, fields, recipe
-from napari_blinddeconv.pipeline.bursts import frame_psfs, frames
+from napari_blinddeconv.pipeline.bursts import frame_psfs, frames, selection
 from napari_blinddeconv.pipeline.checking import Outcome
 from napari_blinddeconv.pipeline.estimate import Psfs
 from napari_blinddeconv.pipeline.findings import DOUBTED, details_of, left_out_in
 from napari_blinddeconv.pipeline.inputs import from_files, image_and_masks, plausibility
 from napari_blinddeconv.pipeline.inputs.given_psf import checked_psfs
-from napari_blinddeconv.pipeline.messages import bayer_warnings, check_warnings, optics_warnings, recording_warnings
+from napari_blinddeconv.pipeline.messages import (
+    UNFUSED,
+    bayer_warnings,
+    check_warnings,
+    optics_warnings,
+    recording_warnings,
+)
 from napari_blinddeconv.pipeline.options import DEFAULTS, checked_options
 from napari_blinddeconv.pipeline.progress import Meter
 from napari_blinddeconv.pipeline.psf_field import PsfField, at_centre, field_in
@@ -32,6 +40,7 @@ from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.tiling import tiles
 from napari_blinddeconv.tiling.axes import Layout, layout_of
+from napari_blinddeconv.tiling.scene import Scene
 from napari_blinddeconv.tiling.survey import recording_of, spread
 
 # One estimate takes about as long as restoring this many grey images of up to this size. It only paces the progress.
@@ -41,6 +50,8 @@ _ESTIMATE_PIXELS = 500_000
 _SMALL_PSF = 7
 # This many frames of a lazy result are checked before it is returned.
 _CHECKED_FRAMES = 3
+# The share of the progress that goes to choosing a video's frames.
+_SELECTING = 0.5
 
 
 @dataclass(frozen=True)
@@ -87,6 +98,7 @@ class Job:
         self._layout = layout
         self._lazy = is_lazy(stack.data) or not source.in_memory
         self._fused = self.options.frames == "fuse"
+        self._selection: selection.Selection | None = None
         self._assumptions = plausibility.assumptions(stack, psf, layout, self.options, given["axes"] is not None)
         self._inferred = _inferred(given, known)
         arrays = {"psf": psf, "exclude": arguments.exclude, "region": arguments.region}
@@ -107,13 +119,17 @@ class Job:
         return recipe.recipe_for(self.options, self._arrays, self._inferred, {})
 
     def estimate(self, meter: Meter) -> PsfEstimate:
+        self._select(meter)
         return self._summary(self._estimated(meter, 1), {})
 
     def result(self, meter: Meter) -> Result:
-        scene, options = self.scene, self.options
+        self._select(meter)
+        scene, options = self._solved_scene, self.options
         if self._fused:
             frames.window_sides(scene, options)  # refuses too little memory before any work
         found = self._given
+        if found and self._selection:
+            found = replace(found, kernels=self._selection.by_group(found.kernels))
         if found is None:
             support = estimation.support_for(scene.shape, options.psf_size or (_SMALL_PSF,) * len(scene.shape))
             self._plan(psfs.identity(support)[None, None])  # refuses too little memory before any work
@@ -129,6 +145,7 @@ class Job:
             self._given is not None,
             plan,
             found.psf_field,
+            self.scene if self._selection else None,
         )
         source = Relabelled(restored, self._layout.order, axes)
         if self._lazy:
@@ -141,6 +158,16 @@ class Job:
         return Result(
             image=image, axes=axes, spacing=options.spacing, plan=plan, resolution=resolution or None, **vars(summary)
         )
+
+    @property
+    def _solved_scene(self) -> Scene:
+        return self._selection.scene if self._selection else self.scene
+
+    def _select(self, meter: Meter) -> None:
+        if self._fused and selection.is_needed(self.scene, self.options):
+            listen = meter.stage("select", 1, psfs.identity((1,) * len(self.scene.shape)), _SELECTING)
+            choose = partial(selection.selected, self.scene)
+            (self._selection,) = tasks.each(choose, [self.options], listen, at_once=1, cluster=False)
 
     def _check_early(self, restored: Restored, meter: Meter) -> None:
         """A lazy result is restored after the call, so a few of its frames are checked now."""
@@ -166,13 +193,13 @@ class Job:
             count *= self.scene.frames
         listen = meter.stage("estimate", count, psfs.identity((1,) * len(self.scene.shape)), end)
         estimate_all = frame_psfs.estimate_all if self._fused else estimate.estimate_all
-        found = estimate_all(self.scene, self.options, listen, self._lazy)
+        found = estimate_all(self._solved_scene, self.options, listen, self._lazy)
         listen(count, count, found.kernels[-1, -1])
         return found
 
     def _within_memory(self, found: Psfs) -> tuple[Psfs, tiles.Plan]:
         """An estimated PSF's wings give way to the budget. A given PSF is never changed."""
-        sky = is_restored_as_sky(self.scene, self.options, found)
+        sky = is_restored_as_sky(self._solved_scene, self.options, found)
         while True:
             try:
                 return found, self._plan(found.kernels, sky, found.psf_field)
@@ -183,7 +210,7 @@ class Job:
 
     def _plan(self, kernels: Array, sky: bool = False, psf_field: PsfField | None = None) -> tiles.Plan:
         scene = self.scene
-        fused_frames = scene.frames if self._fused else 1
+        fused_frames = selection.fused_at_once(scene, self.options) if self._fused else 1
         parts = scene.channels if self._fused else scene.channels * scene.frames
         memory = tiles.budget(self.options.memory)
         support = kernels.shape[2:]
@@ -193,10 +220,12 @@ class Job:
         )
 
     def _summary(self, found: Psfs, outcomes: Mapping[tuple[int, int], Outcome]) -> PsfEstimate:
-        scene, options = self.scene, self.options
-        leading = self._leading_axes(found.kernels)
+        scene, options = self._solved_scene, self.options
         findings = list(found.findings.values())
-        details = self._details(found)
+        kernels, details = found.kernels, self._details(found)
+        if self._selection:
+            kernels, details = self._selection.by_frame(kernels, details)
+        leading = self._leading_axes(kernels)
         recordings = [scene.recordings.get(index) for index in np.ndindex(scene.frames, scene.channels)]
         measured = {
             "psfs": details if findings else [],
@@ -206,6 +235,8 @@ class Job:
         warnings = [*self._assumptions, *bayer_warnings(options.bayer), *found.warnings]
         warnings += recording_warnings(scene.recordings, (scene.frames, scene.channels), options.gain)
         warnings += check_warnings(outcomes, (1 if self._fused else scene.frames, scene.channels))
+        if not self._fused and selection.looks_like_a_burst(scene):
+            warnings.append(UNFUSED)
         for channel in range(scene.channels):
             warnings += optics_warnings(options.optics_of(channel), options.psf_grid)
         failed = any(outcome.faults for outcome in outcomes.values())
@@ -216,7 +247,7 @@ class Job:
         kept = {name: self._stack.metadata.get(name) for name in ("header", "header_shape", "channel_names")}
         kept |= {"optics": recipe.plain(options.optics), "bayer": options.bayer}
         return PsfEstimate(
-            psf=found.kernels[tuple(slice(None) if axis in leading else 0 for axis in "TC")],
+            psf=kernels[tuple(slice(None) if axis in leading else 0 for axis in "TC")],
             psf_field=found.psf_field,
             psf_axes=leading + self._layout.spatial,
             psf_spacing=options.psf_grid,
@@ -231,7 +262,7 @@ class Job:
         )
 
     def _details(self, found: Psfs) -> list[dict[str, Any]]:
-        scene, details = self.scene, []
+        scene, details = self._solved_scene, []
         for frame, channel in np.ndindex(found.kernels.shape[0], scene.channels):
             psf = found.kernels[frame, channel % found.kernels.shape[1]]
             frames = [frame] if len(found.kernels) > 1 else range(scene.frames)

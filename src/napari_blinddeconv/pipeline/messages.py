@@ -58,6 +58,10 @@ CROPPED_WINGS = (
     "The PSF's faint wings were cut off to fit the memory, so some haze stays in the result. "
     "Give more memory to remove it."
 )
+UNFUSED = (
+    "The frames look like a burst: one scene that jumps or blurs from frame to frame. Each is sharpened by itself. "
+    'For one far sharper image, give frames="fuse".'
+)
 _CAUSES = {"defects": "defective", "empty": "in empty areas", "saturated": "saturated"}
 # Flicker of this share of the light is worth a warning.
 _PLAIN_FLICKER = 0.01

@@ -297,6 +297,23 @@ class Options:
             tooltip="What is done with the frames of a time series.",
         ),
     ]
+    keep: Annotated[
+        float | Literal["auto"],
+        Option(
+            default="auto",
+            kind=Number(
+                '"auto" or a share above 0 and up to 1', lambda x: 0 < x <= 1, ("auto",), "For the best 20%, give 0.2."
+            ),
+            doc='The share of the frames to fuse, sharpest first. "auto" fuses all of a short burst, and of a long '
+            "video those that add detail.",
+            help='the share of the frames to fuse, sharpest first, such as 0.2 (default "auto")',
+            metavar="SHARE",
+            section=LARGE_DATA,
+            label="Frames to keep",
+            tooltip="When fusing, the share of the sharpest frames to use, such as 0.2.",
+            placeholder="auto",
+        ),
+    ]
     memory: Annotated[
         int | None,
         Option(
@@ -342,6 +359,8 @@ def checked_options(given: Mapping[str, object], layout: Layout) -> Options:
         raise InputError(f'frames="fuse" needs a T axis, but the axes are {layout.axes}. Name it, as in axes="TYX".')
     if options.frames == "fuse" and restorer not in ("auto", "photon"):
         raise InputError(f'Only the photon restorer fuses frames, not {restorer}. Use restorer="auto".')
+    if options.keep != "auto" and options.frames != "fuse":
+        raise InputError('keep chooses among the frames that are fused. Give frames="fuse" too, or drop keep.')
     if options.psf_spacing is not None and options.spacing is None:
         raise InputError("psf_spacing needs the image's spacing to resample the PSF to. Give spacing too.")
     if options.field == "varying" and not options.can_vary:

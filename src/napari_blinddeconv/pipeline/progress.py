@@ -9,6 +9,7 @@ from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.solver.arrays import Array
 
 STAGES = {
+    "select": "Choosing and aligning frames",
     "estimate": "Estimating the PSF",
     "restore": "Restoring",
     "write": "Writing",
@@ -25,7 +26,7 @@ class Progress:
     """A report from a running call.
 
     Attributes:
-        stage: "estimate", "restore", or "write" while a `Stack` is saved.
+        stage: "select" for the frames of a video, "estimate", "restore", or "write" while a `Stack` is saved.
         fraction: The share of the whole call that is done. It rises to 1.
         psf: The PSF in hand. Early in an estimate it is at a coarser scale than the image.
         tiles: The number of tiles in this stage, or of PSFs while they are estimated.

@@ -50,6 +50,7 @@ class Restored(Source):
     given: bool  # whether the PSFs came from the user
     plan: Plan
     psf_field: PsfField | None = None
+    recorded: Scene | None = None  # the input, if `scene` holds only a selection of its frames
     # By frame and channel, what the checks have found so far.
     outcomes: dict[Index, Outcome] = field(default_factory=dict)
 
@@ -77,7 +78,8 @@ class Restored(Source):
 
     @property
     def paths(self) -> tuple[Path, ...]:
-        sources = self.scene.image, *self.scene.excludes, self.scene.region
+        scene = self.recorded or self.scene
+        sources = scene.image, *scene.excludes, scene.region
         return tuple(path for source in sources if source for path in source.paths)
 
     def read(self, window: Window) -> Array:

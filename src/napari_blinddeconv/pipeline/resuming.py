@@ -94,6 +94,8 @@ def _as_stored(result: Result, restored: Restored, stored: dict[str, Any], folde
     plan = tiles.tiled(now.shape, parts, tuple(then["tile"]), tuple(then["halo"]), then["tile_memory"], now.memory)
     resolution = stored["found"]["recipe"]["measured"].get("resolution")  # runs from before that option have none
     restored = replace(restored, options=replace(restored.options, resolution=resolution or 0.0))
+    if restored.recorded and "keep" not in stored["found"]["recipe"]["options"]:  # such runs fused every frame
+        restored = replace(restored, scene=restored.recorded, recorded=None)
     with np.load(folder / "run" / "psfs.npz") as arrays:
         restored = replace(restored, kernels=arrays["kernels"], unchanged=arrays["unchanged"], plan=plan)
         psf = arrays["psf"]
@@ -105,7 +107,7 @@ def _as_stored(result: Result, restored: Restored, stored: dict[str, Any], folde
 
 
 def _identity(restored: Restored, dtype: np.dtype[Any]) -> dict[str, Any]:
-    scene = restored.scene
+    scene = restored.recorded or restored.scene
     psf = None
     if restored.given:
         kernels = restored.psf_field.psfs if restored.psf_field else restored.kernels

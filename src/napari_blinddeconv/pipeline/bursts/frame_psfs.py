@@ -11,7 +11,7 @@ from napari_blinddeconv.pipeline.estimate import Psfs, collected, estimate_one
 from napari_blinddeconv.pipeline.findings import Finding, Remark
 from napari_blinddeconv.pipeline.options import EFFORTS, Options
 from napari_blinddeconv.solver import estimation
-from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.bursts.fusion import Burst
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
@@ -43,13 +43,11 @@ def _estimate(scene: Scene, options: Options, channel: int) -> list[Finding]:
     if not any(view.seen.any() and estimation.pose(view, support, effort) for view in views):
         return [Finding(psfs.identity(support), support, ("featureless",)) for _ in views]
     burst = Burst(views)
-    if frames.ripples:
-        return [_blur_of_mean(burst, support, options, channel)] * len(views)
     if not burst.raw and options.psf_size is None:
         support = psfs.scaled_support(support, 0.5)
     kernels = np.stack([psfs.identity(support)] * len(views))
     if len(burst.kept) > 1:
-        for state in within(burst.psfs(support, effort), 0, 0.6):
+        for state in within(burst.psfs(support, effort, frames.ripples), 0, 0.6):
             heartbeat.beat(state.done, state.array[0])
         kernels[burst.kept] = state.array
     mean = kernels[burst.kept].mean(0)
@@ -57,15 +55,10 @@ def _estimate(scene: Scene, options: Options, channel: int) -> list[Finding]:
         rest = _common_blur(burst, kernels[burst.kept], options, channel)
         kernels = np.stack([psfs.normalised(psfs.resized(psfs.convolved(psf, rest), support)) for psf in kernels])
     remarks: tuple[Remark, ...] = ("cut off",) if psfs.fills_support(kernels.mean(0), support) else ()
-    return [Finding(psf, support, remarks, Verdict("multi-frame", 1.0, support)) for psf in kernels]
-
-
-def _blur_of_mean(burst: Burst, support: Shape, options: Options, channel: int) -> Finding:
-    """Straightened frames still differ by traces of their ripple, which PSFs of their own would be fitted to."""
-    found = estimate_one([burst.mean()], support, options, channel, heartbeat.beat, None)
-    psf = psfs.identity(support) if found.doubtful else found.psf
-    verdict = Verdict("multi-frame", float(not found.doubtful), support, {"ripples": True})
-    return Finding(psf, support, ("uncertain",) if found.doubtful else (), verdict)
+    return [
+        Finding(psf, support, remarks, Verdict("multi-frame", 1.0, support, {"ripples": frames.ripples}))
+        for psf in kernels
+    ]
 
 
 def _common_blur(burst: Burst, kernels: Array, options: Options, channel: int) -> Array:

@@ -34,6 +34,13 @@ def support_for(shape: Shape, options: Options) -> Shape:
     return estimation.support_for(shape, options.psf_size or tuple(min(_SIDE, n // 3 + 1) for n in shape))
 
 
+def most_frames(shape: Shape, options: Options) -> int:
+    """How many the budget holds, in the smallest window that is of any use."""
+    support = np.array(support_for(shape, options))
+    pixels = (np.minimum(shape, _SUPPORTS * support) + support).prod(dtype=float)
+    return int(budget(options.memory) / (FRAME_BYTES * pixels))
+
+
 def window_sides(scene: Scene, options: Options) -> Shape:
     """Of the window in which all frames are registered and measured: the whole frame, if the memory holds them."""
     memory, support = max(budget(options.memory), ESTIMATE_MEMORY), support_for(scene.shape, options)
@@ -45,7 +52,7 @@ def window_sides(scene: Scene, options: Options) -> Shape:
     if needed(least) > memory:
         raise InputError(
             f"Fusing {scene.frames} frames needs a memory of {in_units(1.01 * needed(least))}. Give that much, or "
-            f"fuse the best {int(scene.frames * memory / needed(least))} of them."
+            "fuse fewer of them, as with keep=0.5."
         )
     while (needed(sides) > memory or math.prod(sides) > WHOLE) and (sides > least).any():
         axis = np.argmax(sides / least)
@@ -83,7 +90,7 @@ class Frames:
         if not self.ripples:
             return pieces
         warps = self._warps if window == self.window else _warps_in(pieces)[0]
-        return [_straightened(piece, warps[frame]) for frame, piece in enumerate(pieces)]
+        return [straightened(piece, warps[frame]) for frame, piece in enumerate(pieces)]
 
     def _shifted(self, window: Window) -> list[Piece]:
         return [
@@ -102,7 +109,7 @@ def _warps_in(pieces: list[Piece]) -> tuple[Array, float]:
     )
 
 
-def _straightened(piece: Piece, warp: Array) -> Piece:
+def straightened(piece: Piece, warp: Array) -> Piece:
     """Saturated pixels keep their value, so that they still count as saturated."""
     values, usable = piece.values.copy(), piece.usable.copy()
     for colour in range(len(usable)):

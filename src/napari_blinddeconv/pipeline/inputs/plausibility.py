@@ -56,6 +56,7 @@ def assumptions(stack: Stack, psf: object, layout: Layout, options: Options, axe
         as_frames = layout.axes.replace("Z", "C" if "T" in layout.axes else "T")
         warnings.append(
             f"The file does not say what its {layout.length('Z')} pages are, so they are sharpened as the planes of "
-            f'a z-stack. If they are frames in time or channels, name the axes, as in axes="{as_frames}".'
+            f'a z-stack. If they are frames in time or channels, name the axes, as in axes="{as_frames}". '
+            'For a burst, give frames="fuse" too.'
         )
     return warnings

@@ -43,11 +43,10 @@ class Burst:
         self._first: Observation = sample.views[0] if sample else self.views[0]
         self.raw = counts_photons(self._first)
 
-    def psfs(self, support: Shape, effort: float) -> Iterator[State]:
+    def psfs(self, support: Shape, effort: float, straightened: bool) -> Iterator[State]:
         variances = [noise.variance(view.values).mean() for noise, view in zip(self._noises(), self.views, strict=True)]
-        return frame_psfs(
-            [MaskedBlur(view, support) for view in self.views], support, float(np.median(variances)), effort, self.raw
-        )
+        frames = [MaskedBlur(view, support) for view in self.views]
+        return frame_psfs(frames, support, float(np.median(variances)), effort, self.raw, straightened)
 
     def mean(self) -> Observation:
         """The mean of the frames, which is seen where all of them are."""

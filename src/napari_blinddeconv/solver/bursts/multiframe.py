@@ -1,8 +1,8 @@
 """A PSF for each of several frames of one scene.
 
 The image is integrated out under a Gaussian prior, which leaves a cost in the PSFs alone. Frames that differ
-fix each other's PSFs, up to a blur that all of them share. That is held by the PSFs' positivity, and by a start
-whose width follows from how much the frames differ (von der Lühe's spectral ratio).
+fix each other's PSFs, up to a blur that all of them share. That is held by the PSFs' positivity, a cost on their
+spread, and a start whose width follows from how much the frames differ (von der Lühe's spectral ratio).
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,6 +15,7 @@ from scipy import ndimage
 from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum
 from napari_blinddeconv.solver.model.operator import MaskedBlur
 from napari_blinddeconv.solver.model.problem import State
+from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.grid import Grid, length_of
 from napari_blinddeconv.solver.numerics.spectra import power_of, squared
 from napari_blinddeconv.solver.optimize.lbfgs import descend
@@ -36,9 +37,15 @@ _RATIO = 30
 _RINGS = 200
 _MILD_SHARPENING = 1.5
 _MILD_RADIUS = 1.5
+# The cost of light at the support's rim. Without it, all frames get a halo that they do not have: from a smooth
+# scene such as a planet, and from what is left of a ripple. It is the first over the share of the variance that is
+# in detail, up to the second, plus the third for straightened frames. The `frames` and `bursts` suites set them.
+_SPREAD_COST, _MOST_SPREAD_COST, _COST_IF_STRAIGHTENED = 0.003, 3.0, 1.2
 
 
-def frame_psfs(frames: Sequence[MaskedBlur], support: Shape, noise: float, effort: float, raw: bool) -> Iterator[State]:
+def frame_psfs(
+    frames: Sequence[MaskedBlur], support: Shape, noise: float, effort: float, raw: bool, straightened: bool
+) -> Iterator[State]:
     """Ever better stacks of PSFs, for frames on one grid. `noise` is the mean variance.
 
     Unless the frames are `raw`, they differ mostly by compression and warping, to which no halo must be fitted.
@@ -52,6 +59,8 @@ def frame_psfs(frames: Sequence[MaskedBlur], support: Shape, noise: float, effor
     first = (sharpening * float(level) + 1e-9) / slopes / (grid.laplacian + 0.02) ** _SLOPE
     prior = first
     offsets = np.indices(support) - np.reshape(support, (-1, *[1] * len(support))) // 2
+    at_rim = (_spread_cost(frames) + _COST_IF_STRAIGHTENED * straightened) / len(frames)
+    spread = (at_rim * np.square(length_of(offsets) / (max(support) / 2))).astype(np.float32)
     radius = _first_radius(frames) if raw else _MILD_RADIUS
     start = 1 / (1 + np.square(length_of(offsets) / radius))
     roots = np.stack([start / np.linalg.norm(start)] * len(frames)).astype(np.float32)
@@ -67,7 +76,7 @@ def frame_psfs(frames: Sequence[MaskedBlur], support: Shape, noise: float, effor
             own = _smoothed(squared(image) * slopes) / (grid.size * slopes) + 1e-9
             prior = own**_ADAPTATION * first ** (1 - _ADAPTATION)
         spectra = grid.transform(filled) / np.float32(grid.size**0.5)
-        cost = _Cost(grid, spectra, _smoothed(noise + power_of(spectra) / (len(frames) * cap)), prior)
+        cost = _Cost(grid, spectra, _smoothed(noise + power_of(spectra) / (len(frames) * cap)), prior, spread)
         descent = descend(cost, roots, precondition=partial(np.multiply, 0.3 / cap))
         for step, (better, _) in enumerate(islice(descent, steps)):
             roots = better
@@ -78,9 +87,10 @@ def frame_psfs(frames: Sequence[MaskedBlur], support: Shape, noise: float, effor
 class _Cost:
     """The negative log marginal likelihood for each pixel, and its gradient in the PSFs' square roots."""
 
-    def __init__(self, grid: Grid, spectra: Spectrum, variance: Array, prior: Array) -> None:
+    def __init__(self, grid: Grid, spectra: Spectrum, variance: Array, prior: Array, spread: Array) -> None:
         self._grid = grid
         self._spectra = spectra
+        self._spread = spread
         self._variance = variance
         self._damping = variance / prior
         self._counts = grid.multiplicity * (grid.laplacian > 0) / grid.size
@@ -94,8 +104,18 @@ class _Cost:
         misfit *= image.conj() / self._variance
         misfit += otfs / total
         slope = 2 * self._grid.cut(self._grid.invert(misfit), roots.shape[1:])
-        slope -= _each_sum(slope * _kernels(roots))
-        return float((cost * self._counts).sum()), 2 * roots * slope / _each_sum(roots * roots)
+        slope += self._spread
+        kernels = _kernels(roots)
+        slope -= _each_sum(slope * kernels)
+        return float((cost * self._counts).sum() + (kernels * self._spread).sum()), 2 * roots * slope / _each_sum(
+            roots * roots
+        )
+
+
+def _spread_cost(frames: Sequence[MaskedBlur]) -> float:
+    mean = np.mean([frame.observed[frame.frame] for frame in frames], axis=0)
+    detail = filters.gaussian(mean, 4) - filters.gaussian(mean, 8)
+    return min(_SPREAD_COST * float(mean.var()) / (float(detail.var()) + 1e-12), _MOST_SPREAD_COST)
 
 
 def _each_sum(stack: Array) -> Array:

@@ -29,8 +29,7 @@ def shifts_of(views: Sequence[Observation], psfs: Array | None = None) -> Array:
     reference = spectra[len(spectra) // 2]
     for _ in range(2):  # against one frame, then against the mean
         for shift, spectrum in zip(shifts, spectra, strict=True):
-            peak = np.unravel_index(grid.invert(reference * spectrum.conj()).argmax(), grid.shape)
-            shift[:] = [(at + n // 2) % n - n // 2 for at, n in zip(peak, grid.shape, strict=True)]
+            shift[:] = _best_shift(grid, reference, spectrum)
         phases = (sum(f * s for f, s in zip(grid.frequencies, shift, strict=True)) for shift in shifts)
         moved = (spectrum * np.exp(-2j * np.pi * phase) for spectrum, phase in zip(spectra, phases, strict=True))
         reference = np.asarray(sum(moved), np.complex64)
@@ -38,6 +37,18 @@ def shifts_of(views: Sequence[Observation], psfs: Array | None = None) -> Array:
     if psfs is None and np.abs(shifts).max() <= _SLACK:
         return np.zeros_like(shifts)
     return shifts
+
+
+def shift_onto(reference: Observation, view: Observation) -> list[int]:
+    """How far to move one frame onto `reference`."""
+    grid = reference.remembered(Grid, lambda: Grid([n + n // 2 for n in view.shape], view.spacing))
+    wanted = reference.remembered(_detail, lambda: _detail(grid, reference, None))
+    return _best_shift(grid, wanted, _detail(grid, view, None))
+
+
+def _best_shift(grid: Grid, reference: Spectrum, spectrum: Spectrum) -> list[int]:
+    peak = np.unravel_index(grid.invert(reference * spectrum.conj()).argmax(), grid.shape)
+    return [int((at + n // 2) % n - n // 2) for at, n in zip(peak, grid.shape, strict=True)]
 
 
 def _detail(grid: Grid, view: Observation, psf: Array | None) -> Spectrum:

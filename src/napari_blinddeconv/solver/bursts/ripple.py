@@ -4,6 +4,7 @@ They are found by Lucas and Kanade's steps, from coarse to fine, against the fra
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -38,6 +39,16 @@ def warps_of(views: Sequence[Observation]) -> tuple[Array, float]:
     weights = np.square(slopes) + 1e-20
     shifts = (warps * weights).sum((2, 3), keepdims=True) / weights.sum((1, 2), keepdims=True)
     return warps, float(np.sqrt((np.square(warps - shifts) * weights).sum() / weights.sum() / len(warps)))
+
+
+def warp_onto(reference: Observation, view: Observation) -> Array:
+    """By axis, where each pixel of `reference` lies in one registered frame. Both are standardised."""
+    warp, still = np.zeros((2, 2, *view.shape), np.float32)
+    for fineness, reach in _STEPS[::2]:
+        wanted, _ = reference.remembered(fineness, partial(_detail, reference, still, fineness))
+        detail, seen = _detail(view, warp, fineness)
+        warp += _step(np.array(np.gradient(wanted)) * (seen & reference.seen), wanted - detail, reach)
+    return np.asarray(warp)
 
 
 def warped(values: Array, warp: Array, order: int) -> Array:
