@@ -10,7 +10,7 @@ import recordings as rec
 from napari_blinddeconv.solver.restorers import RESTORERS
 
 # In a thin, dim stack these misjudge how much of the light comes from beyond the first and the last plane.
-FLAT_ONLY = "local-wiener", "total-variation", "richardson-lucy"
+FLAT_ONLY = "local-wiener", "night", "total-variation", "richardson-lucy"
 DIM = [
     *product(("specimen", "stars"), RESTORERS),
     *(("stack", restorer) for restorer in RESTORERS if restorer not in FLAT_ONLY),

@@ -1,6 +1,5 @@
 """Finding out whether the blur varies, once each channel has a PSF, and settling the field to restore with."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
 
@@ -28,6 +27,8 @@ _SIDES = 120, 256
 _SKY_SIDE = 600
 # A field is sought only with this many windows of a specimen. It can be forced with that many.
 _FEWEST_WINDOWS, _FEWEST_IF_FORCED = 9, 4
+# A window with under this share of the highest contrast is empty, as the sky around a planet is.
+_LIVELY = 0.05
 
 
 def field_of(scene: Scene, options: Options, channel: int, finding: Finding) -> Array | None:
@@ -84,12 +85,12 @@ def _by_stars(scene: Scene, channel: int, psf: Array, forced: bool) -> Array | N
     if min(scene.shape) < _SIDES[0]:
         return None
     counts = [min(-(-n // _SKY_SIDE), _WINDOWS) for n in scene.shape]
-    views = list(_windows(scene, channel, counts, _SKY_SIDE))
+    views = _windows(scene, channel, counts, _SKY_SIDE)
     return star_field(views, scene.shape, psf, forced) if views else None
 
 
 def _by_roll(scene: Scene, channel: int, psf: Array, forced: bool) -> Array | None:
-    views = list(_windows(scene, channel, [_ROLL_WINDOWS] * 2, _SIDES[1]))
+    views = _windows(scene, channel, [_ROLL_WINDOWS] * 2, _SIDES[1])
     return roll_field(views, scene.shape, psf, forced) if views else None
 
 
@@ -99,21 +100,27 @@ def _by_specimen(scene: Scene, options: Options, channel: int, psf: Array, force
     if np.prod(counts) < fewest or min(scene.shape) < _SIDES[0]:
         return None
     cutoff = cutoff_of(options.optics_of(channel), options.psf_grid[-1]) if options.psf_grid else None
-    views = list(_windows(scene, channel, counts, _SIDES[1]))
+    views = _windows(scene, channel, counts, _SIDES[1], 0 if forced else _LIVELY)
     return specimen_field(views, scene.shape, psf, cutoff, forced) if len(views) >= fewest else None
 
 
-def _windows(scene: Scene, channel: int, counts: list[int], largest: int) -> Iterator[Observation]:
-    """Standardised, from the middle frame. They spread evenly from border to border, and do not overlap."""
+def _windows(scene: Scene, channel: int, counts: list[int], largest: int, least: float = 0) -> list[Observation]:
+    """Standardised, from the middle frame. They spread evenly from border to border, and do not overlap.
+
+    Those with under the share `least` of the highest contrast are left out.
+    """
     frame = scene.frames // 2
     recording = recording_of(scene, frame, channel)
     sides = [min(n // count, largest) for n, count in zip(scene.shape, counts, strict=True)]
     starts = (
         np.linspace(0, n - side, count).astype(int) for n, side, count in zip(scene.shape, sides, counts, strict=True)
     )
+    found = []
     for corner in product(*starts):
         heartbeat.pulse()
         window = tuple(slice(int(at), int(at) + side) for at, side in zip(corner, sides, strict=True))
         view = recording.marked(scene.piece(frame, channel, window)).grey()
         if view.seen.mean() > 0.5 and view.units[1]:
-            yield replace(view.standardised()[0], corners=np.array([corner]))
+            found.append((view.units[1], replace(view.standardised()[0], corners=np.array([corner]))))
+    highest = max((contrast for contrast, _ in found), default=0)
+    return [view for contrast, view in found if contrast > least * highest]

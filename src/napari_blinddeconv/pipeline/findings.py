@@ -63,7 +63,7 @@ class Finding:
 
 def remarks_on(psf: Array, verdict: Verdict, uneven: bool) -> tuple[Remark, ...]:
     unsure = verdict.confidence < _LEAST_CONFIDENCE
-    if verdict.values.get("missed"):
+    if verdict.values.get("missed") and not uneven:
         return ("missed", "no gain") if verdict.blur == "none" else ("missed",)
     if verdict.blur == "none":
         return ("no gain" if unsure else "sharp",)

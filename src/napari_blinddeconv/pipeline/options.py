@@ -309,7 +309,7 @@ class Options:
             help='the share of the frames to fuse, sharpest first, such as 0.2 (default "auto")',
             metavar="SHARE",
             section=LARGE_DATA,
-            label="Frames to keep",
+            label="Keep",
             tooltip="When fusing, the share of the sharpest frames to use, such as 0.2.",
             placeholder="auto",
         ),

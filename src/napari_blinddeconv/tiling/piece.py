@@ -30,6 +30,7 @@ class Camera:
     gain: float | None = None  # electrons for each unit of the values
     bayer: str | None = None
     finds_defects: bool = False
+    stacked: bool = False  # whether each frame is the mean of many
     psf_shoulder: float | None = None  # that of a given PSF, as `defects.shoulder_of` measures it
 
 

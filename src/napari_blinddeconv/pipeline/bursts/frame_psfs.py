@@ -1,5 +1,6 @@
 """The first step for `frames="fuse"`: a PSF for each frame."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -15,12 +16,13 @@ from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.bursts.fusion import Burst
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.problem import Verdict, finished, within
+from napari_blinddeconv.solver.model.optics import Optics
+from napari_blinddeconv.solver.model.problem import State, Verdict, finished, within
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.tiling.scene import Scene
 from napari_blinddeconv.tiling.windows import corner_windows
 
-# Frames whose PSFs are this similar to their mean differ too little to reveal their blur.
+# Frames differ too little to reveal their blur if their PSFs are this similar to their mean.
 _ALIKE = 0.95
 
 
@@ -42,16 +44,17 @@ def _estimate(scene: Scene, options: Options, channel: int) -> list[Finding]:
     views = [piece.grey() for piece in frames.pieces(frames.window)]
     if not any(view.seen.any() and estimation.pose(view, support, effort) for view in views):
         return [Finding(psfs.identity(support), support, ("featureless",)) for _ in views]
-    burst = Burst(views)
+    burst = Burst(views, frames.are_raw)
     if not burst.raw and options.psf_size is None:
         support = psfs.scaled_support(support, 0.5)
     kernels = np.stack([psfs.identity(support)] * len(views))
-    if len(burst.kept) > 1:
-        for state in within(burst.psfs(support, effort, frames.ripples), 0, 0.6):
-            heartbeat.beat(state.done, state.array[0])
-        kernels[burst.kept] = state.array
-    mean = kernels[burst.kept].mean(0)
-    if np.median([psfs.similarity(psf, mean) for psf in kernels[burst.kept]]) > _ALIKE:
+    diverse = burst.raw and len(burst.kept) > 1
+    if diverse:
+        kernels[burst.kept] = _fitted(burst.psfs(support, effort, frames.ripples, diverse), 0, 0.4)
+        diverse = not _are_alike(kernels[burst.kept])
+    if not diverse:
+        if len(burst.kept) > 1:
+            kernels[burst.kept] = _fitted(burst.psfs(support, effort, frames.ripples, diverse), 0.4, 0.6)
         rest = _common_blur(burst, kernels[burst.kept], options, channel)
         kernels = np.stack([psfs.normalised(psfs.resized(psfs.convolved(psf, rest), support)) for psf in kernels])
     remarks: tuple[Remark, ...] = ("cut off",) if psfs.fills_support(kernels.mean(0), support) else ()
@@ -61,6 +64,17 @@ def _estimate(scene: Scene, options: Options, channel: int) -> list[Finding]:
     ]
 
 
+def _fitted(states: Iterator[State], start: float, end: float) -> Array:
+    for state in within(states, start, end):
+        heartbeat.beat(state.done, state.array[0])
+    return state.array
+
+
+def _are_alike(kernels: Array) -> bool:
+    mean = kernels.mean(0)
+    return bool(np.median([psfs.similarity(psf, mean) for psf in kernels]) > _ALIKE)
+
+
 def _common_blur(burst: Burst, kernels: Array, options: Options, channel: int) -> Array:
     """What the chosen method finds in the fused image, if it is sure of it."""
     weighting = finished(burst.weighting(kernels, 1.0), lambda _: heartbeat.beat(0.6, kernels[0]))
@@ -68,10 +82,9 @@ def _common_blur(burst: Burst, kernels: Array, options: Options, channel: int) -
         heartbeat.beat(state.done, kernels[0])
     seen = np.logical_or.reduce([view.seen for view in burst.views])
     fused = Observation(state.array, seen, np.zeros_like(seen), burst.views[0].spacing)
-    bounded, support = (
-        replace(options, psf_size=kernels.shape[1:]),
-        estimation.support_for(seen.shape, kernels.shape[1:]),
-    )
+    # A shake differs from frame to frame, so what they share is a lens's or the air's, which stating optics says.
+    bounded = replace(options, psf_size=kernels.shape[1:], optics=options.optics or Optics())
+    support = estimation.support_for(seen.shape, kernels.shape[1:])
     found = estimate_one(
         [fused], support, bounded, channel, lambda done, psf: heartbeat.beat(0.7 + 0.3 * done, psf),
         partial(corner_windows, fused),

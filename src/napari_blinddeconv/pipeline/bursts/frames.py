@@ -13,6 +13,7 @@ from napari_blinddeconv.solver import estimation
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.bursts.registration import shifts_of
 from napari_blinddeconv.solver.bursts.ripple import still_seen, warped, warps_of
+from napari_blinddeconv.solver.measures.scenery import counts_photons
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.tiling.piece import Piece
 from napari_blinddeconv.tiling.recording import measured
@@ -25,7 +26,8 @@ _SIDE = 41
 # The window in which frames are measured is at least this many PSFs wide.
 _SUPPORTS = 3
 # Frames ripple if their warps have this RMS in pixels. PSFs that differ from frame to frame pass for smaller warps.
-_RIPPLING = 0.85
+# Compressed frames have no such PSFs to lose.
+_RIPPLING, _RIPPLING_IF_COMPRESSED = 0.85, 0.3
 _JUDGED = 8  # frames
 _FEWEST_TO_WARP, _SMALLEST_TO_WARP = 4, 96
 
@@ -78,10 +80,14 @@ class Frames:
             self._recordings.append(recording)
             greys.append(piece.grey(anywhere=True))
         self._shifts = shifts_of(greys, kernels).tolist()
+        # Straightening smooths the noise, so this is settled first.
+        first = next((grey.standardised()[0] for grey in greys if grey.seen.any()), None)
+        self.are_raw = first is not None and counts_photons(first) and not scene.camera.stacked
         self.ripples = False
         if kernels is None and len(sides) == 2 and scene.frames >= _FEWEST_TO_WARP and min(sides) >= _SMALLEST_TO_WARP:
             pieces = self._shifted(self.window)
-            self.ripples = _warps_in(pieces[:: -(-len(pieces) // _JUDGED)])[1] > _RIPPLING
+            least = _RIPPLING if self.are_raw else _RIPPLING_IF_COMPRESSED
+            self.ripples = _warps_in(pieces[:: -(-len(pieces) // _JUDGED)])[1] > least
             self._warps = _warps_in(pieces)[0] if self.ripples else np.empty(0)
 
     def pieces(self, window: Window) -> list[Piece]:

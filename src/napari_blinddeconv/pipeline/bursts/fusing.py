@@ -50,7 +50,9 @@ class Fusion:
         for colour, measured in enumerate(self._colours):
             if measured is None:
                 continue
-            burst = measured.burst if whole else Burst([piece.sample(colour) for piece in pieces], measured.burst)
+            burst = measured.burst
+            if not whole:
+                burst = Burst([piece.sample(colour) for piece in pieces], burst.raw, burst)
             kernels = narrowed[burst.kept]
             for state in burst.images(kernels, options.strength, EFFORTS[options.effort], measured.weighting):
                 heartbeat.beat(_WEIGHTING + (1 - _WEIGHTING) * (colour + state.done) / scene.colours)
@@ -68,6 +70,6 @@ class Fusion:
         views = [piece.sample(colour) for piece in pieces]
         if not any(view.seen.any() and np.ptp(view.values[view.seen]) for view in views):
             return None
-        burst, share = Burst(views), _WEIGHTING / self._scene.colours
+        burst, share = Burst(views, self._frames.are_raw), _WEIGHTING / self._scene.colours
         states = burst.weighting(self._kernels[burst.kept], self._options.strength)
         return _Measured(burst, finished(states, lambda state: heartbeat.beat(share * (colour + state.done))))

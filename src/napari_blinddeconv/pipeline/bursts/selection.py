@@ -32,8 +32,8 @@ _MEMORY_SHARE = 0.4
 # All are aligned onto the mean of this many of the best.
 _REFERENCE = 12
 _RANKING_SIDE = 1024
-# Whether frames are a burst is judged on so many of them, in a window of this side.
-_JUDGED, _JUDGED_SIDE = 8, 256
+# Whether frames are a burst is judged on so many of them, this far apart, in a window of this side.
+_JUDGED, _JUDGED_STEP, _JUDGED_SIDE = 8, 5, 256
 # The share of the progress that goes to ranking.
 _RANKING = 0.15
 
@@ -98,14 +98,15 @@ def selected(scene: Scene, options: Options) -> Selection:
     region = scene.region and _picked(scene.region, [group[0] for group in groups])
     # A mean is less noisy than the stated gain says.
     stacked = replace(_only(scene, [0] * room), image=Indexed(means), excludes=(), region=region)
-    return Selection(replace(stacked, camera=replace(scene.camera, gain=None)), groups, sharpness)
+    return Selection(replace(stacked, camera=replace(scene.camera, gain=None, stacked=True)), groups, sharpness)
 
 
 def looks_like_a_burst(scene: Scene) -> bool:
     if scene.frames < _JUDGED or len(scene.shape) != 2:
         return False
-    first, window = (scene.frames - _JUDGED) // 2, _middle(scene, _JUDGED_SIDE)
-    return is_burst([scene.piece(first + index, 0, window).grey(anywhere=True) for index in range(_JUDGED)])
+    step, window = min(scene.frames // _JUDGED, _JUDGED_STEP), _middle(scene, _JUDGED_SIDE)
+    first = (scene.frames - step * _JUDGED) // 2
+    return is_burst([scene.piece(first + step * index, 0, window).grey(anywhere=True) for index in range(_JUDGED)])
 
 
 def _share_of(frames: int, share: float) -> int:

@@ -7,9 +7,9 @@ import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.bursts.multiframe import frame_psfs
-from napari_blinddeconv.solver.measures.ground import ground_of
+from napari_blinddeconv.solver.measures.ground import deep_level, ground_of
 from napari_blinddeconv.solver.measures.noise import NoiseModel, noise_model
-from napari_blinddeconv.solver.measures.scenery import counts_photons
+from napari_blinddeconv.solver.measures.scenery import is_sky
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.operator import MaskedBlur
 from napari_blinddeconv.solver.model.problem import State
@@ -33,20 +33,21 @@ class Weighting:
 class Burst:
     """Registered frames in the standardised units of the median one. Those with nothing seen are left out.
 
+    `raw` frames have a detector's own noise.
     A tile takes its units and all that is measured from `sample`, a burst of the same frames, so that tiles agree.
     """
 
-    def __init__(self, views: Sequence[Observation], sample: "Burst | None" = None) -> None:
+    def __init__(self, views: Sequence[Observation], raw: bool, sample: "Burst | None" = None) -> None:
         self.kept: list[int] = sample.kept if sample else [i for i, view in enumerate(views) if view.seen.any()]
         self.units: tuple[float, float] = sample.units if sample else _median_units([views[i] for i in self.kept])
         self.views = [views[index].scaled(*self.units) for index in self.kept]
         self._first: Observation = sample.views[0] if sample else self.views[0]
-        self.raw = counts_photons(self._first)
+        self.raw = raw
 
-    def psfs(self, support: Shape, effort: float, straightened: bool) -> Iterator[State]:
+    def psfs(self, support: Shape, effort: float, straightened: bool, diverse: bool) -> Iterator[State]:
         variances = [noise.variance(view.values).mean() for noise, view in zip(self._noises(), self.views, strict=True)]
         frames = [MaskedBlur(view, support) for view in self.views]
-        return frame_psfs(frames, support, float(np.median(variances)), effort, self.raw, straightened)
+        return frame_psfs(frames, support, float(np.median(variances)), effort, diverse, straightened)
 
     def mean(self) -> Observation:
         """The mean of the frames, which is seen where all of them are."""
@@ -68,9 +69,12 @@ class Burst:
     def _fit(
         self, frames: list[MaskedBlur], psfs: Array, strength: float, weighting: Weighting, count: int
     ) -> Generator[State, None, Array]:
-        ground = ground_of(self.views[0], self._first)
+        ground = self._ground_of(self.views[0])
         weight = strength * weighting.scale.prior_weight(psfs.ndim - 1, is_specimen=False)
         return photon_image(frames, list(psfs), weighting.noises, weight, ground, weighting.scale.photon, count)
+
+    def _ground_of(self, view: Observation) -> Array:
+        return ground_of(view, self._first) if self.raw or is_sky(self._first) else deep_level(self._first)
 
     def _noises(self) -> list[NoiseModel]:
         shared = 0 if self.raw else len(self.views) * _CODEC_ERROR**2
@@ -79,7 +83,7 @@ class Burst:
     def _weighted(self, noises: list[NoiseModel]) -> Weighting:
         smooth = filters.gaussian(np.mean([view.values for view in self.views], axis=0), 1.0)
         seen, least = np.logical_or.reduce([view.seen for view in self.views]), min(noises, key=lambda n: n.floor)
-        return Weighting(noises, scale_in(smooth, seen, least, ground_of(self._first, self._first)))
+        return Weighting(noises, scale_in(smooth, seen, least, self._ground_of(self._first)))
 
 
 def _median_units(views: Sequence[Observation]) -> tuple[float, float]:

@@ -44,28 +44,29 @@ _SPREAD_COST, _MOST_SPREAD_COST, _COST_IF_STRAIGHTENED = 0.003, 3.0, 1.2
 
 
 def frame_psfs(
-    frames: Sequence[MaskedBlur], support: Shape, noise: float, effort: float, raw: bool, straightened: bool
+    frames: Sequence[MaskedBlur], support: Shape, noise: float, effort: float, diverse: bool, straightened: bool
 ) -> Iterator[State]:
     """Ever better stacks of PSFs, for frames on one grid. `noise` is the mean variance.
 
-    Unless the frames are `raw`, they differ mostly by compression and warping, to which no halo must be fitted.
+    Unless the frames are `diverse` in their blur, they differ mostly by noise, compression and warping, to which no
+    halo must be fitted.
     """
     grid = frames[0].grid
     seen = np.stack([frame.seen for frame in frames])
     filled = np.stack([frame.observed for frame in frames])
     slopes = grid.laplacian + 1e-4
     level = np.mean([np.square(frame.observed_gradient).sum(0)[frame.seen].mean() for frame in frames])
-    sharpening = _SHARPENING if raw else _MILD_SHARPENING
+    sharpening = _SHARPENING if diverse else _MILD_SHARPENING
     first = (sharpening * float(level) + 1e-9) / slopes / (grid.laplacian + 0.02) ** _SLOPE
     prior = first
     offsets = np.indices(support) - np.reshape(support, (-1, *[1] * len(support))) // 2
     at_rim = (_spread_cost(frames) + _COST_IF_STRAIGHTENED * straightened) / len(frames)
     spread = (at_rim * np.square(length_of(offsets) / (max(support) / 2))).astype(np.float32)
-    radius = _first_radius(frames) if raw else _MILD_RADIUS
+    radius = _first_radius(frames) if diverse else _MILD_RADIUS
     start = 1 / (1 + np.square(length_of(offsets) / radius))
     roots = np.stack([start / np.linalg.norm(start)] * len(frames)).astype(np.float32)
     steps = max(1, round(_ITERATIONS * effort))
-    last_cap = _CAPS[1] if raw else _CAPS[0]
+    last_cap = _CAPS[1] if diverse else _CAPS[0]
     for index, cap in enumerate(np.geomspace(_CAPS[0], last_cap, _ROUNDS).tolist()):
         otfs = _otfs(grid, roots)
         gain = otfs.conj() / (power_of(otfs) + noise / prior)

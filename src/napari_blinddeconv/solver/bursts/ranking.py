@@ -17,6 +17,7 @@ _PLANE = -2, -1
 # Frames show one scene if they correlate this well. They are a burst if the scene also jumps by this many pixels,
 # or its sharpness by this share, from one frame to the next and back.
 _SAME_SCENE = 0.9
+_SMALLEST = 32  # pixels
 _JUMPS, _FLUTTER = 0.5, 0.08
 
 
@@ -41,11 +42,14 @@ def is_burst(views: Sequence[Observation]) -> bool:
     A time lapse drifts and fades steadily, which second differences do not see.
     """
     sharpness = np.array([sharpness_of(view) for view in views])
-    if not sharpness.all():
+    if not sharpness.all() or min(views[0].shape) < _SMALLEST:
         return False
     shifts = shifts_of(views)
     smooth = (filters.gaussian(view.standardised()[0].values, 3) for view in views)
-    moved = [np.roll(values, shift, _PLANE).ravel() for values, shift in zip(smooth, shifts, strict=True)]
+    inside = tuple(
+        slice(reach, -reach) for reach in np.minimum(np.abs(shifts).max(0) + 1, np.array(views[0].shape) // 4)
+    )
+    moved = [np.roll(values, shift, _PLANE)[inside].ravel() for values, shift in zip(smooth, shifts, strict=True)]
     if np.median(np.corrcoef(moved)) < _SAME_SCENE:
         return False
     jumps, flutter = (np.median(np.abs(np.diff(each, 2, axis=0))) for each in (shifts, np.log(sharpness)))

@@ -12,7 +12,6 @@ import numpy as np
 from scipy import fft
 
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.choice.comparing import aligned
 from napari_blinddeconv.solver.fields.smoothing import NODES
 from napari_blinddeconv.solver.instruments import families
 from napari_blinddeconv.solver.instruments.lens_fit import Likeness
@@ -22,6 +21,7 @@ from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.problem import Problem
 from napari_blinddeconv.solver.numerics import heartbeat
+from napari_blinddeconv.solver.search.comparing import aligned
 from napari_blinddeconv.solver.search.smooth_form import for_photons
 
 # The parameters: the six of `families.lens` in the middle; the tilt along X and Y; the curvature; and the growth of

@@ -58,11 +58,21 @@ def _local_sky(view: Observation) -> Array:
     return np.asarray(filters.gaussian(view.values, _SKY_SMOOTHING))
 
 
+def deep_level(view: Observation) -> Array:
+    """A ground that no shadow reaches."""
+    return np.asarray(_darkest(view) - _DEPTH, np.float32)
+
+
+@once
+def _darkest(view: Observation) -> float:
+    return float(np.quantile(thinned(smoothed(view), view.seen), _QUANTILE))
+
+
 @once
 def _level(view: Observation) -> Array:
-    darkest, noise = np.quantile(thinned(smoothed(view), view.seen), _QUANTILE), noise_model(view)
+    darkest, noise = _darkest(view), noise_model(view)
     if not counts_photons(view):
-        return np.asarray(darkest - _DEPTH, np.float32)
+        return deep_level(view)
     if len(view.shape) == 2 and has_bare_ground(view):
         return np.asarray(darkest, np.float32)
     return np.asarray(darkest - noise.floor / noise.photon, np.float32)  # the level of no light

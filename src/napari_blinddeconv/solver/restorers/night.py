@@ -17,6 +17,7 @@ from napari_blinddeconv.solver.model.parameters import parameter
 from napari_blinddeconv.solver.model.problem import Problem, Restorer, State
 from napari_blinddeconv.solver.model.psf import extent
 from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.restorers.photon import with_all_light
 
 # The floor is this share of the darkest light nearby, less this share of the range from black to white.
 _FLOOR, _LEEWAY = 0.8, 0.01
@@ -51,4 +52,5 @@ class Night(Restorer):
             slopes /= np.sqrt(np.square(slopes).sum(0) + np.square(_SOFT * light + leeway / 3))
             bend = sum(slope - np.roll(slope, 1, axis) for axis, slope in enumerate(slopes))
             light = light * (1 + blur.predict(excess, otf.conj())).clip(0.01) ** _HASTE / (1 - smoothing * bend)
-            yield State((light + floor)[blur.frame], (index + 1) / count)
+            yield State((light + floor)[blur.frame], (index + 1) / (count + 1))
+        yield State(with_all_light(blur, psf, light + floor, light + leeway, sample)[blur.frame], 1.0)

@@ -47,11 +47,11 @@ _WIDENING = 1.6
 _CHEAP = 300 * 300
 # The deviations by which the winner and its mirror image are smoothed before searches restart from them.
 _RESTART_SMOOTHINGS = 2.5, 1.5
-# On fresh shakes, this weight of the echoes' match ranks best, and no winner that matches this well has gained
-# from a search for the path.
-_ECHO_WEIGHT = 0.35
-_ECHOES_EXPLAINED = 0.75
-_BY_CHANCE = 0.62  # the strength of echoes
+# On fresh shakes, this weight of clear echoes' match ranks best. A winner with this share of the best possible match
+# gains nothing from a search for the path, which must then win by that much, since it is partly random.
+_ECHO_WEIGHT = 0.4
+_EXPLAINED = 0.83
+_HANDICAP = 0.01
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,11 @@ class Contest:
 
     def run(self) -> Iterator[State]:
         yield from within(self._from_no_blur(), 0, 0.85)
-        if self._echoes and self._echoes.strength > _BY_CHANCE and self.ranked[0].match < _ECHOES_EXPLAINED:
+        if (
+            self._echoes
+            and self._problem.effort >= 1
+            and max(self.ranked[0].match, 0) < _EXPLAINED * self._echoes.ceiling
+        ):
             yield from within(self._from_echoes(self._echoes), 0.85, 1)
 
     def _from_echoes(self, echoes: Echoes) -> Iterator[State]:
@@ -168,9 +172,10 @@ class Contest:
     def _refined(self, search: Search, guess: Array) -> Generator[State, None, Entry]:
         """On the finest level alone, since coarser ones would lose what the guess knows."""
         psf = yield from within(search.refine(self._problem, Level(self._problem.view, (1.0, 1.0)), guess), 0, 0.7)
-        return (yield from self._judged(psf, search, cropped=False))
+        entry = yield from self._judged(psf, search, cropped=False)
+        return replace(entry, cost=entry.cost + _HANDICAP)
 
     def _judged(self, psf: Array, search: Search, cropped: bool) -> Generator[State, None, Entry]:
         psf = yield from within(polished(self._problem, psf, self.support), 0.7, 0.95)
-        match = self._echoes.match(psf) if self._echoes else 0.0
-        return Entry(self.evidence.cost(psf) - _ECHO_WEIGHT * match, match, psf, search, cropped)
+        match, ceiling = (self._echoes.match(psf), self._echoes.ceiling) if self._echoes else (0.0, 0.0)
+        return Entry(self.evidence.cost(psf) - _ECHO_WEIGHT * ceiling**4 * match, match, psf, search, cropped)

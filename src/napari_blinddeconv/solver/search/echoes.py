@@ -6,6 +6,7 @@ each direction, for each radius, and all that changes slowly. The match is the c
 the whole length of a shake at once, whatever the scene, but cannot tell a PSF from its half turn.
 """
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -22,6 +23,7 @@ _FLAT = 0.3
 _FILLED = 0.3
 # What is taken out: this many harmonics around the circle and along the radius, and lags up to this many pixels.
 _DIRECTIONS, _RADII, _LAGS = 24, 8, 2
+_BY_CHANCE = 0.55
 
 
 class Echoes:
@@ -34,6 +36,8 @@ class Echoes:
         ripple = self._ripple(_log_spectrum(view, side, self._length)[None])[0]
         # Chance leaves 0.45 to 0.6, at any size. A long shake leaves 0.8 to 1.6.
         self.strength = float(np.linalg.norm(ripple) * np.sqrt(view.seen.sum()) / self._length**2)
+        # The match that the true PSF would have, were chance the only error.
+        self.ceiling = math.sqrt(1 - (_BY_CHANCE / max(self.strength, _BY_CHANCE)) ** 2)
         self._observed = ripple / (np.linalg.norm(ripple) + 1e-9)
 
     def match(self, psf: Array) -> float:

@@ -1,0 +1,81 @@
+"""Bursts whose frames ripple, rotate or vary in sharpness, and videos that are too long to hold."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import scenes
+from scenes import smooth_error
+from scipy import ndimage
+
+import napari_blinddeconv as bd
+from recordings import warns
+
+SEEING = bd.moffat_psf((21, 21), 4)
+
+
+@pytest.mark.parametrize("motion", ["ripple", "rotation"])
+def test_warped_frames_are_straightened_and_beat_their_mean(motion):
+    rng, truth = np.random.default_rng(0), 50 + 2000 * scenes.photo(200)
+    pixels = np.indices(truth.shape)
+    if motion == "ripple":
+        warps = ndimage.gaussian_filter(rng.normal(size=(12, *pixels.shape)), (0, 0, 20, 20), mode="wrap")
+        warps = 2 * (warps - warps.mean(0)) / warps.std()
+    else:
+        y, x = pixels - 99.5
+        warps = np.radians(np.linspace(-3, 3, 12))[:, None, None, None] * np.stack([x, -y])
+    blurred = ndimage.convolve(truth, SEEING)
+    frames = rng.poisson([ndimage.map_coordinates(blurred, pixels + warp, mode="reflect") for warp in warps])
+    result = bd.deconvolve(frames, axes="TYX", frames="fuse")
+    assert result.details[0]["ripples"]
+    assert smooth_error(result.image, truth) < 0.6 * smooth_error(frames.mean(0), truth)
+
+
+def video(count, side=64):
+    """Every fourth frame is sharp, and all jump about."""
+    rng, scene = np.random.default_rng(0), 50 + 1000 * scenes.photo(side + 20)
+    blurs = [ndimage.convolve(scene, bd.moffat_psf((21, 21), fwhm)) for fwhm in (3, 8, 7, 9)]
+    jumps = rng.integers(7, 14, (count, 2))
+    frames = [blurs[index % 4][y : y + side, x : x + side] for index, (y, x) in enumerate(jumps)]
+    return rng.poisson(frames).astype(np.uint16), scene[10:-10, 10:-10]
+
+
+def best_error(image, truth):
+    """The result lies where the median of the kept frames does, which may be a pixel or two away."""
+    return min(smooth_error(np.roll(image, np.subtract(shift, 2), (0, 1)), truth) for shift in np.ndindex(5, 5))
+
+
+def test_a_share_keeps_the_sharpest_frames_and_its_psfs_can_be_passed_back():
+    frames, _ = video(24)
+    options = {"axes": "TYX", "frames": "fuse", "keep": 0.25}
+    result = bd.deconvolve(frames, **options)
+    assert [entry["kept"] for entry in result.details] == [index % 4 == 0 for index in range(24)]
+    assert len(result.psf) == 24
+    again = bd.deconvolve(frames, result.psf, **options)
+    assert best_error(again.image, result.image) < 0.3 * best_error(frames[0], result.image)
+
+
+def test_a_long_video_is_fused_in_less_memory_than_its_frames_would_take():
+    frames, truth = video(1200)
+    options = {"axes": "TYX", "frames": "fuse", "psf_size": 15, "memory": "20MB"}
+    bd.deconvolve(frames[:4], **options)  # loads the compiled loops
+    tracemalloc.start()
+    result = bd.deconvolve(frames, **options)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 40e6  # fused one by one, they take over 300 MB
+    assert all(entry["kept"] for entry in result.details[::4])
+    assert sum(entry["kept"] for entry in result.details) < 1200
+    assert best_error(result.image, truth) < 0.8 * best_error(frames[0], truth)
+
+
+def test_a_share_without_fusing_is_refused():
+    with pytest.raises(bd.InputError, match='Give frames="fuse" too'):
+        bd.deconvolve(np.ones((4, 20, 20)), axes="TYX", keep=0.5)
+
+
+def test_a_burst_that_is_not_fused_is_pointed_out_and_a_time_lapse_is_not():
+    frames, truth = video(9)
+    assert warns(bd.deconvolve(frames, SEEING, axes="TYX"), "look like a burst")
+    fading = np.random.default_rng(0).poisson(np.linspace(1, 0.6, 9)[:, None, None] * ndimage.convolve(truth, SEEING))
+    assert not warns(bd.deconvolve(fading, SEEING, axes="TYX"), "look like a burst")
