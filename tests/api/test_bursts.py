@@ -41,8 +41,9 @@ def video(count, side=64):
 
 
 def best_error(image, truth):
-    """The result lies where the median of the kept frames does, which may be a pixel or two away."""
-    return min(smooth_error(np.roll(image, np.subtract(shift, 2), (0, 1)), truth) for shift in np.ndindex(5, 5))
+    """The result lies where the median of the kept frames does, which may be up to three pixels away."""
+    height, width = truth[3:-3, 3:-3].shape
+    return min(smooth_error(image[y : y + height, x : x + width], truth[3:-3, 3:-3]) for y, x in np.ndindex(7, 7))
 
 
 def test_a_share_keeps_the_sharpest_frames_and_its_psfs_can_be_passed_back():

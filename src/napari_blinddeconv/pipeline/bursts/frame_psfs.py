@@ -12,15 +12,14 @@ from napari_blinddeconv.pipeline.estimate import Psfs, collected, estimate_one
 from napari_blinddeconv.pipeline.findings import Finding, Remark
 from napari_blinddeconv.pipeline.options import EFFORTS, Options
 from napari_blinddeconv.solver import estimation
-from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.bursts.fusion import Burst
+from napari_blinddeconv.solver.bursts.multiframe import with_mean
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.optics import Optics
-from napari_blinddeconv.solver.model.problem import State, Verdict, finished, within
+from napari_blinddeconv.solver.model.problem import State, Verdict, within
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.tiling.scene import Scene
-from napari_blinddeconv.tiling.windows import corner_windows
 
 # Frames differ too little to reveal their blur if their PSFs are this similar to their mean.
 _ALIKE = 0.95
@@ -35,7 +34,7 @@ def estimate_all(scene: Scene, options: Options, listen: tasks.Listener, cluster
 
 
 def _estimate(scene: Scene, options: Options, channel: int) -> list[Finding]:
-    """What the frames' differences reveal, and if that is little, also the blur that is left in all of them."""
+    """What the frames' differences reveal, and if that is little, the blur of their mean."""
     support, effort, frames = (
         support_for(scene.shape, options),
         EFFORTS[options.effort],
@@ -55,8 +54,8 @@ def _estimate(scene: Scene, options: Options, channel: int) -> list[Finding]:
     if not diverse:
         if len(burst.kept) > 1:
             kernels[burst.kept] = _fitted(burst.psfs(support, effort, frames.ripples, diverse), 0.4, 0.6)
-        rest = _common_blur(burst, kernels[burst.kept], options, channel)
-        kernels = np.stack([psfs.normalised(psfs.resized(psfs.convolved(psf, rest), support)) for psf in kernels])
+        if (common := _blur_of_mean(burst, support, options, channel)) is not None:
+            kernels[burst.kept] = with_mean(kernels[burst.kept], common)
     remarks: tuple[Remark, ...] = ("cut off",) if psfs.fills_support(kernels.mean(0), support) else ()
     return [
         Finding(psf, support, remarks, Verdict("multi-frame", 1.0, support, {"ripples": frames.ripples}))
@@ -75,18 +74,11 @@ def _are_alike(kernels: Array) -> bool:
     return bool(np.median([psfs.similarity(psf, mean) for psf in kernels]) > _ALIKE)
 
 
-def _common_blur(burst: Burst, kernels: Array, options: Options, channel: int) -> Array:
-    """What the chosen method finds in the fused image, if it is sure of it."""
-    weighting = finished(burst.weighting(kernels, 1.0), lambda _: heartbeat.beat(0.6, kernels[0]))
-    for state in within(burst.images(kernels, 1.0, EFFORTS[options.effort] / 2, weighting), 0.6, 0.7):
-        heartbeat.beat(state.done, kernels[0])
-    seen = np.logical_or.reduce([view.seen for view in burst.views])
-    fused = Observation(state.array, seen, np.zeros_like(seen), burst.views[0].spacing)
+def _blur_of_mean(burst: Burst, support: Shape, options: Options, channel: int) -> Array | None:
+    """What the chosen method finds in the frames' mean, if it is sure of it."""
     # A shake differs from frame to frame, so what they share is a lens's or the air's, which stating optics says.
-    bounded = replace(options, psf_size=kernels.shape[1:], optics=options.optics or Optics())
-    support = estimation.support_for(seen.shape, kernels.shape[1:])
+    bounded = replace(options, psf_size=support, optics=options.optics or Optics())
     found = estimate_one(
-        [fused], support, bounded, channel, lambda done, psf: heartbeat.beat(0.7 + 0.3 * done, psf),
-        partial(corner_windows, fused),
-    )  # fmt: skip
-    return psfs.identity((1,) * seen.ndim) if found.doubtful else found.psf
+        [burst.mean()], support, bounded, channel, lambda done, psf: heartbeat.beat(0.6 + 0.4 * done, psf), None
+    )
+    return None if found.doubtful or found.leaves_unchanged else found.psf

@@ -15,11 +15,12 @@ from napari_blinddeconv.solver.bursts.registration import shifts_of
 from napari_blinddeconv.solver.bursts.ripple import still_seen, warped, warps_of
 from napari_blinddeconv.solver.measures.scenery import counts_photons
 from napari_blinddeconv.solver.numerics import heartbeat
+from napari_blinddeconv.solver.numerics.grid import fast_shape
 from napari_blinddeconv.tiling.piece import Piece
 from napari_blinddeconv.tiling.recording import measured
 from napari_blinddeconv.tiling.scene import Scene
 from napari_blinddeconv.tiling.survey import WHOLE, Survey
-from napari_blinddeconv.tiling.tiles import FRAME_BYTES, budget, in_units
+from napari_blinddeconv.tiling.tiles import FRAME_BYTES, PIXEL_BYTES, budget, halo_for, in_units
 
 # Short exposures have wide halos, so without a bound their PSFs get this side, or a third of the image.
 _SIDE = 41
@@ -37,10 +38,11 @@ def support_for(shape: Shape, options: Options) -> Shape:
 
 
 def most_frames(shape: Shape, options: Options) -> int:
-    """How many the budget holds, in the smallest window that is of any use."""
+    """How many the budget holds, in the smallest tile: one whose halo is that of a PSF that fills the support."""
     support = np.array(support_for(shape, options))
-    pixels = (np.minimum(shape, _SUPPORTS * support) + support).prod(dtype=float)
-    return int(budget(options.memory) / (FRAME_BYTES * pixels))
+    halo = np.array(halo_for(np.ones((1, 1, *support))))
+    pixels = math.prod(fast_shape((np.minimum(shape, 3 * halo + support) + support).tolist()))
+    return int((budget(options.memory) / pixels - PIXEL_BYTES) / FRAME_BYTES)
 
 
 def window_sides(scene: Scene, options: Options) -> Shape:

@@ -29,7 +29,7 @@ from napari_blinddeconv.tiling.tiles import budget
 _MOST_APART, _GROUPS = 128, 32
 # The groups' means may take this share of the memory.
 _MEMORY_SHARE = 0.4
-# All are aligned onto the mean of this many of the best.
+# All are aligned onto the mean of this many of them, from all through the video.
 _REFERENCE = 12
 _RANKING_SIDE = 1024
 # Whether frames are a burst is judged on so many of them, this far apart, in a window of this side.
@@ -90,7 +90,8 @@ def selected(scene: Scene, options: Options) -> Selection:
         frames = sorted(best.tolist())
         return Selection(_only(scene, frames), [[frame] for frame in frames], sharpness)
     groups = [sorted(group.tolist()) for group in np.array_split(best, room)]
-    reference = _reference(_only(scene, best[: min(_REFERENCE, room)].tolist()), options)
+    in_time = np.sort(best)[np.linspace(0, count - 1, min(_REFERENCE, room)).astype(int)]
+    reference = _reference(_only(scene, in_time.tolist()), options)
     means = np.empty((room, *scene.image.shape[1:]), np.float32)
     for index, group in enumerate(groups):
         heartbeat.beat(_RANKING + (1 - _RANKING) * index / room)
@@ -133,8 +134,8 @@ def _only(scene: Scene, frames: list[int]) -> Scene:
     )
 
 
-def _reference(best: Scene, options: Options) -> Observation:
-    views = [piece.grey(anywhere=True) for piece in Frames(best, 0, options).pieces(window_of(best.shape))]
+def _reference(few: Scene, options: Options) -> Observation:
+    views = [piece.grey(anywhere=True) for piece in Frames(few, 0, options).pieces(window_of(few.shape))]
     counts = np.sum([view.seen | view.clipped for view in views], axis=0)
     values = np.sum([view.values for view in views], axis=0) / counts.clip(1)
     return Observation(values, counts > 0, np.zeros(counts.shape, bool), views[0].spacing).standardised()[0]

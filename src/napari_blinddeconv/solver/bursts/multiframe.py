@@ -15,9 +15,10 @@ from scipy import ndimage
 from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum
 from napari_blinddeconv.solver.model.operator import MaskedBlur
 from napari_blinddeconv.solver.model.problem import State
+from napari_blinddeconv.solver.model.psf import resized
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.grid import Grid, length_of
-from napari_blinddeconv.solver.numerics.spectra import power_of, squared
+from napari_blinddeconv.solver.numerics.spectra import inverse_filter, power_of, squared
 from napari_blinddeconv.solver.optimize.lbfgs import descend
 
 _ROUNDS = 4
@@ -37,6 +38,8 @@ _RATIO = 30
 _RINGS = 200
 _MILD_SHARPENING = 1.5
 _MILD_RADIUS = 1.5
+# Where the frames pass less than this, they are taken not to differ.
+_LEAST_PASSED = 0.1
 # The cost of light at the support's rim. Without it, all frames get a halo that they do not have: from a smooth
 # scene such as a planet, and from what is left of a ripple. It is the first over the share of the variance that is
 # in detail, up to the second, plus the third for straightened frames. The `frames` and `bursts` suites set them.
@@ -83,6 +86,17 @@ def frame_psfs(
             roots = better
             yield State(_kernels(roots), (index + step / steps) / _ROUNDS)
     yield State(_kernels(roots), 1.0)
+
+
+def with_mean(kernels: Array, wanted: Array) -> Array:
+    """PSFs that differ from each other as these do, but whose mean is `wanted`."""
+    support = kernels.shape[1:]
+    grid = Grid([2 * side for side in support], (1.0,) * len(support))
+    otfs = np.stack([grid.otf(psf) for psf in kernels])
+    mean = otfs.mean(0)
+    ratios = 1 + (otfs - mean) * inverse_filter(mean, _LEAST_PASSED**2)
+    found = grid.cut(grid.invert(ratios * grid.otf(resized(wanted, support))), support).clip(0)
+    return np.asarray(found / _each_sum(found))
 
 
 class _Cost:
