@@ -34,6 +34,13 @@ class Case:
         return {"psnr": psnr, "similarity": evaluation.psf_similarity(psf, self.psf)}
 
 
+class PsfCase(Case):
+    """Its `truth` is only the input again."""
+
+    def score(self, image: Array, psf: Array) -> Scores:
+        return {"similarity": super().score(image, psf)["similarity"]}
+
+
 @dataclass
 class RatioCase(Case):
     """Levin's error ratio: a fixed restoration with the estimated PSF against the true one."""

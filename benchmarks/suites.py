@@ -13,7 +13,7 @@ from scipy import signal
 import astronomy
 import microscopy
 import simulate
-from cases import Case, CountingCase, RatioCase
+from cases import Case, CountingCase, PsfCase, RatioCase
 from images import binned, files_in, grey, photo, read
 from simulate import Array, Random
 
@@ -33,6 +33,13 @@ def lai(data: Path, rng: Random) -> Iterator[Case]:
         psf = grey(photo(data / f"lai/kernels/kernel_{kernel}.png"))[::-1, ::-1]
         truth = photo(data / f"lai/sharp/{scene}.png")
         yield Case(path.stem, photo(path), truth, simulate.normalised(psf), {"axes": "YXS"})
+
+
+def night(data: Path, rng: Random) -> Iterator[Case]:
+    """Night scenes with saturated lights, under the PSFs of `lai`. Only the PSF is known, so only it counts."""
+    for path in files_in(data / "lai/night"):
+        psf = grey(photo(data / f"lai/kernels/kernel_{path.stem.split('_kernel_')[1]}.png"))[::-1, ::-1]
+        yield PsfCase(path.stem, photo(path), photo(path), simulate.normalised(psf), {"axes": "YXS"})
 
 
 def shake(data: Path, rng: Random) -> Iterator[Case]:
@@ -136,7 +143,7 @@ def varying(data: Path, rng: Random) -> Iterator[Case]:
 SUITES: dict[str, Callable[[Path, Random], Iterator[Case]]] = {
     suite.__name__: suite
     for suite in (
-        levin, shake, lai, sharp, clipped, cells, volumes, stars, frames,
+        levin, shake, lai, night, sharp, clipped, cells, volumes, stars, frames,
         microscopy.specimens, microscopy.stacks, microscopy.pairs,
         astronomy.deep, astronomy.skies, astronomy.discs, astronomy.bursts,
         varying,

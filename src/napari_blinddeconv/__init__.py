@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from napari_blinddeconv.solver.restorers.classic import RichardsonLucy, Wiener
     from napari_blinddeconv.solver.restorers.inverse import Inverse
     from napari_blinddeconv.solver.restorers.local_wiener import LocalWiener
+    from napari_blinddeconv.solver.restorers.night import Night
     from napari_blinddeconv.solver.restorers.photon import Photon
     from napari_blinddeconv.solver.restorers.sky import Sky
     from napari_blinddeconv.solver.restorers.total_variation import TotalVariation
@@ -55,6 +56,7 @@ __all__ = [
     "MarginalGaussian",
     "MarginalSparse",
     "NaiveMap",
+    "Night",
     "Optical",
     "Optics",
     "Photon",
@@ -114,6 +116,7 @@ _HOMES = {
     "solver.restorers.local_wiener": "LocalWiener",
     "solver.restorers.photon": "Photon",
     "solver.restorers.sky": "Sky",
+    "solver.restorers.night": "Night",
     "solver.restorers.total_variation": "TotalVariation",
     "tiling.tiles": "Plan",
 }

@@ -51,7 +51,8 @@ contributions:
       filename_patterns: [
         "*.tif", "*.tiff", "*.btf", "*.tf8", "*.lsm", "*.fits", "*.fit", "*.fts", "*.fz", "*.fits.gz", "*.fit.gz",
         "*.fts.gz", "*.fits.bz2", "*.fit.bz2", "*.fts.bz2", "*.png", "*.jpg", "*.jpeg", "*.zarr", "*.ser", "*.nd2",
-        "*.czi", "*.lif", "*.dv", "*.r3d", "*.mrc", "*.mrcs", "*.map", "*.rec", "*.st"
+        "*.czi", "*.lif", "*.dv", "*.r3d", "*.mrc", "*.mrcs", "*.map", "*.rec", "*.st", "*.xisf", "*.ims", "*.avi",
+        "*.mp4", "*.mov"
       ]
   writers:
     - command: napari-blinddeconv.write
@@ -66,6 +67,10 @@ contributions:
       display_name: FITS
       layer_types: [image+]
       filename_extensions: [".fits", ".fit", ".fts"]
+    - command: napari-blinddeconv.write
+      display_name: XISF
+      layer_types: [image]
+      filename_extensions: [".xisf"]
   sample_data:
     - command: napari-blinddeconv.clock
       key: clock

@@ -31,7 +31,7 @@ def write(
     one. The file appears only once it is whole. An interrupted run into OME-Zarr goes on where it stopped.
 
     Args:
-        path: Its suffix chooses the format: .ome.tif, .tif (for ImageJ), .ome.zarr, .fits, .png or .jpg.
+        path: Its suffix chooses the format: .ome.tif, .tif (for ImageJ), .ome.zarr, .fits, .xisf, .png or .jpg.
         result: What to save.
         psf: Where to save a result's PSF too.
         dtype: The type to convert the values to, such as "uint16". They are rounded and clipped, but never scaled.

@@ -3,7 +3,8 @@
 import argparse
 import inspect
 import json
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from functools import partial
 from importlib.metadata import version
@@ -28,18 +29,31 @@ def parser() -> argparse.ArgumentParser:
         allow_abbrev=False,  # a later flag could make today's abbreviation ambiguous
     )
     add = made.add_argument_group("files").add_argument
-    add("inputs", nargs="+", type=Path, metavar="INPUT", help="an image file, an OME-Zarr store or a folder of frames")
+    add(
+        "inputs",
+        nargs="+",
+        type=Path,
+        metavar="INPUT",
+        help="an image file, an OME-Zarr store or its URL, or a folder of frames",
+    )
     add(
         "-o",
         "--output",
-        type=Path,
-        help="a .tif, .ome.tif, .ome.zarr, .fits, .png or .jpg name, or a folder",
+        help="a .tif, .ome.tif, .ome.zarr, .fits, .xisf, .png or .jpg name, or a folder, such as results/",
     )
     add(
-        "--format", choices=SUFFIXES, help="of the results in a folder; by default tif, or the input's FITS or OME-Zarr"
+        "--format",
+        type=str.lower,
+        choices=SUFFIXES,
+        help="of the results in a folder; by default tif, or the input's FITS, XISF or OME-Zarr",
     )
-    add("--dtype", metavar="TYPE", help="such as uint16: round and clip the result (default float32)")
-    add("--image", metavar="N", help="which of a file's images, counted from 0, or all (default the first)")
+    add("--dtype", type=str.lower, metavar="TYPE", help="such as uint16: round and clip the result (default float32)")
+    add(
+        "--image",
+        type=str.lower,
+        metavar="N",
+        help="which of a file's images, counted from 0, or all (default the first)",
+    )
     add("--recipe", type=Path, metavar="FILE", help="repeat the choices in a saved result or a .json recipe")
     add("--picture", action="store_true", help="also save before, after and the PSF as NAME_comparison.png")
     add("--overwrite", action="store_true", help="replace earlier results")
@@ -61,6 +75,12 @@ def parser() -> argparse.ArgumentParser:
     made.add_argument("--list-methods", action=_ListMethods, nargs=0, help="show the methods and their parameters")
     made.add_argument("--version", action=_Version, nargs=0, help="show program's version number and exit")
     return made
+
+
+def in_lower_case(words: Sequence[str]) -> list[str]:
+    """The command's words with the names of long flags in lower case. What follows `--` is no flag."""
+    end = list(words).index("--") if "--" in words else len(words)
+    return [re.sub(r"^--[\w-]+", lambda name: name[0].lower(), word) for word in words[:end]] + list(words[end:])
 
 
 def flag_of(name: str) -> str:
@@ -95,19 +115,19 @@ def _add_flags(add_argument: Callable[..., object], name: str, option: Option) -
     match option.kind:
         case Custom() if name == "optics":
             add(type=_setting, action="append")
-        case Custom() | Choice(any_case=True):
+        case Custom() | Choice(checked_late=True):
             add()
         case Choice(words=words) if None in words:
             listed = ",".join(map(_spelled, words))
             add(type=partial(_word, words), metavar=option.metavar or f"{{{listed}}}")
         case Choice(words=words):
-            add(choices=words)
+            add(type=str.lower, choices=words)
         case Number(words=words):
             add(type=partial(_number_or_word, words) if words else float)
         case PerAxis():
             add(type=_numbers)
         case Method(table=table):
-            add(choices=table)
+            add(type=str.lower, choices=table)
             add_argument(
                 f"{flag}-option",
                 type=_setting,
@@ -173,7 +193,7 @@ def _setting(text: str) -> tuple[str, object]:
     name, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
-    name = name.strip().replace("-", "_")
+    name = name.strip().lower().replace("-", "_")
     for parse in (json.loads, float):
         try:
             return name, parse(value)

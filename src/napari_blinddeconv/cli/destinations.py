@@ -7,7 +7,7 @@ from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io import formats, saving
 
 FLAG = "--overwrite"
-SUFFIXES = ("tif", "ome.tif", "ome.zarr", "fits")
+SUFFIXES = ("tif", "ome.tif", "ome.zarr", "fits", "xisf")
 
 
 @dataclass(frozen=True)
@@ -23,17 +23,19 @@ class Destination:
 
 @dataclass(frozen=True)
 class Destinations:
-    """`suffix` is that of the results in a folder. By default FITS and OME-Zarr stay what they are."""
+    """`suffix` is that of the results in a folder. By default FITS, XISF and OME-Zarr stay what they are."""
 
     output: Path
     suffix: str | None
     read: list[Path]
     picture: bool
     overwrite: bool
+    ends_in_slash: bool = False
 
     @property
     def in_folder(self) -> bool:
-        return not self.output.suffix or (self.output.is_dir() and self.output.suffix.lower() != ".zarr")
+        suffix = self.output.suffix.lower()
+        return not suffix or ((self.ends_in_slash or self.output.is_dir()) and suffix != ".zarr")
 
     def check(self, inputs: list[Path]) -> None:
         if not self.in_folder and len(inputs) > 1:
@@ -59,7 +61,8 @@ class Destinations:
         return destination
 
     def _named(self, source: Path, part: str) -> Destination:
-        own = {formats.FITS: "fits", formats.ZARR: "ome.zarr"}.get(formats.by_name(source) or formats.TIFF, "tif")
+        kept = {formats.FITS: "fits", formats.XISF: "xisf", formats.ZARR: "ome.zarr"}
+        own = kept.get(formats.by_name(source) or formats.TIFF, "tif")
         name = f"{formats.stem(source.absolute())}{part}_deconvolved.{self.suffix or own}"
         image = self.output / name if self.in_folder else self.output
         picture = image.with_name(f"{formats.stem(image)}_comparison.png") if self.picture else None

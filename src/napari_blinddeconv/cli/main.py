@@ -1,21 +1,21 @@
 """Running the command: read, deconvolve and save each input."""
 
 import argparse
+import os
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 from napari_blinddeconv.api.deconvolution import deconvolve, plan
 from napari_blinddeconv.api.psfs import clean_psf
 from napari_blinddeconv.api.recipes import read_recipe
-from napari_blinddeconv.cli.arguments import parser, solver_options
+from napari_blinddeconv.cli.arguments import in_lower_case, parser, solver_options
 from napari_blinddeconv.cli.comparison import save_comparison
 from napari_blinddeconv.cli.destinations import FLAG, Destination, Destinations
+from napari_blinddeconv.cli.progress import shown_progress
 from napari_blinddeconv.errors import InputError, explained, printable
 from napari_blinddeconv.io import files, formats
 from napari_blinddeconv.io.stack import Stack
@@ -23,7 +23,7 @@ from napari_blinddeconv.pipeline import recipe, resuming
 from napari_blinddeconv.pipeline.inputs.from_files import psf_in
 from napari_blinddeconv.pipeline.messages import described
 from napari_blinddeconv.pipeline.output import checked_type, field_beside, write_set
-from napari_blinddeconv.pipeline.progress import Listener, Meter, Progress, worded
+from napari_blinddeconv.pipeline.progress import Meter
 from napari_blinddeconv.tiling.axes import Layout, layout_of
 
 # A result of up to this many bytes is kept in memory for its picture, and so is solved only once.
@@ -32,12 +32,15 @@ _PICTURED_WHOLE = 200_000_000
 
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit status: 0 if every input was done, 1 if any failed, 2 for wrong flags and 130 if interrupted."""
-    arguments = parser().parse_args(argv)
+    arguments = parser().parse_args(in_lower_case(sys.argv[1:] if argv is None else argv))
     if arguments.output is None and not arguments.plan:
         parser().error("the following arguments are required: -o/--output")
     paths = {name: path for name in recipe.ARRAYS if (path := getattr(arguments, name))}
     read = [*arguments.inputs, *paths.values(), *filter(None, [arguments.recipe])]
-    places = Destinations(arguments.output or Path(), arguments.format, read, arguments.picture, arguments.overwrite)
+    output = arguments.output or ""
+    places = Destinations(
+        Path(output), arguments.format, read, arguments.picture, arguments.overwrite, output.endswith(("/", os.sep))
+    )
     try:
         places.check([] if arguments.plan else arguments.inputs)
         arrays = {name: files.read(paths[name])[0] if name in paths else None for name in recipe.ARRAYS}
@@ -71,6 +74,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _chosen(source: Path, wanted: str | None, in_folder: bool) -> list[tuple[Stack, str]]:
     """The wanted images of a file, each with a suffix for its result's name."""
     stacks = files.read(source)
+    if source.is_dir() and not formats.is_zarr(source):
+        _say(
+            f"Note: The {len(stacks[0].data)} files in {source} are taken as the frames of one stack. "
+            f"To treat them apart, name them instead of the folder, as in {source / '*'}."
+        )
     listing = "; ".join(f"{index}: {stack.name}" for index, stack in enumerate(stacks[:20]))
     if wanted is None:
         if len(stacks) > 1:
@@ -95,7 +103,7 @@ def _process(stack: Stack, destination: Destination, options: dict[str, Any], ar
     dtype = checked_type(destination.image, after.shape, after.axes, arguments.dtype or own)
     if resuming.unfinished(destination.image).exists() and not arguments.quiet:
         print(f"Found the unfinished run {printable(resuming.unfinished(destination.image))}.")
-    with _bar(stack.name, arguments.quiet) as show:
+    with shown_progress(stack.name, arguments.quiet) as show:
         result = deconvolve(stack, progress=show, **options)
         others = {}
         if destination.picture:
@@ -121,19 +129,6 @@ def _cleaned(psf: Stack, layout: Layout) -> Stack:
             f"--clean-psf takes one PSF with {len(layout.spatial)} dimensions. Split the file, or drop the flag."
         )
     return replace(psf, data=clean_psf(kernel), axes=layout.spatial)
-
-
-@contextmanager
-def _bar(name: str, quiet: bool) -> Iterator[Listener]:
-    with tqdm(total=1.0, desc=name, bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}", disable=quiet) as bar:
-
-        def show(progress: Progress) -> None:
-            bar.set_description_str(f"{name}: {worded(progress)}", refresh=False)
-            bar.n = progress.fraction
-            bar.miniters = bar.last_print_n = 0
-            bar.update(0)
-
-        yield show
 
 
 def _connected(address: str) -> AbstractContextManager[object]:

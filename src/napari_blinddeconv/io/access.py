@@ -3,6 +3,7 @@
 import itertools
 import logging
 import math
+import os
 import threading
 import weakref
 from collections.abc import Callable, Iterator
@@ -65,15 +66,19 @@ class Opened(Source):
     dtype: np.dtype[Any]
     opener: Callable[[Path], AbstractContextManager[Reader]]
     leading: int = 0  # the axes in front of those that are decoded together
+    others: tuple[Path, ...] = ()  # the further files that it reads
 
     def __post_init__(self) -> None:
         self.shape = tuple(map(int, self.shape))
         self.dtype = np.dtype(self.dtype).newbyteorder("=")
-        self._lock = threading.Lock()
+        self._forget()
+
+    def _forget(self) -> None:
+        self._process, self._lock = os.getpid(), threading.Lock()
         self._reader: Reader | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Opened, (self.path, self.shape, self.dtype, self.opener, self.leading)
+        return Opened, (self.path, self.shape, self.dtype, self.opener, self.leading, self.others)
 
     @property
     def block(self) -> Shape:
@@ -81,9 +86,11 @@ class Opened(Source):
 
     @property
     def paths(self) -> tuple[Path, ...]:
-        return (self.path,)
+        return self.path, *self.others
 
     def read(self, window: Window) -> Array:
+        if self._process != os.getpid():  # a forked child would share its parent's place in the file
+            self._forget()
         with self._lock, refusing(self.path):
             if self._reader is None:
                 opened = ExitStack()
@@ -103,7 +110,7 @@ def by_frames(leading: int, frame: Callable[[tuple[int, ...]], Array]) -> Reader
 
 
 @contextmanager
-def refusing(path: Path) -> Iterator[None]:
+def refusing(path: Path | str) -> Iterator[None]:
     """Turn whatever a decoder raises or, as tifffile does for a broken chain of pages, only logs, into a refusal."""
     logged = []
     thread = threading.get_ident()
@@ -114,7 +121,7 @@ def refusing(path: Path) -> Iterator[None]:
         return record.thread != thread
 
     logger = logging.getLogger("tifffile")
-    logger.addFilter(keep)
+    logger.filters.insert(0, keep)  # before that of any outer call
     try:
         yield
         if logged:

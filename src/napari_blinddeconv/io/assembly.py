@@ -8,17 +8,22 @@ from typing import Any
 
 import numpy as np
 
+from napari_blinddeconv.errors import printable
 from napari_blinddeconv.io import facts
 from napari_blinddeconv.io.limits import check_shape
-from napari_blinddeconv.io.stack import GUESSED_AXES, Stack
+from napari_blinddeconv.io.stack import GUESSED_AXES, ORIGIN, TIME_STEP, Stack
 from napari_blinddeconv.lazy.sources import Relabelled, Source
 
 _OURS = "TCZYXS"
+UNNAMED, NOT_SPACE = "?", "E"
 
 
 @dataclass(kw_only=True)
 class Found:
-    """One array of a file. In `letters`, those of `apart` tell separate images apart, and others are unnamed axes."""
+    """One array of a file. In `letters`, those of `apart` tell separate images apart.
+
+    Any other letter but ours and `UNNAMED` is an axis that is not space, such as wavelength, angle or lifetime.
+    """
 
     source: Source
     letters: str
@@ -38,7 +43,7 @@ def stacks_in(found: Found) -> list[Stack]:
     letters, separate, named = _lettered(found)
     lengths = dict(zip(letters, shape, strict=True))
     axes = "".join(axis for axis in letters if axis not in separate and (lengths[axis] > 1 or axis in "YX"))
-    metadata = found.metadata | found.provenance
+    metadata = found.metadata | found.provenance | _edited(found)
     layout = metadata.pop("layout", None)
     if "Z" in letters and "Z" not in found.letters:
         metadata[GUESSED_AXES] = True
@@ -63,24 +68,37 @@ def stacks_in(found: Found) -> list[Stack]:
 def _lettered(found: Found) -> tuple[str, str, bool]:
     """A distinct letter for each axis, those that tell images apart, and whether the rest are all ours.
 
-    One unnamed axis of pages is taken for Z.
+    One unnamed axis of pages is taken for Z. An axis that is not space is taken for channels, or if there are
+    channels already, tells images apart.
     """
     letters = ""
     separate = ""
     unnamed = []
     for index, (axis, n) in enumerate(zip(found.letters, found.source.shape, strict=True)):
-        if axis in _OURS and axis not in letters:
+        if axis in _OURS and axis not in letters and (n > 1 or axis != "C"):
             letters += axis
             continue
         placeholder = chr(ord("a") + index)
         letters += placeholder
-        if axis in found.apart:
-            separate += placeholder
-        elif n > 1:
+        if axis == UNNAMED and n > 1:
             unnamed.append(placeholder)
+        elif n > 1:
+            separate += placeholder
+    other = [each for each, axis in zip(letters, found.letters, strict=True) if axis not in found.apart + _OURS]
+    if "C" not in letters and (channels := next((each for each in other if each in separate), None)):
+        letters, separate = letters.replace(channels, "C"), separate.replace(channels, "")
     if len(unnamed) == 1 and "Z" not in letters:
         letters = letters.replace(unnamed.pop(), "Z")
     return letters, separate, not unnamed
+
+
+def _edited(found: Found) -> dict[str, Any]:
+    """What another program has changed in the format's own fields since this one wrote the file."""
+    edited = {key: found.metadata[key] for key in (ORIGIN, TIME_STEP) if key in found.metadata}
+    names, written = found.metadata.get("channel_names"), found.provenance.get("channel_names")
+    if names and isinstance(written, list) and names != [printable(name) for name in written]:
+        edited["channel_names"] = names
+    return edited
 
 
 def _as_written(layout: Any, lengths: dict[str, int]) -> str | None:

@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.io.stack import ORIGIN, TIME_STEP
 from napari_blinddeconv.solver.model.optics import Optics
 
 BAYER_PATTERNS = ("RGGB", "GRBG", "GBRG", "BGGR", "CYYM", "YCMY", "YMCY", "MYYC")
@@ -18,6 +19,14 @@ _MICROMETRES = {
     1e3: ("mm", "millimeter"),
     1e4: ("cm", "centimeter"),
     1e6: ("m", "meter"),
+}
+_SECONDS = {
+    1e-6: ("µs", "us", "microsecond"),
+    1e-3: ("ms", "msec", "millisecond"),
+    1.0: ("s", "sec", "second"),
+    60.0: ("min", "minute"),
+    3600.0: ("h", "hr", "hour"),
+    86400.0: ("d", "day"),
 }
 _IMMERSIONS = {"oil": 1.518, "water": 1.333, "glyc": 1.46, "sil": 1.406, "air": 1.0, "dry": 1.0}
 
@@ -34,6 +43,26 @@ def micrometres(value: object, unit: object) -> float | None:
     size = next((size for size, names in _MICROMETRES.items() if str(unit).lower() in names), None)
     length = number(value)
     return length and size and length * size
+
+
+def position(value: Any, unit: object) -> float | None:
+    """In micrometres. Unlike a length, it may be 0 or below."""
+    with suppress(TypeError, ValueError):
+        size = micrometres(1, unit)
+        return size * float(value) if size and math.isfinite(float(value)) else None
+    return None
+
+
+def seconds(value: object, unit: object) -> float | None:
+    size = next((size for size, names in _SECONDS.items() if str(unit).lower() in names), None)
+    length = number(value)
+    return length and size and length * size
+
+
+def of_place(origin: Mapping[str, float | None], time_step: object = None) -> dict[str, Any]:
+    """The metadata for where the first pixel lies along each spatial axis, and for the seconds between frames."""
+    known = {axis: float(at) for axis, at in origin.items() if at and axis in "ZYX"}
+    return {name: value for name, value in ((ORIGIN, known), (TIME_STEP, number(time_step))) if value}
 
 
 def immersion_index(medium: object) -> float | None:

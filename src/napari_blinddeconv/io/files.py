@@ -1,10 +1,13 @@
 """Opening any supported file or folder."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 from napari_blinddeconv.errors import InputError, printable
 from napari_blinddeconv.io import folders, formats
@@ -21,20 +24,45 @@ _SMALL = 16_000_000
 
 
 def read(path: str | os.PathLike[str]) -> list[Stack]:
-    """The images in a file, an OME-Zarr store or a folder of frames. Large ones are read only where they are used.
+    """The images in a file, a folder of frames or an OME-Zarr store, which may be at an http or https URL.
 
-    The content decides the format, not the name.
+    Large images are read only where they are used. The content decides the format, not the name.
 
     Raises:
         InputError: If the file is missing, damaged or of another kind, or holds no image.
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read needs the path of a file or folder, not a {type(path).__name__}.")
+    if url := url_of(path):
+        return [replace(stack, path=None) for stack in _finished(Path(urlsplit(url).path), _at_url(url))]
     place = Path(path).expanduser().absolute()
     with refusing(place):
         if place.is_dir() and not formats.is_zarr(place):
             return read_series(folders.frames_in(place))
         return _finished(place, _opened(place))
+
+
+def url_of(path: str | os.PathLike[str]) -> str | None:
+    """Also of a `Path`, which has made one slash of the two."""
+    found = re.fullmatch(r"(https?):/+(.+?)/?", os.fspath(path).replace(os.sep, "/"), re.IGNORECASE)
+    return found and f"{found[1].lower()}://{found[2]}"
+
+
+def _at_url(url: str) -> list[Stack]:
+    if not can_read_urls():
+        raise InputError('A URL needs the formats extra. Install it with: pip install "napari-blinddeconv[formats]"')
+    try:
+        stacks = [stack for found in formats.ZARR.module.read(url) for stack in stacks_in(found)]
+    except Exception as error:  # zarr, fsspec and aiohttp each have their own
+        cause = printable(error).rstrip(".") or type(error).__name__
+        raise InputError(f"No OME-Zarr store can be read at {url}: {cause}. Check it, or download the file.") from error
+    if not stacks:
+        raise InputError(f"{url} holds no image. Give the URL of an image, a well or a plate.")
+    return stacks
+
+
+def can_read_urls() -> bool:
+    return find_spec("aiohttp") is not None
 
 
 def read_series(paths: Sequence[Path]) -> list[Stack]:
@@ -60,7 +88,7 @@ def _finished(path: Path, stacks: list[Stack]) -> list[Stack]:
     def array(source: Source | None) -> Any:
         if source is None:
             return None
-        return as_dask(Indexed(source.whole()) if small else source)
+        return as_dask(Indexed(source.whole(), source.paths) if small else source)
 
     def finished(index: int, stack: Stack) -> Stack:
         name = formats.stem(path)

@@ -1,9 +1,11 @@
 """FITS, plain or compressed."""
 
+import base64
 import bz2
 import gzip
+import io
 import math
-import warnings
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -13,10 +15,9 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
-from astropy.utils.exceptions import AstropyWarning
 
 from napari_blinddeconv.errors import DamageError
-from napari_blinddeconv.io import fits_header, limits, provenance
+from napari_blinddeconv.io import fits_header, fits_sizes, limits, provenance
 from napari_blinddeconv.io.access import Opened, Raw, Reader
 from napari_blinddeconv.io.assembly import Found
 from napari_blinddeconv.io.stack import Stack
@@ -30,10 +31,13 @@ _MASKS = ("DQ", "MASK", "BPM", "QUALITY", "FLAGS")
 # These are read too, but after the images that they describe.
 _AUXILIARY = ("ERR", "VAR", "WHT", "WEIGHT", "UNCERT", "IVAR", "CON", "CTX", "SAMP", "TIME", "AREA", "WCSDVARR", "D2IM")
 _PROVENANCE_TABLE = provenance.KEY.upper()
+_TABLES, _CARDS = "wcs_tables", "stated_cards"
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
 
 
 def read(path: Path) -> list[Found]:
+    with (_unpacker(path) or open)(path, "rb") as file:
+        fits_sizes.check_counts(file)
     with _hdus(path) as hdus:
         _check_whole(path, hdus)
         images = [hdu for hdu in hdus if hdu.is_image and len(hdu.shape) > 1 and all(hdu.shape)]
@@ -47,14 +51,15 @@ def read(path: Path) -> list[Found]:
             mask = None
             if flags := _mask_of(hdu, masks, hdus):
                 mask = _Flagged(_source(path, hdus, flags, scaled=False), fits_header.harmless_flags(flags.header))
+            stated = fits_header.facts_in(header, source)
             number = hdu.ver if hdu.name else hdus.index(hdu)
             found.append(
                 Found(
                     source=source,
-                    letters=fits_header.letters(header, hdu.shape, own),
+                    letters=fits_header.letters(header, hdu.shape, own if hdu is hdus[0] else {}),
                     name=f"{hdu.name} {number}".strip() if len(others) > 1 else "",
-                    metadata=fits_header.facts_in(header, source),
-                    provenance=own,
+                    metadata=stated | _tables_for(header, hdus),
+                    provenance=_still_true(own, header, stated) if hdu is hdus[0] else {},
                     mask=mask,
                 )
             )
@@ -72,18 +77,45 @@ def create(path: Path, stack: Stack, dtype: np.dtype[Any], name: str) -> Source:
     if not same_image or len(full) <= len(shape):
         full = shape
     bits, zero = _bitpix_and_bzero(dtype)
-    with _quietly():
-        text = fits_header.for_writing(stack, full, bits, zero).encode("ascii")
+    with fits_header.quietly():
+        header = fits_header.for_writing(stack, full, bits, zero)
+        text = header.tostring().encode("ascii")
         with path.open("wb") as file:
             file.write(text)
             file.truncate(len(text) + math.ceil(math.prod(shape) * dtype.itemsize / _BLOCK) * _BLOCK)
-        kept = {key: value for key, value in stack.metadata.items() if key not in ("header", "header_shape")}
+        if _TABLES in stack.metadata:
+            for hdu in fits.HDUList.fromstring(base64.b64decode(stack.metadata[_TABLES]))[1:]:
+                fits.append(path, hdu.data, hdu.header, verify=False)
+        kept = {key: value for key, value in stack.metadata.items() if key not in (*fits_header.KEYS, _TABLES)}
+        kept[_CARDS] = fits_header.stated_cards(header)
         line = provenance.as_text(replace(stack, metadata=kept))
         table = fits.BinTableHDU.from_columns(
             [fits.Column("JSON", f"{len(line)}A", array=[line])], name=_PROVENANCE_TABLE
         )
         fits.append(path, table.data, table.header, verify=False)
     return Relabelled(_Scaled(Raw(path, len(text), shape, _STORED[bits]), 1, zero, None), axes, given)
+
+
+def _still_true(own: dict[str, Any], header: fits.Header, stated: dict[str, Any]) -> dict[str, Any]:
+    """Our provenance, less the facts whose cards were edited since. Early files did not note their cards."""
+    if own.get(_CARDS) == fits_header.stated_cards(header):
+        outdated = []
+    else:
+        outdated = [name for name in ("gain", "saturation", "bayer") if _CARDS in own or name in stated]
+    return {key: value for key, value in own.items() if key not in (*outdated, _CARDS)}
+
+
+def _tables_for(header: fits.Header, hdus: fits.HDUList) -> dict[str, str]:
+    """The extensions that the header's WCS refers to, as a FITS file in base64."""
+    names = {str(header[key]) for key in header if re.fullmatch(r"PS\d+_0[A-Z]?", key)}
+    if any(key.startswith(("CPDIS", "CQDIS", "D2IM", "AXISCORR")) for key in header):
+        names |= {"WCSDVARR", "D2IMARR"}
+    tables = [hdu.copy() for hdu in hdus[1:] if hdu.name in names]
+    if not tables:
+        return {}
+    packed = io.BytesIO()
+    fits.HDUList([fits.PrimaryHDU(), *tables]).writeto(packed, output_verify="ignore")
+    return {_TABLES: base64.b64encode(packed.getvalue()).decode()}
 
 
 def _bitpix_and_bzero(dtype: np.dtype[Any]) -> tuple[int, int]:
@@ -184,7 +216,7 @@ def _check_whole(path: Path, hdus: fits.HDUList) -> None:
         limits.check_held(needed, file.seek(needed))
         file.seek(end)
         if (rest := file.read(8)) and b"XTENSION".startswith(rest):
-            raise DamageError("it is cut short in the header of an extension")
+            raise DamageError("it is truncated (cut short) in the header of an extension")
 
 
 def _unpacker(path: Path) -> Any:
@@ -194,7 +226,7 @@ def _unpacker(path: Path) -> Any:
 
 @contextmanager
 def _sections(index: int, path: Path) -> Iterator[Reader]:
-    with _quietly():
+    with fits_header.quietly():
         hdus = _open(path)
     with hdus:
         yield hdus[index].section.__getitem__
@@ -202,16 +234,9 @@ def _sections(index: int, path: Path) -> Iterator[Reader]:
 
 @contextmanager
 def _hdus(path: Path) -> Iterator[fits.HDUList]:
-    with _quietly(), _open(path) as hdus:
+    with fits_header.quietly(), _open(path) as hdus:
         yield hdus
 
 
 def _open(path: Path) -> fits.HDUList:
     return fits.open(path, memmap=False, lazy_load_hdus=False, do_not_scale_image_data=True, uint=False)
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """Few real headers keep to the standard, and astropy warns of each lapse."""
-    with warnings.catch_warnings(action="ignore", category=AstropyWarning):
-        yield

@@ -1,15 +1,20 @@
 """What a FITS header says, and the header that a result gets."""
 
 import json
+import re
 import textwrap
-from contextlib import suppress
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
 
 from napari_blinddeconv.io import facts
+from napari_blinddeconv.io.assembly import NOT_SPACE
 from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.lazy.sources import Source
 from napari_blinddeconv.solver.arrays import Shape
@@ -17,7 +22,13 @@ from napari_blinddeconv.solver.arrays import Shape
 # These describe the stored bytes or the place in the file, and no longer hold for other values.
 _STALE = ("BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "INHERIT", "NEXTEND", "EXTNAME", "EXTVER")
 _RESOLUTION = "DECFWHM"
-_SPECTRAL = ("FREQ", "WAVE", "AWAV", "VELO", "VRAD", "VOPT", "FELO", "ENER", "LAMBDA", "STOKES")
+KEYS = "header", "header_shape"
+_SPECTRAL = ("FREQ", "WAV", "AWAV", "VELO", "VRAD", "VOPT", "ZOPT", "BETA", "FELO", "ENER", "LAMBDA", "STOKES")
+_TIMES = ("TIME", "UTC", "TAI", "TT", "MJD", "JD")
+_STATING = ("GAIN", "EGAIN", "BUNIT", "SATURATE", "SATLEVEL", "BAYERPAT", "COLORTYP", "XBAYROFF", "YBAYROFF")
+_OF_ONE_ARRAY = re.compile(
+    r"(CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CROTA|CPDIS|CQDIS|DP|DQ|PC|CD|PV|PS)\d|[AB]P?_|D2IM|WCS|L(ON|AT)POLE|BUNIT|BLANK"
+)
 _COUNTS = ("", "adu", "adus", "dn", "dns", "count", "counts", "ct")
 _ELECTRONS = ("electron", "electrons", "e-", "photon", "photons")
 # Capture programs write the camera's gain setting as GAIN. They can be told by these cards, or by its size.
@@ -26,10 +37,17 @@ _MOST_GAIN = 50
 
 
 def merged(primary: fits.Header, own: fits.Header) -> fits.Header:
-    """An extension's readable cards, after those of the primary header that it does not overrule."""
+    """An extension's readable cards, after those of the primary header that it does not overrule or decline.
+
+    Coordinates, units and scaling describe one array, so an extension takes none from a primary image.
+    """
     header = fits.Header()
     inherited = [card for card in primary.cards if card.keyword not in own or card.keyword in ("HISTORY", "COMMENT")]
-    for card in [*(inherited if primary is not own else ()), *own.cards]:
+    if primary is own or own.get("INHERIT") is False:
+        inherited = []
+    if primary.get("NAXIS") or "CTYPE1" in own:
+        inherited = [card for card in inherited if not _OF_ONE_ARRAY.match(card.keyword)]
+    for card in [*inherited, *own.cards]:
         with suppress(fits.VerifyError, ValueError):
             card.verify("silentfix+ignore")
             copy = fits.Card.fromstring(card.image)
@@ -56,8 +74,10 @@ def letters(header: fits.Header, shape: Shape, own: dict[str, Any]) -> str:
             letter = "C"
         elif n == 3 and number == 3 and kind in ("", "RGB"):
             letter = "S"
+        elif kind and not kind.startswith(_TIMES):
+            letter = NOT_SPACE if "T" in found else "T"
         else:
-            letter = "T"
+            letter = "?" if "T" in found and not kind else "T"
         found = letter + found
     return found + "YX"
 
@@ -76,13 +96,31 @@ def harmless_flags(header: fits.Header) -> int:
     return sum(1 << plane for plane in planes if isinstance(plane, int) and 0 <= plane < 63)
 
 
-def for_writing(stack: Stack, shape: Shape, bits: int, zero: int) -> str:
+def stated_cards(header: fits.Header) -> dict[str, str]:
+    """The cards from which facts are read, to tell later whether they were edited."""
+    return {key: str(header[key]) for key in _STATING if key in header}
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Few real headers keep to the standard, and astropy warns of each lapse."""
+    with warnings.catch_warnings(action="ignore", category=AstropyWarning):
+        yield
+
+
+def for_writing(stack: Stack, shape: Shape, bits: int, zero: int) -> fits.Header:
     header = fits.Header([("SIMPLE", True), ("BITPIX", bits), ("NAXIS", len(shape))])
     header.extend([*((f"NAXIS{i}", n) for i, n in enumerate(reversed(shape), 1)), ("EXTEND", True)], strip=False)
     if zero:
         header.extend([("BSCALE", 1), ("BZERO", zero)], strip=False)
+    header.extend(carried_over(stack, shape).cards, end=True)
+    return header
+
+
+def carried_over(stack: Stack, shape: Shape) -> fits.Header:
+    """The cards that still hold of the header that the stack came with, and what was done to it."""
     given = fits.Header.fromstring(str(stack.metadata.get("header", "")), sep="\n")
-    header.extend([card for card in merged(given, given).cards if card.keyword not in _STALE], end=True)
+    header = fits.Header([card for card in merged(given, given).cards if card.keyword not in _STALE])
     if stack.metadata.get("bayer") and _bayer(header, shape) != stack.metadata["bayer"]:
         header.update(BAYERPAT=stack.metadata["bayer"], XBAYROFF=0, YBAYROFF=0)
     if isinstance(recipe := stack.metadata.get("recipe"), dict):
@@ -96,7 +134,7 @@ def for_writing(stack: Stack, shape: Shape, bits: int, zero: int) -> str:
         for line in lines:
             for part in textwrap.wrap(json.dumps(line.replace("µ", "u"))[1:-1].replace('\\"', '"'), 72):
                 header.add_history(part)
-    return str(header.tostring())
+    return header
 
 
 def _gain(header: fits.Header, unit: str, source: Source) -> float | None:

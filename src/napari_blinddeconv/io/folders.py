@@ -35,7 +35,7 @@ def series(folder: Path, files: Sequence[Path], opener: Opener) -> Stack:
             f"{files[0]} is more than one frame, so {folder} is no folder of frames. Open its files apart."
         )
     shape = len(files), *first.data.shape
-    source = Opened(folder, shape, first.data.dtype, partial(_opened, tuple(files), opener), leading=1)
+    source = Opened(folder, shape, first.data.dtype, partial(_opened, tuple(files), opener), 1, tuple(files))
     metadata = {name: value for name, value in first.metadata.items() if name != "header_shape"}
     return replace(first, data=source, axes="T" + first.axes, name="", metadata=metadata, mask=None, levels=())
 

@@ -16,18 +16,18 @@ class Format:
     suffixes: tuple[str, ...]
     signature: bytes  # a pattern for the start of the file
     written: tuple[str, ...] = ()  # the suffixes under which it can be written
-    optional: bool = False  # whether it needs the formats extra
+    extra: str = ""  # the extra that it needs
 
     @property
     def module(self) -> ModuleType:
         try:
             return importlib.import_module(f"napari_blinddeconv.io.{self.module_name}")
         except ImportError as error:
-            if not self.optional:
+            if not self.extra:
                 raise
             raise InputError(
-                f"Reading {self.title} files needs the formats extra ({error}). "
-                'Install it with: pip install "napari-blinddeconv[formats]"'
+                f"Reading {self.title} files needs the {self.extra} extra ({error}). "
+                f'Install it with: pip install "napari-blinddeconv[{self.extra}]"'
             ) from error
 
 
@@ -40,17 +40,21 @@ PICTURES = Format(
     "PNG, JPEG", "pictures", (".png", ".jpg", ".jpeg"), rb"\x89PNG|\xff\xd8\xff", (".png", ".jpg", ".jpeg")
 )
 ZARR = Format("OME-Zarr", "omezarr", (".zarr",), rb"(?!)", (".zarr",))
+XISF = Format("XISF", "xisf", (".xisf",), rb"XISF0100", (".xisf",))
 FORMATS = (
     TIFF,
     FITS,
     PICTURES,
     ZARR,
+    XISF,
+    Format("Imaris", "imaris", (".ims",), rb"\x89HDF", extra="formats"),
+    Format("AVI, MP4", "video", (".avi", ".mp4", ".mov"), rb"RIFF....AVI |....ftyp", extra="video"),
     Format("SER", "ser", (".ser",), rb"LUCAM-RECORDER"),
-    Format("ND2", "nikon", (".nd2",), rb"\xda\xce\xbe\x0a|\0\0\0\x0cjP  ", optional=True),
-    Format("CZI", "zeiss", (".czi",), rb"ZISRAWFILE", optional=True),
-    Format("LIF", "leica", (".lif",), rb"p\0\0\0....\*", optional=True),
-    Format("DV", "deltavision", (".dv", ".r3d"), rb".{96}(\xa0\xc0|\xc0\xa0)", optional=True),
-    Format("MRC", "mrc2014", (".mrc", ".mrcs", ".map", ".rec", ".st"), rb".{208}MAP", optional=True),
+    Format("ND2", "nikon", (".nd2",), rb"\xda\xce\xbe\x0a|\0\0\0\x0cjP  ", extra="formats"),
+    Format("CZI", "zeiss", (".czi",), rb"ZISRAWFILE", extra="formats"),
+    Format("LIF", "leica", (".lif",), rb"p\0\0\0....\*", extra="formats"),
+    Format("DV", "deltavision", (".dv", ".r3d"), rb".{96}(\xa0\xc0|\xc0\xa0)", extra="formats"),
+    Format("MRC", "mrc2014", (".mrc", ".mrcs", ".map", ".rec", ".st"), rb".{208}MAP", extra="formats"),
 )
 # Some programs write these formats without their signature, so the suffix is trusted for them.
 _UNSIGNED = ("SER", "MRC")
@@ -100,7 +104,7 @@ def stem(path: Path) -> str:
 
 
 def psf_beside(image: Path) -> Path:
-    return image.with_name(f"{stem(image)}_psf.{'fits' if by_name(image) is FITS else 'tif'}")
+    return image.with_name(f"{stem(image)}_psf.{'fits' if by_name(image) in (FITS, XISF) else 'tif'}")
 
 
 def is_zarr(path: Path) -> bool:

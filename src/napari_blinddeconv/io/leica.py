@@ -11,7 +11,7 @@ import liffile
 
 from napari_blinddeconv.io import facts, limits
 from napari_blinddeconv.io.access import Opened, Reader, by_frames
-from napari_blinddeconv.io.assembly import Found
+from napari_blinddeconv.io.assembly import NOT_SPACE, Found
 
 _DIMENSIONS = {"1": "X", "2": "Y", "3": "Z"}
 
@@ -32,7 +32,7 @@ def _found(path: Path, index: int, image: Any) -> Found:
                 abs(float(each.get("Length", 0))) / gaps, each.get("Unit")
             )
     source = Opened(path, image.shape, image.dtype, partial(_opened, index), len(_leading(image)))
-    letters = "".join(axis if len(axis) == 1 else "?" for axis in image.dims)
+    letters = "".join(axis if len(axis) == 1 else NOT_SPACE for axis in image.dims)
     return Found(
         source=source, letters=letters, apart="M", name=image.path, steps=steps, metadata=_channels(image.xml_element)
     )

@@ -19,7 +19,9 @@ def check_shape(shape: Sequence[int]) -> None:
 
 def check_held(needed: int, held: int) -> None:
     if needed > held:
-        raise DamageError(f"it is cut short, or its header claims an impossible size: {needed:,} bytes, in {held:,}")
+        raise DamageError(
+            f"it is truncated (cut short), or its header claims an impossible size: {needed:,} bytes, in {held:,}"
+        )
 
 
 def check_piece(decoded: int, stored: int | None = None, most_ratio: float = 40_000) -> None:

@@ -15,6 +15,19 @@ def steps_in(image: Element) -> dict[str, float | None]:
     }
 
 
+def has_pixels(image: Element) -> bool:
+    return image.find("{*}Pixels/{*}TiffData") is not None
+
+
+def place_of(image: Element) -> dict[str, Any]:
+    """A position without a unit is in the stage's own, which is unknown."""
+    pixels = next((each.attrib for each in image.iterfind("{*}Pixels")), {})
+    planes = image.iterfind("{*}Pixels/{*}Plane[@TheZ='0'][@TheT='0']")
+    first = next((each.attrib for each in planes), {})
+    origin = {axis: facts.position(first.get(f"Position{axis}"), first.get(f"Position{axis}Unit")) for axis in "ZYX"}
+    return facts.of_place(origin, facts.seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")))
+
+
 def channels_in(root: Element, image: Element) -> dict[str, Any]:
     settings = next((each.attrib for each in image.iterfind("{*}ObjectiveSettings")), {})
     objectives = [each.attrib for each in root.iterfind("{*}Instrument/{*}Objective")]

@@ -1,8 +1,11 @@
 """OME-Zarr, up to version 0.5, and plain zarr arrays."""
 
 import math
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import takewhile
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -10,12 +13,14 @@ from xml.etree import ElementTree
 import numpy as np
 import zarr
 from natsort import natsorted
+from zarr.core.sync import sync
+from zarr.storage import LocalStore
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io import facts, limits, ome, provenance
 from napari_blinddeconv.io.access import refusing
-from napari_blinddeconv.io.assembly import Found
-from napari_blinddeconv.io.stack import Stack, steps_of
+from napari_blinddeconv.io.assembly import NOT_SPACE, UNNAMED, Found
+from napari_blinddeconv.io.stack import ORIGIN, TIME_STEP, Stack, steps_of
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.blocks import Window, natural_block
 from napari_blinddeconv.lazy.copying import converted, copy
@@ -23,18 +28,24 @@ from napari_blinddeconv.lazy.sources import Indexed, Relabelled, Source, Wrapper
 from napari_blinddeconv.solver.arrays import Array, Shape
 
 _TYPES = {"T": "time", "C": "channel", "S": "channel", "Z": "space", "Y": "space", "X": "space"}
+_NAMES = {"time": "T", "frame": "T", "channel": "C", "depth": "Z", "plane": "Z"} | {a.lower(): a for a in "TCZYX"}
+_NO_IMAGES = "labels", "OME"
+_MOST_NUMBERED = 10_000
 _LARGEST_CHUNK = {"Z": 16, "Y": 1024, "X": 1024}
 # Levels of half the size are added until one is this wide at most.
 _SMALLEST_LEVEL = 2048
 
 
-def read(path: Path) -> list[Found]:
-    found = list(_images(zarr.open(path, mode="r")))
-    described = path / "OME" / "METADATA.ome.xml"
-    if described.is_file():
-        root = ElementTree.fromstring(described.read_bytes())
-        for each, image in zip(found, root.findall("{*}Image"), strict=False):
-            each.metadata |= ome.channels_in(root, image)
+def read(path: Path | str) -> list[Found]:
+    """`path` may be a URL."""
+    top = zarr.open(path, mode="r")
+    found = list(_images(top))
+    if isinstance(top, zarr.Group) and (stored := sync((top.store_path / "OME/METADATA.ome.xml").get())):
+        root = ElementTree.fromstring(stored.to_bytes())
+        images = root.findall("{*}Image")
+        by_path = dict(zip(_series_of(top) or map(str, range(len(images))), images, strict=False))
+        for each in (each for each in found if each.name in by_path):
+            each.metadata |= ome.channels_in(root, by_path[each.name])
     return found
 
 
@@ -52,7 +63,7 @@ def create(path: Path, stack: Stack, dtype: np.dtype[Any], name: str) -> Source:
     return Relabelled(_level(path, 0, axes, data, dtype), axes, given)
 
 
-def finish(path: Path, stack: Stack, listen: tasks.Listener) -> None:
+def finish(path: Path, stack: Stack, dtype: np.dtype[Any], listen: tasks.Listener) -> None:
     """Add the smaller levels, and then the attributes that make it an image."""
     axes = _axes(stack)
     source = Indexed(zarr.open_array(path / "0", mode="r"))
@@ -62,23 +73,28 @@ def finish(path: Path, stack: Stack, listen: tasks.Listener) -> None:
         source = _level(path, count, axes, halved, source.dtype)
         count += 1
         copy(halved, source, listen)
-    steps = steps_of(stack)
+    steps, origin = steps_of(stack), stack.metadata.get(ORIGIN, {}) if stack.spacing else {}
+    if TIME_STEP in stack.metadata:
+        steps["T"] = stack.metadata[TIME_STEP]
     multiscale = {
         "name": stack.name,
         "type": "mean",
         "axes": [
-            {"name": _name(axis), "type": _TYPES[axis]} | ({"unit": "micrometer"} if axis in steps else {})
+            {"name": _name(axis), "type": _TYPES[axis]}
+            | ({"unit": "second" if axis == "T" else "micrometer"} if axis in steps else {})
             for axis in axes
         ],
-        "datasets": [{"path": str(i), "coordinateTransformations": _placed(axes, steps, 2**i)} for i in range(count)],
+        "datasets": [
+            {"path": str(i), "coordinateTransformations": _placed(axes, steps, origin, 2**i)} for i in range(count)
+        ],
     }
-    described = {"version": "0.5", "multiscales": [multiscale]} | _omero(stack, source)
+    described = {"version": "0.5", "multiscales": [multiscale]} | _omero(stack, axes, source)
     zarr.open_group(path, mode="r+").update_attributes({"ome": described, provenance.KEY: provenance.of(stack)})
 
 
 class _Stored(Indexed):
     def read(self, window: Window) -> Array:
-        with refusing(self.paths[0]):
+        with refusing(self.paths[0] if self.paths else str(self.array.store_path)):
             return super().read(window)
 
     @property
@@ -125,9 +141,24 @@ def _images(node: Any) -> Iterator[Found]:
     if "multiscales" in described:
         yield _multiscale(node, described)
         return
-    for name, member in natsorted(node.members(), key=lambda pair: pair[0]):
-        if name not in ("labels", "OME"):
-            yield from _images(member)
+    for member in _members(node, described):
+        yield from _images(member)
+
+
+def _members(group: Any, described: Mapping[str, Any]) -> Iterable[Any]:
+    """A web server lists no folders, so there they are taken from the attributes."""
+    if isinstance(group.store, LocalStore):
+        return (member for name, member in natsorted(group.members(), key=itemgetter(0)) if name not in _NO_IMAGES)
+    listed = described.get("plate", {}).get("wells") or described.get("well", {}).get("images") or ()
+    if paths := [each["path"] for each in listed] or _series_of(group):
+        return (group[path] for path in paths)
+    return takewhile(lambda member: member is not None, (group.get(str(number)) for number in range(_MOST_NUMBERED)))
+
+
+def _series_of(group: Any) -> list[str]:
+    """A converted file lists its images in the order of its OME-XML."""
+    attributes = getattr(group.get("OME"), "attrs", {})
+    return list(attributes.get("ome", attributes).get("series", ()))
 
 
 def _multiscale(group: Any, described: Mapping[str, Any]) -> Found:
@@ -136,14 +167,22 @@ def _multiscale(group: Any, described: Mapping[str, Any]) -> Found:
     axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in multiscale.get("axes", "tczyx")]
     own = dict(group.attrs.get(provenance.KEY, {}))
     letters = "".join(_letter(axis["name"], axis.get("type")) for axis in axes)
+    spatial = [index for index, axis in enumerate(axes) if axis.get("type") == "space"]
+    if len(spatial) in (2, 3) and not {"Y", "X"} <= set(letters):  # named otherwise, and in the specification's order
+        renamed = dict(zip(spatial, "ZYX"[-len(spatial) :], strict=True))
+        letters = "".join(renamed.get(index, letter) for index, letter in enumerate(letters))
     if "S" in str(own.get("layout", {}).get("axes")):
         letters = letters.replace("C", "S")
-    scale = np.ones(len(axes))
-    for holder in (multiscale, multiscale["datasets"][0]):
+    scale, shift = np.ones(len(axes)), np.zeros(len(axes))
+    for holder in (multiscale["datasets"][0], multiscale):
         for transform in holder.get("coordinateTransformations", ()):
             scale = scale * transform.get("scale", 1)
+            shift = shift * transform.get("scale", 1) + transform.get("translation", 0)
     steps = {a: facts.micrometres(s, axis.get("unit")) for a, s, axis in zip(letters, scale, axes, strict=True)}
     names = facts.of_channels([channel.get("label") for channel in described.get("omero", {}).get("channels", ())])
+    units = [axis.get("unit") for axis in axes]
+    time_step = facts.seconds(scale[letters.index("T")], units[letters.index("T")]) if "T" in letters else None
+    names |= facts.of_place(dict(zip(letters, map(facts.position, shift, units), strict=True)), time_step)
     return Found(
         source=source, letters=letters, name=group.path, steps=steps, metadata=names, provenance=own, levels=levels
     )
@@ -156,8 +195,14 @@ def _source(array: Any) -> Source:
 
 
 def _letter(name: object, kind: object = None) -> str:
-    letter = str(name).upper()
-    return {"time": "T", "channel": "C"}.get(str(kind), letter if letter in tuple("TCZYX") else "?")
+    if kind is not None and kind != "space":
+        return {"time": "T", "channel": "C"}.get(str(kind), NOT_SPACE)
+    word = str(name).lower()
+    if word in _NAMES:
+        return _NAMES[word]
+    if kind == "space":
+        return "Z"
+    return UNNAMED if name is None or re.fullmatch(r"(dim|axis)?_?-?\d*", word) else NOT_SPACE
 
 
 def _axes(stack: Stack) -> str:
@@ -190,19 +235,21 @@ def _level(path: Path, index: int, axes: str, data: Source, dtype: np.dtype[Any]
     )
 
 
-def _placed(axes: str, steps: Mapping[str, float], factor: int) -> list[dict[str, Any]]:
+def _placed(axes: str, steps: Mapping[str, float], origin: Mapping[str, float], factor: int) -> list[dict[str, Any]]:
     sizes = [(steps.get(axis, 1.0), factor if axis in "YX" else 1) for axis in axes]
+    centres = [step * (times - 1) / 2 for step, times in sizes]
     return [
         {"type": "scale", "scale": [step * times for step, times in sizes]},
-        {"type": "translation", "translation": [step * (times - 1) / 2 for step, times in sizes]},
+        {"type": "translation", "translation": [origin.get(a, 0) + at for a, at in zip(axes, centres, strict=True)]},
     ]
 
 
-def _omero(stack: Stack, smallest: Source) -> dict[str, Any]:
-    names = stack.metadata.get("channel_names")
-    if not names:
-        return {}
-    plane = np.nan_to_num(smallest[tuple(n // 2 for n in smallest.shape[:-2])])
-    low, high = float(plane.min()), float(plane.max())
-    window = {"min": low, "max": high, "start": low, "end": high}
-    return {"omero": {"channels": [{"label": str(name), "color": "FFFFFF", "window": window} for name in names]}}
+def _omero(stack: Stack, axes: str, smallest: Source) -> dict[str, Any]:
+    channels = []
+    for index, name in enumerate(stack.metadata.get("channel_names") or ()):
+        at = [min(index, n - 1) if axis == "C" else n // 2 for axis, n in zip(axes[:-2], smallest.shape, strict=False)]
+        plane = np.nan_to_num(smallest[tuple(at)])
+        low, high = float(plane.min()), float(plane.max())
+        window = {"min": low, "max": high, "start": low, "end": high}
+        channels.append({"label": str(name), "color": "FFFFFF", "window": window})
+    return {"omero": {"channels": channels}} if channels else {}

@@ -4,7 +4,8 @@ import os
 import shutil
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,13 @@ def check_writable(path: Path, inputs: Iterable[Path], overwrite: bool, flag: st
     parent = next(folder for folder in path.absolute().parents if folder.exists())
     if not parent.is_dir() or not os.access(parent, os.W_OK):
         raise InputError(f"Cannot write {path}: {parent} is not a folder that you may write to. Choose another output.")
+
+
+def check_apart(paths: Iterable[Path]) -> None:
+    """Refuse outputs of which one would replace another."""
+    for one, other in permutations([path.resolve() for path in paths], 2):
+        if one == other or other in one.parents:
+            raise InputError(f"{one} cannot be saved as or inside {other}. Give each a name of its own.")
 
 
 def _would_harm(path: Path, read: Path) -> bool:
@@ -61,8 +69,12 @@ def staged() -> Iterator[Callable[..., Path]]:
 
     try:
         yield stage
+        for name in hidden.values():  # or a power cut could leave an empty file under the final name
+            for part in (*name.rglob("*"), name):
+                _flush(part)
         for path, name in reversed(hidden.items()):  # the first is the result, and marks the set as whole
             _move(name, path)
+            _flush(path.parent)
     finally:
         for name in own:
             remove(name)
@@ -78,8 +90,8 @@ def save(
         kind.module.write(path, values, Path(name).suffix.lower())
         return lost
     lost = copy(stack.data, kind.module.create(path, stack, dtype, name), listen, journal)
-    if kind is formats.ZARR:
-        kind.module.finish(path, stack, lambda *_: listen(stack.data.count, stack.data.count))
+    if kind in (formats.ZARR, formats.XISF):
+        kind.module.finish(path, stack, dtype, lambda *_: listen(stack.data.count, stack.data.count))
     return lost
 
 
@@ -88,6 +100,17 @@ def remove(path: Path) -> None:
         shutil.rmtree(path, ignore_errors=True)
     else:
         path.unlink(missing_ok=True)
+
+
+def _flush(path: Path) -> None:
+    """Windows and some network file systems cannot flush a folder."""
+    is_folder = path.is_dir()
+    with suppress(OSError) if is_folder else nullcontext():
+        descriptor = os.open(path, os.O_RDONLY if is_folder else os.O_RDWR)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def _hidden(path: Path) -> Path:

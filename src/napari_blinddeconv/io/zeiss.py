@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -16,7 +17,8 @@ from napari_blinddeconv.io import facts, limits
 from napari_blinddeconv.io.access import Opened, Reader
 from napari_blinddeconv.io.assembly import Found
 from napari_blinddeconv.lazy.blocks import Window, inside, overlap, shape_of
-from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.lazy.sources import Source
+from napari_blinddeconv.solver.arrays import Array, Shape
 
 _ZSTD = 5
 _ZSTD_WITH_HEADER = 6
@@ -42,9 +44,34 @@ def read(path: Path) -> list[Found]:
                 name=f"scene {scene}" if len(scenes) > 1 else "",
                 steps=steps,
                 metadata=_channels(root),
+                mask=_gaps(_entries(file, scene)),
             )
             for scene in scenes
         ]
+
+
+class _Gaps(Source):
+    """1 where no block lies: between a mosaic's tiles, and where an acquisition was interrupted."""
+
+    def __init__(self, shape: Shape, places: list[Window]) -> None:
+        self.shape, self.dtype, self._places = shape, np.dtype(np.uint8), places
+
+    def read(self, window: Window) -> Array:
+        gaps = np.ones(shape_of(window), self.dtype)
+        for place in self._places:
+            if min(shape_of(part := overlap(place, window))) > 0:
+                gaps[inside(part, window)] = 0
+        return gaps
+
+
+def _gaps(entries: list[Any]) -> Source | None:
+    """None if the blocks lie on a full lattice."""
+    bounds = _bounds(entries)
+    places = [inside(_place(entry), bounds) for entry in entries]
+    spans = [sorted({(part.start, part.stop) for part in axis}) for axis in zip(*places, strict=True)]
+    is_joined = all(start <= stop for axis in spans for (_, stop), (start, _) in pairwise(axis))
+    corners = {tuple(part.start for part in place) for place in places}
+    return None if is_joined and len(corners) == math.prod(map(len, spans)) else _Gaps(shape_of(bounds), places)
 
 
 def _channels(root: ElementTree.Element) -> dict[str, Any]:

@@ -64,10 +64,10 @@ def source_of(name: str, value: Any) -> Source:
     if not all(isinstance(n, int | np.integer) for n in value.shape):
         raise InputError(f"{name} has chunks of unknown size. Call its compute_chunk_sizes() first.")
     if not hasattr(value, "dask"):
-        return Indexed(value)
+        return Indexed(_anchored(value))
     if "distributed" in sys.modules and sys.modules["distributed"].futures_of(value):
         return Persisted(value)
-    return _wrapped(value, f"original-{value.name}") or Graph(value)
+    return _wrapped(value, f"original-{value.name}") or Graph(_with_anchored_stores(value))
 
 
 def as_dask(source: Source) -> Any:
@@ -84,6 +84,25 @@ def _wrapped(array: Any, key: str) -> Source | None:
     layer = array.dask.layers.get(key) if key.startswith("original-") else None
     original = layer and layer[key]
     return source_of("The array", original) if is_lazy(original) else None
+
+
+def _anchored(array: Any) -> Any:
+    """A zarr array by its absolute path, since a worker has a working folder of its own."""
+    root = getattr(getattr(array, "store", None), "root", None)
+    if not isinstance(root, Path) or root.is_absolute():
+        return array
+    if not (root / array.path).exists():
+        raise InputError(f"{root} is not in the working folder any more. Open the zarr array by its absolute path.")
+    return sys.modules["zarr"].open_array(root.absolute(), path=array.path, mode="r")
+
+
+def _with_anchored_stores(array: Any) -> Any:
+    from dask.highlevelgraph import HighLevelGraph
+
+    layers = dict(array.dask.layers)
+    for key in [key for key in layers if key.startswith("original-")]:
+        layers[key] = {key: _anchored(layers[key][key])}
+    return type(array)(HighLevelGraph(layers, array.dask.dependencies), array.name, array.chunks, array.dtype)
 
 
 def _fetched(name: str, index: int) -> Any:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.lazy.blocks import Window, natural_block, window_of
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.numerics import cores
@@ -78,14 +79,17 @@ class Source(ABC):
 
 
 class Indexed(Source):
-    """A NumPy or zarr array."""
+    """A NumPy or zarr array. `origins` are the files that a NumPy array was read from."""
 
-    def __init__(self, array: Any) -> None:
+    def __init__(self, array: Any, origins: tuple[Path, ...] = ()) -> None:
         self.array = array
+        self._origins = origins
         self.shape = tuple(array.shape)
         self.dtype = np.dtype(array.dtype)
 
     def read(self, window: Window) -> Array:
+        if not self.in_memory and not all(path.exists() for path in self.paths):  # zarr would give zeros
+            raise InputError(f"{self.paths[0]} is gone, or out of this machine's reach. Put it where every worker is.")
         return np.asarray(self.array[window])
 
     def write(self, window: Window, values: Array) -> None:
@@ -94,7 +98,7 @@ class Indexed(Source):
     @property
     def paths(self) -> tuple[Path, ...]:
         root = getattr(getattr(self.array, "store", None), "root", None)
-        return (root / self.array.path,) if isinstance(root, Path) else ()
+        return (root / self.array.path,) if isinstance(root, Path) else self._origins
 
     @property
     def in_memory(self) -> bool:

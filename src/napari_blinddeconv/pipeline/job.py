@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.io.stack import PLACE, Stack
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.copying import loaded
 from napari_blinddeconv.lazy.interchange import as_dask, is_lazy, source_of
@@ -104,7 +104,11 @@ class Job:
         arrays = {"psf": psf, "exclude": arguments.exclude, "region": arguments.region}
         self._arrays = [name for name, array in arrays.items() if array is not None]
         stacks = [each for each in (stack, *arrays.values()) if isinstance(each, Stack)]
-        self._inputs = (*source.paths, *(each.path for each in stacks if each.path))
+        lazy = [each.data for each in stacks if is_lazy(each.data)] + [
+            each for each in arrays.values() if is_lazy(each)
+        ]
+        read = [path for each in lazy if each is not stack.data for path in source_of("The array", each).paths]
+        self._inputs = (*source.paths, *read, *(each.path for each in stacks if each.path))
 
     def forecast(self) -> tiles.Plan:
         if self._given:
@@ -244,7 +248,7 @@ class Job:
         confidence = min((f.confidence for f in findings if f.confidence is not None), default=None)
         if failed and confidence is not None:
             confidence = min(confidence, DOUBTED)
-        kept = {name: self._stack.metadata.get(name) for name in ("header", "header_shape", "channel_names")}
+        kept = {name: self._stack.metadata.get(name) for name in (*PLACE, "channel_names")}
         kept |= {"optics": recipe.plain(options.optics), "bayer": options.bayer}
         return PsfEstimate(
             psf=kernels[tuple(slice(None) if axis in leading else 0 for axis in "TC")],

@@ -22,13 +22,12 @@ class Choice:
 
     words: tuple[str | None, ...]
     labels: Mapping[str | None, str] = field(default_factory=dict)
-    any_case: bool = False
+    checked_late: bool = False  # whether the flag hands on any text, so that the check words the error
 
     def check(self, name: str, value: object, layout: Layout) -> str | None:
-        if self.any_case and isinstance(value, str):
-            value = value.upper()
-        if isinstance(value, str | None) and value in self.words:
-            return value
+        for word in self.words:
+            if _spells(value, word):
+                return word
         raise InputError(f"{name}={value!r} is not known. Choose one of: {', '.join(map(str, self.words))}.")
 
 
@@ -42,8 +41,9 @@ class Number:
     hint: str = ""
 
     def check(self, name: str, value: Any, layout: Layout) -> float | str | None:
-        if isinstance(value, str | None) and value in self.words:
-            return value
+        for word in self.words:
+            if _spells(value, word):
+                return word
         if not (is_number(value) and self.allowed(value)):
             raise _refusal(name, value, self.expected, self.hint)
         return float(value)
@@ -138,6 +138,11 @@ def typed(text: str) -> float | list[float] | str | None:
     except ValueError:
         return text
     return values[0] if len(values) == 1 else values
+
+
+def _spells(value: object, word: str | None) -> bool:
+    """In any letter case."""
+    return value is None if word is None else isinstance(value, str) and value.lower() == word.lower()
 
 
 def _refusal(name: str, value: object, expected: str, hint: str) -> InputError:

@@ -274,7 +274,7 @@ class Options:
         str | None,
         Option(
             default=None,
-            kind=Choice(BAYER_PATTERNS, any_case=True),
+            kind=Choice(BAYER_PATTERNS, checked_late=True),
             doc='The pattern of a colour camera\'s raw mosaic, such as "RGGB". Its colours are restored apart, and the '
             "PSF is on the pixels of one colour.",
             help="that of a raw colour mosaic, such as RGGB; by default the file's",

@@ -41,8 +41,9 @@ def write_set(
     kind = formats.for_writing(path)
     wanted = checked_type(path, stack.data.shape, stack.axes, stack.data.dtype if dtype is None else dtype)
     inputs = [*inputs, *stack.data.paths, *getattr(saved, "inputs", ()), *filter(None, [stack.path])]
-    if psf is not None and (psf == path or formats.for_writing(psf) is formats.PICTURES):
+    if psf is not None and (psf == path or formats.for_writing(psf) in (formats.PICTURES, formats.XISF)):
         raise InputError(f"The PSF cannot be saved as {psf}. Give it a .tif, .fits or .zarr name of its own.")
+    saving.check_apart(filter(None, (path, psf, psf_field, *(others or ()))))
     for each in filter(None, (path, psf, psf_field)):
         saving.check_writable(each, inputs, overwrite, flag)
     kept = resuming.unfinished(path) if kind is formats.ZARR and resuming.is_resumable(saved) else None
@@ -75,8 +76,8 @@ def checked_type(path: Path, shape: tuple[int, ...], axes: str | None, dtype: DT
     if _WIDER.get(name, name) not in _TYPES:
         raise InputError(f"Cannot save values as {name}. Choose one of: {', '.join(_TYPES)}.")
     wanted = np.dtype(_WIDER.get(name, name))
-    if formats.for_writing(path) is formats.PICTURES:
-        formats.PICTURES.module.check_fits(path.suffix.lower(), shape, axes, wanted)
+    if (kind := formats.for_writing(path)) in (formats.PICTURES, formats.XISF):
+        kind.module.check_fits(path.suffix.lower(), shape, axes, wanted)
     return wanted
 
 

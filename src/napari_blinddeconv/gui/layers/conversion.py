@@ -12,7 +12,7 @@ from napari.layers import Image
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers import geometry
 from napari_blinddeconv.io import facts
-from napari_blinddeconv.io.stack import Stack, steps_of
+from napari_blinddeconv.io.stack import ORIGIN, TIME_STEP, Stack, steps_of
 from napari_blinddeconv.lazy.interchange import as_dask, source_of
 from napari_blinddeconv.lazy.sources import Relabelled, Source
 from napari_blinddeconv.pipeline.options import checked_optics
@@ -22,11 +22,17 @@ from napari_blinddeconv.tiling.axes import layout_of
 
 LayerData = tuple[Any, dict[str, Any], str]
 
+# A layer's metadata: all the files that it was read from, and those that were opened together as its frames.
+READ, FRAME_FILES = "files_read", "frame_files"
+
 _KINDS = {
     "channel_names": list,
     "bayer": str,
     "header": str,
     "header_shape": list,
+    "wcs_tables": str,
+    "xisf_properties": list,
+    TIME_STEP: float,
     "kind": str,
     "recipe": dict,
     "warnings": list,
@@ -55,6 +61,8 @@ def layer_data(stack: Stack) -> list[LayerData]:
     place: dict[str, Any] = {"axis_labels": tuple(axes.replace("S", "C" if "C" not in axes else "S").lower())}
     if steps:
         place |= {"scale": [steps.get(a, 1) for a in axes], "units": ["um" if a in steps else "pixel" for a in axes]}
+        place["translate"] = [stack.metadata.get(ORIGIN, {}).get(a, 0) if a in steps else 0 for a in axes]
+    place |= geometry.stored_placement(stack.metadata.get("placement"), len(axes))
     layers: list[LayerData] = []
     for channel in range(lengths["C"] if split else 1):
         at = {"C": channel}
@@ -90,7 +98,12 @@ def stack_of(layer: Image, axes: str | None = None) -> Stack:
     data = geometry.full_resolution(layer)
     axes = layout_of(tuple(data.shape), axes).axes
     path = Path(layer.source.path) if layer.source.path else None
-    return Stack(data, axes, geometry.spacing_of(layer, axes), layer.name, facts_of(layer), path=path)
+    metadata = facts_of(layer) | geometry.place_of(layer, axes)
+    return Stack(data, axes, geometry.spacing_of(layer, axes), layer.name, metadata, path=path)
+
+
+def files_read(metadata: dict[str, Any]) -> list[Path]:
+    return [Path(name) for name in metadata.get(READ, ())]
 
 
 def facts_of(layer: Image) -> dict[str, Any]:

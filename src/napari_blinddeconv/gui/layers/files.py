@@ -10,8 +10,10 @@ from napari.layers import Image
 from napari.utils.notifications import show_warning
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.gui.layers.conversion import LayerData, layer_data, stack_of
+from napari_blinddeconv.gui.layers import geometry
+from napari_blinddeconv.gui.layers.conversion import FRAME_FILES, READ, LayerData, files_read, layer_data, stack_of
 from napari_blinddeconv.io import facts, files, formats
+from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.pipeline.output import write_set
 from napari_blinddeconv.pipeline.progress import Meter
 
@@ -20,23 +22,35 @@ _MOST_IMAGES = 24
 
 
 def reader_for(path: str | Sequence[str]) -> Callable[[str | Sequence[str]], list[LayerData]] | None:
-    first = Path(path if isinstance(path, str) else path[0])
-    if first.is_dir():
-        return open_layers if formats.is_zarr(first) or any(map(formats.by_name, first.iterdir())) else None
-    return open_layers if formats.by_name(first) else None
+    """None for what cannot be opened here, so that napari offers it to other plugins."""
+    first = path if isinstance(path, str) else path[0]
+    if url := files.url_of(first):
+        return open_layers if ".zarr" in url.lower() and files.can_read_urls() else None
+    place = Path(first)
+    try:
+        if place.is_dir():
+            return open_layers if formats.is_zarr(place) or any(map(formats.by_name, place.iterdir())) else None
+        return open_layers if formats.by_name(place) and formats.by_content(place).module else None
+    except (InputError, OSError):
+        return None
 
 
 def open_layers(path: str | Sequence[str]) -> list[LayerData]:
     """Several paths are the frames of one stack. Of several images, only the first is visible."""
-    paths = [Path(each).absolute() for each in ([path] if isinstance(path, str) else path)]
-    stacks = files.read(paths[0]) if len(paths) == 1 else files.read_series(paths)
+    names = [path] if isinstance(path, str) else list(path)
+    paths = [Path(each).absolute() for each in names]
+    stacks = files.read(names[0]) if len(names) == 1 else files.read_series(paths)
     if len(stacks) > _MOST_IMAGES:
         show_warning(f"The file holds {len(stacks)} images. The first {_MOST_IMAGES} are opened.")
     layers = []
     for index, stack in enumerate(stacks[:_MOST_IMAGES]):
         for data, given, kind in layer_data(stack):
             if kind == "image":
-                given["metadata"]["opened_from"] = str(stack.path)
+                read = (*source_of("", stack.data).paths, *filter(None, [stack.path]))
+                given["metadata"][READ] = list(dict.fromkeys(map(str, read)))
+                given["metadata"]["opened_from"] = str(stack.path or names[0])
+                if len(names) > 1:
+                    given["metadata"][FRAME_FILES] = list(map(str, paths))
             layers.append((data, given | {"visible": index == 0}, kind))
     return layers
 
@@ -67,10 +81,11 @@ def _save(path: Path, layers: list[LayerData]) -> None:
             metadata=stack.metadata | channels,
             axes=str(stack.axes).replace("Y", "CY"),
         )
-    read = [Path(given["metadata"]["opened_from"]) for _, given, _ in layers if "opened_from" in given["metadata"]]
+    read = [each for _, given, _ in layers for each in files_read(given["metadata"])]
     for sentence in write_set(path, stack, None, None, True, Meter(None), inputs=read):
         show_warning(sentence)
 
 
 def _needed(given: dict[str, Any]) -> dict[str, Any]:
-    return {key: given[key] for key in ("name", "metadata", "rgb", "scale", "units", "axis_labels", "contrast_limits")}
+    keys = "name", "metadata", "rgb", "units", "axis_labels", "contrast_limits", *geometry.TRANSFORMS
+    return {key: given[key] for key in keys}

@@ -7,8 +7,10 @@ import numpy as np
 from napari.layers import Image, Layer
 from napari.utils.transforms import CompositeAffine
 
+from napari_blinddeconv.io import facts
 from napari_blinddeconv.solver.arrays import Array
 
+TRANSFORMS = "scale", "translate", "rotate", "shear", "affine"
 _AXIS_NAMES = {"t": "T", "time": "T", "frame": "T", "c": "C", "channel": "C", "z": "Z", "y": "Y", "x": "X"}
 
 
@@ -32,10 +34,13 @@ def named_axes(layer: Layer) -> str | None:
 
 
 def spacing_of(layer: Layer, axes: str) -> tuple[float, ...] | None:
-    """The scale along Z, Y and X, in micrometres if the layer has units of length. None if it has no scale."""
+    """A pixel's sides along Z, Y and X, in micrometres if the layer has units of length. None without a scale."""
     places = [axes.index(axis) for axis in "ZYX" if axis in axes[: layer.ndim]]
-    spacing = tuple(abs(float(layer.scale[i])) * (conversion(layer.units[i], "micrometer") or 1) for i in places)
-    calibrated = any(layer.scale[i] != 1 or conversion(layer.units[i], "micrometer") for i in places)
+    steps = np.abs(layer.scale)
+    if not np.array_equal(layer.affine.linear_matrix, np.eye(layer.ndim)):
+        steps = np.linalg.norm(to_world(layer)[:-1, :-1], axis=0).round(12)
+    spacing = tuple(float(steps[i]) * (conversion(layer.units[i], "micrometer") or 1) for i in places)
+    calibrated = any(steps[i] != 1 or conversion(layer.units[i], "micrometer") for i in places)
     if calibrated:
         return spacing
     # A result has the scale of its source, but its metadata keeps a spacing that was typed in for the run.
@@ -43,6 +48,25 @@ def spacing_of(layer: Layer, axes: str) -> tuple[float, ...] | None:
     if typed and len(typed) >= len(places):
         return tuple(typed[-len(places) :])
     return None
+
+
+def place_of(layer: Layer, axes: str) -> dict[str, Any]:
+    """The metadata that keeps the layer's place. File formats hold no rotation or flip, so those go in as they are."""
+    matrix = to_world(layer)
+    units = [conversion(unit, "micrometer") or 1 for unit in layer.units]
+    found = facts.of_place(dict(zip(axes, matrix[:-1, -1] * units, strict=False)))
+    linear = matrix[:-1, :-1]
+    if not np.allclose(linear, np.abs(np.diag(linear.diagonal()))) or (found and spacing_of(layer, axes) is None):
+        found["placement"] = {name: np.asarray(placement(layer)[name]).tolist() for name in TRANSFORMS}
+        found["placement"]["units"] = [str(unit) for unit in layer.units]
+    return found
+
+
+def stored_placement(stored: object, ndim: int) -> dict[str, Any]:
+    """What `place_of` kept, if it suits a layer with this many dimensions."""
+    if not isinstance(stored, dict) or np.shape(stored.get("affine", ())) != (ndim + 1, ndim + 1):
+        return {}
+    return {name: np.array(stored[name]) for name in TRANSFORMS} | {"units": stored["units"]}
 
 
 def conversion(unit: Any, to: Any) -> float | None:

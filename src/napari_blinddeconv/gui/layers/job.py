@@ -12,7 +12,15 @@ from napari.layers import Image, Layer
 from napari_blinddeconv.api.deconvolution import deconvolve, job_for
 from napari_blinddeconv.errors import CancelledError, InputError
 from napari_blinddeconv.gui.layers import geometry
-from napari_blinddeconv.gui.layers.conversion import is_field_file, psf_field_of, psf_of, shown, stack_of
+from napari_blinddeconv.gui.layers.conversion import (
+    READ,
+    files_read,
+    is_field_file,
+    psf_field_of,
+    psf_of,
+    shown,
+    stack_of,
+)
 from napari_blinddeconv.gui.layers.masks import mask_on
 from napari_blinddeconv.io import files, formats, saving
 from napari_blinddeconv.io.stack import Stack
@@ -52,6 +60,7 @@ class LayerJob:
                 self.options[name] = mask_on(layer, options[name])
         self.placement = geometry.placement(layer)
         self.looks = geometry.looks(layer)
+        self.inputs = [*files_read(layer.metadata), *filter(None, [stack.path])]
         self._multiscale = layer.multiscale
 
     def _psf_in(self, layer: Image) -> Stack:
@@ -105,7 +114,9 @@ class LayerJob:
             levels if len(levels) > 1 else levels[0],
             name=f"{self.stack.name} {word}",
             multiscale=len(levels) > 1,
-            metadata=self._metadata(result, "result", result.spacing) | result.metadata,
+            metadata=self._metadata(result, "result", result.spacing)
+            | result.metadata
+            | {READ: list(map(str, self.inputs))},
             **self.looks,
             **self._at(corner),
         )
@@ -139,7 +150,7 @@ class LayerJob:
         flag = "overwrite=True, or tick Replace,"
         psf = formats.psf_beside(path)
         for each in (path, psf):
-            saving.check_writable(each, filter(None, [self.stack.path]), overwrite, flag)
+            saving.check_writable(each, self.inputs, overwrite, flag)
         lazy = replace(self.stack, data=source_of("The image", self.stack.data))
         result = deconvolve(lazy, self.psf, progress=progress, **self.options)
         resumed = resuming.unfinished(path).exists()

@@ -5,6 +5,8 @@ from typing import Any
 
 from napari.layers import Layer
 
+from napari_blinddeconv.gui.layers.conversion import FRAME_FILES
+
 Run = tuple[Layer, dict[str, Any]]  # an image layer, and the other arguments of `deconvolve_layer`
 
 
@@ -40,6 +42,8 @@ def _opening(layer: Layer) -> list[str]:
     missing = f"if {layer.name!r} not in viewer.layers:"
     if source.sample:
         return [missing, f"    viewer.open_sample{tuple(source.sample)!r}"]
+    if frames := layer.metadata.get(FRAME_FILES):
+        return [missing, f"    viewer.open({frames!r}, stack=True, plugin={source.reader_plugin!r})"]
     if source.path:
         return [missing, f"    viewer.open({source.path!r}, plugin={source.reader_plugin!r})"]
     return [f"# {layer.name!r} is in no file. Run this in napari's console, or save that layer and open it here."]

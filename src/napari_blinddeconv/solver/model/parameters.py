@@ -42,12 +42,13 @@ def check_fields(instance: Any, name: str) -> None:
     for declared in fields(instance):
         value = getattr(instance, declared.name)
         if "choices" in declared.metadata:
-            one_of(f"{name}: {declared.name}", value, declared.metadata["choices"])
+            word = one_of(f"{name}: {declared.name}", value, declared.metadata["choices"])
+            object.__setattr__(instance, declared.name, word)
         if "within" not in declared.metadata or (value is None and declared.default is None):
             continue
         low, high = declared.metadata["within"]
         whole = isinstance(declared.default, int)
-        if not is_number(value) or (whole and not isinstance(value, numbers.Integral)) or not low <= value <= high:
+        if not is_number(value) or (whole and value != int(value)) or not low <= value <= high:
             kind = "a whole number" if whole else "a number"
             raise InputError(f"{name}: {declared.name} must be {kind} from {low:g} to {high:g}, not {value!r}.")
         object.__setattr__(instance, declared.name, int(value) if whole else float(value))
@@ -74,6 +75,6 @@ def chosen(option: str, value: object, table: Mapping[str, type[P]]) -> P:
 
 
 def one_of(option: str, value: object, choices: tuple[str, ...]) -> str:
-    if not isinstance(value, str) or value not in choices:
+    if not isinstance(value, str) or value.lower() not in choices:
         raise InputError(f"{option}={value!r} is not known. Choose one of: {', '.join(choices)}.")
-    return value
+    return value.lower()
