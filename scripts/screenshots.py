@@ -40,9 +40,7 @@ def views(viewer: napari.Viewer) -> Iterator[str]:
     press(panel, panel.marking.new_mask)
     press(panel, panel.run)
     viewer.layers.move(viewer.layers.index("stars mask"), len(viewer.layers))
-    compare = opened(viewer, "Compare")
-    compare.before_after.swipe.value = 50
-    panel = opened(viewer, "Deconvolve")
+    panel.before_after.swipe.value = 50
     viewer.fit_to_view()
     yield "deconvolve"
     for title, fold in panel.folds.items():
@@ -59,6 +57,7 @@ def views(viewer: napari.Viewer) -> Iterator[str]:
     settle(2)
     yield "running"
     press(panel, None)
+    press(panel, panel.outcome.psf_layers[0])
     psf = opened(viewer, "PSF")
     viewer.fit_to_view()
     yield "psf"

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from napari.layers import Image
 
+    from napari_blinddeconv.api.assessment import Assessment, assess
     from napari_blinddeconv.api.deconvolution import deconvolve, estimate_psf, plan, replay
     from napari_blinddeconv.api.psfs import clean_psf, gaussian_psf, moffat_psf, optical_psf, read_psf_field
     from napari_blinddeconv.api.recipes import read_recipe
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from napari_blinddeconv.tiling.tiles import Plan
 
 __all__ = [
+    "Assessment",
     "Auto",
     "AutoRestorer",
     "Decomposition",
@@ -72,6 +74,7 @@ __all__ = [
     "Stars",
     "TotalVariation",
     "Wiener",
+    "assess",
     "clean_psf",
     "deconvolve",
     "deconvolve_layer",
@@ -95,6 +98,7 @@ _HOMES = {
     "api.recipes": "read_recipe",
     "pipeline.results": "PsfEstimate Result",
     "api.deconvolution": "deconvolve estimate_psf plan replay",
+    "api.assessment": "Assessment assess",
     "api.writing": "write",
     "errors": "InputError",
     "io.files": "read",

@@ -5,20 +5,31 @@
 
 import sys
 from pathlib import Path
+from typing import Any
 
 from napari_blinddeconv.cli.main import main
 from napari_blinddeconv.gui import samples
 from napari_blinddeconv.io import pictures
+
+_SETTLED_MS = 200
 
 
 def open_viewer() -> int:
     import napari
 
     viewer = napari.Viewer()
-    viewer.open_sample("napari-blinddeconv", "stars")
-    viewer.window.add_plugin_dock_widget("napari-blinddeconv", "Deconvolve")
+    show_sample(viewer)
     napari.run()
     return 0
+
+
+def show_sample(viewer: Any) -> None:
+    """The dock narrows the canvas, so the view is fitted after it is there."""
+    from qtpy.QtCore import QTimer
+
+    viewer.window.add_plugin_dock_widget("napari-blinddeconv", "Deconvolve")
+    viewer.open_sample("napari-blinddeconv", "stars")
+    QTimer.singleShot(_SETTLED_MS, viewer.fit_to_view)
 
 
 def deblur_into(folder: Path) -> int:

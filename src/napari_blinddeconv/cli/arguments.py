@@ -56,6 +56,8 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--recipe", type=Path, metavar="FILE", help="repeat the choices in a saved result or a .json recipe")
     add("--picture", action="store_true", help="also save before, after and the PSF as NAME_comparison.png")
+    add("--report", action="store_true", help="also save a page that assesses the result, as NAME_report.html")
+    add("--repeats", type=int, default=0, metavar="N", help="for that page, find the errors from N more runs")
     add("--overwrite", action="store_true", help="replace earlier results")
     add("--psf", type=Path, metavar="FILE", help="a known PSF or PSF field; nothing is estimated")
     add("--clean-psf", action="store_true", help="centre that PSF, and remove its background")

@@ -15,10 +15,11 @@ class Destination:
     image: Path
     psf: Path
     picture: Path | None
+    report: Path | None
 
     @property
     def paths(self) -> list[Path]:
-        return [path for path in (self.image, self.psf, self.picture) if path]
+        return [path for path in (self.image, self.psf, self.picture, self.report) if path]
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,8 @@ class Destinations:
     read: list[Path]
     picture: bool
     overwrite: bool
-    ends_in_slash: bool = False
+    ends_in_slash: bool
+    report: bool
 
     @property
     def in_folder(self) -> bool:
@@ -66,4 +68,5 @@ class Destinations:
         name = f"{formats.stem(source.absolute())}{part}_deconvolved.{self.suffix or own}"
         image = self.output / name if self.in_folder else self.output
         picture = image.with_name(f"{formats.stem(image)}_comparison.png") if self.picture else None
-        return Destination(image, formats.psf_beside(image), picture)
+        report = image.with_name(f"{formats.stem(image)}_report.html") if self.report else None
+        return Destination(image, formats.psf_beside(image), picture, report)

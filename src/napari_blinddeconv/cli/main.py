@@ -3,23 +3,25 @@
 import argparse
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from napari_blinddeconv.api.assessment import assess, write_page
 from napari_blinddeconv.api.deconvolution import deconvolve, plan
 from napari_blinddeconv.api.psfs import clean_psf
 from napari_blinddeconv.api.recipes import read_recipe
 from napari_blinddeconv.cli.arguments import in_lower_case, parser, solver_options
-from napari_blinddeconv.cli.comparison import save_comparison
 from napari_blinddeconv.cli.destinations import FLAG, Destination, Destinations
 from napari_blinddeconv.cli.progress import shown_progress
 from napari_blinddeconv.errors import InputError, explained, printable
 from napari_blinddeconv.io import files, formats
 from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.pipeline import recipe, resuming
+from napari_blinddeconv.pipeline.assessment.pictures import save_comparison
 from napari_blinddeconv.pipeline.inputs.from_files import psf_in
 from napari_blinddeconv.pipeline.messages import described
 from napari_blinddeconv.pipeline.output import checked_type, field_beside, write_set
@@ -35,11 +37,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(in_lower_case(sys.argv[1:] if argv is None else argv))
     if arguments.output is None and not arguments.plan:
         parser().error("the following arguments are required: -o/--output")
+    if arguments.repeats and (not arguments.report or arguments.repeats < 2):
+        parser().error("--repeats takes a number from 2 on, and needs --report")
     paths = {name: path for name in recipe.ARRAYS if (path := getattr(arguments, name))}
     read = [*arguments.inputs, *paths.values(), *filter(None, [arguments.recipe])]
     output = arguments.output or ""
     places = Destinations(
-        Path(output), arguments.format, read, arguments.picture, arguments.overwrite, output.endswith(("/", os.sep))
+        Path(output),
+        arguments.format,
+        read,
+        arguments.picture,
+        arguments.overwrite,
+        output.endswith(("/", os.sep)),
+        arguments.report,
     )
     try:
         places.check([] if arguments.plan else arguments.inputs)
@@ -105,9 +115,14 @@ def _process(stack: Stack, destination: Destination, options: dict[str, Any], ar
         print(f"Found the unfinished run {printable(resuming.unfinished(destination.image))}.")
     with shown_progress(stack.name, arguments.quiet) as show:
         result = deconvolve(stack, progress=show, **options)
-        others = {}
+        others: dict[Path, Callable[[Path], None]] = {}
+        if (destination.picture or destination.report) and result.image.nbytes <= _PICTURED_WHOLE:
+            result = result.compute(show)
+        if destination.report:
+            masks = {name: options[name] for name in ("exclude", "region")}
+            found = assess(stack, result, arguments.repeats, progress=show, **masks)
+            others[destination.report] = partial(write_page, found)
         if destination.picture:
-            result = result.compute(show) if result.image.nbytes <= _PICTURED_WHOLE else result
             others[destination.picture] = lambda path: save_comparison(path, stack.data, layout, result)
         image = destination.image.absolute()
         psf = destination.psf.absolute()

@@ -167,6 +167,11 @@ class Job:
     def _solved_scene(self) -> Scene:
         return self._selection.scene if self._selection else self.scene
 
+    def selected(self, meter: Meter, kernels: Array) -> tuple[Scene, Array]:
+        """The frames or groups that are fused, and their PSFs from those of the input's frames."""
+        self._select(meter)
+        return self._solved_scene, self._selection.by_group(kernels) if self._selection else kernels
+
     def _select(self, meter: Meter) -> None:
         if self._fused and selection.is_needed(self.scene, self.options):
             listen = meter.stage("select", 1, psfs.identity((1,) * len(self.scene.shape)), _SELECTING)
@@ -234,6 +239,10 @@ class Job:
         measured = {
             "psfs": details if findings else [],
             "psf_support": np.max([finding.support for finding in findings], axis=0).tolist() if findings else None,
+            "checks": [
+                {"frame": frame, "channel": channel, "width": outcome.width, "faults": list(outcome.faults)}
+                for (frame, channel), outcome in sorted(outcomes.items())
+            ],
             "saturation_levels": [recording and recording.saturation for recording in recordings],
         }
         warnings = [*self._assumptions, *bayer_warnings(options.bayer), *found.warnings]

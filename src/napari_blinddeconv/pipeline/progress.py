@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.lazy import tasks
@@ -15,6 +15,7 @@ STAGES = {
     "write": "Writing",
     "read": "Reading",
     "score": "Scoring",
+    "repeat": "Running again under fresh noise",
 }
 
 # The time left is told once a stage has run for this many seconds.
@@ -26,7 +27,8 @@ class Progress:
     """A report from a running call.
 
     Attributes:
-        stage: "select" for the frames of a video, "estimate", "restore", or "write" while a `Stack` is saved.
+        stage: "select" for the frames of a video, "estimate", "restore", or "write" while a `Stack` is
+            saved. In `assess`, "score" or "repeat".
         fraction: The share of the whole call that is done. It rises to 1.
         psf: The PSF in hand. Early in an estimate it is at a coarser scale than the image.
         tiles: The number of tiles in this stage, or of PSFs while they are estimated.
@@ -81,6 +83,12 @@ class Meter:
                 )
 
         return listen
+
+
+def part_of(progress: Listener, index: int, count: int, report: Progress) -> None:
+    """Pass on a report from one of `count` runs as a report on them all."""
+    left = report.seconds_left if index + 1 == count else None
+    progress(replace(report, fraction=(index + report.fraction) / count, seconds_left=left))
 
 
 def worded(progress: Progress) -> str:

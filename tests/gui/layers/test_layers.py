@@ -19,7 +19,10 @@ def test_the_result_lands_on_its_source_and_the_psf_beside_it(small, psf):
     affine = [[1, 0.1, 5], [0, 1, 7], [0, 0, 1]]
     source = Image(small, name="cells", colormap="green", axis_labels=("y", "x"), affine=affine, **PLACE)
     image, kernel = bd.deconvolve_layer(source, psf)
-    np.testing.assert_array_equal(image.data, bd.deconvolve(small, psf, spacing=(0.5, 2)).image)
+    spacing = [
+        np.linalg.norm(np.subtract(source.data_to_world(step), source.data_to_world((0, 0)))) for step in np.eye(2)
+    ]
+    np.testing.assert_allclose(image.data, bd.deconvolve(small, psf, spacing=spacing).image, atol=1e-5)
     np.testing.assert_allclose(image.data_to_world((13, 40)), source.data_to_world((13, 40)))
     np.testing.assert_allclose(kernel.data_to_world((3, 2)), source.data_to_world((3, small.shape[1] + 6)))
     assert (image.name, kernel.name, image.colormap.name) == ("cells deconvolved", "cells PSF", "green")

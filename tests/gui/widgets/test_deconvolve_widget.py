@@ -68,7 +68,7 @@ def test_at_first_little_is_shown_and_each_sample_is_sharpened_by_one_click(view
         viewer.layers.clear()
         (source,) = viewer.open_sample("napari-blinddeconv", key)
         assert kind in press(panel, panel.run)
-        assert names(viewer) == [source.name, f"{source.name} deconvolved", f"{source.name} PSF"]
+        assert names(viewer) == [source.name, f"{source.name} deconvolved"]
         before, after = (np.abs(np.diff(layer.data.astype(float))).max() for layer in viewer.layers[:2])
         assert after > 1.4 * before
         assert (viewer.layers[1].colormap, viewer.layers[1].contrast_limits) == (
@@ -181,6 +181,7 @@ def test_painting_over_a_corrupted_patch_gives_a_better_psf(viewer, quick, press
     broken, (rows, columns) = scenes.corrupted(observed)
     image = viewer.add_image(broken, name="broken", scale=(0.5, 0.5), translate=(100, -20))
     press(quick, quick.run)
+    press(quick, quick.outcome.psf_layers[0])
     unmasked = scenes.similarity(viewer.layers[-1].data, psf)
 
     place = {"scale": (1.2, 0.8), "translate": (90, -35)}
@@ -199,6 +200,7 @@ def test_painting_over_a_corrupted_patch_gives_a_better_psf(viewer, quick, press
             mask.paint(mask.world_to_data(image.data_to_world((y, x))), mask.selected_label, refresh=False)
     assert quick.image.value is image
     press(quick, quick.run)
+    press(quick, quick.outcome.psf_layers[0])
     assert unmasked < 0.6
     assert scenes.similarity(viewer.layers[-1].data, psf) > 0.85
     np.testing.assert_allclose(viewer.layers[-2].extent.world, image.extent.world)
@@ -243,7 +245,7 @@ def test_the_psf_forms_while_the_viewer_runs_and_cancel_leaves_nothing(
     viewer.layers.clear()
     held.set()
     press(quick)
-    assert names(viewer) == ["small deconvolved", "small PSF"]
+    assert names(viewer) == ["small deconvolved"]
 
 
 def test_closing_the_widget_stops_the_run(viewer, quick, qtbot, click, small, held):

@@ -11,10 +11,11 @@ from napari.layers import Image
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers import geometry
+from napari_blinddeconv.gui.layers.looks import opening_looks
 from napari_blinddeconv.io import facts
 from napari_blinddeconv.io.stack import ORIGIN, TIME_STEP, Stack, steps_of
 from napari_blinddeconv.lazy.interchange import as_dask, source_of
-from napari_blinddeconv.lazy.sources import Relabelled, Source
+from napari_blinddeconv.lazy.sources import Relabelled
 from napari_blinddeconv.pipeline.options import checked_optics
 from napari_blinddeconv.pipeline.psf_field import PsfField, field_in
 from napari_blinddeconv.pipeline.recipe import plain
@@ -24,6 +25,8 @@ LayerData = tuple[Any, dict[str, Any], str]
 
 # A layer's metadata: all the files that it was read from, and those that were opened together as its frames.
 READ, FRAME_FILES = "files_read", "frame_files"
+# And the pixel size and optics that were typed in for it.
+TYPED = "typed_options"
 
 _KINDS = {
     "channel_names": list,
@@ -42,7 +45,6 @@ _KINDS = {
 _MOST_LAYERS = 8
 _COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue", "gray", "bop orange")
 _BY_WAVELENGTH = {480: "blue", 550: "green", 630: "red", 20_001: "magenta"}
-_GLANCE = 512
 
 
 def layer_data(stack: Stack) -> list[LayerData]:
@@ -69,7 +71,7 @@ def layer_data(stack: Stack) -> list[LayerData]:
         levels = [Relabelled(source_of("", each), stack.axes, data_axes, at) for each in (stack.data, *stack.levels)]
         metadata = _of_channel(stack.metadata, channel) if split else dict(stack.metadata)
         given = {"name": stack.name, "metadata": metadata, "rgb": rgb, "multiscale": len(levels) > 1, **place}
-        given["contrast_limits"] = _limits(levels[-1], rgb, "header" in metadata)
+        given |= opening_looks(levels[-1], rgb, is_sky="header" in metadata)
         if split:
             label = metadata.get("channel_names", [f"channel {channel}"])[0]
             given |= {"name": f"{stack.name} {label}", "colormap": _colour(stack, channel), "blending": "additive"}
@@ -172,21 +174,3 @@ def _colour(stack: Stack, channel: int) -> str:
     waves = [(each or {}).get("wavelength_nm") for each in optics] if isinstance(optics, list) else [None]
     colours = [wave and next(name for most, name in _BY_WAVELENGTH.items() if wave < most) for wave in waves]
     return str(colours[channel] if all(colours) and len(set(colours)) == len(colours) else _COLOURS[channel])
-
-
-def _limits(source: Source, rgb: bool, sky: bool) -> tuple[float, float]:
-    """From the middle of the middle planes. On a sky, a few stars would leave all the rest black."""
-    if rgb and source.dtype == np.uint8:
-        return 0, 255
-    plane = source.ndim - (3 if rgb else 2)
-    sides = [8] * plane + [_GLANCE * (4 if source.in_memory else 2)] * (source.ndim - plane)
-    values = source[
-        tuple(slice(max(0, (n - side) // 2), (n + side) // 2) for n, side in zip(source.shape, sides, strict=True))
-    ]
-    finite = values[np.isfinite(values)].astype(float) if values.dtype.kind in "biuf" else np.empty(0)
-    if not finite.size:
-        return 0, 1
-    low, high = np.quantile(finite, (0.002, 0.997) if sky else (0, 1)).tolist()
-    if high <= low:
-        high = low + max(1, abs(low))
-    return low, high

@@ -12,10 +12,13 @@ from napari.utils.notifications import show_warning
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers import geometry
 from napari_blinddeconv.gui.layers.conversion import FRAME_FILES, READ, LayerData, files_read, layer_data, stack_of
-from napari_blinddeconv.io import facts, files, formats
+from napari_blinddeconv.io import facts, files, formats, saving
+from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.lazy.interchange import source_of
-from napari_blinddeconv.pipeline.output import write_set
-from napari_blinddeconv.pipeline.progress import Meter
+from napari_blinddeconv.pipeline.output import field_beside, psf_stack, write_set
+from napari_blinddeconv.pipeline.progress import Listener, Meter
+from napari_blinddeconv.pipeline.psf_field import as_stack
+from napari_blinddeconv.pipeline.results import Result
 
 # Of a file with more images, such as a plate, only the first are opened.
 _MOST_IMAGES = 24
@@ -58,16 +61,47 @@ def open_layers(path: str | Sequence[str]) -> list[LayerData]:
 def save_layers(path: str, layers: list[LayerData]) -> list[str]:
     """Several layers become the channels of one file. napari's dialog has already asked before replacing one."""
     try:
-        _save(Path(path).absolute(), layers)
+        place = Path(path).absolute()
+        for sentence in write_set(place, _joined(layers), None, None, True, Meter(None), inputs=_read_for(layers)):
+            show_warning(sentence)
     except InputError as error:
         raise OSError(str(error)) from error  # napari would take a ValueError to mean that no writer fits
     return [path]
 
 
-def _save(path: Path, layers: list[LayerData]) -> None:
-    stacks = [
-        stack_of(Image(list(data) if given["multiscale"] else data, **_needed(given))) for data, given, _ in layers
-    ]
+def save_result(
+    path: Path, layers: list[LayerData], results: list[Result], overwrite: bool, progress: Listener
+) -> list[str]:
+    """The layers of one run's channels as one file, with each one's PSF beside it. Gives sentences for the user."""
+    psf = formats.psf_beside(path)
+    places = [psf] if len(results) == 1 else [psf.with_stem(f"{psf.stem}_{index}") for index in range(len(results))]
+    beside: dict[Path, Any] = dict(zip(places, results, strict=True))
+    if len(results) == 1 and (field := field_beside(path, results[0])) and results[0].psf_field:
+        beside[field] = as_stack(results[0].psf_field, results[0].psf_spacing)
+    read, replacing, flag = _read_for(layers), overwrite and path.exists(), "the result's full name"
+    for place in beside:
+        saving.check_writable(place, read, replacing, flag)
+    lost = write_set(path, _joined(layers), None, None, overwrite, Meter(progress), flag, inputs=read)
+    for place, saved in beside.items():
+        write_set(place, psf_stack(saved) if isinstance(saved, Result) else saved, None, None, replacing, Meter(None))
+    return [*lost, *(f"Saved {each}" for each in (path, *beside))]
+
+
+def _read_for(layers: list[LayerData]) -> list[Path]:
+    return [each for _, given, _ in layers for each in files_read(given["metadata"])]
+
+
+def _stack_in(data: Any, given: dict[str, Any]) -> Stack:
+    """A fused image shows at every frame, and is saved once."""
+    stack = stack_of(Image(list(data) if given["multiscale"] else data, **_needed(given)))
+    axes, options = str(stack.axes), stack.metadata.get("recipe", {}).get("options", {})
+    if "T" not in axes or options.get("frames") != "fuse" or stack.metadata.get("kind") != "result":
+        return stack
+    return replace(stack, data=stack.data[(slice(None),) * axes.index("T") + (0,)], axes=axes.replace("T", ""))
+
+
+def _joined(layers: list[LayerData]) -> Stack:
+    stacks = [_stack_in(data, given) for data, given, _ in layers]
     stack = stacks[0]
     if len(stacks) > 1:
         if "C" in str(stack.axes) or any((s.axes, s.data.shape) != (stack.axes, stack.data.shape) for s in stacks):
@@ -81,9 +115,7 @@ def _save(path: Path, layers: list[LayerData]) -> None:
             metadata=stack.metadata | channels,
             axes=str(stack.axes).replace("Y", "CY"),
         )
-    read = [each for _, given, _ in layers for each in files_read(given["metadata"])]
-    for sentence in write_set(path, stack, None, None, True, Meter(None), inputs=read):
-        show_warning(sentence)
+    return stack
 
 
 def _needed(given: dict[str, Any]) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from napari_blinddeconv.gui.layers.conversion import (
     shown,
     stack_of,
 )
+from napari_blinddeconv.gui.layers.looks import fit_to_result
 from napari_blinddeconv.gui.layers.masks import mask_on
 from napari_blinddeconv.io import files, formats, saving
 from napari_blinddeconv.io.stack import Stack
@@ -59,6 +60,7 @@ class LayerJob:
             if isinstance(options.get(name), Layer):
                 self.options[name] = mask_on(layer, options[name])
         self.placement = geometry.placement(layer)
+        self.layer_spacing = stack.spacing
         self.looks = geometry.looks(layer)
         self.inputs = [*files_read(layer.metadata), *filter(None, [stack.path])]
         self._multiscale = layer.multiscale
@@ -94,22 +96,53 @@ class LayerJob:
         return result, levels
 
     def layers(self, result: Result, levels: list[Any]) -> list[Image]:
-        """The result on top of its source, and the PSF at the same scale to the right of it."""
-        corner = {"X": self.layout.length("X") + PSF_GAP}
-        image = self.image_layer(result, levels, "deconvolved", {})
-        if isinstance(levels[0], np.ndarray):  # sharper peaks are higher, and the contrast slider should reach them
-            low, high = image.contrast_limits
-            top = float(np.fmax.reduce(levels[0], None, initial=high))
-            image.contrast_limits_range = min(low, 0), top if np.isfinite(top) else high
-        return [image, self.psf_layer(result, "PSF", corner)]
+        return [self.result_layer(result, levels), self.psf_beside(result)]
+
+    def result_layer(self, result: Result, levels: list[Any]) -> Image:
+        """On top of its source."""
+        layer = self.image_layer(result, levels, "deconvolved", {})
+        fit_to_result(layer, levels[-1], is_sky=result.resolution is not None or result.details[0]["blur"] == "stars")
+        return layer
+
+    def psf_beside(self, result: Result) -> Image:
+        """At its source's scale, to the right of it."""
+        return self.psf_layer(result, "PSF", {"X": self.layout.length("X") + PSF_GAP})
+
+    def psfs_by_channel(self, result: Result) -> list[tuple[str, Any, dict[str, Any]]]:
+        """The name, the first frame's PSF and the details of each."""
+        kernels = reordered(result.psf, result.psf_axes, "C" + self.layout.spatial)
+        names = result.metadata.get("channel_names", ())
+        if len(names) != len(kernels):
+            names = ["PSF"] if len(kernels) == 1 else [f"channel {index}" for index in range(len(kernels))]
+        return list(zip(names, kernels, result.details, strict=False))
+
+    def map_layer(self, result: Result, values: Any, word: str, colours: str, limits: tuple[float, float]) -> Image:
+        """Grey `values` with the result's axes, which are only for looking at."""
+        looks = {"rgb": False, "colormap": colours, "contrast_limits": limits}
+        data = self._at_every_frame(values, result)
+        return Image(data, name=f"{self.stack.name} {word}", metadata={"kind": "passing"}, **looks, **self._at({}))
+
+    def calibrate(self, layers: list[Layer], spacing: tuple[float, ...]) -> None:
+        """Give the source, which comes first, this spacing, and stretch the layers that lie on it along with it."""
+        source, spatial = layers[0], [index for index, axis in enumerate(self.axes) if axis in "ZYX"]
+        by_axis = dict(zip([axis for axis in "ZYX" if axis in self.axes], spacing, strict=True))
+        steps = np.linalg.norm(geometry.to_world(source)[:-1, :-1], axis=0)
+        factors = {index - source.ndim: by_axis[self.axes[index]] / steps[index] for index in spatial}
+        for layer in layers:
+            own = np.array([factors.get(index, 1) for index in range(-layer.ndim, 0)])
+            layer.scale, layer.translate = own * layer.scale, own * layer.translate
+            layer.units = ["um" if index in factors else layer.units[index] for index in range(-layer.ndim, 0)]
+        self.placement = geometry.placement(source)
+
+    def _at_every_frame(self, image: Any, result: Result) -> Any:
+        """A fused image shows at every frame, to compare it with each."""
+        if "T" in result.axes or "T" not in self.axes:
+            return image
+        place, frames = self.axes.index("T"), self.layout.length("T")
+        return np.broadcast_to(np.expand_dims(image, place), (*image.shape[:place], frames, *image.shape[place:]))
 
     def image_layer(self, result: Result, levels: list[Any], word: str, corner: dict[str, int]) -> Image:
-        if result.axes != self.layout.axes:  # a fused image shows at every frame, to compare it with each
-            place = self.layout.axes.index("T")
-            frames = self.layout.length("T")
-            levels = [
-                np.broadcast_to(np.expand_dims(a, place), (*a.shape[:place], frames, *a.shape[place:])) for a in levels
-            ]
+        levels = [self._at_every_frame(level, result) for level in levels]
         return Image(
             levels if len(levels) > 1 else levels[0],
             name=f"{self.stack.name} {word}",

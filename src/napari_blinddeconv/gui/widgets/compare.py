@@ -23,6 +23,7 @@ from napari_blinddeconv.pipeline.progress import Listener
 from napari_blinddeconv.solver.estimators import ESTIMATORS
 
 _TICKED = (DEFAULTS["method"], "map-admm", "optical")
+_NO_BLUR = 0.99  # of the PSF's light in one pixel
 _ABOUT = (
     "Confidence: from 0 to 1, for methods that judge their own PSF.\n"
     "Residual: what the PSF and the result leave unexplained, in units of the noise. Near 1 is a good fit.\n"
@@ -142,9 +143,11 @@ def _worded(trial: Trial) -> str:
     result = trial.result
     judged = "" if result.confidence is None else f"confidence {result.confidence:.2f}, "
     doubt = ", doubtful" if result.doubtful else ""
+    # An image that is left as it was explains itself perfectly, which is no merit.
+    found_blur = result.psf.max() < _NO_BLUR
     lines = [
         f"{trial.method}, {trial.seconds:.1f} s{doubt}",
-        f"{judged}residual {trial.residual:.2f}",
+        f"{judged}residual {trial.residual:.2f}" if found_blur else "found no blur, and changed nothing",
     ]
     if trial.psnr is not None:
         lines.append(f"PSNR {trial.psnr:.1f} dB, error ratio {trial.ratio:.2f}")

@@ -1,36 +1,44 @@
 """The Deconvolve panel."""
 
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import napari
+import numpy as np
 from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, FileEdit
 from napari.layers import Image, Labels, Layer, Shapes
 
+from napari_blinddeconv.gui.layers import geometry
 from napari_blinddeconv.gui.layers.conversion import channels_with
 from napari_blinddeconv.gui.layers.crops import view_of
 from napari_blinddeconv.gui.layers.job import LayerJob
+from napari_blinddeconv.gui.layers.looks import show_alike
 from napari_blinddeconv.gui.layers.scripts import Run
+from napari_blinddeconv.gui.widgets.assumptions import Assumptions
+from napari_blinddeconv.gui.widgets.before_after import BeforeAfter
 from napari_blinddeconv.gui.widgets.marking import Marking
+from napari_blinddeconv.gui.widgets.outcome import Made, Outcome
 from napari_blinddeconv.gui.widgets.panel import Panel, is_image, is_picture, required
 from napari_blinddeconv.gui.widgets.parts import Rows
+from napari_blinddeconv.gui.widgets.presets import Presets
 from napari_blinddeconv.gui.widgets.preview import Preview
 from napari_blinddeconv.gui.widgets.recipes import Recipes
 from napari_blinddeconv.gui.widgets.settings import Settings
 from napari_blinddeconv.io import formats
 from napari_blinddeconv.pipeline.messages import described
-from napari_blinddeconv.pipeline.options import LARGE_DATA, OPTIONS
-from napari_blinddeconv.pipeline.progress import Listener, Progress
+from napari_blinddeconv.pipeline.options import CAMERA, LARGE_DATA, OPTIONS
+from napari_blinddeconv.pipeline.progress import Listener, part_of
 from napari_blinddeconv.pipeline.results import Result
 
 _RUNNING = ("output", "overwrite")
+_BEFORE_AFTER = "Before and after"
+_LARGEST_PSF = 128
 
 
 class DeconvolvePanel(Panel):
-    """Choose an image and perhaps a mask, press Run, and get the result and its PSF as layers."""
+    """Choose an image and perhaps a mask, press Run, and get the result as a layer and its PSF in the panel."""
 
     def __init__(self, viewer: napari.Viewer) -> None:
         super().__init__(viewer)
@@ -42,13 +50,19 @@ class DeconvolvePanel(Panel):
             self, self.settings, self.job, image=self.image, exclude=self.exclude, region=self.region
         )
         self.recipes = Recipes(self, self.settings, self.job, self.runs)
+        self.assumptions = Assumptions(self, self.settings, self.image, self.psf)
+        self.presets = Presets(self, self.settings)
+        self.outcome = Outcome(self)
+        self.before_after = BeforeAfter(self)
         self._lay_out()
         self.image.changed.connect(self._follow_image)
         self.settings.axes.changed.connect(lambda: self.settings.follow_axes(self.image.value))
         self.settings.strength.slider.changed.connect(lambda: self._preview.update(self.settings.strength.value))
         viewer.layers.events.inserted.connect(self._follow_related_layers)
-        if viewer.layers.selection.active in self.image.choices:
-            self.image.value = viewer.layers.selection.active
+        viewer.layers.events.inserted.connect(self._follow_opened)
+        likeliest = viewer.layers.selection.active, *reversed(self.image.choices)
+        if shown := [layer for layer in likeliest if layer in self.image.choices and layer.visible]:
+            self.image.value = shown[0]
         self._follow_image()
 
     def arguments(self) -> dict[str, Any]:
@@ -90,7 +104,9 @@ class DeconvolvePanel(Panel):
         rows.add("Region", self.region, self.marking.new_region)
         rows.add("PSF", self.psf)
         rows.add("Strength", settings.strength.slider, settings.strength.readout)
+        rows.add(None, self.assumptions)
         rows.add(None, self.preview, self.run)
+        settings.sections[CAMERA].form.insertRow(0, self.presets)
         large = settings.sections[LARGE_DATA]
         self.output.choose_btn.text = "..."
         large.add("Save to", self.output)
@@ -100,9 +116,11 @@ class DeconvolvePanel(Panel):
         more.add(None, self.marking.show_left_out)
         self.column.addWidget(rows)
         self.column.addWidget(self.runner)
+        self.column.addWidget(self.outcome)
+        self.fold(_BEFORE_AFTER, self.before_after)
         for title, content in (settings.sections | {"Recipe and checks": more}).items():
             self.fold(title, content)
-        self.inputs = [rows, *self.folds.values()]
+        self.inputs = [rows, self.outcome, *self.folds.values()]
 
     def _follow_image(self) -> None:
         layer = self.image.value
@@ -110,9 +128,24 @@ class DeconvolvePanel(Panel):
             self._followed = layer
             self._preview.forget()
             self.exclude.value = self.region.value = None
+            if not self.runner.busy:
+                self.runner.say()
+                self.outcome.show_runs([])
+            self.presets.choice.value = None
             with self.runner.explaining():
                 self.settings.follow(layer)
+            self.assumptions.follow()
             self._follow_related_layers()
+
+    def _follow_opened(self, event: Any) -> None:
+        """A file that was just opened is the one to work on. A small one is more likely a PSF."""
+        new, old = event.value, self.image.value
+        if self.runner.busy or not (is_picture(new) and new.visible and (new.source.path or new.source.sample)):
+            return
+        is_same_file = old is not None and old.source == new.source and old.visible
+        if not is_same_file and (old is None or min(new.data.shape[new.ndim - 2 : new.ndim]) > _LARGEST_PSF):
+            self.image.reset_choices()
+            self.image.value = new
 
     def _follow_related_layers(self, event: Any = None) -> None:
         """A file's mask and its other channels may be added after its first layer."""
@@ -161,23 +194,38 @@ class DeconvolvePanel(Panel):
         jobs = [LayerJob(layer, **given) for layer, given in runs]
 
         def run(progress: Listener) -> list[tuple[Result, list[Any]]]:
-            return [job.run(partial(_part, progress, i, len(jobs)), **running[i]) for i, job in enumerate(jobs)]
+            return [job.run(partial(part_of, progress, i, len(jobs)), **running[i]) for i, job in enumerate(jobs)]
 
         def done(outcomes: list[tuple[Result, list[Any]]]) -> None:
             self._preview.forget()
-            made = [job.layers(*outcome) for job, outcome in zip(jobs, outcomes, strict=True)]
-            for (source, _), layers in zip(runs, made, strict=True):
+            made = []
+            for (source, _), job, (result, levels) in zip(runs, jobs, outcomes, strict=True):
+                if result.spacing and result.spacing != job.layer_spacing:
+                    self._calibrate(job, source, result.spacing, with_masks=not made)
+                made.append(Made(job, result, self.viewer.add_layer(job.result_layer(result, levels))))
+                show_alike(source, made[-1].layer)
                 if source.blending == "additive":
                     source.visible = False  # or it would shine through its result
-                for layer in layers:
-                    self.viewer.add_layer(layer)
-            self.viewer.layers.selection.active = made[0][0]
+            self.viewer.layers.selection.active = made[0].layer
+            self.outcome.show_runs(made)
+            self.before_after.after.value = made[0].layer
+            self.folds[_BEFORE_AFTER].unfold()
             result = outcomes[0][0]
             warnings = dict.fromkeys(warning for each, _ in outcomes for warning in each.warnings)
             saved = [f"Saved {each['output']}" for each in running if "output" in each]
             self.runner.say(" ".join(["Done.", *map(described, result.details[:1])]), *warnings, *saved)
 
         self.runner.start(run, done, self.inputs)
+
+    def _calibrate(self, job: LayerJob, source: Image, spacing: tuple[float, ...], with_masks: bool) -> None:
+        """A pixel size that was typed in becomes the scale of the source and of all that lies exactly on it."""
+        place = geometry.to_world(source)[-3:, -3:]
+        others = [each for each in self.viewer.layers if each is not source and not is_picture(each)]
+        others += [each for each in self.viewer.layers if each.name.startswith(f"{source.name} deconvolved")]
+        drawn = (self.exclude.value, self.region.value) if with_masks else ()
+        moved = [each for each in others if each in drawn or np.allclose(geometry.to_world(each)[-3:, -3:], place)]
+        job.calibrate([source, *moved], spacing)
+        self.viewer.fit_to_view()
 
     def _plan(self) -> None:
         job = self.job()
@@ -187,9 +235,3 @@ class DeconvolvePanel(Panel):
 def _is_drawn(layer: Layer) -> bool:
     """The map of what is left out is only for looking at."""
     return isinstance(layer, Labels | Shapes) and layer.metadata.get("kind") != "passing"
-
-
-def _part(progress: Listener, index: int, count: int, report: Progress) -> None:
-    """Pass on a report from one of `count` runs as a report on them all."""
-    left = report.seconds_left if index + 1 == count else None
-    progress(replace(report, fraction=(index + report.fraction) / count, seconds_left=left))

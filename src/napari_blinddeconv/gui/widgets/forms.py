@@ -36,6 +36,7 @@ class Typed:
         self._exact = value
         self._shown = _as_text(value)
         self._edit.value = self._shown
+        self.native.setCursorPosition(0)  # so that its start shows
 
 
 class DataclassForm(Rows):
@@ -110,7 +111,7 @@ def _as_text(value: object) -> str:
     if value is None:
         return ""
     if isinstance(value, list | tuple):
-        return " x ".join(map(_as_text, value))
+        return " x ".join(f"{each:.3g}" if isinstance(each, float) else str(each) for each in value)
     return f"{value:.5g}" if isinstance(value, float) else str(value)
 
 

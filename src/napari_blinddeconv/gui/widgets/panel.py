@@ -7,7 +7,7 @@ from typing import Any
 import napari
 from magicgui.widgets import ComboBox, PushButton
 from napari.layers import Image, Layer
-from qtpy.QtCore import QSize, Qt
+from qtpy.QtCore import QSize, Qt, QTimer
 from qtpy.QtOpenGLWidgets import QOpenGLWidget
 from qtpy.QtWidgets import QFrame, QScrollArea, QVBoxLayout, QWidget
 
@@ -47,8 +47,13 @@ class Panel(QScrollArea):
         def choices(_: object) -> list[tuple[str, Layer]]:
             return [(layer.name, layer) for layer in self.viewer.layers if fits(layer)]
 
-        self._choices.append(ComboBox(choices=choices, nullable=optional, tooltip=tooltip))
-        return self._choices[-1]
+        choice = ComboBox(choices=choices, nullable=optional, tooltip=tooltip)
+        self._choices.append(choice)
+        return choice
+
+    def reveal(self, widget: QWidget) -> None:
+        """Scroll to a control once the layout has made room for it."""
+        QTimer.singleShot(0, widget, lambda: self.ensureWidgetVisible(widget, 0, 120))
 
     def button(self, text: str, tooltip: str, action: Callable[[], None]) -> PushButton:
         def act() -> None:

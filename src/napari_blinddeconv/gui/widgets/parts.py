@@ -1,12 +1,13 @@
 """Small pieces of Qt that the panels share."""
 
 from collections.abc import Callable
+from html import escape
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from napari.utils.colormaps import ensure_colormap
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QEvent, QObject, Qt
 from qtpy.QtGui import QImage, QPixmap
 from qtpy.QtWidgets import (
     QComboBox,
@@ -16,12 +17,27 @@ from qtpy.QtWidgets import (
     QLabel,
     QPushButton,
     QSizePolicy,
+    QToolTip,
     QVBoxLayout,
     QWidget,
 )
 
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model import psf as psfs
+
+_SCROLL_BAR, _WIDEST_LIST = 24, 700
+
+
+class _WholeNames(QObject):
+    """A narrow box cuts long names, so its list is as wide as they are, and its tooltip begins with the chosen one."""
+
+    def eventFilter(self, box: Any, event: Any) -> bool:
+        if event.type() == QEvent.Type.MouseButtonPress:
+            box.view().setMinimumWidth(min(box.view().sizeHintForColumn(0) + _SCROLL_BAR, _WIDEST_LIST))
+        if event.type() == QEvent.Type.ToolTip:
+            QToolTip.showText(event.globalPos(), f"<b>{escape(box.currentText())}</b><br>{escape(box.toolTip())}", box)
+            return True
+        return False
 
 
 class Rows(QWidget):
@@ -43,6 +59,7 @@ class Rows(QWidget):
             if isinstance(native, QComboBox):  # or a long layer name would widen the dock
                 native.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
                 native.setMinimumContentsLength(4)
+                native.installEventFilter(_WholeNames(native))
                 native.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
         row = QHBoxLayout()
         row.setSpacing(5)
@@ -101,4 +118,9 @@ def ask_to_save(parent: QWidget, name: str, kinds: str, save: Callable[[Path, bo
     chosen = QFileDialog.getSaveFileName(parent, "Save", name, kinds)[0]
     if chosen:
         path = Path(chosen)
-        save(path if path.suffix else path.with_suffix(Path(name).suffix), bool(path.suffix))
+        save(
+            path
+            if path.suffix
+            else path.with_suffix("".join(Path(name).suffixes[-2 if name.endswith(".ome.tif") else -1 :])),
+            bool(path.suffix),
+        )

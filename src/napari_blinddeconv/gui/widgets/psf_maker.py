@@ -11,7 +11,7 @@ from napari_blinddeconv.api.deconvolution import estimate_psf
 from napari_blinddeconv.api.psfs import optical_psf
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers import geometry
-from napari_blinddeconv.gui.layers.conversion import stack_of
+from napari_blinddeconv.gui.layers.conversion import TYPED, stack_of
 from napari_blinddeconv.gui.layers.job import psf_looks
 from napari_blinddeconv.gui.layers.slices import grey_at_sliders
 from napari_blinddeconv.gui.widgets.forms import DataclassForm, Typed
@@ -34,6 +34,7 @@ class PsfMaker(Rows):
         super().__init__()
         self._panel = panel
         self._show = show
+        self._typed: object = None
         self.way = ComboBox(choices=WAYS, tooltip="From theory, from small points in an image, or from a known scene.")
         self.image = panel.layer_choice("The blurred image. It also fills in the optics.", is_picture)
         self.sharp = panel.layer_choice("The same scene without blur, on the same pixels.", is_picture)
@@ -63,9 +64,21 @@ class PsfMaker(Rows):
 
     def _follow_image(self) -> None:
         if (layer := self.image.value) is not None:
-            self.spacing.value = geometry.spacing_of(layer, geometry.axes_of(layer) or "") or self.spacing.value
-            if isinstance(layer.metadata.get("optics"), dict):
-                self.optics.value = layer.metadata["optics"]
+            axes = geometry.axes_of(layer) or ""
+            known = layer.metadata | {"spacing": geometry.spacing_of(layer, axes)} | layer.metadata.get(TYPED, {})
+            spacing = known["spacing"]
+            if isinstance(spacing, float):
+                spacing = [spacing] * (2 + ("Z" in axes))
+            self.spacing.value = spacing or self.spacing.value
+            if isinstance(known.get("optics"), dict):
+                self.optics.value = known["optics"]
+
+    def showEvent(self, event: Any) -> None:
+        """The Deconvolve panel may have been told more in the meantime."""
+        if self.image.value is not None and (typed := self.image.value.metadata.get(TYPED)) != self._typed:
+            self._typed = typed
+            self._follow_image()
+        super().showEvent(event)
 
     def _make(self) -> None:
         task = (self._from_optics, self._from_points, self._from_pair)[WAYS.index(self.way.value)]()

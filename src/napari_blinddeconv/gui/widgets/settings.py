@@ -10,7 +10,7 @@ from napari.layers import Image
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers import geometry
-from napari_blinddeconv.gui.layers.conversion import facts_of
+from napari_blinddeconv.gui.layers.conversion import TYPED, facts_of
 from napari_blinddeconv.gui.widgets.forms import DataclassForm, MethodForm, Typed, label_for
 from napari_blinddeconv.gui.widgets.parts import Rows
 from napari_blinddeconv.pipeline.option_kinds import Choice, Method, Option
@@ -71,10 +71,15 @@ class Settings:
             self.controls[name] = _control(option, label)
             rows.add(None if isinstance(option.kind, Method) else label, self.controls[name])
         self._known: dict[str, Any] = {}
+        self._layer: Image | None = None
+        self.layer_has_wavelengths = False
+        for control in (self.controls["spacing"], *self.optics.controls.values()):
+            control.changed.connect(self._remember)
         self.load({})
 
     def follow(self, layer: Image | None) -> None:
-        """Show what a layer says of itself, in place of what the one before said."""
+        """Show what a layer says of itself, and what was typed in for it, in place of the last layer's."""
+        self._layer = None
         self._axes = [] if layer is None else _readings(layer)
         self.axes.reset_choices()
         self._known = {name: DEFAULTS[name] for name in (*_FROM_LAYER, "spacing")}
@@ -86,7 +91,15 @@ class Settings:
             self._known |= {name: facts[name] for name in _FROM_LAYER if facts.get(name) is not None}
             self._known |= {"axes": axes, "spacing": geometry.spacing_of(layer, axes)}
             self._known["optics"] = _shared(facts.get("optics"))
-        self._set(self._known)
+            each = facts.get("optics")
+            self.layer_has_wavelengths = isinstance(each, list) and all((o or {}).get("wavelength_nm") for o in each)
+        self._set(self._known | (layer.metadata.get(TYPED, {}) if layer is not None else {}))
+        self._layer = layer
+
+    def _remember(self) -> None:
+        if self._layer is not None:
+            shown = {"spacing": self.controls["spacing"].value, "optics": self.optics.value}
+            self._layer.metadata[TYPED] = {name: v for name, v in shown.items() if v and v != self._known.get(name)}
 
     def follow_axes(self, layer: Image | None) -> None:
         """A spacing that was not typed in has a value for each spatial axis."""

@@ -1,0 +1,66 @@
+"""A line above Run that says what will be assumed, with the remedy beside it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from napari.layers import Image
+
+from napari_blinddeconv.gui.layers import geometry
+from napari_blinddeconv.gui.widgets.panel import Panel
+from napari_blinddeconv.gui.widgets.parts import Rows, sentences
+from napari_blinddeconv.gui.widgets.settings import Settings
+from napari_blinddeconv.io.stack import GUESSED_AXES
+from napari_blinddeconv.pipeline.options import CAMERA
+
+Remedy = tuple[str, Callable[[], None]]
+
+
+class Assumptions(Rows):
+    def __init__(self, panel: Panel, settings: Settings, image: Any, psf: Any) -> None:
+        super().__init__()
+        self._panel, self._settings, self._image, self._psf = panel, settings, image, psf
+        self._action: Callable[[], None] = self.follow
+        self.line = sentences()
+        self.remedy = panel.button("", "Change what is assumed.", lambda: self._action())
+        self.remedy.max_width = 80
+        self.add(None, self.line, self.remedy)
+        watched = settings.axes, settings.controls["frames"], settings.controls["spacing"], psf
+        for control in (*watched, *settings.optics.controls.values()):
+            control.changed.connect(self.follow)
+
+    def follow(self) -> None:
+        layer = self._image.value
+        text, remedy = ("", None) if layer is None else self._assumed(layer)
+        self.line.setText(text)
+        self.remedy.visible = remedy is not None
+        if remedy:
+            self.remedy.text, self._action = remedy
+
+    def _assumed(self, layer: Image) -> tuple[str, Remedy | None]:
+        settings = self._settings
+        lengths = dict(zip(settings.axes.value or "", layer.data.shape, strict=False))
+        frames = settings.controls["frames"]
+        if lengths.get("T", 1) > 1 and frames.value == "fuse":
+            return f"{lengths['T']} frames become one image.", (
+                "Keep apart",
+                partial(setattr, frames, "value", "shared"),
+            )
+        if lengths.get("T", 1) > 1 and "Z" not in lengths:
+            return f"{lengths['T']} frames: fuse them?", ("Fuse", partial(setattr, frames, "value", "fuse"))
+        spacing, optics = settings.controls["spacing"].value, settings.optics.value
+        is_guessed = layer.metadata.get(GUESSED_AXES) or geometry.named_axes(layer) is None
+        if "Z" in lengths and "T" not in lengths and is_guessed and spacing is None:
+            as_frames = partial(setattr, settings.axes, "value", settings.axes.value.replace("Z", "T"))
+            return f"{lengths['Z']} pages are taken as a z-stack, with no pixel size.", ("Frames", as_frames)
+        if self._psf.value is not None:
+            return "The chosen PSF is used.", None
+        has_optics = "na" in optics and ("wavelength_nm" in optics or settings.layer_has_wavelengths)
+        lacking = [word for word, known in (("pixel size", spacing), ("optics", has_optics)) if not known]
+        if lacking:
+            return f"No {' or '.join(lacking)}: the blur is found from the image alone.", ("Enter…", self._unfold)
+        return f"The pixel size and the optics (NA {optics['na']}) guide the PSF.", ("Check…", self._unfold)
+
+    def _unfold(self) -> None:
+        self._panel.folds[CAMERA].unfold()
+        self._panel.reveal(self._settings.controls["spacing"].native)

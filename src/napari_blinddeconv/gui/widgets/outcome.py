@@ -1,0 +1,140 @@
+"""What the Deconvolve panel offers once a run is done: its PSFs, saving, and the assessment."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from magicgui.widgets import SpinBox
+from napari.layers import Image
+from qtpy.QtWidgets import QLabel
+
+from napari_blinddeconv.api.assessment import Assessment, assess
+from napari_blinddeconv.gui.layers.files import save_result
+from napari_blinddeconv.gui.layers.job import LayerJob
+from napari_blinddeconv.gui.widgets.panel import Panel
+from napari_blinddeconv.gui.widgets.parts import Rows, ask_to_save, sentences, thumbnail
+from napari_blinddeconv.io import formats
+from napari_blinddeconv.pipeline.assessment.pictures import RESIDUAL_REACH
+from napari_blinddeconv.pipeline.assessment.report import rows_of
+from napari_blinddeconv.pipeline.display import stretch
+from napari_blinddeconv.pipeline.progress import Listener, part_of
+from napari_blinddeconv.pipeline.results import Result
+
+_SIDE = 52
+_KINDS = "OME-TIFF (*.ome.tif);;ImageJ TIFF (*.tif);;FITS (*.fits);;XISF (*.xisf);;OME-Zarr (*.ome.zarr)"
+
+
+@dataclass(frozen=True)
+class Made:
+    """One layer's run, and the layer of its result."""
+
+    job: LayerJob
+    result: Result
+    layer: Image
+
+
+class Outcome(Rows):
+    def __init__(self, panel: Panel) -> None:
+        super().__init__()
+        self._panel = panel
+        self._made: list[Made] = []
+        self._assessed: list[Assessment] = []
+        self.cards = Rows()
+        self.psf_layers: list[Any] = []  # a button for each PSF
+        self.save = panel.button("Save result…", "Save it with its spacing, its recipe and its PSF.", self._save)
+        self.assess = panel.button("Assess", "Measure the result, and add its residual as a layer.", self._assess)
+        self.repeats = SpinBox(
+            min=0, max=100, step=5, tooltip="Run again this many times under fresh noise, for each pixel's error."
+        )
+        self.report = panel.button("Save report…", "Save the assessment as a web page.", self._save_report)
+        self.add(None, self.cards)
+        self.add(None, self.save, self.report)
+        self.add("Repeats", self.repeats, self.assess)
+        self.hide()
+
+    def show_runs(self, made: list[Made]) -> None:
+        self._made, self._assessed, self.psf_layers = made, [], []
+        while self.cards.form.rowCount():
+            self.cards.form.removeRow(0)
+        for each in made:
+            for name, psf, details in each.job.psfs_by_channel(each.result):
+                picture = QLabel()
+                picture.setPixmap(thumbnail(psf, _SIDE))
+                picture.setFixedWidth(_SIDE)
+                widths, unit = (details["fwhm_um"], "µm") if details["fwhm_um"] else (details["fwhm_px"], "pixels")
+                words = sentences(f"{name}\nFWHM {' x '.join(f'{width:.2g}' for width in widths)} {unit}")
+                self.psf_layers.append(self._panel.button("Layer", "Add the PSF as a layer.", partial(self._add, each)))
+                self.psf_layers[-1].max_width = 52
+                self.cards.add(None, picture, words, self.psf_layers[-1])
+        self.setVisible(bool(made))
+
+    def _add(self, made: Made) -> None:
+        self._panel.viewer.add_layer(made.job.psf_beside(made.result))
+        self._panel.viewer.fit_to_view()
+
+    def _save(self) -> None:
+        made, layers = self._made, [each.layer.as_layer_data_tuple() for each in self._made]
+
+        def save(path: Path, asked: bool) -> None:
+            task = partial(save_result, path, layers, [each.result for each in made], asked)
+            self._panel.runner.start(task, lambda said: self._panel.runner.say(*said), [self])
+
+        suffix = ".fits" if "header" in made[0].result.metadata and len(made) == 1 else ".ome.tif"
+        ask_to_save(self, self._name("deconvolved", suffix), _KINDS, save)
+
+    def _assess(self, then: Any = None) -> None:
+        made, repeats = self._made, self.repeats.value
+
+        def run(progress: Listener) -> list[Assessment]:
+            found = []
+            for index, each in enumerate(made):
+                masks = {name: each.job.options.get(name) for name in ("exclude", "region")}
+                listen = partial(part_of, progress, index, len(made))
+                found.append(assess(each.job.stack, each.result, repeats, progress=listen, **masks))
+            return found
+
+        def done(assessed: list[Assessment]) -> None:
+            self._assessed = assessed
+            (then or self._show_assessed)()
+
+        self._panel.runner.start(run, done, [self])
+
+    def _show_assessed(self) -> None:
+        lines = []
+        for each, found in zip(self._made, self._assessed, strict=True):
+            if found.error is not None:
+                self._add_map(each, found.error, "standard error", "magma", (0, stretch(found.error)[1]))
+            self._add_map(each, found.residual, "residual", "gray", (-RESIDUAL_REACH, RESIDUAL_REACH))
+            rows = [f"{label}: {value}" for label, value in rows_of(found.figures)]
+            lines.append("\n".join([each.layer.name, *rows]))
+        self._panel.runner.say(*lines)
+
+    def _add_map(self, made: Made, values: Any, word: str, colours: str, limits: tuple[float, float]) -> None:
+        axes = made.result.axes
+        if axes.endswith("S"):  # these are no colours to look at
+            values, axes = values[..., :3].mean(-1), axes[:-1]
+        layer = made.job.map_layer(replace(made.result, axes=axes), values, word, colours, limits)
+        self._panel.discard([each for each in self._panel.viewer.layers if each.name == layer.name])
+        self._panel.viewer.add_layer(layer)
+
+    def _save_report(self) -> None:
+        def write(path: Path, asked: bool) -> None:
+            count = len(self._assessed)
+            paths = [path] if count == 1 else [path.with_stem(f"{path.stem}_{index}") for index in range(count)]
+            for found, place in zip(self._assessed, paths, strict=True):
+                found.save(place, overwrite=asked and place == path)
+            self._panel.runner.say(*(f"Saved {place}" for place in paths))
+
+        def save(path: Path, asked: bool) -> None:
+            if self._assessed:
+                write(path, asked)
+            else:
+                self._assess(partial(write, path, asked))
+
+        ask_to_save(self, self._name("report", ".html"), "Web pages (*.html)", save)
+
+    def _name(self, word: str, suffix: str) -> str:
+        """Beside the input's file. A layer's name never becomes part of a path."""
+        path = self._made[0].job.stack.path
+        return f"{word}{suffix}" if path is None else str(path.with_name(f"{formats.stem(path)}_{word}{suffix}"))

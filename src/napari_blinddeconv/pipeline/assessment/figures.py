@@ -1,0 +1,46 @@
+"""The figures of one frame and channel."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from napari_blinddeconv.pipeline.assessment.model import Fit, Model
+from napari_blinddeconv.solver.measures.faults import LIMITS, faults_in
+from napari_blinddeconv.solver.measures.ground import smoothed
+from napari_blinddeconv.solver.measures.scenery import is_sky
+from napari_blinddeconv.solver.measures.widths import feature_widths
+
+
+def figures_of(model: Model, fits: Sequence[Fit], details: dict[str, Any]) -> dict[str, Any]:
+    """Of a colour image, the widths and the noise are those of the colour with the most contrast."""
+    usable = [fit for fit in fits if not np.isnan(fit.noise.floor)]
+    if not usable:
+        return {"left_out": details["left_out"], "checks": dict.fromkeys(LIMITS, "not run")}
+    fit = max(usable, key=lambda each: each.view.units[1])
+    view, (standard, _, deviation) = fit.view, fit.view.standardised()
+    of_stars, stride = is_sky(standard), model.scene.strides[-1]
+    figures: dict[str, Any] = {"resolution_of": "stars" if of_stars else "edges"}
+    for name, image in (("before", view.values), ("after", fit.image)):
+        widths = [width and stride * width for width in feature_widths(image, view.seen, of_stars)]
+        figures[f"resolution_{name}_px"] = widths
+        steps = model.result.spacing
+        figures[f"resolution_{name}_um"] = steps and [w and w * step for w, step in zip(widths, steps, strict=True)]
+    darkest = view.units[0] + deviation * float(np.quantile(smoothed(standard)[view.seen], 0.02))
+    before, after = (float((each[view.seen] - darkest).sum(dtype=np.float64)) for each in (view.values, fit.image))
+    return figures | {
+        "light_kept": after / before if before > 0 else None,
+        "noise": deviation * float(np.median(fit.deviations[view.seen])),
+        "residual_rms": float(np.sqrt(np.nanmean(np.square(fit.residual())))),
+        "left_out": details["left_out"],
+        "checks": _checks(usable, (model.result.resolution or 0) / stride),
+    }
+
+
+def _checks(fits: Sequence[Fit], resolution: float) -> dict[str, str]:
+    found = [faults_in(fit.view, fit.image, fit.psf, resolution) for fit in fits]
+    outcomes: dict[str, str] = {}
+    for fault in LIMITS:
+        sizes = [each[fault] for each in found if fault in each]
+        outcomes[fault] = "not run" if not sizes else "failed" if max(sizes) > 1 else "passed"
+    return outcomes

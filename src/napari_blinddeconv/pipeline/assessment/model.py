@@ -1,0 +1,148 @@
+"""A result laid over its input again: what it predicts, and what that leaves unexplained."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.lazy.blocks import window_of
+from napari_blinddeconv.lazy.interchange import source_of
+from napari_blinddeconv.lazy.sources import Indexed, Relabelled, reordered
+from napari_blinddeconv.pipeline.bursts.frames import Frames
+from napari_blinddeconv.pipeline.job import Arguments, Job
+from napari_blinddeconv.pipeline.progress import Meter
+from napari_blinddeconv.pipeline.results import Result
+from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.measures.noise import NoiseModel, noise_model, sky_noise_model
+from napari_blinddeconv.solver.measures.scenery import is_sky
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.variation import decomposed
+from napari_blinddeconv.solver.numerics.grid import Grid
+from napari_blinddeconv.tiling.survey import Survey
+from napari_blinddeconv.tiling.tiles import PIXEL_BYTES, budget, in_units
+
+# Where the result's own round PSF passes less than this, the blur has left nothing to bring back.
+_LEAST_PASSED = 0.02
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One colour of one frame and channel. `predicted` and `noise` are in the view's standardised units."""
+
+    view: Observation
+    image: Array
+    psf: Array
+    predicted: Array
+    noise: NoiseModel
+
+    @classmethod
+    def of(cls, view: Observation, image: Array, psf: Array, resolution: float) -> "Fit":
+        if not view.seen.any() or not view.units[1]:
+            return cls(view, image, psf, np.zeros(view.shape, np.float32), NoiseModel(0, np.nan, 0))
+        standard, mean, deviation = view.standardised()
+        known = np.isfinite(image) & (view.seen | (image != view.values))
+        latent = Observation(image, known, np.zeros_like(known), view.spacing, variation=view.variation)
+        blur = MaskedBlur(latent.scaled(mean, deviation), psf.shape)
+        predicted = blur.predict(blur.observed, blur.transfer(psf))
+        if resolution:  # the image is already blurred that much
+            kept = np.abs(blur.grid.otf(psfs.at_resolution(psfs.identity(psf.shape), resolution, view.spacing)))
+            undone = kept * (1 + _LEAST_PASSED**2) / (kept**2 + _LEAST_PASSED**2)
+            predicted = blur.predict(predicted, undone)
+        noise = sky_noise_model(standard) if is_sky(standard) else noise_model(standard)
+        return cls(view, image, psf, predicted[blur.frame], noise)
+
+    @property
+    def deviations(self) -> Array:
+        """Of each pixel's noise."""
+        grid = Grid(self.view.shape, self.view.spacing)
+        power = np.broadcast_to(self.noise.spectrum.at(grid.frequencies), grid.halved)
+        return np.asarray(np.sqrt(self.noise.variance(self.predicted) * (power * grid.multiplicity).sum() / grid.size))
+
+    def residual(self) -> Array:
+        if np.isnan(self.noise.floor):
+            return np.full(self.view.shape, np.nan, np.float32)
+        misfit = self.view.standardised()[0].values - self.predicted
+        return np.where(self.view.seen, misfit / self.deviations, np.nan).astype(np.float32)
+
+    def other_recording(self, rng: np.random.Generator) -> Array:
+        """What to add to the view to make it the prediction under fresh noise."""
+        if np.isnan(self.noise.floor):
+            return np.zeros(self.view.shape, np.float32)
+        grid = Grid(self.view.shape, self.view.spacing)
+        white = grid.transform(rng.standard_normal(grid.shape, np.float32))
+        noise = grid.invert(white * np.sqrt(self.noise.spectrum.at(grid.frequencies)))[window_of(self.view.shape)]
+        standard, _, deviation = self.view.standardised()
+        fresh = self.predicted + noise * np.sqrt(self.noise.variance(self.predicted))
+        return np.where(self.view.seen, deviation * (fresh - standard.values), 0).astype(np.float32)
+
+
+class Model:
+    """`result` came from `image`, under the mask `exclude`."""
+
+    def __init__(self, image: Any, result: Result, exclude: object) -> None:
+        self.result, self.is_blind = result, result.details[0]["blur"] != "given"
+        self.psf = result.psf_field or result.psf
+        self.options = result.recipe["options"] | {"psf_spacing": None, "resolution": result.resolution or 0}
+        self._job = Job(Arguments(image, self.psf, exclude, None, self.options))
+        self.scene, self.is_fused = self._job.scene, self._job.options.frames == "fuse"
+        self.layout = self.scene.layout.without("T") if self.is_fused else self.scene.layout
+        if self.layout.shape != tuple(result.image.shape):
+            raise InputError(
+                f"The result has the shape {result.image.shape}, so it is not from this image of "
+                f"{self.scene.layout.shape}. Give the image that was deconvolved."
+            )
+        needed = max(2 * PIXEL_BYTES * np.prod(self.scene.shape, dtype=float), 24.0 * result.image.size)
+        if needed > budget(None):
+            raise InputError(f"Assessing this result needs {in_units(needed)}. Deconvolve and assess a crop of it.")
+        self.values = np.asarray(source_of("The result", result.image).whole())
+        source = Relabelled(Indexed(self.values), result.axes, self.layout.order)
+        self._restored = replace(self.scene, image=source, excludes=(), recordings={})
+
+    def indices(self) -> Iterator[tuple[int, int]]:
+        return ((frame, channel) for frame, channel in np.ndindex(self.layout.length("T"), self.scene.channels))
+
+    def fits(self, frame: int, channel: int) -> list[Fit]:
+        """By colour. For a fused result, the view is the mean of the aligned frames."""
+        whole, resolution = window_of(self.scene.shape), (self.result.resolution or 0) / self.scene.strides[-1]
+        images = self._restored.piece(frame, channel, whole).values
+        width = self._width(frame, channel)
+        kernels = reordered(self.result.psf, self.result.psf_axes, "TC" + self.layout.spatial)
+        kernels, variation = kernels[:, channel % kernels.shape[1]], None
+        if self.is_fused:
+            views, psf = self._fused_views(channel, kernels)
+        else:
+            piece, psf = Survey(self.scene, frame, channel).piece_in(whole), kernels[frame % len(kernels)]
+            views = [piece.sample(colour) for colour in range(self.scene.colours)]
+        psf = psfs.narrowed(psf, width)
+        if field := self.result.psf_field:
+            nodes = field.psfs[channel % len(field.psfs)]
+            each = [psfs.narrowed(node, width) for node in nodes.reshape(-1, *nodes.shape[psf.ndim :])]
+            psf, variation = decomposed(np.reshape(each, nodes.shape), self.scene.shape)
+        pairs = zip(views, images, strict=False)
+        return [Fit.of(replace(view, variation=variation), image, psf, resolution) for view, image in pairs]
+
+    def as_array(self, parts: list[Array]) -> Array:
+        """Samples for each frame and channel, with the result's axes."""
+        joined = np.reshape(parts, (self.layout.length("T"), self.scene.channels, *parts[0].shape))
+        return np.ascontiguousarray(reordered(joined, self.layout.order, self.layout.axes))
+
+    def _width(self, frame: int, channel: int) -> float:
+        """The share of the PSF's width that was restored with. A lazy result knows it only for some frames."""
+        checks = self.result.recipe["measured"].get("checks", ())
+        return next((each["width"] for each in checks if (each["frame"], each["channel"]) == (frame, channel)), 1.0)
+
+    def _fused_views(self, channel: int, kernels: Array) -> tuple[list[Observation], Array]:
+        scene, kernels = self._job.selected(Meter(None), kernels)
+        kernels = np.broadcast_to(kernels, (scene.frames, *kernels.shape[1:]))
+        frames = Frames(scene, channel, self._job.options, None if self.is_blind else kernels)
+        pieces, views = frames.pieces(window_of(scene.shape)), []
+        for colour in range(scene.colours):
+            samples = [piece.sample(colour) for piece in pieces]
+            seen = np.logical_and.reduce([sample.seen for sample in samples])
+            mean = np.mean([np.where(seen, sample.values, 0) for sample in samples], axis=0)
+            views.append(Observation(mean, seen, np.zeros_like(seen), samples[0].spacing))
+        return views, kernels.mean(0)
