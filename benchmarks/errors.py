@@ -9,12 +9,13 @@ from functools import partial
 from itertools import product
 
 import numpy as np
+from scipy import ndimage
 from skimage import data
 
 import napari_blinddeconv as bd
 import simulate
 
-SCENES = "specimen", "dim specimen", "stars", "stack"
+SCENES = "specimen", "dim specimen", "stars", "stack of fibres", "stack of beads"
 # The brightest pixels are judged apart, since that is where the features are.
 BRIGHT = 0.95
 
@@ -24,10 +25,13 @@ def scene_of(name: str, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarra
     options: dict[str, object] = {}
     if name == "stars":
         scene, psf = simulate.sky(rng, 60, 4, 230), simulate.moffat_psf(4.5, 1.2, 1)
-    elif name == "stack":
+    elif name.startswith("stack"):
         options = {"spacing": (0.3, 0.1, 0.1), "optics": {"na": 1.0, "wavelength_nm": 520}}
         psf = bd.optical_psf((21, 33, 33), options["spacing"], options["optics"])
-        scene = np.pad(20 + 2e4 * (rng.random((8, 96, 96)) < 0.01), [(16, 16), (0, 0), (0, 0)], constant_values=20)
+        fields = ndimage.gaussian_filter(rng.normal(size=(2, 12, 96, 96)), (0, 2.5, 6, 6))
+        fibres = 3000 * np.exp(-np.square(fields / (0.15 * fields.std())).sum(0))
+        slab = 2e4 * (rng.random((8, 96, 96)) < 0.01) if "beads" in name else fibres
+        scene = 20 + np.pad(slab, [(16, 16), (0, 0), (0, 0)])
     else:
         tissue = 255.0 - data.immunohistochemistry()[:230, :230, 2]
         scene, psf = simulate.exposed(tissue, 100 if "dim" in name else 2000), simulate.aberrated_psf(rng, 0.8, 0.2)

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import scenes
 
 import napari_blinddeconv as bd
@@ -43,3 +44,20 @@ def test_the_readme(small, tmp_path, monkeypatch):
 def test_the_reference_is_that_of_the_code():
     script = runpy.run_path(str(ROOT / "scripts" / "reference.py"))
     assert script["PAGE"].read_text() == script["page"](), "Run: python scripts/reference.py"
+
+
+@pytest.mark.parametrize(
+    ("page", "sample", "name"), [("stack", "stack", "fibres.ome.tif"), ("stars", "stars", "stars.fits")]
+)
+def test_the_tutorials(viewer, tmp_path, monkeypatch, page, sample, name):
+    monkeypatch.chdir(tmp_path)
+    (layer,) = viewer.open_sample("napari-blinddeconv", sample)
+    layer.save(name, plugin="napari-blinddeconv")
+    names = {}
+    for code in re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs" / f"tutorial-{page}.md").read_text("utf-8"), re.DOTALL
+    ):
+        exec(code, names)
+    figures = names["found"].figures
+    assert figures["resolution_after_px"][-1] < 0.8 * figures["resolution_before_px"][-1]
+    assert bd.read(name.replace(".", "_sharp.", 1))[0].data.shape == layer.data.shape

@@ -71,6 +71,12 @@ def test_results_of_format_1_open_whole(name):
     assert bd.replay(STORED / name, frames(), np.ones((3, 3))).recipe["options"]["strength"] == 2
 
 
+def test_an_xisf_result_of_format_1_opens_whole():
+    (stack,) = bd.read(STORED / "result_1.xisf")
+    assert (stack.axes, stack.spacing, stack.metadata["recipe"]["options"]["strength"]) == ("YX", (0.1, 0.2), 2)
+    assert np.asarray(stack.data).mean() == pytest.approx(frames()[0].mean(), rel=0.05)
+
+
 def test_an_unfinished_run_of_format_1_is_finished_and_keeps_its_tiles(tmp_path):
     begun = shutil.copytree(STORED / "run_1.ome.zarr.unfinished", tmp_path / "run.ome.zarr.unfinished")
     zarr.open_array(begun / "0", mode="r+")[0, 0, 0] = -7

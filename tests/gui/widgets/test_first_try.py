@@ -1,19 +1,18 @@
 """From opening a file to a result that can be seen, trusted and saved, in a window of 1440 x 900."""
 
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scenes
-from qtpy.QtCore import QThreadPool
 from qtpy.QtWidgets import QLabel
 
 import napari_blinddeconv as bd
 import recordings as rec
 from napari_blinddeconv import demo
-from napari_blinddeconv.solver import restoration
-from napari_blinddeconv.solver.model.problem import State
 
 PLUGIN = "napari-blinddeconv"
 SEEING = bd.moffat_psf((21, 21), 4)
@@ -92,6 +91,7 @@ def test_typed_optics_stay_with_their_layer_and_reach_the_result_and_the_psf_mak
     first, other = viewer.add_image(cells), viewer.add_image(cells)
     panel.image.value = first
     assert panel.assumptions.line.text().startswith("No pixel size or optics")
+    assert panel.assumptions.line.heightForWidth(panel.assumptions.line.width()) <= panel.assumptions.line.height()
     press(panel, panel.assumptions.remedy)
     assert panel.settings.controls["spacing"].native.isVisible()
     panel.settings.controls["spacing"].value, panel.settings.optics.value = 0.1, {"na": 0.7, "wavelength_nm": 520}
@@ -168,15 +168,35 @@ def test_a_result_is_flipped_assessed_and_reported(viewer, panel, press, choose_
     assert "Median standard error" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-def test_closing_the_window_stops_the_run(viewer, panel, qtbot, click, cells, monkeypatch):
-    def endless(view, *_):
-        while True:
-            yield State(view.values, 0.5)
+CLOSING = """
+import napari
+from qtpy.QtCore import QTimer
+from napari_blinddeconv.solver import restoration
+from napari_blinddeconv.solver.model.problem import State
 
-    monkeypatch.setattr(restoration, "restore", endless)
-    viewer.add_image(cells)
-    click(panel.run)
-    qtbot.waitUntil(lambda: panel.runner.status.text().startswith("Restoring"), timeout=120_000)
-    viewer.window._qt_window.close()
-    qtbot.waitUntil(lambda: QThreadPool.globalInstance().activeThreadCount() == 0, timeout=20_000)
-    assert len(viewer.layers) == 1
+def endless(view, *_):
+    while True:
+        yield State(view.values, 0.5)
+
+def close_once_it_runs():
+    if panel.runner.status.text().startswith("Restoring"):
+        timer.stop()
+        print("closing", flush=True)
+        viewer.close()
+
+restoration.restore = endless
+viewer = napari.Viewer()
+viewer.window.resize(1440, 900)
+viewer.open_sample("napari-blinddeconv", "stars")
+panel = viewer.window.add_plugin_dock_widget("napari-blinddeconv", "Deconvolve")[1].panel
+panel.run.native.click()
+timer = QTimer(interval=100, timeout=close_once_it_runs)
+timer.start()
+napari.run()
+"""
+
+
+def test_closing_the_window_during_a_run_ends_the_program_quietly():
+    done = subprocess.run([sys.executable, "-c", CLOSING], capture_output=True, text=True, timeout=200, check=False)
+    assert (done.returncode, done.stdout.split()[-1:]) == (0, ["closing"])
+    assert "Traceback" not in done.stderr

@@ -23,7 +23,7 @@ class Assumptions(Rows):
         self._action: Callable[[], None] = self.follow
         self.line = sentences()
         self.remedy = panel.button("", "Change what is assumed.", lambda: self._action())
-        self.remedy.max_width = 80
+        self.remedy.max_width = 86
         self.add(None, self.line, self.remedy)
         watched = settings.axes, settings.controls["frames"], settings.controls["spacing"], psf
         for control in (*watched, *settings.optics.controls.values()):
@@ -38,11 +38,12 @@ class Assumptions(Rows):
             self.remedy.text, self._action = remedy
 
     def _assumed(self, layer: Image) -> tuple[str, Remedy | None]:
+        """Each text fits on one line of the narrowest dock."""
         settings = self._settings
         lengths = dict(zip(settings.axes.value or "", layer.data.shape, strict=False))
         frames = settings.controls["frames"]
         if lengths.get("T", 1) > 1 and frames.value == "fuse":
-            return f"{lengths['T']} frames become one image.", (
+            return f"{lengths['T']} frames are fused.", (
                 "Keep apart",
                 partial(setattr, frames, "value", "shared"),
             )
@@ -52,14 +53,14 @@ class Assumptions(Rows):
         is_guessed = layer.metadata.get(GUESSED_AXES) or geometry.named_axes(layer) is None
         if "Z" in lengths and "T" not in lengths and is_guessed and spacing is None:
             as_frames = partial(setattr, settings.axes, "value", settings.axes.value.replace("Z", "T"))
-            return f"{lengths['Z']} pages are taken as a z-stack, with no pixel size.", ("Frames", as_frames)
+            return f"{lengths['Z']} pages: a z-stack?", ("No, frames", as_frames)
         if self._psf.value is not None:
             return "The chosen PSF is used.", None
         has_optics = "na" in optics and ("wavelength_nm" in optics or settings.layer_has_wavelengths)
         lacking = [word for word, known in (("pixel size", spacing), ("optics", has_optics)) if not known]
         if lacking:
-            return f"No {' or '.join(lacking)}: the blur is found from the image alone.", ("Enter…", self._unfold)
-        return f"The pixel size and the optics (NA {optics['na']}) guide the PSF.", ("Check…", self._unfold)
+            return f"No {' or '.join(lacking)}.", ("Enter…", self._unfold)
+        return f"Optics with NA {optics['na']}.", ("Check…", self._unfold)
 
     def _unfold(self) -> None:
         self._panel.folds[CAMERA].unfold()
