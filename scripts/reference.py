@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import re
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -69,11 +70,13 @@ def bare(function: Any) -> str:
 
 
 def as_markdown(value: Any) -> str:
-    """The indented entries under Args and Attributes become a list."""
-    text = re.sub(r"\n {8}", " ", inspect.getdoc(value) or "")
-    return re.sub(
+    """The indented entries under Args and Attributes become a list, and an example a block of code."""
+    text, _, example = (inspect.getdoc(value) or "").partition("\n\nExample:\n")
+    text = re.sub(r"\n {8}", " ", text)
+    text = re.sub(
         r"^ {4}(?:(\w+): )?", lambda found: f"- `{found[1]}`: " if found[1] else "- ", text, flags=re.MULTILINE
     )
+    return f"{text}\n\n```pycon\n{textwrap.dedent(example)}\n```" if example else text
 
 
 def row(declared: dataclasses.Field[Any]) -> list[str]:

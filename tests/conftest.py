@@ -43,6 +43,7 @@ def viewer(make_napari_viewer, npe2pm, monkeypatch, tmp_path):
     from napari_blinddeconv.gui.widgets.panel import make_current
 
     monkeypatch.setattr("napari_blinddeconv.gui.widgets.presets.stored_at", lambda: tmp_path / "microscopes.json")
+    monkeypatch.setattr("napari_blinddeconv.gui.widgets.warming.is_cached", lambda: True)
     npe2pm.register("napari-blinddeconv")
     made = make_napari_viewer(show=True)
     made.window.resize(1280, 800)

@@ -1,10 +1,14 @@
 """The scripts in `examples`, and the README's code. The cluster's example is run with the other cluster tests."""
 
+import doctest
+import inspect
 import re
 import runpy
+import shutil
 import sys
 from pathlib import Path
 
+import napari
 import numpy as np
 import pytest
 import scenes
@@ -41,6 +45,19 @@ def test_the_readme(small, tmp_path, monkeypatch):
     np.testing.assert_array_equal(bd.read("sharp.ome.tif")[0].data, bd.deconvolve(small).image)
 
 
+@pytest.mark.parametrize("name", [name for name in bd.__all__ if inspect.isfunction(getattr(bd, name))])
+def test_each_public_function_has_an_example_that_runs(small, psf, tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    result = bd.deconvolve(small, method="map-admm", effort="quick")
+    bd.write("result.tif", result)
+    bd.write("bead.tif", bd.Stack(np.pad(psf, 3)))
+    shutil.copy(ROOT / "tests" / "stored" / "psf_field_1.tif", "psf_field.tif")
+    names = {"bd": bd, "napari": napari, "image": small, "result": result}
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(getattr(bd, name)), names, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert (failed, bool(attempted)) == (0, True)
+
+
 def test_the_reference_is_that_of_the_code():
     script = runpy.run_path(str(ROOT / "scripts" / "reference.py"))
     assert script["PAGE"].read_text() == script["page"](), "Run: python scripts/reference.py"
@@ -59,5 +76,5 @@ def test_the_tutorials(viewer, tmp_path, monkeypatch, page, sample, name):
     ):
         exec(code, names)
     figures = names["found"].figures
-    assert figures["resolution_after_px"][-1] < 0.8 * figures["resolution_before_px"][-1]
+    assert figures["resolution_after_px"][0] < 0.8 * figures["resolution_before_px"][0]
     assert bd.read(name.replace(".", "_sharp.", 1))[0].data.shape == layer.data.shape

@@ -147,6 +147,9 @@ def deconvolve_layer(layer: Image, psf: Any = None, **options: Any) -> list[Imag
 
     The result is in memory. With `output=`, a file name, it is written there instead and opened lazily;
     `overwrite=True` lets it replace a file.
+
+    Example:
+        >>> sharp, psf = bd.deconvolve_layer(napari.layers.Image(image))
     """
     from napari_blinddeconv.gui.layers.job import LayerJob  # importing napari takes seconds
 

@@ -77,6 +77,10 @@ def assess(
         exclude: The mask that the result was made with, if any.
         region: The region that it was made with, if any.
         progress: Called with a `Progress` along the way. Raising in it cancels.
+
+    Example:
+        >>> found = bd.assess(image, result, repeats=2)
+        >>> found.save("report.html")
     """
     if not isinstance(result, Result):
         raise InputError(f"assess takes the image and then its Result, not a {type(result).__name__}.")

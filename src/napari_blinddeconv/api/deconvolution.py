@@ -93,6 +93,11 @@ def deconvolve(
 
     Raises:
         InputError: If any input cannot be used.
+
+    Example:
+        >>> result = bd.deconvolve(image, spacing=0.1, optics={"na": 1.2, "wavelength_nm": 520})
+        >>> result.image.shape == image.shape
+        True
     """
     options = {
         "method": method,
@@ -143,7 +148,11 @@ def estimate_psf(
     memory: str | int | None = None,
     progress: Listener | None = None,
 ) -> PsfEstimate:
-    """Estimate the PSF without restoring the image. The arguments are those of `deconvolve`."""
+    """Estimate the PSF without restoring the image. The arguments are those of `deconvolve`.
+
+    Example:
+        >>> psf = bd.estimate_psf(image, psf_size=15).psf
+    """
     options = {
         "method": method,
         "psf_size": psf_size,
@@ -171,6 +180,10 @@ def plan(image: Input, psf: Input | PsfField | None = None, **options: Any) -> P
 
     Without `psf`, it is the plan for a PSF that fills `psf_size`. The PSF that is found is mostly smaller, and then
     needs less overlap: `Result.plan` has the plan that is used.
+
+    Example:
+        >>> bd.plan(image, memory="1GB").tiles
+        1
     """
     return job_for(image, psf, **options).forecast()
 
@@ -206,6 +219,9 @@ def replay(
 
     The PSF and masks that it was made with are passed again. What the first image's file said, such as its spacing,
     gives way to what a `Stack` says.
+
+    Example:
+        >>> other = bd.replay(result.recipe, image[::-1], strength=2)
     """
     if isinstance(saved, str | os.PathLike):
         saved = read_recipe(saved)

@@ -34,6 +34,9 @@ def optical_psf(
 
     `spacing` is in micrometres, and `optics` needs `na` and `wavelength_nm`. The aberrations are Zernike
     coefficients in radians RMS; astigmatism and coma have a cosine and a sine part.
+
+    Example:
+        >>> psf = bd.optical_psf((21, 33, 33), (0.3, 0.1, 0.1), {"na": 1.2, "wavelength_nm": 520})
     """
     sides = _sides(shape)
     known = checked_optics(optics)
@@ -54,13 +57,21 @@ def optical_psf(
 
 
 def gaussian_psf(shape: Sequence[int], fwhm: float | Sequence[float], *, angle: float = 0.0) -> Array:
-    """A Gaussian with `fwhm` pixels along each axis, turned by `angle` degrees from X towards Y."""
+    """A Gaussian with `fwhm` pixels along each axis, turned by `angle` degrees from X towards Y.
+
+    Example:
+        >>> psf = bd.gaussian_psf((15, 15), 3.5)
+    """
     sides = _sides(shape)
     return psf_models.gaussian(sides, _positive("fwhm", fwhm, len(sides)), np.radians(_finite("angle", angle, 1)[0]))
 
 
 def moffat_psf(shape: Sequence[int], fwhm: float | Sequence[float], *, angle: float = 0.0, beta: float = 3.0) -> Array:
-    """A Moffat profile, as seeing makes: like `gaussian_psf`, with wings that are heavier for a lower `beta`."""
+    """A Moffat profile, as seeing makes: like `gaussian_psf`, with wings that are heavier for a lower `beta`.
+
+    Example:
+        >>> psf = bd.moffat_psf((31, 31), (4, 5), angle=30)
+    """
     sides = _sides(shape)
     turn = np.radians(_finite("angle", angle, 1)[0])
     return psf_models.moffat(sides, _positive("fwhm", fwhm, len(sides)), turn, _positive("beta", beta, 1)[0])
@@ -73,6 +84,9 @@ def clean_psf(psf: ArrayLike, *, centre: bool = True, background: bool = True) -
         psf: The image of one point.
         centre: Move its centre of mass to the middle pixel, by whole pixels.
         background: Subtract the level of its rim, and drop the noise that is not joined to its light.
+
+    Example:
+        >>> psf = bd.clean_psf(bd.read("bead.tif")[0].data)
     """
     kernel = numeric("The PSF", psf).astype(np.float64)
     if kernel.ndim not in (2, 3) or not kernel.size or not np.isfinite(kernel).all() or not np.ptp(kernel):
@@ -116,7 +130,11 @@ def _positive(name: str, value: object, count: int) -> list[float]:
 
 
 def read_psf_field(path: str | os.PathLike[str]) -> PsfField:
-    """The field that `write` or the command saved."""
+    """The field that `write` or the command saved.
+
+    Example:
+        >>> in_the_corner = bd.read_psf_field("psf_field.tif").at((0, 0))
+    """
     psf_field = field_in(read(path)[0])
     if psf_field is None:
         raise InputError(f"{path} holds no PSF field. For one PSF, use `read`.")

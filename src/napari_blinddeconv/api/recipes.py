@@ -11,7 +11,12 @@ from napari_blinddeconv.pipeline.recipe import checked
 
 
 def read_recipe(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The recipe in a JSON file, or the one that was saved with a result or a PSF."""
+    """The recipe in a JSON file, or the one that was saved with a result or a PSF.
+
+    Example:
+        >>> bd.read_recipe("result.tif")["options"]["strength"]
+        1.0
+    """
     file = Path(path)
     if file.suffix.lower() != ".json":
         recipe = files.read(file)[0].metadata.get("recipe")

@@ -40,6 +40,10 @@ def write(
 
     Returns:
         Sentences about values that were clipped. They are also given as Python warnings.
+
+    Example:
+        >>> bd.write("sharp.ome.tif", result, psf="psf.tif")
+        []
     """
     if psf is not None and not isinstance(result, Result):
         raise InputError("psf= saves the PSF of a Result beside its image. Leave it out for anything else.")

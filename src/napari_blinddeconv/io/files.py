@@ -30,6 +30,11 @@ def read(path: str | os.PathLike[str]) -> list[Stack]:
 
     Raises:
         InputError: If the file is missing, damaged or of another kind, or holds no image.
+
+    Example:
+        >>> stack = bd.read("result.tif")[0]
+        >>> stack.axes
+        'YX'
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read needs the path of a file or folder, not a {type(path).__name__}.")

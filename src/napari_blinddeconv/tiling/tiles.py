@@ -23,6 +23,9 @@ _MODE_BYTES = 16
 # Larger tiles than this many pixels save little work and fit no cache, unless they are under this many halos wide.
 _LARGEST = {2: 1300**2, 3: 24_000_000}
 _HALOS = 10
+# A stack of more voxels than this is cut into tiles of that many, unless they would be under that many halos wide.
+# They are no slower than large ones, and need far less memory.
+_MOST_WHOLE, _LEAN, _LEAN_HALOS = 8_000_000, 2_500_000, 8
 # The halo is this many times the extent of this share of the PSF's light, and at least so many pixels.
 _REACH = {2: 2.0, 3: 1.0}
 _SHARE = {2: 0.96, 3: 0.8}
@@ -91,7 +94,8 @@ def planned(
     if sky:
         each += _SKY_BYTES
     pixels = math.prod(fast_shape(np.add(shape, support).tolist()))
-    if pixels <= _LARGEST[len(shape)] and pixels * each <= memory:
+    is_small = math.prod(shape) <= _MOST_WHOLE and pixels <= _LARGEST[len(shape)]
+    if is_small and pixels * each <= memory:
         return tiled(shape, parts, shape, halo, pixels * each, memory)
     axes = enumerate(zip(shape, support, halo, _steps(len(shape)), strict=True), 1)
     cuts = [_cuts(*axis, is_row=number == len(shape)) for number, axis in axes]
@@ -104,7 +108,10 @@ def planned(
             f"pixels, which needs {in_units(1.01 * needed.min())}. Give more memory, or a smaller PSF"
             f"{' or fewer frames' * (frames > 1)}."
         )
-    worthwhile = largest <= max(_LARGEST[len(shape)], math.prod(_HALOS * h for h in halo[-2:]), np.min(largest))
+    most = max(_LARGEST[len(shape)], math.prod(_HALOS * h for h in halo[-2:]))
+    if len(shape) == 3 and math.prod(shape) > _MOST_WHOLE:
+        most = min(most, max(_LEAN, (shape[0] + support[0]) * math.prod(_LEAN_HALOS * h for h in halo[-2:])))
+    worthwhile = largest <= max(most, np.min(largest))
     paired = (2 * needed <= memory) & ((parts > 1) | (total > largest))
     time = np.where((needed <= memory) & worthwhile, total / np.where(paired, 2, _SHARED_SPEED), np.inf)
     best = np.unravel_index(time.argmin(), time.shape)

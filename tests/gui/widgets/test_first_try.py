@@ -1,5 +1,6 @@
 """From opening a file to a result that can be seen, trusted and saved, in a window of 1440 x 900."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -200,3 +201,15 @@ def test_closing_the_window_during_a_run_ends_the_program_quietly():
     done = subprocess.run([sys.executable, "-c", CLOSING], capture_output=True, text=True, timeout=200, check=False)
     assert (done.returncode, done.stdout.split()[-1:]) == (0, ["closing"])
     assert "Traceback" not in done.stderr
+
+
+def test_a_widget_starts_compiling_only_if_nothing_is_cached(tmp_path):
+    check = (
+        "from napari_blinddeconv.gui.widgets.warming import compile_in_background as start;"
+        "process = start(); print(process is not None and process.poll() is None)"
+    )
+    bd.deconvolve(scenes.photo(40), np.ones((3, 3)))  # fills the usual cache
+    for more, expected in (({"NUMBA_CACHE_DIR": str(tmp_path)}, "True"), ({}, "False")):
+        assert (
+            subprocess.check_output([sys.executable, "-c", check], env=os.environ | more, text=True).strip() == expected
+        )

@@ -198,7 +198,7 @@ class DeconvolvePanel(Panel):
 
         def done(outcomes: list[tuple[Result, list[Any]]]) -> None:
             self._preview.forget()
-            made = []
+            made: list[Made] = []
             for (source, _), job, (result, levels) in zip(runs, jobs, outcomes, strict=True):
                 if result.spacing and result.spacing != job.layer_spacing:
                     self._calibrate(job, source, result.spacing, with_masks=not made)

@@ -18,6 +18,7 @@ class _Dock(Container[Any]):
         self.panel = getattr(module, class_name)(napari_viewer)
         self.native.layout().addWidget(self.panel)
         self.native_parent_changed.connect(self._stop_if_closed)
+        importlib.import_module(f"{__package__}.warming").compile_in_background()
 
     def _stop_if_closed(self) -> None:
         if self.native.parent() is None:

@@ -52,6 +52,12 @@ def compiled_apart(function: Callable[..., object], signature: str) -> Any:
     return loop
 
 
+def is_cached() -> bool:
+    """Whether this edition of the loops has been compiled on this machine before, or cannot be saved anyway."""
+    folder = cache_for(is_cached).cache_path
+    return folder is None or any(f"_{_edition():x}-" in entry.name for entry in os.scandir(folder))
+
+
 def is_recent() -> bool:
     return time.monotonic() - _last < _RECENT
 

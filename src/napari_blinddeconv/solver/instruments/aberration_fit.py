@@ -9,11 +9,12 @@ from collections.abc import Callable
 from itertools import product
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft
 
 from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum
 from napari_blinddeconv.solver.instruments.psf_models import Aberrations
 from napari_blinddeconv.solver.numerics import filters, heartbeat
+from napari_blinddeconv.solver.numerics.spectra import taper
 
 CORE = 21, 33, 33
 # In radians RMS, for spherical aberration and then the rest: what lenses have, and what specimens mimic everywhere.
@@ -69,5 +70,5 @@ def _spectrum(core: Array) -> Spectrum:
 
 
 def _taper(shape: Shape, share: float) -> Array:
-    deep, down, across = (signal.windows.tukey(n + 2, share)[1:-1].astype(np.float32) for n in shape)
+    deep, down, across = (taper(n, share).astype(np.float32) for n in shape)
     return np.asarray(deep[:, None, None] * down[:, None] * across)

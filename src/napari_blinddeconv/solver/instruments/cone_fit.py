@@ -10,11 +10,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, optimize, signal
+from scipy import fft, optimize
 
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import heartbeat
+from napari_blinddeconv.solver.numerics.spectra import taper
 
 _MOST_PLANES = 64
 _AXIAL_BINS = 128
@@ -52,8 +53,8 @@ class ConeFit:
         first = max(len(view.values) - _MOST_PLANES, 0) // 2
         values = view.values[first : first + _MOST_PLANES]
         planes, height, width = values.shape
-        along_z = signal.windows.hann(planes + 2)[1:-1]
-        across = np.outer(*(signal.windows.tukey(n + 2, 0.5)[1:-1] for n in (height, width))).astype(np.float32)
+        along_z = taper(planes, 1)
+        across = np.outer(*(taper(n, 0.5) for n in (height, width))).astype(np.float32)
         means = np.einsum("zyx,yx", values, across) / across.sum()
         window = along_z.astype(np.float32)[:, None, None] * across
         power = np.square(np.abs(fft.rfftn((values - means[:, None, None]) * window))) / np.square(window).sum()

@@ -17,6 +17,12 @@ def squared(spectrum: Spectrum) -> Array:
     return power_of(spectrum[None])
 
 
+def taper(length: int, share: float) -> Array:
+    """Tukey's window, without its zeros: this share of it rises and falls as a cosine. SciPy's takes long to import."""
+    inward = np.minimum(np.arange(1, length + 1), np.arange(length, 0, -1)) / (length + 1)
+    return np.asarray(np.square(np.sin(np.pi * np.minimum(inward / share, 0.5))))
+
+
 def inverse_filter(otf: Spectrum, damping: Array | float) -> Spectrum:
     return np.asarray(otf.conj() / (squared(otf) + damping))
 
