@@ -28,7 +28,7 @@ _SKY_SIDE = 600
 # A field is sought only with this many windows of a specimen. It can be forced with that many.
 _FEWEST_WINDOWS, _FEWEST_IF_FORCED = 9, 4
 # A window with under this share of the highest contrast is empty, as the sky around a planet is.
-_LIVELY = 0.02
+_LIVELY = 0.05
 
 
 def field_of(scene: Scene, options: Options, channel: int, finding: Finding) -> Array | None:
