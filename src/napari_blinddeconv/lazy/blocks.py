@@ -16,6 +16,12 @@ def window_of(shape: Sequence[int]) -> Window:
     return tuple(slice(0, n) for n in shape)
 
 
+def middle_of(shape: Sequence[int], sides: Sequence[int]) -> Window:
+    """The window with these sides in the middle of `shape`, as far as that reaches."""
+    pairs = zip(shape, sides, strict=True)
+    return tuple(slice(max(0, (n - side) // 2), min(n, (n + side) // 2)) for n, side in pairs)
+
+
 def shape_of(window: Window) -> Shape:
     return tuple(part.stop - part.start for part in window)
 

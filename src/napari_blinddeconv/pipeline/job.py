@@ -104,10 +104,8 @@ class Job:
         arrays = {"psf": psf, "exclude": arguments.exclude, "region": arguments.region}
         self._arrays = [name for name, array in arrays.items() if array is not None]
         stacks = [each for each in (stack, *arrays.values()) if isinstance(each, Stack)]
-        lazy = [each.data for each in stacks if is_lazy(each.data)] + [
-            each for each in arrays.values() if is_lazy(each)
-        ]
-        read = [path for each in lazy if each is not stack.data for path in source_of("The array", each).paths]
+        others = [each.data if isinstance(each, Stack) else each for each in arrays.values()]
+        read = [path for each in others if is_lazy(each) for path in source_of("The array", each).paths]
         self._inputs = (*source.paths, *read, *(each.path for each in stacks if each.path))
 
     def forecast(self) -> tiles.Plan:
@@ -173,7 +171,7 @@ class Job:
         return self._solved_scene, self._selection.by_group(kernels) if self._selection else kernels
 
     def _select(self, meter: Meter) -> None:
-        if self._fused and selection.is_needed(self.scene, self.options):
+        if self._fused and self._selection is None and selection.is_needed(self.scene, self.options):
             listen = meter.stage("select", 1, psfs.identity((1,) * len(self.scene.shape)), _SELECTING)
             choose = partial(selection.selected, self.scene)
             (self._selection,) = tasks.each(choose, [self.options], listen, at_once=1, cluster=False)

@@ -38,7 +38,7 @@ def spacing_of(layer: Layer, axes: str) -> tuple[float, ...] | None:
     places = [axes.index(axis) for axis in "ZYX" if axis in axes[: layer.ndim]]
     steps = np.abs(layer.scale)
     if not np.array_equal(layer.affine.linear_matrix, np.eye(layer.ndim)):
-        steps = np.linalg.norm(to_world(layer)[:-1, :-1], axis=0).round(12)
+        steps = pixel_sides(layer).round(12)
     spacing = tuple(float(steps[i]) * (conversion(layer.units[i], "micrometer") or 1) for i in places)
     calibrated = any(steps[i] != 1 or conversion(layer.units[i], "micrometer") for i in places)
     if calibrated:
@@ -57,7 +57,8 @@ def place_of(layer: Layer, axes: str) -> dict[str, Any]:
     found = facts.of_place(dict(zip(axes, matrix[:-1, -1] * units, strict=False)))
     linear = matrix[:-1, :-1]
     if not np.allclose(linear, np.abs(np.diag(linear.diagonal()))) or (found and spacing_of(layer, axes) is None):
-        found["placement"] = {name: np.asarray(placement(layer)[name]).tolist() for name in TRANSFORMS}
+        own = placement(layer)
+        found["placement"] = {name: np.asarray(own[name]).tolist() for name in TRANSFORMS}
         found["placement"]["units"] = [str(unit) for unit in layer.units]
     return found
 
@@ -81,6 +82,11 @@ def to_world(layer: Layer) -> Array:
     matrix[:-1, :-1] = np.transpose([layer.data_to_world(step) - origin for step in np.eye(layer.ndim)])
     matrix[:-1, -1] = origin
     return matrix
+
+
+def pixel_sides(layer: Layer) -> Array:
+    """The length in the world of one step along each axis, in the layer's own units."""
+    return np.asarray(np.linalg.norm(to_world(layer)[:-1, :-1], axis=0))
 
 
 def pixels_to(layer: Layer, other: Layer) -> Array:

@@ -126,7 +126,7 @@ class LayerJob:
         """Give the source, which comes first, this spacing, and stretch the layers that lie on it along with it."""
         source, spatial = layers[0], [index for index, axis in enumerate(self.axes) if axis in "ZYX"]
         by_axis = dict(zip([axis for axis in "ZYX" if axis in self.axes], spacing, strict=True))
-        steps = np.linalg.norm(geometry.to_world(source)[:-1, :-1], axis=0)
+        steps = geometry.pixel_sides(source)
         factors = {index - source.ndim: by_axis[self.axes[index]] / steps[index] for index in spatial}
         for layer in layers:
             own = np.array([factors.get(index, 1) for index in range(-layer.ndim, 0)])

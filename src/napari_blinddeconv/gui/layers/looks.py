@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from napari.layers import Image
 
+from napari_blinddeconv.lazy.blocks import middle_of
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.pipeline.display import limits_for, stretch
 from napari_blinddeconv.solver.arrays import Array
@@ -20,8 +21,7 @@ def glance(data: Any, rgb: bool) -> Array:
     if source.in_memory:
         return source.whole()
     plane = source.ndim - (3 if rgb else 2)
-    sides = zip(source.shape, [8] * plane + [_GLANCE] * (source.ndim - plane), strict=True)
-    return source[tuple(slice(max(0, (n - side) // 2), (n + side) // 2) for n, side in sides)]
+    return source[middle_of(source.shape, [8] * plane + [_GLANCE] * (source.ndim - plane))]
 
 
 def opening_looks(data: Any, rgb: bool, is_sky: bool) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from napari_blinddeconv.lazy.blocks import middle_of
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.lazy.sources import Relabelled
 from napari_blinddeconv.pipeline.display import limits_for, stretch
@@ -67,8 +68,7 @@ def _plane(image: Any, layout: Layout, channel: int, projected: bool = True) -> 
     at = {"T": layout.length("T") // 2, "C": channel % layout.length("C"), "Z": layout.length("Z") // 2}
     spatial = layout.spatial if projected else "YX"
     source = Relabelled(source_of("The image", image), layout.axes, "S" + spatial, at)
-    sides = zip(source.shape[1:], _LARGEST[len(spatial)], strict=True)
-    middle = (slice(max(0, (n - side) // 2), (n + side) // 2) for n, side in sides)
+    middle = middle_of(source.shape[1:], _LARGEST[len(spatial)])
     samples = source[(slice(3 if layout.colours >= 3 else 1), *middle)].astype(np.float32)
     return np.moveaxis(np.fmax.reduce(samples, 1) if samples.ndim == 4 else samples, 0, -1)
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_blinddeconv.lazy.blocks import Window, window_of
+from napari_blinddeconv.lazy.blocks import Window, middle_of, window_of
 from napari_blinddeconv.lazy.sources import Indexed, Picked, Source
 from napari_blinddeconv.pipeline.bursts.frames import Frames, most_frames, straightened
 from napari_blinddeconv.pipeline.options import Options
@@ -115,7 +115,7 @@ def _share_of(frames: int, share: float) -> int:
 
 
 def _middle(scene: Scene, side: int) -> Window:
-    return tuple(slice(max(0, (n - side) // 2), min(n, (n + side) // 2)) for n in scene.shape)
+    return middle_of(scene.shape, [side] * len(scene.shape))
 
 
 def _picked(source: Source, frames: list[int]) -> Source:
