@@ -203,6 +203,18 @@ def test_a_folder_of_frames_is_in_natural_order(size):
         np.asarray(bd.read("run")[0].data)
 
 
+def test_each_frame_of_a_folder_brings_its_own_mask(size):
+    Path("run").mkdir()
+    flags = (VOLUME > 50_000).astype(np.uint8)
+    flags[3] = 0
+    for index, (plane, flagged) in enumerate(zip(VOLUME, flags, strict=True)):
+        masks = [fits.ImageHDU(flagged, name="DQ")] if flagged.any() else []
+        fits.HDUList([fits.PrimaryHDU(plane), *masks]).writeto(f"run/{index}.fits")
+    (stack,) = bd.read("run")
+    assert holds(stack, VOLUME)
+    assert holds(Record(data=stack.mask), flags)
+
+
 @pytest.mark.parametrize("zstd", [False, True])
 def test_czi(zstd, size):
     (stack,) = bd.read(saved("a.czi", vendors.czi(VOLUME, (0.3, 0.1, 0.1), zstd)))

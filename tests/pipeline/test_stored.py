@@ -85,3 +85,14 @@ def test_an_unfinished_run_of_format_1_is_finished_and_keeps_its_tiles(tmp_path)
     data = np.asarray(bd.read(tmp_path / "run.ome.zarr")[0].data)
     assert (data[0, 0, 0], begun.exists()) == (-7, False)
     np.testing.assert_array_equal(data[1:], result.image[1:])
+
+
+def test_an_unfinished_run_is_finished_though_its_files_mask_was_not_read_then(tmp_path):
+    begun = shutil.copytree(STORED / "run_1.ome.zarr.unfinished", tmp_path / "run.ome.zarr.unfinished")
+    zarr.open_array(begun / "0", mode="r+")[0, 0, 0] = -7
+    image, flags = da.from_array(frames()), frames() == frames().max()
+    painted = bd.deconvolve(image, np.ones((3, 3)), axes="TYX", strength=2, exclude=flags)
+    with pytest.raises(bd.InputError, match="another input"):
+        bd.write(tmp_path / "run.ome.zarr", painted)
+    bd.write(tmp_path / "run.ome.zarr", bd.deconvolve(bd.Stack(image, "TYX", mask=flags), np.ones((3, 3)), strength=2))
+    assert bd.read(tmp_path / "run.ome.zarr")[0].data[0, 0, 0] == -7

@@ -52,7 +52,7 @@ def begun(result: Result, folder: Path, dtype: np.dtype[Any], overwrite: bool, f
         try:
             stored = json.loads(record.read_bytes())
             options = {k: v for k, v in stored["found"]["recipe"]["options"].items() if k != "memory"}
-            same = stored["format"] == FORMAT and stored["identity"] == identity
+            same = stored["format"] == FORMAT and stored["identity"] in _identities(identity, options, result)
             if same and _agree(options, result.recipe["options"]):
                 return _as_stored(result, restored, stored, folder)
         except (ValueError, KeyError, TypeError, OSError):
@@ -78,6 +78,16 @@ def begun(result: Result, folder: Path, dtype: np.dtype[Any], overwrite: bool, f
 def _restored(result: Result) -> Restored | None:
     source = source_of("The image", result.image)
     return source.base if isinstance(source, Relabelled) and isinstance(source.base, Restored) else None
+
+
+def _identities(identity: dict[str, Any], stored_options: dict[str, Any], result: Result) -> list[dict[str, Any]]:
+    """Runs from before the option `keep` read no mask from a folder of frames, an OME-TIFF or a CZI file."""
+    if "keep" in stored_options:
+        return [identity]
+    given, masks = result.recipe["arrays"], identity["masks"]
+    painted = masks[:1] if "exclude" in given else []
+    region = masks[-1:] if "region" in given else []
+    return [identity, identity | {"masks": painted + region}]
 
 
 def _agree(stored: Any, now: Any) -> bool:
