@@ -140,10 +140,10 @@ def __dir__() -> list[str]:
 def deconvolve_layer(layer: Image, psf: Any = None, **options: Any) -> list[Image]:
     """Deconvolve a napari Image layer, and return the result and the PSF as layers to add to a viewer.
 
-    The options are those of `deconvolve`. `exclude` and `region` may also be Labels or Shapes layers,
-    with any transform, and `psf` an Image layer. The axes and the spacing come from the layer unless
-    given, and so do the optics, gain and saturation in its `metadata`. Each new layer's `metadata` holds `warnings`,
-    `doubtful` and `recipe`.
+    The options are those of `deconvolve`. `exclude` and `region` may also be a Labels or Shapes layer with any
+    transform, or a list of those, and `psf` an Image layer. The axes and the spacing come from the layer unless
+    given, and so do the optics, gain and saturation in its `metadata`. A file's mask is a layer of its own, so pass
+    it as `exclude`. Each new layer's `metadata` holds `warnings`, `doubtful` and `recipe`.
 
     The result is in memory. With `output=`, a file name, it is written there instead and opened lazily;
     `overwrite=True` lets it replace a file.

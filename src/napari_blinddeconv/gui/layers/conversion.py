@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from napari.layers import Image
+from napari.layers import Image, Labels, Layer
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers import geometry
@@ -80,7 +80,8 @@ def layer_data(stack: Stack) -> list[LayerData]:
         if stack.mask is not None:
             metadata["mask"] = f"{given['name']} mask"
             mask = Relabelled(source_of("", stack.mask), stack.axes, axes, at)
-            layers.append((shown([mask]), {"name": metadata["mask"], **place}, "labels"))
+            named = {"name": metadata["mask"], "metadata": {"mask": metadata["mask"]}}
+            layers.append((shown([mask]), named | place, "labels"))
     return layers
 
 
@@ -133,6 +134,15 @@ def channels_with(chosen: Image | None, candidates: Iterable[Image]) -> list[Ima
     own = chosen is not None and family(chosen)
     layers = [layer for layer in candidates if own and family(layer) == own]
     return layers if any(layer and layer.blending == "additive" for layer in layers) else []
+
+
+def file_mask_of(image: Image, candidates: Iterable[Layer]) -> Layer | None:
+    """The layer with the pixels of `image` that its file marks as bad."""
+    name = image.metadata.get("mask")
+    if not isinstance(name, str):
+        return None
+    masks = (layer for layer in candidates if isinstance(layer, Labels) and layer.source == image.source)
+    return next((mask for mask in masks if mask.metadata.get("mask") == name), None)
 
 
 def is_field_file(layer: Image) -> bool:

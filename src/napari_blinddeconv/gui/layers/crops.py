@@ -13,7 +13,7 @@ from napari_blinddeconv.api.deconvolution import deconvolve, job_for
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers.geometry import full_resolution
 from napari_blinddeconv.gui.layers.job import LayerJob
-from napari_blinddeconv.gui.layers.masks import bounds_of
+from napari_blinddeconv.gui.layers.masks import bounds_of, broadcast_part
 from napari_blinddeconv.lazy.blocks import Window, inside, shape_of
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.lazy.sources import Source
@@ -116,10 +116,7 @@ class Crop:
 
     def cut(self, array: Any) -> Array:
         """Of an array that broadcasts against the image, the part that is solved."""
-        source = source_of("The layer", array)
-        return source[
-            tuple(part if n > 1 else slice(None) for part, n in zip(self._window, source.shape, strict=False))
-        ]
+        return broadcast_part(source_of("The layer", array), self._window)
 
     def checked(self) -> Job:
         return job_for(self.stack, **self._options)

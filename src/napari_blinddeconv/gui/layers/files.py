@@ -111,10 +111,24 @@ def _joined(layers: list[LayerData]) -> Stack:
         stack = replace(
             stack,
             data=np.stack([each.data for each in stacks], place),
-            metadata=stack.metadata | channels,
+            metadata=stack.metadata | channels | _doubts(names, stacks),
             axes=str(stack.axes).replace("Y", "CY"),
         )
     return stack
+
+
+def _doubts(names: list[str], channels: list[Stack]) -> dict[str, Any]:
+    """The file is doubtful if any channel is. A warning that not all of them have names its channel."""
+    if not any("doubtful" in each.metadata for each in channels):
+        return {}
+    said = [each.metadata.get("warnings", []) for each in channels]
+    warnings = [
+        warning if all(warning in other for other in said) else f"{name}: {warning}"
+        for name, own in zip(names, said, strict=True)
+        for warning in own
+    ]
+    doubtful = any(each.metadata.get("doubtful") for each in channels)
+    return {"doubtful": doubtful, "warnings": list(dict.fromkeys(warnings))}
 
 
 def _needed(given: dict[str, Any]) -> dict[str, Any]:

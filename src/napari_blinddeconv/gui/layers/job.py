@@ -22,7 +22,7 @@ from napari_blinddeconv.gui.layers.conversion import (
     stack_of,
 )
 from napari_blinddeconv.gui.layers.looks import fit_to_result
-from napari_blinddeconv.gui.layers.masks import mask_on
+from napari_blinddeconv.gui.layers.masks import masks_on
 from napari_blinddeconv.io import files, formats, saving
 from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.lazy.interchange import source_of
@@ -57,8 +57,10 @@ class LayerJob:
         self.psf: Any = self._psf_in(psf) if isinstance(psf, Image) else psf
         self.options: dict[str, Any] = options | {"axes": stack.axes if options.get("axes") else None}
         for name in ("exclude", "region"):
-            if isinstance(options.get(name), Layer):
-                self.options[name] = mask_on(layer, options[name])
+            given = options.get(name)
+            masks = given if isinstance(given, list) else [given]
+            if masks and all(isinstance(mask, Layer) for mask in masks):
+                self.options[name] = masks_on(layer, masks)
         self.placement = geometry.placement(layer)
         self.layer_spacing = stack.spacing
         self.looks = geometry.looks(layer)

@@ -1,6 +1,7 @@
 """Labels and Shapes layers as masks on an image layer's pixels, drawn only for the window that is read."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,6 +45,12 @@ def mask_on(image: Image, mask: Layer) -> Source:
     return Relabelled(drawn, letters[-shared:], letters + "S" if image.rgb else letters)
 
 
+def masks_on(image: Image, masks: Sequence[Layer]) -> Source:
+    """True where any of the `masks` is drawn."""
+    drawn = [mask_on(image, mask) for mask in masks]
+    return drawn[0] if len(drawn) == 1 else _AnyOf(np.broadcast_shapes(*(each.shape for each in drawn)), drawn)
+
+
 def bounds_of(mask: Source) -> list[slice | None]:
     """Along each axis, the span of what is drawn; None where the mask is the same throughout."""
     lit = [np.zeros(n, bool) for n in mask.shape]
@@ -56,6 +63,11 @@ def bounds_of(mask: Source) -> list[slice | None]:
     return [slice(int(line.argmax()), len(line) - int(line[::-1].argmax())) if len(line) > 1 else None for line in lit]
 
 
+def broadcast_part(source: Source, window: Window) -> Array:
+    """The values in an image's window, of a source that broadcasts against that image."""
+    return source[tuple(part if n > 1 else slice(None) for part, n in zip(window, source.shape, strict=False))]
+
+
 def _snapshot(labels: Labels) -> Source:
     """Pixels that were marked as saturated stay in the model as lower bounds, which tells it more than a hole."""
     source = source_of(f"The mask {labels.name!r}", full_resolution(labels))
@@ -66,6 +78,19 @@ def _snapshot(labels: Labels) -> Source:
     found = found[found < painted.size]
     painted.flat[found[source.whole().flat[found] == SATURATED]] = False
     return Indexed(painted)
+
+
+@dataclass(eq=False)
+class _AnyOf(Source):
+    shape: Shape
+    masks: list[Source]
+    dtype: np.dtype[Any] = np.dtype(bool)  # noqa: RUF009
+
+    def read(self, window: Window) -> Mask:
+        drawn = np.zeros(shape_of(window), bool)
+        for mask in self.masks:
+            drawn |= broadcast_part(mask, window)
+        return drawn
 
 
 @dataclass(eq=False)

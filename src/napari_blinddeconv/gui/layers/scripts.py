@@ -14,7 +14,7 @@ def script_for(runs: Iterable[Run]) -> str:
     used: list[Layer] = []
     calls = []
     for layer, options in runs:
-        used += [layer, *(value for value in options.values() if isinstance(value, Layer))]
+        used += _layers_in([layer, *options.values()])
         arguments = [_source(layer), *(f"{name}={_source(value)}" for name, value in options.items())]
         calls += [
             "for layer in bd.deconvolve_layer(",
@@ -33,7 +33,15 @@ def script_for(runs: Iterable[Run]) -> str:
     return "\n".join([*lines, *calls, ""])
 
 
+def _layers_in(value: object) -> list[Layer]:
+    if isinstance(value, list):
+        return [layer for each in value for layer in _layers_in(each)]
+    return [value] if isinstance(value, Layer) else []
+
+
 def _source(value: object) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_source, value))}]"
     return f"viewer.layers[{value.name!r}]" if isinstance(value, Layer) else repr(value)
 
 

@@ -11,7 +11,7 @@ from magicgui.widgets import CheckBox, FileEdit
 from napari.layers import Image, Labels, Layer, Shapes
 
 from napari_blinddeconv.gui.layers import geometry
-from napari_blinddeconv.gui.layers.conversion import channels_with
+from napari_blinddeconv.gui.layers.conversion import channels_with, file_mask_of
 from napari_blinddeconv.gui.layers.crops import view_of
 from napari_blinddeconv.gui.layers.job import LayerJob
 from napari_blinddeconv.gui.layers.looks import show_alike
@@ -65,10 +65,21 @@ class DeconvolvePanel(Panel):
             self.image.value = shown[0]
         self._follow_image()
 
-    def arguments(self) -> dict[str, Any]:
-        """Those of `deconvolve_layer`, but for where the result goes."""
-        layers = {"psf": self.psf.value, "exclude": self.exclude.value, "region": self.region.value}
+    def arguments(self, channel: Image | None = None) -> dict[str, Any]:
+        """Those of `deconvolve_layer` for the chosen layer or another `channel`, but for where the result goes."""
+        layers = {"psf": self.psf.value, "exclude": self._masks_for(channel), "region": self.region.value}
         return {name: layer for name, layer in layers.items() if layer is not None} | self.settings.options()
+
+    def _masks_for(self, channel: Image | None) -> Layer | list[Layer] | None:
+        """A painted mask adds to the one that came with the file. Of those, each channel has its own."""
+        image, chosen = self.image.value, self.exclude.value
+        if image is None or chosen is None:
+            return None
+        painted = None if chosen is file_mask_of(image, self.viewer.layers) else chosen
+        from_file = file_mask_of(channel or image, self.viewer.layers)
+        if painted is None or from_file in (None, painted):
+            return painted or from_file
+        return [from_file, painted]
 
     def _make_controls(self) -> None:
         self.image = self.layer_choice("The blurred image or stack.", is_picture)
@@ -153,10 +164,9 @@ class DeconvolvePanel(Panel):
         self.channels.visible = len(channels_with(layer, self.image.choices)) > 1
         if layer is None:
             return
-        name = layer.metadata.get("mask")
-        masks = [mask for mask in self.exclude.choices if mask is not None and mask.name == name]
-        if masks and (event is None or event.value is masks[0]):
-            self.exclude.value = masks[0]
+        mask = file_mask_of(layer, self.exclude.choices)
+        if mask is not None and (event is None or event.value is mask):
+            self.exclude.value = mask
 
     def runs(self) -> list[Run]:
         """One for the chosen layer, or one for each of its channels."""
@@ -166,7 +176,7 @@ class DeconvolvePanel(Panel):
             layers = channels_with(chosen, self.image.choices) or [chosen]
         suffixes = [f"_{index}" for index in range(len(layers))] if len(layers) > 1 else [""]
         return [
-            (layer, self.arguments() | self._destination(suffix))
+            (layer, self.arguments(layer) | self._destination(suffix))
             for layer, suffix in zip(layers, suffixes, strict=True)
         ]
 

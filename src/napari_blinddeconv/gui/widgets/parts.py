@@ -116,11 +116,10 @@ def thumbnail(psf: Array, side: int) -> QPixmap:
 def ask_to_save(parent: QWidget, name: str, kinds: str, save: Callable[[Path, bool], None]) -> None:
     """`save` gets the path, and whether the dialog has asked before replacing that very file."""
     chosen = QFileDialog.getSaveFileName(parent, "Save", name, kinds)[0]
-    if chosen:
-        path = Path(chosen)
-        save(
-            path
-            if path.suffix
-            else path.with_suffix("".join(Path(name).suffixes[-2 if name.endswith(".ome.tif") else -1 :])),
-            bool(path.suffix),
-        )
+    if not chosen:
+        return
+    path = Path(chosen)
+    if path.suffix:
+        save(path, True)
+    else:
+        save(path.with_suffix(".ome.tif" if name.endswith(".ome.tif") else Path(name).suffix), False)

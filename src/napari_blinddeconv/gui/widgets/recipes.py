@@ -28,8 +28,8 @@ class Recipes:
         self._settings = settings
         self._job = job
         self._runs = runs
-        self.save = panel.button("Save...", "Save these settings as a recipe.", self._save_recipe)
-        self.load = panel.button("Load...", "Take the settings from a recipe or a saved result.", self._load_recipe)
+        self.save = panel.button("Save…", "Save these settings as a recipe.", self._save_recipe)
+        self.load = panel.button("Load…", "Take the settings from a recipe or a saved result.", self._load_recipe)
         self.copy = panel.button("Copy as Python", "Copy a script that makes the same result.", self._copy_script)
 
     def _save_recipe(self) -> None:
