@@ -42,6 +42,14 @@ def test_defocus_is_fitted_and_reported(cells, method):
     assert smooth_error(result.image, truth) < 1.15 * smooth_error(bd.deconvolve(observed, DEFOCUSED).image, truth)
 
 
+def test_a_registered_image_is_not_taken_for_a_shaken_one():
+    recorded = scenes.counted(scenes.cells(peak=5000), bd.optical_psf((31, 31), 0.13, WATER, defocus=0.4))
+    observed, truth = (ndimage.shift(np.float32(each), (0.4, 0.3), order=1, mode="nearest") for each in recorded)
+    result = bd.deconvolve(observed)
+    assert result.details[0]["blur"] != "free-form"
+    assert smooth_error(result.image, truth) < 0.3 * smooth_error(observed, truth)
+
+
 def test_drift_gets_a_free_psf():
     drift = ndimage.gaussian_filter(np.pad(scenes.shake(15), 3), 1.0)
     estimate = bd.estimate_psf(scenes.counted(scenes.cells(), drift)[0])

@@ -42,6 +42,7 @@ class Ballot:
         self._costs = self._costs_of(learned.psf)
         self._lopsided, self._wide = _lopsidedness(learned.psf), _width(learned.psf)
         noise = noise_model(problem.view)
+        self._colour = float(np.log(noise.spectrum.table).std())  # 0 for white noise
         self._of_image = [
             math.log(forecast.error / _ERROR),
             math.asinh(forecast.gain / 2) - 1.5,
@@ -51,7 +52,7 @@ class Ballot:
             self._lopsided - 1,
             math.log(forecast.binning),
         ]
-        self._entries = {learned.kind: (learned, np.array([1, *[0] * (len(_UNITS) + 5), *self._of_image]))}
+        self._entries = {learned.kind: (learned, np.array([1, *[0] * (len(_UNITS) + 6), *self._of_image]))}
 
     @property
     def proposals(self) -> list[Proposal]:
@@ -74,6 +75,8 @@ class Ballot:
             _lopsidedness(psf) - self._lopsided,
             3 * (psfs.wholeness(psf) - 1),
             proposal.verdict.confidence - 1,
+            # A shake's searches assume white noise. In any other, a shake that the echoes do not bear out is suspect.
+            3 * self._colour * (1 - proposal.verdict.values.get("match", 1)),
         ]
         return np.array([1, *own, *self._of_image])
 
