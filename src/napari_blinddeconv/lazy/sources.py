@@ -201,6 +201,11 @@ class Picked(Wrapper):
         return np.concatenate([self.base.read((slice(at, at + 1), *window[1:])) for at in self.indices[window[0]]])
 
 
+def broadcast_part(source: Source, window: Window) -> Array:
+    """The values in an image's window, of a source that broadcasts against that image."""
+    return source.read(tuple(slice(0, 1) if n == 1 else part for part, n in zip(window, source.shape, strict=True)))
+
+
 def reordered(array: Array, axes: str, wanted: str) -> Array:
     """A view with the axes `wanted`. Those that `array` lacks get a length of 1; others give their first index."""
     kept = [axis for axis in axes if axis in wanted]

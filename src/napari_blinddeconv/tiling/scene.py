@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.lazy.blocks import Window, inside, overlap, shape_of, window_of
-from napari_blinddeconv.lazy.sources import Source
+from napari_blinddeconv.lazy.sources import Source, broadcast_part
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.tiling import bayer
@@ -109,8 +109,7 @@ class Scene:
             slice(0, source.shape[2]),
             *self.pixels_of(window),
         )
-        values = source.read(tuple(slice(0, 1) if n == 1 else w for w, n in zip(wanted, source.shape, strict=True)))
-        return np.asarray(values[0, 0])
+        return np.asarray(broadcast_part(source, wanted)[0, 0])
 
     def _mask(self, source: Source, frame: int, channel: int, window: Window) -> Mask:
         mask = self._read(source, frame, channel, window) != 0

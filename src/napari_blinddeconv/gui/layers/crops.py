@@ -13,10 +13,10 @@ from napari_blinddeconv.api.deconvolution import deconvolve, job_for
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers.geometry import full_resolution
 from napari_blinddeconv.gui.layers.job import LayerJob
-from napari_blinddeconv.gui.layers.masks import bounds_of, broadcast_part
+from napari_blinddeconv.gui.layers.masks import bounds_of
 from napari_blinddeconv.lazy.blocks import Window, inside, shape_of
 from napari_blinddeconv.lazy.interchange import source_of
-from napari_blinddeconv.lazy.sources import Source
+from napari_blinddeconv.lazy.sources import Source, broadcast_part
 from napari_blinddeconv.pipeline.fields import check_shape
 from napari_blinddeconv.pipeline.job import Job
 from napari_blinddeconv.pipeline.progress import Listener

@@ -14,7 +14,7 @@ from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers.geometry import full_resolution, pixels_to
 from napari_blinddeconv.lazy.blocks import Window, blocks, shape_of
 from napari_blinddeconv.lazy.interchange import source_of
-from napari_blinddeconv.lazy.sources import Indexed, Relabelled, Source
+from napari_blinddeconv.lazy.sources import Indexed, Relabelled, Source, broadcast_part
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape
 from napari_blinddeconv.tiling.left_out import SATURATED
 
@@ -61,11 +61,6 @@ def bounds_of(mask: Source) -> list[slice | None]:
     if not lit[0].any():
         raise InputError("The region is empty. Draw a rectangle or paint on the image, or choose no region.")
     return [slice(int(line.argmax()), len(line) - int(line[::-1].argmax())) if len(line) > 1 else None for line in lit]
-
-
-def broadcast_part(source: Source, window: Window) -> Array:
-    """The values in an image's window, of a source that broadcasts against that image."""
-    return source[tuple(part if n > 1 else slice(None) for part, n in zip(window, source.shape, strict=False))]
 
 
 def _snapshot(labels: Labels) -> Source:

@@ -75,11 +75,12 @@ class DeconvolvePanel(Panel):
         image, chosen = self.image.value, self.exclude.value
         if image is None or chosen is None:
             return None
-        painted = None if chosen is file_mask_of(image, self.viewer.layers) else chosen
         from_file = file_mask_of(channel or image, self.viewer.layers)
-        if painted is None or from_file in (None, painted):
-            return painted or from_file
-        return [from_file, painted]
+        if chosen is file_mask_of(image, self.viewer.layers):
+            return from_file
+        if from_file is None or from_file is chosen:
+            return chosen
+        return [from_file, chosen]
 
     def _make_controls(self) -> None:
         self.image = self.layer_choice("The blurred image or stack.", is_picture)

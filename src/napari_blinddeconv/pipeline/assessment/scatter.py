@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_blinddeconv.lazy.blocks import window_of
-from napari_blinddeconv.lazy.sources import Picked, Relabelled, Source
+from napari_blinddeconv.lazy.sources import Picked, Relabelled, Source, broadcast_part
 from napari_blinddeconv.pipeline.assessment.model import Model
 from napari_blinddeconv.pipeline.job import Arguments, Job
 from napari_blinddeconv.pipeline.progress import Meter
@@ -68,6 +68,5 @@ class _Masked(Source):
     def read(self, window: tuple[slice, ...]) -> Array:
         values = self._image.read(window).astype(np.float32)
         for mask in self._masks:
-            part = tuple(slice(0, 1) if n == 1 else span for span, n in zip(window, mask.shape, strict=True))
-            values = np.where(mask.read(part) != 0, np.nan, values)
+            values = np.where(broadcast_part(mask, window) != 0, np.nan, values)
         return values
