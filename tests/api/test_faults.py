@@ -204,3 +204,10 @@ IMAGE = np.random.default_rng(0).random((20, 20))
 def test_bad_input_is_refused_with_its_cause(arguments, cause):
     with pytest.raises(bd.InputError, match=cause):
         bd.deconvolve(**{"image": IMAGE} | arguments)
+
+
+@pytest.mark.parametrize(("method", "side", "size"), [("auto", 50, 2), ("auto", 50, 1), ("stars", 96, 3)])
+def test_the_smallest_psf_sizes_give_a_result(method, side, size):
+    spots = ndimage.gaussian_filter(np.random.default_rng(0).random((side, side)) ** 8, 1.2)
+    image = np.random.default_rng(1).poisson(5000 * spots + 100)
+    assert np.isfinite(bd.deconvolve(image, method=method, psf_size=size).image).all()

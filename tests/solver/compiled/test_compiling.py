@@ -10,7 +10,9 @@ import types
 import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
+from numba.experimental import jitclass
 
+import napari_blinddeconv as bd
 from napari_blinddeconv.solver.compiled import caching, compiling
 
 
@@ -22,7 +24,7 @@ def python(code, **environment):
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setattr(caching, "_said", set())
+    monkeypatch.setattr(caching, "_said", {caching.NOTICE})
     return tmp_path / "cache"
 
 
@@ -124,7 +126,7 @@ def homeless(tmp_path):
 def test_a_loop_is_compiled_once_and_announced_where_neither_its_folder_nor_a_home_is_writable(homeless):
     first, second = (python("import loop; print(loop.double(4))", **homeless) for _ in range(2))
     assert (first.stdout, second.stdout) == ("8\n", "8\n")
-    assert (first.stderr.count(compiling.NOTICE), second.stderr.count(compiling.NOTICE)) == (1, 0)
+    assert (first.stderr.count(caching.NOTICE), second.stderr.count(caching.NOTICE)) == (1, 0)
 
 
 @pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX permissions")
@@ -161,3 +163,31 @@ for name in ("own", "scipy"):
     lines = python(code, NUMBA_DISABLE_JIT="1").stdout.splitlines()
     assert len(lines) == 2
     assert all("NUMBA_DISABLE_JIT" in line and "Unset" in line for line in lines)
+
+
+def test_other_packages_can_use_numba_after_a_run(small, psf):
+    bd.deconvolve(small, psf)
+
+    @jitclass([("count", numba.int64)])
+    class Counter:
+        def __init__(self, count):
+            self.count = count
+
+    assert Counter(3).count == 3
+
+
+def test_importing_every_module_changes_nothing_for_other_packages():
+    code = """
+import importlib, logging, os, pkgutil, warnings
+import astropy.io.fits, napari.layers, numba, numpy, qtpy.QtWidgets, scipy.signal, zarr
+from numba.core import event
+def state():
+    listeners = [each for kind in event._registered.values() for each in kind]
+    return dict(os.environ), list(warnings.filters), numpy.geterr(), list(logging.root.handlers), listeners
+before = state()
+import napari_blinddeconv as bd
+for module in pkgutil.walk_packages(bd.__path__, "napari_blinddeconv."):
+    importlib.import_module(module.name)
+print(state() == before)
+"""
+    assert python("import os; os.environ.pop('KMP_DUPLICATE_LIB_OK', None)" + code).stdout == "True\n"

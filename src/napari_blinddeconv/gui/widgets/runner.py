@@ -13,7 +13,7 @@ from napari_blinddeconv.errors import CancelledError, InputError, explained
 from napari_blinddeconv.gui.widgets.parts import sentences, thumbnail
 from napari_blinddeconv.gui.widgets.worker import Task, Worker
 from napari_blinddeconv.pipeline.progress import Progress, worded
-from napari_blinddeconv.solver.compiled import compiling
+from napari_blinddeconv.solver.compiled import caching
 
 _THUMBNAIL = 72
 
@@ -89,7 +89,7 @@ class Runner(QWidget):
         self.bar.setValue(round(100 * progress.fraction))
         if progress.psf.size > 1:
             self.psf.setPixmap(thumbnail(progress.psf, _THUMBNAIL))
-        self.say(f"{worded(progress)}...", compiling.NOTICE if compiling.is_recent() else "")
+        self.say(f"{worded(progress)}...", caching.NOTICE if caching.is_compiling() else "")
 
     def _finish(self, done: Callable[[Any], None], outcome: object) -> None:
         following = self._next

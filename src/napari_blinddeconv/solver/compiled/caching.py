@@ -5,9 +5,11 @@ cannot be trusted is compiled again, and one that cannot be saved is kept in mem
 """
 
 import logging
+import math
 import os
 import pickle
 import tempfile
+import time
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,6 +20,7 @@ from numba.core import caching, serialize
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
+NOTICE = "Compiling the solver for this machine. That takes some seconds, and is done only once."
 DAMAGED = "The cache of compiled code in %s is damaged (%s), so that code is compiled again."
 UNWRITABLE = (
     "Compiled code cannot be saved in %s (%s), so each new process compiles it again. "
@@ -26,6 +29,13 @@ UNWRITABLE = (
 
 _log = logging.getLogger(__name__)
 _said: set[str] = set()
+# For this many seconds after a loop was compiled, the next is likely to follow.
+_RECENT = 3.0
+_last_compiled = -math.inf
+
+
+def is_compiling() -> bool:
+    return time.monotonic() - _last_compiled < _RECENT
 
 
 def cache_for(function: Callable[..., object]) -> Any:
@@ -58,6 +68,9 @@ class _NoCache(caching.NullCache):  # type: ignore[misc]
     def __init__(self, reason: str) -> None:
         self._reason = reason
 
+    def load_overload(self, signature: Any, context: Any) -> None:
+        _announce_compiling()
+
     def save_overload(self, signature: Any, result: Any) -> None:
         _warn_once(UNWRITABLE, "the package's, the user's or the temporary folder", self._reason)
 
@@ -68,6 +81,12 @@ class _TolerantCache(caching.FunctionCache):  # type: ignore[misc]
         self._cache_file: Any = _CheckedFiles(self._cache_file)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        loop = self._trusted(signature, context)
+        if loop is None:
+            _announce_compiling()
+        return loop
+
+    def _trusted(self, signature: Any, context: Any) -> Any:
         try:
             # Numba's own method first imports all that its compiler knows, which takes longer than a small solve.
             with global_compiler_lock:
@@ -112,7 +131,14 @@ class _CheckedFiles:
         self._files.flush()
 
 
-def _warn_once(message: str, place: str, reason: str) -> None:
+def _announce_compiling() -> None:
+    """Numba compiles whatever the cache lacks. A listener to its events would be called for other packages too."""
+    global _last_compiled
+    _last_compiled = time.monotonic()
+    _warn_once(NOTICE)
+
+
+def _warn_once(message: str, *details: str) -> None:
     if message not in _said:
         _said.add(message)
-        _log.warning(message, place, reason)
+        _log.warning(message, *details)

@@ -1,16 +1,13 @@
 """Compiling loops with Numba: once, into a cache, and with a word to the user."""
 
-import logging
-import math
 import os
-import time
 import zlib
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NoReturn, TypeVar, cast
 
 import numba
-from numba.core import event, sigutils
+from numba.core import sigutils
 from numba.core.ccallback import CFunc
 
 from napari_blinddeconv.errors import InputError
@@ -18,16 +15,10 @@ from napari_blinddeconv.solver.compiled.caching import cache_for
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
-NOTICE = "Compiling the solver for this machine. That takes some seconds, and is done only once."
-
-_SOLVER = __name__.rsplit(".", 2)[0]
 _OPTIONS = {"fastmath": True, "error_model": "numpy"}
 # Without Numba's runtime a loop cannot make arrays, so its caller brings the scratch space. It then has no references
 # to count, and compiles much faster.
 _LEAN = {"_nrt": False, "no_cfunc_wrapper": True}
-# For this many seconds after a loop was compiled, the next is likely to follow.
-_RECENT = 3.0
-_last = -math.inf
 
 
 def compiled(function: Function) -> Function:
@@ -62,10 +53,6 @@ def is_cached() -> bool:
     return folder is None or any(f"_{_edition():x}-" in entry.name for entry in os.scandir(folder))
 
 
-def is_recent() -> bool:
-    return time.monotonic() - _last < _RECENT
-
-
 def _refuse_without_jit(*_: object) -> NoReturn:
     """The loops are written in vector instructions, which have no form in Python."""
     raise InputError(
@@ -89,19 +76,3 @@ def _edition() -> int:
             with open(entry, "rb") as source:  # noqa: PTH123 - the solver does not import pathlib
                 checksum = zlib.crc32(source.read(), checksum)
     return checksum
-
-
-class _Announcer(event.Listener):  # type: ignore[misc]
-    def on_start(self, begun: Any) -> None:
-        global _last
-        if begun.data["dispatcher"].py_func.__module__.startswith(_SOLVER):
-            first = _last == -math.inf
-            _last = time.monotonic()
-            if first:
-                logging.getLogger(_SOLVER).warning(NOTICE)
-
-    def on_end(self, ended: Any) -> None:
-        """Numba requires this method."""
-
-
-event.register("numba:compile", _Announcer())

@@ -15,8 +15,6 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
-
 from napari_blinddeconv.solver.numerics import heartbeat
 
 # A thread needs about this many pixels to earn back the cost of waking it.
@@ -91,6 +89,8 @@ def _hand_over_blas() -> None:
 
 @cache
 def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController  # importing it sets an environment variable
+
     return ThreadpoolController().select(user_api="blas")
 
 

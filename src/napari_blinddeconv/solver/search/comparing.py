@@ -27,6 +27,8 @@ def distance(psf: Array, other: Array) -> float:
 
 def aligned(psf: Array, onto: Array, shape: Sequence[int]) -> Array:
     """`psf` in this shape, moved by a fraction of a pixel to where it matches `onto` best."""
+    if min(shape) < 3:  # no room to move
+        return psfs.normalised(psfs.resized(psf, shape))
     moving, fixed = (ndimage.gaussian_filter(psfs.resized(each, shape), 1.0) for each in (psf, onto))
     match = psfs.resized(psfs.convolved(fixed, np.flip(moving)), shape)
     peak = np.clip(np.unravel_index(match.argmax(), match.shape), 1, np.subtract(shape, 2))

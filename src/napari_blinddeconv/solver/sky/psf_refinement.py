@@ -110,7 +110,7 @@ def _each_alone(fit: StarFit, stars: Catalogue, psf: Array) -> Array:
 def _wings(alone: Array, fluxes: Array, distances: Array, start: float, width: float) -> tuple[Array, Array, Array]:
     """The wings of a star of flux 1, and for each star the level and the scatter of the sky around it."""
     laws = np.stack([((distances**2 + width**2) / (start**2 + width**2)) ** (-power / 2) for power in _POWERS])
-    edges = np.geomspace(start, len(distances) / 2, _RINGS + 1)
+    edges = np.geomspace(start or 0.5, len(distances) / 2, _RINGS + 1)
     rings = [(distances > low) & (distances <= high) for low, high in pairwise(edges)]
     rings = [ring for ring in rings if ring.any()]
     # A pixel and the one opposite are averaged, which cancels the sky's slope.
