@@ -34,7 +34,7 @@ def show_sample(viewer: Any) -> None:
 
 def deblur_into(folder: Path) -> int:
     folder.mkdir(parents=True, exist_ok=True)
-    pictures.write(folder / "clock.png", samples.clock()[0][0], ".png")
+    pictures.write(folder / "clock.png", samples.clock()[0][0], ".png", None)
     status = main([str(folder / "clock.png"), "--output", str(folder), "--picture", "--overwrite"])
     if status == 0:
         print(f"Open {folder.resolve() / 'clock_deconvolved_comparison.png'} to see before, after and the PSF.")

@@ -52,7 +52,7 @@ contributions:
         "*.tif", "*.tiff", "*.btf", "*.tf8", "*.lsm", "*.fits", "*.fit", "*.fts", "*.fz", "*.fits.gz", "*.fit.gz",
         "*.fts.gz", "*.fits.bz2", "*.fit.bz2", "*.fts.bz2", "*.png", "*.jpg", "*.jpeg", "*.zarr", "*.ser", "*.nd2",
         "*.czi", "*.lif", "*.dv", "*.r3d", "*.mrc", "*.mrcs", "*.map", "*.rec", "*.st", "*.xisf", "*.ims", "*.avi",
-        "*.mp4", "*.mov"
+        "*.mp4", "*.mov", "*.avif", "*.zarr/*", "*.zarr[?]*"
       ]
   writers:
     - command: napari-blinddeconv.write

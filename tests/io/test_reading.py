@@ -250,7 +250,7 @@ def test_each_position_of_an_nd2_file_is_a_stack(monkeypatch):
     """No library writes ND2, so this stands in for the one that reads it."""
     data = np.stack([VOLUME, VOLUME // 2])
     channel = Record(
-        channel=Record(name="GFP", emissionLambdaNm=520, excitationLambdaNm=None),
+        channel=Record(name="GFP", color=(0, 255, 0, 1.0), emissionLambdaNm=520, excitationLambdaNm=None),
         microscope=Record(objectiveNumericalAperture=0.95, immersionRefractiveIndex=1, modalityFlags=["camera"]),
         volume=Record(axesCalibration=(0.1, 0.1, 0.5), axesCalibrated=(True,) * 3),
     )

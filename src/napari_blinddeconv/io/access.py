@@ -1,5 +1,6 @@
 """Sources on files: plain bytes at an offset, and what a format's library opens."""
 
+import io
 import itertools
 import logging
 import math
@@ -97,6 +98,18 @@ class Opened(Source):
                 self._reader = opened.enter_context(self.opener(self.path))
                 weakref.finalize(self, opened.close)
             return np.asarray(self._reader(window), self.dtype)
+
+
+class BoundedFile(io.BufferedReader):
+    """For libraries that would allocate whatever a header tells them to read."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(io.FileIO(os.fspath(path)))
+        self._size = path.stat().st_size
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        check_held(size or 0, max(self._size, io.DEFAULT_BUFFER_SIZE))
+        return super().read(size)
 
 
 def by_frames(leading: int, frame: Callable[[tuple[int, ...]], Array]) -> Reader:

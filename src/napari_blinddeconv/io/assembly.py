@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from napari_blinddeconv.errors import printable
-from napari_blinddeconv.io import facts
+from napari_blinddeconv.io import facts, luts
 from napari_blinddeconv.io.limits import check_shape
-from napari_blinddeconv.io.stack import GUESSED_AXES, ORIGIN, TIME_STEP, Stack
+from napari_blinddeconv.io.stack import BY_CHANNEL, GUESSED_AXES, LUTS, ORIGIN, TIME_STEP, Stack
 from napari_blinddeconv.lazy.sources import Relabelled, Source
 
 _OURS = "TCZYXS"
@@ -43,12 +43,14 @@ def stacks_in(found: Found) -> list[Stack]:
     letters, separate, named = _lettered(found)
     lengths = dict(zip(letters, shape, strict=True))
     axes = "".join(axis for axis in letters if axis not in separate and (lengths[axis] > 1 or axis in "YX"))
+    if isinstance(found.provenance.get(LUTS), list):
+        found.provenance[LUTS] = [luts.checked(lut) for lut in found.provenance[LUTS]]
     metadata = found.metadata | found.provenance | _edited(found)
     layout = metadata.pop("layout", None)
     if "Z" in letters and "Z" not in found.letters:
         metadata[GUESSED_AXES] = True
     axes = _as_written(layout, {axis: lengths[axis] for axis in axes}) or axes
-    for key in ("channel_names", "optics"):
+    for key in BY_CHANNEL:
         if isinstance(metadata.get(key), list) and len(metadata[key]) != lengths.get("C", 1):
             del metadata[key]
     if "Y" not in axes:  # the models of the optics are for images across the axis
@@ -98,6 +100,9 @@ def _edited(found: Found) -> dict[str, Any]:
     names, written = found.metadata.get("channel_names"), found.provenance.get("channel_names")
     if names and isinstance(written, list) and names != [printable(name) for name in written]:
         edited["channel_names"] = names
+    shown, written = found.metadata.get(LUTS), found.provenance.get(LUTS)
+    if shown and isinstance(written, list) and list(map(luts.as_colour, shown)) != list(map(luts.as_colour, written)):
+        edited[LUTS] = shown
     return edited
 
 

@@ -1,7 +1,11 @@
 """DV, through the mrc package."""
 
+import math
 import re
+import struct
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import mrc
 
@@ -24,5 +28,15 @@ def read(path: Path) -> list[Found]:
         waves = [getattr(header, f"wave{number}", 0) for number in range(1, sizes["C"] + 1)]
         optics = [facts.optics(na=aperture and aperture[1], wavelength_nm=wave) for wave in waves]
         metadata = facts.of_channels([wave and f"{wave} nm" for wave in waves], optics)
+        metadata |= facts.of_place({}, _time_step(file))
         steps = {"X": header.dx, "Y": header.dy, "Z": header.dz}
         return [Found(source=source, letters="".join(sizes), steps=steps, metadata=metadata)]
+
+
+def _time_step(file: Any) -> float | None:
+    """Each plane has its time in the extended header, if there is one."""
+    axes, lengths = list(file.sizes), list(file.sizes.values())
+    planes = math.prod(lengths[axes.index("T") + 1 : -2])
+    with suppress(AttributeError, IndexError, struct.error):
+        return facts.mean_step([file.ext_hdr.frame(t * planes).timeStampSeconds for t in range(file.sizes["T"])])
+    return None

@@ -1,12 +1,14 @@
 """What files say about their pixels, brought into one form. What is missing or implausible is left out."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from datetime import datetime
 from typing import Any
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.io.stack import ORIGIN, TIME_STEP
+from napari_blinddeconv.io.stack import LUTS, ORIGIN, TIME, TIME_STEP
 from napari_blinddeconv.solver.model.optics import Optics
 
 BAYER_PATTERNS = ("RGGB", "GRBG", "GBRG", "BGGR", "CYYM", "YCMY", "YMCY", "MYYC")
@@ -65,6 +67,29 @@ def of_place(origin: Mapping[str, float | None], time_step: object = None) -> di
     return {name: value for name, value in ((ORIGIN, known), (TIME_STEP, number(time_step))) if value}
 
 
+def mean_step(times: Sequence[Any]) -> float | None:
+    """The mean time between frames, from the time of each."""
+    with suppress(TypeError, ValueError, IndexError, ZeroDivisionError):
+        return number((float(times[-1]) - float(times[0])) / (len(times) - 1))
+    return None
+
+
+def of_time(text: object) -> dict[str, Any]:
+    """The metadata for when an image was taken, from a date in ISO's form or in that of TIFF and EXIF."""
+    iso = re.sub(r"^(\d{4}):(\d\d):(\d\d) ", r"\1-\2-\3T", str(text).strip())
+    with suppress(ValueError):
+        return {TIME: datetime.fromisoformat(iso).isoformat()}
+    return {}
+
+
+def seconds_after_first(files: Sequence[Mapping[str, Any]]) -> list[float]:
+    """When each of a folder's files was taken. It is empty unless all of them say."""
+    with suppress(KeyError, TypeError, ValueError, IndexError):
+        times = [datetime.fromisoformat(file[TIME]) for file in files]
+        return [(time - times[0]).total_seconds() for time in times]
+    return []
+
+
 def immersion_index(medium: object) -> float | None:
     return next((index for word, index in _IMMERSIONS.items() if word in str(medium).lower()), None)
 
@@ -88,11 +113,15 @@ def optics(**given: object) -> dict[str, Any] | None:
     return kept or None
 
 
-def of_channels(names: Sequence[object], each: Sequence[Mapping[str, Any] | None] = ()) -> dict[str, Any]:
-    """The metadata for channels with these names and these optics."""
+def of_channels(
+    names: Sequence[object], each: Sequence[Mapping[str, Any] | None] = (), luts: Sequence[str | None] = ()
+) -> dict[str, Any]:
+    """The metadata for channels with these names, these optics and these LUTs."""
     facts: dict[str, Any] = {}
     if any(names):
         facts["channel_names"] = [str(name or f"channel {index}") for index, name in enumerate(names)]
     if any(each):
         facts["optics"] = each[0] if all(other == each[0] for other in each) else list(each)
+    if any(luts):
+        facts[LUTS] = list(luts)
     return facts

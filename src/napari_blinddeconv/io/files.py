@@ -1,16 +1,13 @@
 """Opening any supported file or folder."""
 
 import os
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
 from napari_blinddeconv.errors import InputError, printable
-from napari_blinddeconv.io import folders, formats
+from napari_blinddeconv.io import folders, formats, urls
 from napari_blinddeconv.io.access import refusing
 from napari_blinddeconv.io.assembly import stacks_in
 from napari_blinddeconv.io.stack import Stack
@@ -43,46 +40,38 @@ def read_sources(path: str | os.PathLike[str]) -> list[Stack]:
     """`read`, with sources in place of dask's arrays. Importing dask takes longer than a small solve."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read needs the path of a file or folder, not a {type(path).__name__}.")
-    if url := url_of(path):
-        return [replace(stack, path=None) for stack in _finished(Path(urlsplit(url).path), _at_url(url))]
+    if url := urls.url_of(path):
+        return [replace(stack, path=None) for stack in _finished(urls.as_path(url), _at_url(url))]
     place = Path(path).expanduser().absolute()
     with refusing(place):
         if place.is_dir() and not formats.is_zarr(place):
-            return _series(folders.frames_in(place))
+            return _finished(place, folders.in_folder(place, _opened))
         return _finished(place, _opened(place))
 
 
-def url_of(path: str | os.PathLike[str]) -> str | None:
-    """Also of a `Path`, which has made one slash of the two."""
-    found = re.fullmatch(r"(https?):/+(.+?)/?", os.fspath(path).replace(os.sep, "/"), re.IGNORECASE)
-    return found and f"{found[1].lower()}://{found[2]}"
-
-
 def _at_url(url: str) -> list[Stack]:
-    if not can_read_urls():
-        raise InputError('A URL needs the formats extra. Install it with: pip install "napari-blinddeconv[formats]"')
+    from napari_blinddeconv.io.web_store import WebStore  # most runs need no network
+
+    store = WebStore(url)
+    if not url.startswith(("http:", "https:")):
+        raise InputError(f"Only http and https URLs can be read, not {store}. Give its https URL, or download it.")
     try:
-        stacks = [stack for found in formats.ZARR.module.read(url) for stack in stacks_in(found)]
-    except Exception as error:  # zarr, fsspec and aiohttp each have their own
-        cause = printable(error).rstrip(".") or type(error).__name__
-        raise InputError(f"No OME-Zarr store can be read at {url}: {cause}. Check it, or download the file.") from error
+        stacks = [stack for found in formats.ZARR.module.read(store) for stack in stacks_in(found)]
+    except InputError:
+        raise
+    except Exception as error:  # zarr has errors of its own for each thing that it does not find
+        raise InputError(
+            f"No OME-Zarr store can be read at {store} ({printable(error).rstrip('.') or type(error).__name__}). "
+            "Check the URL with its password or token, or download the file."
+        ) from error
     if not stacks:
-        raise InputError(f"{url} holds no image. Give the URL of an image, a well or a plate.")
+        raise InputError(f"{store} holds no image. Give the URL of an image, a well or a plate.")
     return stacks
-
-
-def can_read_urls() -> bool:
-    return find_spec("aiohttp") is not None
 
 
 def read_series(paths: Sequence[Path]) -> list[Stack]:
     """Files as the frames of one stack."""
-    return [_with_dask(stack) for stack in _series(paths)]
-
-
-def _series(paths: Sequence[Path]) -> list[Stack]:
-    folder = paths[0].parent
-    return _finished(folder, [folders.series(folder, paths, _opened)])
+    return [_with_dask(stack) for stack in _finished(paths[0].parent, folders.series(paths, _opened))]
 
 
 def _opened(path: Path) -> list[Stack]:

@@ -4,8 +4,9 @@ import json
 import re
 import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from datetime import datetime, timedelta
 from importlib.metadata import version
 from typing import Any
 
@@ -34,6 +35,7 @@ _ELECTRONS = ("electron", "electrons", "e-", "photon", "photons")
 # Capture programs write the camera's gain setting as GAIN. They can be told by these cards, or by its size.
 _CAPTURED = ("XPIXSZ", "ROWORDER", "BAYERPAT", "SWCREATE")
 _MOST_GAIN = 50
+_MJD_ZERO = datetime(1858, 11, 17)
 
 
 def merged(primary: fits.Header, own: fits.Header) -> fits.Header:
@@ -86,8 +88,25 @@ def facts_in(header: fits.Header, source: Source) -> dict[str, Any]:
     level = facts.number(header.get("SATURATE")) or facts.number(header.get("SATLEVEL"))
     unit = str(header.get("BUNIT", "")).strip().lower()
     known = {"saturation": level, "gain": _gain(header, unit, source), "bayer": _bayer(header, source.shape)}
-    kept = {"header": header.tostring(sep="\n", endcard=False, padding=False), "header_shape": list(source.shape)}
+    kept = {"header": as_text(header), "header_shape": list(source.shape)}
+    kept |= facts.of_time(_time(header)) | facts.of_place({}, _time_step(header))
     return kept | {name: value for name, value in known.items() if value is not None}
+
+
+def parsed(text: object) -> fits.Header:
+    """A header as the metadata holds it."""
+    return fits.Header.fromstring(str(text), sep="\n")
+
+
+def as_text(header: fits.Header) -> str:
+    return str(header.tostring(sep="\n", endcard=False, padding=False))
+
+
+def own_cards(texts: Sequence[str]) -> list[str]:
+    """Of each header, the cards that not all of them have."""
+    cards = [re.split(r"\n(?!CONTINUE)", text) for text in texts]
+    shared = set(cards[0]).intersection(*cards)
+    return ["\n".join(card for card in own if card not in shared) for own in cards]
 
 
 def harmless_flags(header: fits.Header) -> int:
@@ -119,7 +138,7 @@ def for_writing(stack: Stack, shape: Shape, bits: int, zero: int) -> fits.Header
 
 def carried_over(stack: Stack, shape: Shape) -> fits.Header:
     """The cards that still hold of the header that the stack came with, and what was done to it."""
-    given = fits.Header.fromstring(str(stack.metadata.get("header", "")), sep="\n")
+    given = parsed(stack.metadata.get("header", ""))
     header = fits.Header([card for card in merged(given, given).cards if card.keyword not in _STALE])
     if stack.metadata.get("bayer") and _bayer(header, shape) != stack.metadata["bayer"]:
         header.update(BAYERPAT=stack.metadata["bayer"], XBAYROFF=0, YBAYROFF=0)
@@ -135,6 +154,24 @@ def carried_over(stack: Stack, shape: Shape) -> fits.Header:
             for part in textwrap.wrap(json.dumps(line.replace("µ", "u"))[1:-1].replace('\\"', '"'), 72):
                 header.add_history(part)
     return header
+
+
+def _time(header: fits.Header) -> str | None:
+    """Older headers have the time of day in a card of its own."""
+    date = str(header.get("DATE-BEG") or header.get("DATE-OBS") or "")
+    if "T" not in date and (days := facts.number(header.get("MJD-OBS"))):
+        with suppress(OverflowError):
+            return (_MJD_ZERO + timedelta(days)).isoformat()
+    time_of_day = header.get("TIME-OBS") or header.get("UT")
+    return f"{date}T{time_of_day}" if "T" not in date and time_of_day else date
+
+
+def _time_step(header: fits.Header) -> float | None:
+    if not str(header.get("CTYPE3", "")).upper().startswith(_TIMES):
+        return None
+    step = facts.number(header.get("CD3_3")) or facts.number(header.get("CDELT3"))
+    unit = header.get("CUNIT3") or header.get("TIMEUNIT") or ("d" if "JD" in header["CTYPE3"].upper() else "s")
+    return facts.seconds(step and step * (facts.number(header.get("PC3_3")) or 1), unit)
 
 
 def _gain(header: fits.Header, unit: str, source: Source) -> float | None:

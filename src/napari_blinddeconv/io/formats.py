@@ -33,22 +33,25 @@ class Format:
 
 _FITS = (".fits", ".fit", ".fts")
 _PACKED_FITS = (".fz", *(suffix + packer for suffix in _FITS for packer in (".gz", ".fz", ".bz2")))
+_QUICKTIME = rb"....(ftyp|moov|mdat|free|skip|wide|pnot)"
 
 TIFF = Format("TIFF", "tiff", (".tif", ".tiff", ".btf", ".tf8", ".lsm"), rb"II[*+]\0|MM\0[*+]", (".tif", ".tiff"))
 FITS = Format("FITS", "fits", _FITS + _PACKED_FITS, rb"SIMPLE  =|\x1f\x8b|BZh", _FITS)
 PICTURES = Format(
     "PNG, JPEG", "pictures", (".png", ".jpg", ".jpeg"), rb"\x89PNG|\xff\xd8\xff", (".png", ".jpg", ".jpeg")
 )
+AVIF = Format("AVIF", "pictures", (".avif",), rb"....ftyp(avi[fs]|m[is]f1(....){1,6}avi[fs])")
 ZARR = Format("OME-Zarr", "omezarr", (".zarr",), rb"(?!)", (".zarr",))
 XISF = Format("XISF", "xisf", (".xisf",), rb"XISF0100", (".xisf",))
 FORMATS = (
     TIFF,
     FITS,
     PICTURES,
+    AVIF,
     ZARR,
     XISF,
     Format("Imaris", "imaris", (".ims",), rb"\x89HDF", extra="formats"),
-    Format("AVI, MP4", "video", (".avi", ".mp4", ".mov"), rb"RIFF....AVI |....ftyp", extra="video"),
+    Format("AVI, MP4", "video", (".avi", ".mp4", ".mov"), rb"RIFF....AVI |" + _QUICKTIME, extra="video"),
     Format("SER", "ser", (".ser",), rb"LUCAM-RECORDER"),
     Format("ND2", "nikon", (".nd2",), rb"\xda\xce\xbe\x0a|\0\0\0\x0cjP  ", extra="formats"),
     Format("CZI", "zeiss", (".czi",), rb"ZISRAWFILE", extra="formats"),
@@ -58,6 +61,8 @@ FORMATS = (
 )
 # Some programs write these formats without their signature, so the suffix is trusted for them.
 _UNSIGNED = ("SER", "MRC")
+# These photographs begin as an MP4 video does, and would be read as one of their tiles or previews.
+_UNREAD_PHOTOGRAPHS = {rb"....ftyp(he[iv].|m[is]f1)": "an HEIC photograph", rb"....ftypcrx ": "a Canon raw file"}
 
 
 def by_name(path: Path) -> Format | None:
@@ -70,6 +75,9 @@ def by_content(path: Path) -> Format:
     if not start:
         raise InputError(f"{path} is empty. Copy it again.")
     found = next((each for each in FORMATS if re.match(each.signature, start, re.DOTALL)), None)
+    for signature, what in _UNREAD_PHOTOGRAPHS.items():
+        if found is not AVIF and re.match(signature, start, re.DOTALL):
+            raise InputError(f"{path} is {what}, which cannot be read. Export it as TIFF, PNG or JPEG.")
     named = by_name(path)
     if found is None and named and named.title not in _UNSIGNED:
         raise InputError(f"{path} is not a {named.title} file, whatever its name says. Copy or export it again.")

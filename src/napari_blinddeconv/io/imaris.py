@@ -9,15 +9,19 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import imagecodecs
 import numpy as np
 
 from napari_blinddeconv.errors import DamageError, InputError
-from napari_blinddeconv.io import facts, limits
+from napari_blinddeconv.io import facts, limits, luts
 from napari_blinddeconv.io.access import Opened, Reader
 from napari_blinddeconv.io.assembly import Found
-from napari_blinddeconv.lazy.blocks import Window, shape_of
+from napari_blinddeconv.lazy.blocks import Window, blocks, inside, overlap, shape_of
 from napari_blinddeconv.lazy.sources import Source
 from napari_blinddeconv.solver.arrays import Array
+
+# The numbers of filters in HDF5.
+_SHUFFLE, _LZ4 = 2, 32004
 
 
 def read(path: Path) -> list[Found]:
@@ -33,7 +37,8 @@ def read(path: Path) -> list[Found]:
                 steps[axis] = facts.micrometres((high - low) / n, image.get("Unit", "um"))
                 origin[axis] = facts.position(low + (high - low) / n / 2, image.get("Unit", "um"))
         channels = [_texts(file, f"DataSetInfo/Channel {index}") for index in range(source.shape[1])]
-        metadata = facts.of_channels([each.get("Name") for each in channels], [_optics(image | c) for c in channels])
+        names, optics = [each.get("Name") for each in channels], [_optics(image | each) for each in channels]
+        metadata = facts.of_channels(names, optics, list(map(_lut, channels)))
         metadata |= facts.of_place(origin, _time_step(_texts(file, "DataSetInfo/TimeInfo"), source.shape[0]))
         return [Found(source=source, letters="TCZYX", steps=steps, metadata=metadata, levels=levels)]
 
@@ -81,6 +86,12 @@ def _optics(stated: dict[str, str]) -> dict[str, Any] | None:
     )
 
 
+def _lut(stated: dict[str, str]) -> str | None:
+    with suppress(ValueError):
+        return luts.of_colour([255 * float(part) for part in stated.get("Color", "").split()])
+    return None
+
+
 def _time_step(stamps: dict[str, str], count: int) -> float | None:
     with suppress(KeyError, ValueError, ZeroDivisionError):
         first, last = (datetime.fromisoformat(stamps[f"TimePoint{number}"]) for number in (1, count))
@@ -94,7 +105,38 @@ def _opened(level: int, path: Path) -> Iterator[Reader]:
 
         def read(window: Window) -> Array:
             times, channels = (range(part.start, part.stop) for part in window[:2])
-            parts = [_array(file, level, time, channel)[window[2:]] for time in times for channel in channels]
+            parts = [_part_of(_array(file, level, time, channel), window[2:]) for time in times for channel in channels]
             return np.reshape(parts, shape_of(window))
 
         yield read
+
+
+def _part_of(data: Any, window: Window) -> Array:
+    """HDF5 has no LZ4 of its own, and the package that adds it would triple the size of this extra."""
+    settings = data.id.get_create_plist()
+    filters = [settings.get_filter(index)[0] for index in range(settings.get_nfilters())]
+    if filters not in ([_LZ4], [_SHUFFLE, _LZ4]):
+        if lacking := [number for number in filters if not h5py.h5z.filter_avail(number)]:
+            raise InputError(
+                f"{data.file.filename} is compressed with the HDF5 filter {lacking[0]}, which cannot be read here. "
+                "Save it with gzip or LZ4."
+            )
+        return np.asarray(data[window])
+    values = np.full(shape_of(window), data.fillvalue, data.dtype)
+    for chunk in blocks(data.shape, data.chunks, window):
+        corner = tuple(part.start for part in chunk)
+        if data.id.get_chunk_info_by_coord(corner).size:
+            part = overlap(chunk, window)
+            values[inside(part, window)] = _lz4_chunk(data, corner, filters)[inside(part, chunk)]
+    return values
+
+
+def _lz4_chunk(data: Any, corner: tuple[int, ...], filters: list[int]) -> Array:
+    skipped, stored = data.id.read_direct_chunk(corner)  # a bit for each filter that this chunk went without
+    applied = [number for index, number in enumerate(filters) if not skipped >> index & 1]
+    if _LZ4 in applied:
+        stored = imagecodecs.lz4h5_decode(stored, out=prod(data.chunks) * data.dtype.itemsize)
+    raw = np.frombuffer(stored, np.uint8)
+    if _SHUFFLE in applied:
+        raw = raw.reshape(data.dtype.itemsize, -1).T.ravel()
+    return np.asarray(raw.view(data.dtype).reshape(data.chunks))

@@ -10,14 +10,23 @@ from xml.etree.ElementTree import Element
 import liffile
 
 from napari_blinddeconv.io import facts, limits
-from napari_blinddeconv.io.access import Opened, Reader, by_frames
+from napari_blinddeconv.io.access import BoundedFile, Opened, Reader, by_frames
 from napari_blinddeconv.io.assembly import NOT_SPACE, Found
 
-_DIMENSIONS = {"1": "X", "2": "Y", "3": "Z"}
+_DIMENSIONS = {"1": "X", "2": "Y", "3": "Z", "4": "T"}
+_COLOURS = {
+    "Red": "FF0000",
+    "Green": "00FF00",
+    "Blue": "0000FF",
+    "Cyan": "00FFFF",
+    "Magenta": "FF00FF",
+    "Yellow": "FFFF00",
+    "Gray": "FFFFFF",
+}
 
 
 def read(path: Path) -> list[Found]:
-    with liffile.LifFile(path) as file:
+    with BoundedFile(path) as handle, liffile.LifFile(handle) as file:
         return [_found(path, index, image) for index, image in enumerate(file.images) if not image.is_flim]
 
 
@@ -28,24 +37,24 @@ def _found(path: Path, index: int, image: Any) -> Found:
     for each in image.xml_element.iterfind("Data/Image/ImageDescription/Dimensions/DimensionDescription"):
         gaps = int(each.get("NumberOfElements")) - 1
         if each.get("DimID") in _DIMENSIONS and gaps > 0:
-            steps[_DIMENSIONS[each.get("DimID")]] = facts.micrometres(
-                abs(float(each.get("Length", 0))) / gaps, each.get("Unit")
-            )
+            axis = _DIMENSIONS[each.get("DimID")]
+            in_our_unit = facts.seconds if axis == "T" else facts.micrometres
+            steps[axis] = in_our_unit(abs(float(each.get("Length", 0))) / gaps, each.get("Unit"))
+    channels = image.xml_element.findall("Data/Image/ImageDescription/Channels/ChannelDescription")
+    metadata = _optics(image.xml_element, len(channels)) | facts.of_place({}, steps.pop("T", None))
+    metadata |= facts.of_channels((), (), [_COLOURS.get(channel.get("LUTName")) for channel in channels])
     source = Opened(path, image.shape, image.dtype, partial(_opened, index), len(_leading(image)))
     letters = "".join(axis if len(axis) == 1 else NOT_SPACE for axis in image.dims)
-    return Found(
-        source=source, letters=letters, apart="M", name=image.path, steps=steps, metadata=_channels(image.xml_element)
-    )
+    return Found(source=source, letters=letters, apart="M", name=image.path, steps=steps, metadata=metadata)
 
 
-def _channels(element: Element) -> dict[str, Any]:
+def _optics(element: Element, count: int) -> dict[str, Any]:
     """A confocal channel's wavelength is the middle of its detector's band."""
     settings = next((each for each in element.iter() if "NumericalAperture" in each.attrib), None)
     if settings is None:
         return {}
     active = [each.get("Channel") for each in settings.iter("Detector") if each.get("IsActive") == "1"]
     bands = [each.attrib for each in settings.iter("MultiBand") if each.get("Channel") in active]
-    count = len(element.findall("Data/Image/ImageDescription/Channels/ChannelDescription"))
     bands = bands if len(bands) == count else [{}] * count
     optics = [
         facts.optics(

@@ -8,7 +8,7 @@ from typing import Any
 import nd2
 import numpy as np
 
-from napari_blinddeconv.io import facts, limits
+from napari_blinddeconv.io import facts, limits, luts
 from napari_blinddeconv.io.access import Opened, Reader, by_frames
 from napari_blinddeconv.io.assembly import Found
 
@@ -27,7 +27,9 @@ def read(path: Path) -> list[Found]:
             steps = {
                 a: s for a, s, real in zip("XYZ", volume.axesCalibration, volume.axesCalibrated, strict=True) if real
             }
-        metadata = facts.of_channels([each.channel.name for each in channels], [_optics(each) for each in channels])
+        names, colours = [each.channel.name for each in channels], [each.channel.color for each in channels]
+        metadata = facts.of_channels(names, list(map(_optics, channels)), list(map(luts.of_colour, colours)))
+        metadata |= facts.of_place({}, _time_step(file))
         return [Found(source=source, letters="".join(file.sizes), apart="P", steps=steps, metadata=metadata)]
 
 
@@ -39,6 +41,19 @@ def _optics(each: Any) -> dict[str, Any] | None:
         excitation_nm=each.channel.excitationLambdaNm,
         kind=facts.kind_of(each.microscope.modalityFlags),
     )
+
+
+def _time_step(file: Any) -> float | None:
+    """From when the frames were taken. The period that was asked for is 0 for "as fast as possible"."""
+    count = _leading(file)
+    if "T" not in file.sizes:
+        return None
+    last = [n - 1 if axis == "T" else 0 for axis, n in file.sizes.items()][:count]
+    frames = 0, int(np.ravel_multi_index(last, file.shape[:count]))
+    with suppress(AttributeError, IndexError, KeyError):  # old files and stopped runs lack some of the times
+        start, end = (file.frame_metadata(frame).channels[0].time.relativeTimeMs for frame in frames)
+        return facts.seconds((end - start) / max(file.sizes["T"] - 1, 1), "ms")
+    return None
 
 
 def _leading(file: nd2.ND2File) -> int:

@@ -1,9 +1,10 @@
 """OME-XML, which OME-TIFF files hold and converted OME-Zarr stores keep."""
 
+from contextlib import suppress
 from typing import Any
 from xml.etree.ElementTree import Element
 
-from napari_blinddeconv.io import facts
+from napari_blinddeconv.io import facts, luts
 
 
 def steps_in(image: Element) -> dict[str, float | None]:
@@ -25,7 +26,14 @@ def place_of(image: Element) -> dict[str, Any]:
     planes = image.iterfind("{*}Pixels/{*}Plane[@TheZ='0'][@TheT='0']")
     first = next((each.attrib for each in planes), {})
     origin = {axis: facts.position(first.get(f"Position{axis}"), first.get(f"Position{axis}Unit")) for axis in "ZYX"}
-    return facts.of_place(origin, facts.seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")))
+    step = facts.seconds(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")) or _step_of_planes(image)
+    return facts.of_place(origin, step) | facts.of_time(image.findtext("{*}AcquisitionDate"))
+
+
+def _step_of_planes(image: Element) -> float | None:
+    planes = image.findall("{*}Pixels/{*}Plane[@TheZ='0'][@TheC='0'][@DeltaT]")
+    step = facts.mean_step([plane.get("DeltaT") for plane in planes])
+    return facts.seconds(step, planes[0].get("DeltaTUnit", "s")) if planes else None
 
 
 def channels_in(root: Element, image: Element) -> dict[str, Any]:
@@ -44,7 +52,18 @@ def channels_in(root: Element, image: Element) -> dict[str, Any]:
         )
         for channel in channels
     ]
-    return facts.of_channels([channel.get("Name") for channel in channels], optics)
+    return facts.of_channels([channel.get("Name") for channel in channels], optics, list(map(_lut, channels)))
+
+
+def colour_number(lut: str | None) -> int:
+    """OME's colours are red, green, blue and alpha as one signed integer."""
+    return int.from_bytes(bytes.fromhex(luts.as_colour(lut) + "FF"), signed=True)
+
+
+def _lut(channel: Element) -> str | None:
+    with suppress(KeyError, ValueError):
+        return f"{int(channel.attrib['Color']) % 2**32:08X}"[:6]
+    return None
 
 
 def _nanometres(channel: Element, name: str) -> float | None:

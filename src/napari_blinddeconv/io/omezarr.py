@@ -1,10 +1,10 @@
-"""OME-Zarr, up to version 0.5, and plain zarr arrays."""
+"""OME-Zarr, up to version 0.6, and plain zarr arrays."""
 
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import takewhile, zip_longest
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
@@ -13,14 +13,15 @@ from xml.etree import ElementTree
 import numpy as np
 import zarr
 from natsort import natsorted
+from zarr.abc.store import Store
 from zarr.core.sync import sync
 from zarr.storage import LocalStore
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.io import facts, limits, ome, provenance
+from napari_blinddeconv.io import facts, limits, luts, ngff, ome, provenance
 from napari_blinddeconv.io.access import refusing
 from napari_blinddeconv.io.assembly import NOT_SPACE, UNNAMED, Found
-from napari_blinddeconv.io.stack import ORIGIN, TIME_STEP, Stack, steps_of
+from napari_blinddeconv.io.stack import LUTS, ORIGIN, TIME_STEP, Stack, steps_of
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.blocks import Window, natural_block
 from napari_blinddeconv.lazy.copying import converted, copy
@@ -34,10 +35,11 @@ _MOST_NUMBERED = 10_000
 _LARGEST_CHUNK = {"Z": 16, "Y": 1024, "X": 1024}
 # Levels of half the size are added until one is this wide at most.
 _SMALLEST_LEVEL = 2048
+# So that a chunk that is missing from a saved store is one that was lost.
+_EVERY_CHUNK: Any = {"write_empty_chunks": True}
 
 
-def read(path: Path | str) -> list[Found]:
-    """`path` may be a URL."""
+def read(path: Path | Store) -> list[Found]:
     top = zarr.open(path, mode="r")
     found = list(_images(top))
     if isinstance(top, zarr.Group) and (stored := sync((top.store_path / "OME/METADATA.ome.xml").get())):
@@ -58,7 +60,7 @@ def create(path: Path, stack: Stack, dtype: np.dtype[Any], name: str) -> Source:
     given = str(stack.axes)
     data = Relabelled(stack.data, given, axes)
     if (path / "0" / "zarr.json").exists():
-        return Relabelled(Indexed(zarr.open_array(path / "0", mode="r+")), axes, given)
+        return Relabelled(Indexed(zarr.open_array(path / "0", mode="r+").with_config(_EVERY_CHUNK)), axes, given)
     zarr.open_group(path, mode="a", zarr_format=3)
     return Relabelled(_level(path, 0, axes, data, dtype), axes, given)
 
@@ -90,6 +92,15 @@ def finish(path: Path, stack: Stack, dtype: np.dtype[Any], listen: tasks.Listene
     }
     described = {"version": "0.5", "multiscales": [multiscale]} | _omero(stack, axes, source)
     zarr.open_group(path, mode="r+").update_attributes({"ome": described, provenance.KEY: provenance.of(stack)})
+
+
+def missing_chunks(path: Path) -> tuple[int, int]:
+    """How many chunks the array in this folder lacks, and how many it should have. A group lacks none."""
+    with refusing(path):
+        array = zarr.open(path, mode="r")
+        if not isinstance(array, zarr.Array):
+            return 0, 0
+        return max(array.nchunks - array.nchunks_initialized, 0), array.nchunks
 
 
 class _Stored(Indexed):
@@ -162,9 +173,15 @@ def _series_of(group: Any) -> list[str]:
 
 
 def _multiscale(group: Any, described: Mapping[str, Any]) -> Found:
+    version = str(described.get("version", ""))
+    if tuple(map(int, re.findall(r"\d+", version)[:2])) > ngff.NEWEST:
+        raise InputError(
+            f"{group.store_path} is OME-Zarr {version}, which is newer than this program. "
+            "Upgrade napari-blinddeconv, or open its array with zarr and pass that."
+        )
     multiscale = described["multiscales"][0]
     source, *levels = (_source(group[dataset["path"]]) for dataset in multiscale["datasets"])
-    axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in multiscale.get("axes", "tczyx")]
+    axes = ngff.axes_of(multiscale)
     own = dict(group.attrs.get(provenance.KEY, {}))
     letters = "".join(_letter(axis["name"], axis.get("type")) for axis in axes)
     spatial = [index for index, axis in enumerate(axes) if axis.get("type") == "space"]
@@ -173,13 +190,13 @@ def _multiscale(group: Any, described: Mapping[str, Any]) -> Found:
         letters = "".join(renamed.get(index, letter) for index, letter in enumerate(letters))
     if "S" in str(own.get("layout", {}).get("axes")):
         letters = letters.replace("C", "S")
-    scale, shift = np.ones(len(axes)), np.zeros(len(axes))
-    for holder in (multiscale["datasets"][0], multiscale):
-        for transform in holder.get("coordinateTransformations", ()):
-            scale = scale * transform.get("scale", 1)
-            shift = shift * transform.get("scale", 1) + transform.get("translation", 0)
+    scale, shift = ngff.placement_of(multiscale, len(axes))
     steps = {a: facts.micrometres(s, axis.get("unit")) for a, s, axis in zip(letters, scale, axes, strict=True)}
-    names = facts.of_channels([channel.get("label") for channel in described.get("omero", {}).get("channels", ())])
+    channels = described.get("omero", {}).get("channels", ())
+    colours = [luts.checked(channel.get("color")) for channel in channels]
+    if set(colours) == {luts.WHITE}:  # a colour is required, so this says that there is none
+        colours = []
+    names = facts.of_channels([channel.get("label") for channel in channels], (), colours)
     units = [axis.get("unit") for axis in axes]
     time_step = facts.seconds(scale[letters.index("T")], units[letters.index("T")]) if "T" in letters else None
     names |= facts.of_place(dict(zip(letters, map(facts.position, shift, units), strict=True)), time_step)
@@ -231,6 +248,7 @@ def _level(path: Path, index: int, axes: str, data: Source, dtype: np.dtype[Any]
             dtype=dtype,
             dimension_names=names,
             overwrite=True,
+            config=_EVERY_CHUNK,
         )
     )
 
@@ -246,10 +264,11 @@ def _placed(axes: str, steps: Mapping[str, float], origin: Mapping[str, float], 
 
 def _omero(stack: Stack, axes: str, smallest: Source) -> dict[str, Any]:
     channels = []
-    for index, name in enumerate(stack.metadata.get("channel_names") or ()):
+    names, tables = (stack.metadata.get(key) or () for key in ("channel_names", LUTS))
+    for index, (name, lut) in enumerate(zip_longest(names, tables)):
         at = [min(index, n - 1) if axis == "C" else n // 2 for axis, n in zip(axes[:-2], smallest.shape, strict=False)]
         plane = np.nan_to_num(smallest[tuple(at)])
         low, high = float(plane.min()), float(plane.max())
         window = {"min": low, "max": high, "start": low, "end": high}
-        channels.append({"label": str(name), "color": "FFFFFF", "window": window})
+        channels.append(({"label": str(name)} if name else {}) | {"color": luts.as_colour(lut), "window": window})
     return {"omero": {"channels": channels}} if channels else {}

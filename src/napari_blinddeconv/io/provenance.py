@@ -23,6 +23,10 @@ def as_text(stack: Stack) -> str:
     return json.dumps({KEY: of(stack)})
 
 
+def only_kind(kind: str) -> str:
+    return json.dumps({KEY: {"format": _FORMAT, "kind": kind}})
+
+
 def from_text(text: object) -> dict[str, Any]:
     try:
         return dict(json.loads(str(text))[KEY])

@@ -87,7 +87,7 @@ def save(
     kind = formats.for_writing(Path(name))
     if kind is formats.PICTURES:
         values, lost = converted(loaded(stack.data, listen, cluster=not stack.data.in_memory), dtype)
-        kind.module.write(path, values, Path(name).suffix.lower())
+        kind.module.write(path, values, Path(name).suffix.lower(), stack.metadata.get("kind"))
         return lost
     lost = copy(stack.data, kind.module.create(path, stack, dtype, name), listen, journal)
     if kind in (formats.ZARR, formats.XISF):

@@ -5,9 +5,16 @@ from pathlib import Path
 from typing import Any
 
 GUESSED_AXES = "guessed_axes"
-ORIGIN, TIME_STEP = "origin_um", "time_step_s"
-# The metadata that says where an image lies in the world, and so holds for its result too.
-PLACE = ORIGIN, TIME_STEP, "header", "header_shape", "wcs_tables", "xisf_properties", "placement"
+ORIGIN, TIME_STEP, TIME = "origin_um", "time_step_s", "time"
+FILES, LUTS, IMAGEJ_MODE, BOUNDS = "files", "luts", "imagej_mode", "bounds"
+# The metadata that says where and when an image was taken and how it is shown, and so holds for its result too.
+INHERITED = (
+    *(ORIGIN, TIME_STEP, TIME, FILES, "placement"),
+    *("header", "header_shape", "wcs_tables", "xisf_properties"),
+    *("channel_names", LUTS, IMAGEJ_MODE, BOUNDS),
+)
+# The metadata that may be a list with an entry for each channel.
+BY_CHANNEL = "channel_names", "optics", LUTS
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,10 +27,12 @@ class Stack:
         spacing: Micrometres per pixel along Z, Y and X, or None if unknown.
         name: The file's name without its suffix, and the image's own if the file holds several.
         metadata: Plain JSON values, each only if known: `channel_names`; `optics`, as a dict or a list with one for
-            each channel; `gain`; `saturation`; `bayer`; `guessed_axes`, if unnamed pages were taken for Z;
-            `origin_um`, where the first pixel lies along each axis; `time_step_s`; a FITS `header` with its
-            `header_shape` and `wcs_tables`; and `xisf_properties`. A file that this program saved also has its `kind`,
-            `recipe`, `warnings` and `doubtful`.
+            each channel; `luts`, each channel's colour as "RRGGBB" or as 256 of those, and `imagej_mode`; `gain`;
+            `saturation`; `bayer`; `bounds`, the values of black and white; `guessed_axes`, if unnamed pages were
+            taken for Z; `origin_um`, where the first pixel lies along each axis; `time`, in ISO form; `time_step_s`;
+            a FITS `header` with its `header_shape` and `wcs_tables`; and `xisf_properties`. A folder has `files`,
+            with each frame's `name`, `time`, `gain`, `saturation`, `origin_um` and own header `cards`. A file that
+            this program saved also has its `kind`, `recipe`, `warnings` and `doubtful`.
         mask: Not zero where the file marks pixels as bad, or None.
         levels: Ever smaller copies of `data`, if the file has them.
         path: The file or folder that it was read from. None for a URL.

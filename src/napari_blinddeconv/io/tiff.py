@@ -7,16 +7,17 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element
+from xml.sax.saxutils import escape
 
 import numpy as np
 import tifffile
 
-from napari_blinddeconv.errors import DamageError, InputError, printable
-from napari_blinddeconv.io import facts, limits, ome, provenance, tiff_sets, tiff_values
+from napari_blinddeconv.errors import DamageError, InputError
+from napari_blinddeconv.io import limits, ome, provenance, tiff_sets, tiff_tags, tiff_values
 from napari_blinddeconv.io.access import Opened, Raw, Reader, refusing
 from napari_blinddeconv.io.assembly import UNNAMED, Found
-from napari_blinddeconv.io.stack import ORIGIN, TIME_STEP, Stack, steps_of
+from napari_blinddeconv.io.stack import Stack, steps_of
+from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.blocks import Window, shape_of
 from napari_blinddeconv.lazy.sources import Relabelled, Source
 
@@ -42,9 +43,15 @@ def _series_in(path: Path) -> list[Found]:
         if images and not (is_ome and len(images) == len(file.series)):
             raise DamageError("its OME-XML does not fit its pages")
         found = []
+        has_full_size = not all(series.keyframe.is_reduced for series in file.series)
         for index, series in enumerate(file.series):
+            if has_full_size and series.keyframe.is_reduced:  # a thumbnail
+                continue
             source, *levels = (_source(paths, file, index, level) for level in range(len(series.levels)))
-            described = _ome(root, images[index]) if root is not None and is_ome else _imagej(file, series)
+            if root is not None and is_ome:
+                described = tiff_tags.in_ome(root, images[index])
+            else:
+                described = tiff_tags.in_imagej(file, series)
             # tifffile calls pages I or Q if nothing names them. In OME, Q is a named axis of another kind.
             letters = series.axes if is_ome else re.sub("[IQ]", UNNAMED, series.axes)
             found.append(
@@ -73,75 +80,28 @@ def create(path: Path, stack: Stack, dtype: np.dtype[Any], name: str) -> Source:
     steps = steps_of(stack)
     fits = re.fullmatch("T?Z?C?YX", axes) and dtype.name in _IMAGEJ_TYPES and shape[-1] > 1
     large = math.prod(shape) * dtype.itemsize > _IMAGEJ_LIMIT
-    described = _as_imagej if fits and not large and ".ome." not in name.lower() else _as_ome
-    written = tifffile.imwrite(
-        path, shape=shape, dtype=dtype, bigtiff=large, returnoffset=True, **described(stack, axes, shape, steps)
-    )
+    if fits and not large and ".ome." not in name.lower():
+        described = tiff_tags.for_imagej(stack, axes, shape, steps, dtype)
+    else:
+        described = tiff_tags.for_ome(stack, axes, shape, steps)
+    written = tifffile.imwrite(path, shape=shape, dtype=dtype, bigtiff=large, returnoffset=True, **described)
     return Relabelled(Raw(path, (written or [0])[0], shape, dtype), axes, given)
 
 
-def _as_imagej(stack: Stack, axes: str, shape: tuple[int, ...], steps: dict[str, float]) -> dict[str, Any]:
-    metadata: dict[str, Any] = {"axes": axes, "Info": provenance.as_text(stack)}
-    if steps:
-        metadata["unit"] = "um"
-    if "Z" in steps:
-        metadata["spacing"] = steps["Z"]
-    origin = stack.metadata.get(ORIGIN, {})
-    metadata |= {f"{axis.lower()}origin": -origin[axis] / step for axis, step in steps.items() if axis in origin}
-    if "T" in axes and TIME_STEP in stack.metadata:
-        metadata["finterval"] = stack.metadata[TIME_STEP]
-    if names := _names(stack, axes, shape):
-        metadata["Labels"] = names * (math.prod(shape[:-2]) // len(names))
-    resolution = (1 / steps["X"], 1 / steps.get("Y", steps["X"])) if steps else None
-    return {"imagej": True, "resolution": resolution, "metadata": metadata}
-
-
-def _as_ome(stack: Stack, axes: str, shape: tuple[int, ...], steps: dict[str, float]) -> dict[str, Any]:
-    metadata: dict[str, Any] = {"axes": axes, "Description": provenance.as_text(stack)}
-    metadata |= {f"PhysicalSize{axis}": step for axis, step in steps.items()}
-    if "T" in axes and TIME_STEP in stack.metadata:
-        metadata["TimeIncrement"] = stack.metadata[TIME_STEP]
-    if origin := stack.metadata.get(ORIGIN):
-        metadata["Plane"] = _ome_positions(origin, axes, shape, steps)
-    if channels := _ome_channels(stack, axes, shape):
-        metadata["Channel"] = channels
-    photometric = "rgb" if "S" in axes and shape[axes.index("S")] in (3, 4) else "minisblack"
-    planar = None
-    if "S" in axes:
-        planar = "contig" if axes[-1] == "S" else "separate"
-    return {"ome": True, "photometric": photometric, "planarconfig": planar, "metadata": metadata}
-
-
-def _ome_positions(
-    origin: dict[str, float], axes: str, shape: tuple[int, ...], steps: dict[str, float]
-) -> dict[str, list[Any]]:
-    """For each plane, in the order in which they are stored."""
-    lengths = {axis: n for axis, n in zip(axes, shape, strict=True) if axis in "TZC"}
-    planes = [dict(zip(lengths, index, strict=True)) for index in np.ndindex(*lengths.values())]
-    positions: dict[str, list[Any]] = {}
-    for axis, at in origin.items():
-        positions[f"Position{axis}"] = [at + plane.get(axis, 0) * steps.get(axis, 0) for plane in planes]
-        positions[f"Position{axis}Unit"] = ["µm"] * len(planes)
-    return positions
-
-
-def _ome_channels(stack: Stack, axes: str, shape: tuple[int, ...]) -> dict[str, Any]:
-    channels: dict[str, Any] = {}
-    if names := _names(stack, axes, shape):
-        channels["Name"] = names
-    count = shape[axes.index("C")] if "C" in axes else 1
-    optics = stack.metadata.get("optics")
-    if not isinstance(optics, list):
-        optics = [optics] * count
-    wavelengths = [(each or {}).get("wavelength_nm") for each in optics]
-    if all(wavelengths) and len(wavelengths) == count:
-        channels["EmissionWavelength"] = wavelengths
-    return channels
-
-
-def _names(stack: Stack, axes: str, shape: tuple[int, ...]) -> list[str]:
-    names = [printable(name) for name in stack.metadata.get("channel_names", ())]
-    return names if len(names) == (shape[axes.index("C")] if "C" in axes else 1) else []
+def finish(path: Path, stack: Stack, dtype: np.dtype[Any], listen: tasks.Listener) -> None:
+    """Bring the provenance up to date. A tag that grows moves to the end of the file."""
+    text = provenance.as_text(stack)
+    with tifffile.TiffFile(path, mode="r+") as file:
+        tags = file.pages.first.tags
+        if xml := file.ome_metadata:
+            described = f"<Description>{escape(text)}</Description>"
+            if described not in xml:
+                start, end = xml.index("<Description>"), xml.index("</Description>") + len("</Description>")
+                tags["ImageDescription"].overwrite((xml[:start] + described + xml[end:]).encode())
+        elif tags["IJMetadata"].value["Info"] != text:
+            notes = tags["IJMetadata"].value | {"Info": text}
+            for code, _, _, value, _ in tifffile.imagej_metadata_tag(notes, file.byteorder):
+                tags[code].overwrite(value)
 
 
 def _source(paths: list[Path], file: tifffile.TiffFile, index: int, level: int) -> Source:
@@ -183,30 +143,3 @@ def _opened(index: int, level: int, path: Path) -> Iterator[Reader]:
             return arrays[0][window]
 
         yield read
-
-
-def _ome(root: Element, image: Element) -> dict[str, Any]:
-    own = provenance.from_text(image.findtext("{*}Description"))
-    return {
-        "steps": ome.steps_in(image),
-        "metadata": ome.channels_in(root, image) | ome.place_of(image),
-        "provenance": own,
-    }
-
-
-def _imagej(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> dict[str, Any]:
-    """Outside ImageJ's files the resolution tags give a print size, which is no calibration."""
-    if file.is_lsm:
-        return {"steps": {a: facts.micrometres((file.lsm_metadata or {}).get(f"VoxelSize{a}"), "m") for a in "ZYX"}}
-    given = file.imagej_metadata or {}
-    across, down = file.pages.first.resolution
-    # ImageJ leaves out a spacing of 1, and the units of Y and Z where they are those of X.
-    sizes = {"X": across and 1 / across, "Y": down and 1 / down, "Z": given.get("spacing", 1)}
-    steps = {a: facts.micrometres(size, given.get(f"{a.lower()}unit", given.get("unit"))) for a, size in sizes.items()}
-    labels = given.get("Labels") if series.axes == "CYX" else None
-    names = facts.of_channels(labels) if isinstance(labels, list) else {}
-    # ImageJ counts, in pixels, where the world's origin lies in the image.
-    origin = {a: facts.position(given.get(f"{a.lower()}origin"), "um") for a in steps}
-    origin = {a: -at * step for a, at in origin.items() if at and (step := steps[a])}
-    names |= facts.of_place(origin, facts.seconds(given.get("finterval"), given.get("tunit", "sec")))
-    return {"steps": steps, "metadata": names, "provenance": provenance.from_text(given.get("Info"))}

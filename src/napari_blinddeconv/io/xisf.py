@@ -20,7 +20,7 @@ from napari_blinddeconv.errors import DamageError, InputError
 from napari_blinddeconv.io import facts, fits_header, limits, provenance, xisf_blocks
 from napari_blinddeconv.io.access import Opened, Raw, Reader
 from napari_blinddeconv.io.assembly import Found
-from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.io.stack import BOUNDS, Stack
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.blocks import blocks
 from napari_blinddeconv.lazy.sources import Relabelled, Source
@@ -58,9 +58,10 @@ def create(path: Path, stack: Stack, dtype: np.dtype[Any], name: str) -> Source:
 
 
 def finish(path: Path, stack: Stack, dtype: np.dtype[Any], listen: tasks.Listener) -> None:
-    offset = _offset(stack, dtype)
+    offset = path.stat().st_size - stack.data.size * dtype.itemsize
     written = Raw(path, offset, _layout(stack)[1], dtype.newbyteorder("<"))
-    low, high = 0.0, 1.0  # PixInsight's own range, which is widened so that it clips nothing
+    # PixInsight shows the bounds as black and white, and clips what lies beyond, so they are widened to hold all.
+    low, high = map(float, stack.metadata.get(BOUNDS, (0, 1)))
     for window in blocks(written.shape, written.block):
         values = written.read(window)
         finite = values[np.isfinite(values)].astype(float)
@@ -98,6 +99,9 @@ def _found(path: Path, root: Element, index: int, image: Element) -> Found:
     properties = {each.get("id"): each for each in parts if each.tag.endswith("Property")}
     own = properties.pop(_PROVENANCE, None)
     metadata = _facts(parts, Relabelled(source, letters, "SYX" if samples == 3 else "YX"))
+    with suppress(KeyError, ValueError):
+        low, high = map(float, image.attrib["bounds"].split(":"))
+        metadata |= {BOUNDS: [low, high]} if -math.inf < low < high < math.inf else {}
     if properties:
         metadata["xisf_properties"] = [_portable(each, path) for each in properties.values()]
     text = "" if own is None else ElementTree.fromstring(_portable(own, path)).text
@@ -203,6 +207,8 @@ def _add_keyword(image: Element, card: fits.Card) -> None:
     value, comment = card.value, card.comment
     if card.keyword in _COMMENTARY:
         value, comment = "", str(value)
+    elif isinstance(value, fits.Undefined):
+        value = ""
     elif isinstance(value, str):
         value = "'" + value.replace("'", "''") + "'"
     elif isinstance(value, bool):

@@ -56,7 +56,8 @@ def _unpacked(stored: bytes, compression: str, subblocks: str | None) -> bytes:
     limits.check_piece(sum(abs(size) for _, size in sizes), len(stored))
     parts, start = [], 0
     for packed, size in sizes:
-        parts.append(getattr(imagecodecs, _DECODERS[name])(stored[start : start + packed], out=size))
+        part = stored[start : start + packed]  # what would not shrink is stored as it was
+        parts.append(part if packed == size else getattr(imagecodecs, _DECODERS[name])(part, out=size))
         start += packed
     data = b"".join(parts)
     if name == codec:

@@ -13,20 +13,21 @@ import czifile
 import imagecodecs
 import numpy as np
 
-from napari_blinddeconv.io import facts, limits
-from napari_blinddeconv.io.access import Opened, Reader
+from napari_blinddeconv.io import facts, limits, luts
+from napari_blinddeconv.io.access import BoundedFile, Opened, Reader
 from napari_blinddeconv.io.assembly import Found
 from napari_blinddeconv.lazy.blocks import Window, inside, overlap, shape_of
 from napari_blinddeconv.lazy.sources import Source
 from napari_blinddeconv.solver.arrays import Array, Shape
 
+_LZW = 2
 _ZSTD = 5
 _ZSTD_WITH_HEADER = 6
 
 
 def read(path: Path) -> list[Found]:
     """One image for each scene. The tiles of a mosaic are put where they were taken."""
-    with czifile.CziFile(path) as file:
+    with _file(path) as file:
         root = ElementTree.fromstring(file.metadata() or "<none/>")
         entries = _entries(file)
         for entry in entries:
@@ -43,11 +44,17 @@ def read(path: Path) -> list[Found]:
                 apart="RIHVB",
                 name=f"scene {scene}" if len(scenes) > 1 else "",
                 steps=steps,
-                metadata=_channels(root),
+                metadata=_channels(root) | facts.of_place({}, _time_step(root, file)),
                 mask=_gaps(_entries(file, scene)),
             )
             for scene in scenes
         ]
+
+
+@contextmanager
+def _file(path: Path) -> Iterator[Any]:
+    with BoundedFile(path) as handle, czifile.CziFile(handle) as file:
+        yield file
 
 
 class _Gaps(Source):
@@ -91,7 +98,20 @@ def _channels(root: ElementTree.Element) -> dict[str, Any]:
         )
         for channel in channels
     ]
-    return facts.of_channels([channel.get("Name") for channel in channels], optics)
+    shown = root.findall("Metadata/DisplaySetting/Channels/Channel") or channels
+    colours = [luts.checked(channel.findtext("Color", "")[-6:]) for channel in shown]  # as in #AARRGGBB
+    return facts.of_channels([channel.get("Name") for channel in channels], optics, colours)
+
+
+def _time_step(root: ElementTree.Element, file: Any) -> float | None:
+    """ZEN lists the frames' times, or states their interval. Older files have them only in an attachment."""
+    positions = "Metadata/Information/Image/Dimensions/T/Positions"
+    listed = facts.mean_step(root.findtext(f"{positions}/List/Offsets", "").split())
+    if step := listed or facts.number(root.findtext(f"{positions}/Interval/Increment")):
+        return step
+    attachments = file.attachment_directory if file.header.attachment_directory_position else ()
+    stamps = (entry for entry in attachments if entry.content_file_type == "CZTIMS")
+    return next((facts.mean_step(entry.data_segment().data()) for entry in stamps), None)
 
 
 def _scene(entry: Any) -> int:
@@ -116,7 +136,7 @@ def _bounds(entries: list[Any]) -> Window:
 
 @contextmanager
 def _opened(scene: int, path: Path) -> Iterator[Reader]:
-    with czifile.CziFile(path) as file:
+    with _file(path) as file:
         entries = _entries(file, scene)
         bounds = _bounds(entries)
         places = [inside(_place(entry), bounds) for entry in entries]
@@ -132,12 +152,22 @@ def _opened(scene: int, path: Path) -> Iterator[Reader]:
 
 
 def _decoded(entry: Any) -> Array:
-    """czifile does not know Zstandard, which ZEN uses by default."""
-    if entry.compression not in (_ZSTD, _ZSTD_WITH_HEADER):
-        return np.asarray(entry.data_segment().data())
+    """A block may be stored finer or coarser than the pixels that it covers. It then gives the nearest values."""
+    values = _as_stored(entry)
+    for axis, (stored, covered) in enumerate(zip(entry.stored_shape, entry.shape, strict=True)):
+        if stored != covered:
+            values = values.take((2 * np.arange(covered) + 1) * stored // (2 * covered), axis)
+    return values
+
+
+def _as_stored(entry: Any) -> Array:
+    """czifile does not know Zstandard, which ZEN uses by default, and its LZW fails under NumPy 2."""
+    if entry.compression not in (_LZW, _ZSTD, _ZSTD_WITH_HEADER):
+        return np.asarray(entry.data_segment().data(resize=False))
     packed = entry.data_segment().data(raw=True)
     header = packed[: packed[0]] if entry.compression == _ZSTD_WITH_HEADER else b""
-    unpacked = np.frombuffer(imagecodecs.zstd_decode(packed[len(header) :]), np.uint8)
+    decode: Any = imagecodecs.lzw_decode if entry.compression == _LZW else imagecodecs.zstd_decode
+    unpacked = np.frombuffer(decode(packed[len(header) :]), np.uint8)
     if len(header) == 3 and header[2] & 1:  # all low bytes come before all high bytes
         unpacked = unpacked.reshape(2, -1).T.ravel()
     values = unpacked.view(np.dtype(entry.dtype).base).reshape(entry.stored_shape)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.io.stack import PLACE, Stack
+from napari_blinddeconv.io.stack import INHERITED, Stack
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.copying import loaded
 from napari_blinddeconv.lazy.interchange import as_dask, is_lazy, source_of
@@ -254,7 +254,7 @@ class Job:
         confidence = min((f.confidence for f in findings if f.confidence is not None), default=None)
         if failed and confidence is not None:
             confidence = min(confidence, DOUBTED)
-        kept = {name: self._stack.metadata.get(name) for name in (*PLACE, "channel_names")}
+        kept = {name: self._stack.metadata.get(name) for name in INHERITED}
         kept |= {"optics": recipe.plain(options.optics), "bayer": options.bayer}
         return PsfEstimate(
             psf=kernels[tuple(slice(None) if axis in leading else 0 for axis in "TC")],

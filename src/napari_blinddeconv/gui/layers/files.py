@@ -13,7 +13,7 @@ from napari.utils.notifications import show_warning
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers import geometry
 from napari_blinddeconv.gui.layers.conversion import FRAME_FILES, READ, LayerData, files_read, layer_data, stack_of
-from napari_blinddeconv.io import facts, files, formats, saving
+from napari_blinddeconv.io import facts, files, formats, saving, urls
 from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.pipeline.output import field_beside, psf_stack, save_psfs, write_set
@@ -28,8 +28,8 @@ _MOST_IMAGES = 24
 def reader_for(path: str | Sequence[str]) -> Callable[[str | Sequence[str]], list[LayerData]] | None:
     """None for what cannot be opened here, so that napari offers it to other plugins."""
     first = path if isinstance(path, str) else path[0]
-    if url := files.url_of(first):
-        return open_layers if ".zarr" in url.lower() and files.can_read_urls() else None
+    if url := urls.url_of(first):
+        return open_layers if url.startswith("http") and ".zarr" in url.lower() else None
     place = Path(first)
     try:
         if place.is_dir():

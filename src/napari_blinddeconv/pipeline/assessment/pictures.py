@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from napari_blinddeconv.io import pictures
 from napari_blinddeconv.lazy.blocks import middle_of
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.lazy.sources import Relabelled
@@ -61,7 +62,7 @@ def save_comparison(path: Path, before: Any, layout: Layout, result: Result) -> 
         ImageDraw.Draw(sheet).text((left, 5), caption, "white", ImageFont.load_default(16))
         sheet.paste(panel, (left, _CAPTION))
         left += panel.width + _GAP
-    sheet.save(path, "PNG")
+    pictures.write(path, np.asarray(sheet), ".png", "comparison")
 
 
 def _plane(image: Any, layout: Layout, channel: int, projected: bool = True) -> Array:
