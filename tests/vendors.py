@@ -49,8 +49,11 @@ def lif(data, step_um):
     return head + block + data.tobytes()
 
 
-def czi(data, spacing, zstd=False):
-    """`data` is ZYX uint16, from a lens with an NA of 1.4. Each plane is stored as a left and a right tile."""
+def czi(data, spacing, zstd=False, finer=1, lzw=False):
+    """`data` is ZYX uint16, from a lens with an NA of 1.4. Each plane is stored as a left and a right tile.
+
+    It is stored this many times `finer` than the pixels that it covers, and its frames would be 2.5 s apart.
+    """
 
     def segment(name, body):
         return struct.pack("<16sqq", name, len(body), len(body)) + body
@@ -60,19 +63,25 @@ def czi(data, spacing, zstd=False):
     )
     xml = (
         f"<ImageDocument><Metadata><Scaling><Items>{distances}</Items></Scaling><Information><Image><Dimensions>"
-        '<Channels><Channel Name="GFP"><EmissionWavelength>520</EmissionWavelength></Channel></Channels>'
+        '<Channels><Channel Name="GFP"><EmissionWavelength>520</EmissionWavelength><Color>#FF00FF80</Color></Channel>'
+        "</Channels><T><Positions><Interval><Increment>2.5</Increment></Interval></Positions></T>"
         '</Dimensions></Image><Instrument><Objectives><Objective Id="1"><LensNA>1.4</LensNA><Immersion>Oil</Immersion>'
         "</Objective></Objectives></Instrument></Information></Metadata></ImageDocument>"
     ).encode()
     body, entries, half = segment(b"ZISRAWMETADATA", struct.pack("<ii248x", len(xml), 0) + xml), [], data.shape[2] // 2
     for z, side in np.ndindex(len(data), 2):
         tile = data[z, :, side * half : (side + 1) * half].astype("<u2")
-        pixels = tile.tobytes()
+        pixels = tile.repeat(finer, 0).repeat(finer, 1).tobytes()
+        if lzw:
+            pixels = imagecodecs.lzw_encode(pixels)
         if zstd:
             pixels = b"\3\1\1" + imagecodecs.zstd_encode(np.frombuffer(pixels, "u1").reshape(-1, 2).T.tobytes())
         places = (b"X", side * half - 7, half), (b"Y", 0, len(tile)), (b"Z", z, 1), (b"M", side, 1)
-        entry = struct.pack("<2siqiiBB4si", b"DV", 1, 544 + len(body), 0, 6 * zstd, 0, 0, b"", len(places))
-        entries.append(entry + b"".join(struct.pack("<4siifi", axis, at, n, 0, n) for axis, at, n in places))
+        entry = struct.pack("<2siqiiBB4si", b"DV", 1, 544 + len(body), 0, 6 * zstd + 2 * lzw, 0, 0, b"", len(places))
+        entries.append(
+            entry
+            + b"".join(struct.pack("<4siifi", axis, at, n, 0, n * finer ** (axis in b"XY")) for axis, at, n in places)
+        )
         body += segment(
             b"ZISRAWSUBBLOCK", (struct.pack("<iiq", 0, 0, len(pixels)) + entries[-1]).ljust(256, b"\0") + pixels
         )
@@ -82,3 +91,20 @@ def czi(data, spacing, zstd=False):
         + body
         + segment(b"ZISRAWDIRECTORY", struct.pack("<i124x", len(entries)) + b"".join(entries))
     )
+
+
+def paletted_avi(frames, palette):
+    """Uncompressed 8-bit frames, as ImageJ writes them. `palette` has 256 rows of red, green and blue."""
+
+    def chunk(name, body):
+        return name + struct.pack("<I", len(body)) + body
+
+    count, height, width = frames.shape
+    size, table = height * width, np.pad(palette[:, ::-1], [(0, 0), (0, 1)]).astype("u1").tobytes()
+    main = chunk(b"avih", struct.pack("<10I16x", 40_000, 0, 0, 16, count, 0, 1, size, width, height))
+    stream = chunk(b"strh", b"vidsDIB " + struct.pack("<10I8x", 0, 0, 0, 1, 25, 0, count, size, 0, 0))
+    layout = chunk(b"strf", struct.pack("<IiiHH6I", 40, width, height, 1, 8, 0, size, 0, 0, 256, 0) + table)
+    head = chunk(b"LIST", b"hdrl" + main + chunk(b"LIST", b"strl" + stream + layout))
+    pixels = chunk(b"LIST", b"movi" + b"".join(chunk(b"00db", frame[::-1].tobytes()) for frame in frames))
+    index = chunk(b"idx1", b"".join(b"00db" + struct.pack("<3I", 16, 4 + i * (8 + size), size) for i in range(count)))
+    return chunk(b"RIFF", b"AVI " + head + pixels + index)

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -210,3 +211,19 @@ def test_methods_and_their_parameters_are_listed(capsys):
     with pytest.raises(SystemExit, match="0"):
         run("--list-methods")
     assert "exponent=0.5" in capsys.readouterr().out
+
+
+def test_wildcards_are_expanded_where_the_shell_does_not(small, capsys):
+    for name in ("a[1] 10.tif", "a[1] 2.tif", "b.tif"):
+        tifffile.imwrite(name, small)
+    assert main(["a[1]*.ti?", "--plan"]) == 0
+    assert [line.split(":")[0] for line in capsys.readouterr().out.splitlines()] == ["a[1] 2", "a[1] 10"]
+    assert main(["c*.tif", "--plan"]) == 1
+
+
+def test_a_name_outside_the_code_page_is_saved_and_logged(small):
+    tifffile.imwrite("ДНК.tif", small)
+    code = "import sys; from napari_blinddeconv.cli.start import start; sys.exit(start())"
+    line = [sys.executable, "-c", code, "ДНК.tif", "--psf=psf.tif", "--restorer=wiener", "-o", "out/"]
+    assert b"\\u0414" in subprocess.check_output(line, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    assert Path("out/ДНК_deconvolved.tif").exists()

@@ -1,10 +1,8 @@
-"""Imaris, XISF, video, and OME-Zarr on a web server."""
+"""Imaris, XISF and video."""
 
 import base64
 import hashlib
-import threading
-from functools import partial
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -13,7 +11,6 @@ import h5py
 import imagecodecs
 import numpy as np
 import pytest
-import zarr
 
 import napari_blinddeconv as bd
 from napari_blinddeconv.cli.main import main
@@ -106,7 +103,10 @@ def test_an_xisf_result_keeps_its_keywords_and_astrometry_and_states_its_range()
     assert (saved.metadata["bayer"], saved.metadata["gain"], saved.metadata["kind"]) == ("GRBG", 0.25, "result")
     assert "'M 57 & O''Neil'" in saved.metadata["header"]
     assert base64.b64encode(VALUES.tobytes()[:8]).decode() in saved.metadata["xisf_properties"][0]
-    assert f':{float(result.image.max())!r}"'.encode() in Path("out.xisf").read_bytes()
+    assert saved.metadata["bounds"] == [0, 65535]
+    assert b'bounds="0.0:65535.0"' in Path("out.xisf").read_bytes()
+    bd.write("bright.xisf", replace(result, image=3 * result.image))
+    assert f'bounds="0.0:{float(3 * result.image.max())!r}"'.encode() in Path("bright.xisf").read_bytes()
     with pytest.raises(bd.InputError, match="holds one grey or colour image"):
         bd.write("frames.xisf", bd.Stack(VALUES, "TYX"))
 
@@ -135,51 +135,6 @@ def test_a_video_is_a_burst_whose_frames_can_be_read_in_any_order(name, codec, l
     Path(name).write_bytes(Path(name).read_bytes()[:-600])
     with pytest.raises(bd.InputError, match="damaged"):
         bd.read(name)
-
-
-@pytest.fixture
-def server(tmp_path, monkeypatch):
-    """Its address, and the paths that were asked for. Like most, it lists no folders."""
-    asked = []
-
-    class Handler(SimpleHTTPRequestHandler):
-        def list_directory(self, path):
-            self.send_error(404)
-
-        def log_message(self, *_):
-            asked.append(self.path)
-
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
-    with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=tmp_path)) as running:
-        threading.Thread(target=running.serve_forever, daemon=True).start()
-        yield f"http://127.0.0.1:{running.server_port}", asked
-        running.shutdown()
-
-
-def test_a_plate_is_read_by_url_and_only_once_it_is_used(server):
-    address, asked = server
-    zarr.open_group("plate.zarr").attrs["ome"] = {"plate": {"wells": [{"path": "A/1"}]}}
-    zarr.open_group("plate.zarr", path="A/1").attrs["ome"] = {"well": {"images": [{"path": "0"}]}}
-    bd.write("field.zarr", bd.Stack(VALUES, "TYX", 0.2))
-    Path("field.zarr").rename("plate.zarr/A/1/0")
-    (stack,) = bd.read(f"{address}/plate.zarr/")
-    assert (stack.axes, stack.spacing, stack.name) == ("TYX", (0.2, 0.2), "plate")
-    assert not any("/c/" in path for path in asked)
-    np.testing.assert_array_equal(stack.data[1], VALUES[1])
-    assert any("/c/" in path for path in asked)
-    with pytest.raises(bd.InputError, match="No OME-Zarr store can be read"):
-        bd.read(f"{address}/other.zarr")
-
-
-def test_the_command_takes_a_url_and_flags_in_any_case(server, capsys):
-    bd.write("in.ome.zarr", bd.Stack(VALUES[0], "YX"))
-    bd.write("psf.tif", bd.Stack(np.ones((3, 3)), "YX"))
-    flags = ["--PSF", "psf.tif", "--Restorer=Total-Variation", "--restorer-option", "Iterations=30.0"]
-    assert main([f"{server[0]}/in.ome.zarr", "-o", "run_2024.05.01/", "--effort", "QUICK", *flags]) == 0
-    assert bd.read("run_2024.05.01/in_deconvolved.ome.zarr")[0].data.shape == VALUES[0].shape
-    log = capsys.readouterr().err
-    assert "\r" not in log
-    assert 0 < log.count("%") < 10
 
 
 def test_the_command_says_that_a_folder_is_one_stack(capsys):

@@ -117,3 +117,21 @@ def test_the_example(cluster, small, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["", f"{tmp_path}/in.fits", f"{tmp_path}/out.zarr", cluster.scheduler_address])
     runpy.run_path(str(Path(__file__).parents[2] / "examples" / "cluster.py"), run_name="__main__")
     np.testing.assert_array_equal(bd.read(tmp_path / "out.zarr")[0].data, expected)
+
+
+def test_the_checks_of_every_frame_come_back_from_the_workers(cluster, tmp_path):
+    wide, scene = bd.gaussian_psf((21, 21), 6), scenes.cells(110)
+    frames = np.stack([scenes.counted(scene, wide, seed)[0] for seed in range(10)])
+    frames[0] = scenes.counted(scene, bd.gaussian_psf((21, 21), 1.8))[0]
+    expected = bd.deconvolve(frames, wide, axes="TYX").warnings
+    with Client(cluster):
+        computed, written, by_dask = (bd.deconvolve(da.from_array(frames), wide, axes="TYX") for _ in range(3))
+        assert (written.doubtful, computed.compute().doubtful, computed.warnings) == (False, True, expected)
+        with pytest.warns(UserWarning, match="in frame 0"):
+            bd.write(tmp_path / "out.ome.tif", written)
+        with pytest.warns(UserWarning, match="in frame 0") as caught:  # noqa: PT031 - the warning travels by itself
+            by_dask.image.compute()
+            deadline = time.monotonic() + 60
+            while not len(caught) and time.monotonic() < deadline:
+                time.sleep(0.01)
+    assert bd.read(tmp_path / "out.ome.tif")[0].metadata["warnings"] == written.warnings == expected

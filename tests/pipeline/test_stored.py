@@ -9,11 +9,13 @@ import numpy as np
 import pytest
 import tifffile
 import zarr
+from scipy import ndimage
 
 import napari_blinddeconv as bd
 from napari_blinddeconv.cli.main import main
 
 STORED = Path(__file__).parents[1] / "stored"
+RUN = {"psf": np.ones((3, 3)), "axes": "TYX", "strength": 2}
 
 
 def test_a_recipe_survives_json_and_replays_the_run(small):
@@ -77,22 +79,32 @@ def test_an_xisf_result_of_format_1_opens_whole():
     assert np.asarray(stack.data).mean() == pytest.approx(frames()[0].mean(), rel=0.05)
 
 
-def test_an_unfinished_run_of_format_1_is_finished_and_keeps_its_tiles(tmp_path):
-    begun = shutil.copytree(STORED / "run_1.ome.zarr.unfinished", tmp_path / "run.ome.zarr.unfinished")
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_unfinished_run_of_an_earlier_release_is_finished_with_new_tiles(tmp_path, version, monkeypatch):
+    monkeypatch.setattr("napari_blinddeconv.pipeline.fingerprints.edition", lambda: "later")
+    begun = shutil.copytree(STORED / f"run_{version}.ome.zarr.unfinished", tmp_path / "run.ome.zarr.unfinished")
     zarr.open_array(begun / "0", mode="r+")[0, 0, 0] = -7
-    result = bd.deconvolve(da.from_array(frames()), np.ones((3, 3)), axes="TYX", strength=2)
+    image = da.from_array(frames())
+    for other in ({"exclude": frames() == frames().max()}, {"strength": 3}, {"image": image + 1}):
+        with pytest.raises(bd.InputError, match="another input or other options"):
+            bd.write(tmp_path / "run.ome.zarr", bd.deconvolve(**{"image": image, **RUN} | other))
+    result = bd.deconvolve(image, **RUN)
     bd.write(tmp_path / "run.ome.zarr", result)
-    data = np.asarray(bd.read(tmp_path / "run.ome.zarr")[0].data)
-    assert (data[0, 0, 0], begun.exists()) == (-7, False)
-    np.testing.assert_array_equal(data[1:], result.image[1:])
+    np.testing.assert_array_equal(bd.read(tmp_path / "run.ome.zarr")[0].data, result.image)
+    assert not begun.exists()
 
 
-def test_an_unfinished_run_is_finished_though_its_files_mask_was_not_read_then(tmp_path):
-    begun = shutil.copytree(STORED / "run_1.ome.zarr.unfinished", tmp_path / "run.ome.zarr.unfinished")
-    zarr.open_array(begun / "0", mode="r+")[0, 0, 0] = -7
-    image, flags = da.from_array(frames()), frames() == frames().max()
-    painted = bd.deconvolve(image, np.ones((3, 3)), axes="TYX", strength=2, exclude=flags)
-    with pytest.raises(bd.InputError, match="another input"):
-        bd.write(tmp_path / "run.ome.zarr", painted)
-    bd.write(tmp_path / "run.ome.zarr", bd.deconvolve(bd.Stack(image, "TYX", mask=flags), np.ones((3, 3)), strength=2))
-    assert bd.read(tmp_path / "run.ome.zarr")[0].data[0, 0, 0] == -7
+def test_a_blind_run_of_format_1_keeps_its_psf(tmp_path):
+    begun = shutil.copytree(STORED / "run_1_blind.ome.zarr.unfinished", tmp_path / "run.ome.zarr.unfinished")
+    with np.load(begun / "run" / "psfs.npz") as arrays:
+        stored = dict(arrays)
+    psf = stored["psf"] = stored["psf"] ** 2 / (stored["psf"] ** 2).sum()  # none that this release would find
+    np.savez(begun / "run" / "psfs.npz", **stored)
+    image = ndimage.uniform_filter(frames().repeat(5, 1).repeat(5, 2), (1, 3, 3))
+    options = {"axes": "TYX", "restorer": "wiener", "defects": None}
+    result = bd.deconvolve(da.from_array(image), method="map-admm", psf_size=5, **options)
+    bd.write(tmp_path / "run.ome.zarr", result, psf=tmp_path / "psf.tif")
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "psf.tif"), psf)
+    assert result.details[0]["blur"] == "free-form"
+    expected = bd.deconvolve(image, psf, **options).image
+    np.testing.assert_allclose(bd.read(tmp_path / "run.ome.zarr")[0].data, expected, atol=1e-3)

@@ -9,7 +9,8 @@ import numpy as np
 
 from napari_blinddeconv.api.deconvolution import Input
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.io import saving
+from napari_blinddeconv.io import staging
+from napari_blinddeconv.io.protection import Inputs, Permission, output_path
 from napari_blinddeconv.lazy.blocks import window_of
 from napari_blinddeconv.lazy.sources import Relabelled, reordered
 from napari_blinddeconv.pipeline.assessment import pictures, report
@@ -46,12 +47,10 @@ class Assessment:
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write one HTML page with the pictures, the figures, the warnings, and the methods with their papers."""
-        place = Path(path).expanduser().absolute()
+        place = output_path(path).absolute()
         if place.suffix.lower() not in (".html", ".htm"):
             raise InputError(f"A report is a web page, so it cannot be saved as {place.name}. End the name in .html.")
-        saving.check_writable(place, self._inputs, overwrite, "overwrite=True")
-        with saving.staged() as stage:
-            write_page(self, stage(place))
+        staging.write_text(place, self._page, Permission(Inputs(self._inputs), overwrite))
 
 
 def write_page(assessment: Assessment, path: Path) -> None:

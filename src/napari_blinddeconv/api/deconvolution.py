@@ -25,7 +25,7 @@ GivenOptics = Optics | Mapping[str, Any]
 
 def deconvolve(
     image: Input,
-    psf: Input | PsfField | None = None,
+    psf: Input | Sequence[Input] | PsfField | None = None,
     *,
     method: str | Estimator | Mapping[str, Any] = "auto",
     psf_size: int | Sequence[int] | None = None,
@@ -58,7 +58,8 @@ def deconvolve(
     Args:
         image: A 2-D image, a volume, or frames and channels of either, as a NumPy, dask or zarr array or as a
             `Stack`. It is never changed. A `Stack` supplies the options that are left open, and adds its own mask.
-        psf: A known PSF, one for each channel or frame, or a `PsfField`. Without it, the PSF is estimated.
+        psf: A known PSF, one for each channel or frame, or a `PsfField`. Those of channels may be a list, and
+            differ in size and spacing. Without it, the PSF is estimated.
         method: How to estimate the PSF: a name, a method's dataclass, or `{"name": ..., parameter: ...}`.
         psf_size: An upper bound on the PSF's extent in pixels: one number, or one for each spatial axis.
         field: Whether the blur is "uniform", or "varying" across the field and with depth. "auto" finds out.

@@ -10,6 +10,7 @@ from scipy import ndimage
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io.files import read
+from napari_blinddeconv.pipeline.inputs.given_psf import unwrapped
 from napari_blinddeconv.pipeline.options import checked_optics
 from napari_blinddeconv.pipeline.psf_field import PsfField, field_in
 from napari_blinddeconv.solver.arrays import Array, Shape, numeric
@@ -81,7 +82,7 @@ def clean_psf(psf: ArrayLike, *, centre: bool = True, background: bool = True) -
     """A measured 2-D or 3-D PSF, with a sum of 1.
 
     Args:
-        psf: The image of one point.
+        psf: The image of one point. It may be in the FFT's order, with its peak in a corner.
         centre: Move its centre of mass to the middle pixel, by whole pixels.
         background: Subtract the level of its rim, and drop the noise that is not joined to its light.
 
@@ -93,6 +94,7 @@ def clean_psf(psf: ArrayLike, *, centre: bool = True, background: bool = True) -
         raise InputError(
             "clean_psf needs the finite 2-D or 3-D image of one point, which stands out from its background."
         )
+    kernel = unwrapped(kernel - np.median(kernel)) + np.median(kernel)
     if background:
         kernel -= psfs.background(kernel)
         smooth = ndimage.gaussian_filter(kernel, 1.0)

@@ -2,11 +2,10 @@
 
 import json
 import os
-from pathlib import Path
 from typing import Any
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.io import files
+from napari_blinddeconv.io import files, urls
 from napari_blinddeconv.pipeline.recipe import checked
 
 
@@ -17,9 +16,9 @@ def read_recipe(path: str | os.PathLike[str]) -> dict[str, Any]:
         >>> bd.read_recipe("result.tif")["options"]["strength"]
         1.0
     """
-    file = Path(path)
-    if file.suffix.lower() != ".json":
-        recipe = files.read(file)[0].metadata.get("recipe")
+    file = urls.as_path(path)
+    if file.suffix.lower() != ".json" or urls.url_of(path):
+        recipe = files.read(path)[0].metadata.get("recipe")
         if recipe is None:
             raise InputError(f"{file} holds no recipe. Give a result or PSF that this program saved, or a .json file.")
         return checked(recipe)

@@ -8,11 +8,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import fields
 from functools import partial
 from importlib.metadata import version
-from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from napari_blinddeconv.cli.destinations import SUFFIXES
-from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.errors import InputError, printable, without_secrets
 from napari_blinddeconv.pipeline.option_kinds import Choice, Custom, Method, Number, Option, PerAxis, typed
 from napari_blinddeconv.pipeline.options import LARGE_DATA, OPTIONS
 from napari_blinddeconv.solver.numerics import transforms
@@ -21,7 +20,7 @@ _METHODS = {name: option.kind.table for name, option in OPTIONS.items() if isins
 
 
 def parser() -> argparse.ArgumentParser:
-    made = argparse.ArgumentParser(
+    made = _Parser(
         prog="blinddeconv",
         description="Sharpen images and stacks, and find their PSF.",
         epilog="The PSF is saved beside each result, as NAME_psf.tif or NAME_psf.fits. "
@@ -32,7 +31,6 @@ def parser() -> argparse.ArgumentParser:
     add(
         "inputs",
         nargs="+",
-        type=Path,
         metavar="INPUT",
         help="an image file, an OME-Zarr store or its URL, or a folder of frames",
     )
@@ -54,15 +52,20 @@ def parser() -> argparse.ArgumentParser:
         metavar="N",
         help="which of a file's images, counted from 0, or all (default the first)",
     )
-    add("--recipe", type=Path, metavar="FILE", help="repeat the choices in a saved result or a .json recipe")
+    add("--recipe", metavar="FILE", help="repeat the choices in a saved result or a .json recipe")
     add("--picture", action="store_true", help="also save before, after and the PSF as NAME_comparison.png")
     add("--report", action="store_true", help="also save a page that assesses the result, as NAME_report.html")
     add("--repeats", type=int, default=0, metavar="N", help="for that page, find the errors from N more runs")
-    add("--overwrite", action="store_true", help="replace earlier results")
-    add("--psf", type=Path, metavar="FILE", help="a known PSF or PSF field; nothing is estimated")
+    add("--overwrite", action="store_true", help="replace earlier results, and start an unfinished run afresh")
+    add(
+        "--psf",
+        action="append",
+        metavar="FILE",
+        help="a known PSF or PSF field, so that nothing is estimated; repeat it to give each channel its own",
+    )
     add("--clean-psf", action="store_true", help="centre that PSF, and remove its background")
-    add("--exclude", type=Path, metavar="FILE", help="a mask, not zero where the image is broken")
-    add("--region", type=Path, metavar="FILE", help="a mask, not zero where the PSF is to be estimated")
+    add("--exclude", action=_Once, metavar="FILE", help="a mask, not zero where the image is broken")
+    add("--region", action=_Once, metavar="FILE", help="a mask, not zero where the PSF is to be estimated")
 
     general = made.add_argument_group("options")
     large = made.add_argument_group("frames and large data")
@@ -138,6 +141,22 @@ def _add_flags(add_argument: Callable[..., object], name: str, option: Option) -
                 metavar="NAME=VALUE",
                 help=f"a parameter of the {name}; may be repeated",
             )
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(printable(without_secrets(message)))
+
+
+class _Once(argparse.Action):
+    """For a flag of which the last would silently stand for all."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, found: argparse.Namespace, value: Any, flag: Any = None
+    ) -> None:
+        if getattr(found, self.dest) not in (None, value):
+            parser.error(f"{flag} takes one file. Join them into one, which may have a plane for each channel.")
+        setattr(found, self.dest, value)
 
 
 class _Version(argparse.Action):

@@ -1,10 +1,11 @@
 """Where the command's results go, settled before any work so that nothing is lost."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.io import formats, saving
+from napari_blinddeconv.io import formats, urls
+from napari_blinddeconv.io.protection import Permission, identity_of
 
 FLAG = "--overwrite"
 SUFFIXES = ("tif", "ome.tif", "ome.zarr", "fits", "xisf")
@@ -28,18 +29,18 @@ class Destinations:
 
     output: Path
     suffix: str | None
-    read: list[Path]
+    permission: Permission
     picture: bool
-    overwrite: bool
     ends_in_slash: bool
     report: bool
+    _saved: dict[object, str] = field(default_factory=dict)  # the input of each file that this batch has saved
 
     @property
     def in_folder(self) -> bool:
         suffix = self.output.suffix.lower()
         return not suffix or ((self.ends_in_slash or self.output.is_dir()) and suffix != ".zarr")
 
-    def check(self, inputs: list[Path]) -> None:
+    def check(self, inputs: list[str]) -> None:
         if not self.in_folder and len(inputs) > 1:
             raise InputError(
                 f"{len(inputs)} inputs cannot go into the one file {self.output}. Give a folder as the output."
@@ -49,23 +50,39 @@ class Destinations:
                 f"--format is for results in a folder, but the name {self.output} chooses one. Drop the flag."
             )
         taken = set()
-        for source in inputs:
-            if (image := self._named(source, "").image) in taken:
-                raise InputError(f"Two inputs would both be saved as {image}. Rename one, or run them apart.")
-            taken.add(image)
+        for path in (path for source in inputs for path in self._named(source, "").paths):
+            if path in taken:
+                raise InputError(f"Two inputs would both be saved as {path}. Rename one, or run them apart.")
+            taken.add(path)
 
-    def of(self, source: Path, part: str) -> Destination:
-        """`part` tells one of a file's images from the others."""
+    def of(self, source: str, part: str) -> Destination:
+        """`part` tells one of a file's images from the others.
+
+        Names can still meet, through such a part or on a file system that ignores their case.
+        """
         destination = self._named(source, part)
         formats.for_writing(destination.image)
+        self._check_not_saved([*destination.paths, formats.field_beside(destination.image)])
         for path in destination.paths:
-            saving.check_writable(path, self.read, self.overwrite, FLAG)
+            self.permission.check(path)
         return destination
 
-    def _named(self, source: Path, part: str) -> Destination:
+    def note_saved(self, source: str, paths: list[Path]) -> None:
+        self._saved.update((identity_of(path), source) for path in paths)
+
+    def _check_not_saved(self, paths: list[Path]) -> None:
+        for path in paths:
+            if (identity := identity_of(path)) and identity in self._saved:
+                raise InputError(
+                    f"{path} was just saved for {self._saved[identity]} and would be saved for this input too. "
+                    "Rename one, or run them apart."
+                )
+
+    def _named(self, source: str, part: str) -> Destination:
         kept = {formats.FITS: "fits", formats.XISF: "xisf", formats.ZARR: "ome.zarr"}
-        own = kept.get(formats.by_name(source) or formats.TIFF, "tif")
-        name = f"{formats.stem(source.absolute())}{part}_deconvolved.{self.suffix or own}"
+        path = urls.as_path(source)
+        own = kept.get(formats.by_name(path) or formats.TIFF, "tif")
+        name = f"{formats.stem(path.absolute())}{part}_deconvolved.{self.suffix or own}"
         image = self.output / name if self.in_folder else self.output
         picture = image.with_name(f"{formats.stem(image)}_comparison.png") if self.picture else None
         report = image.with_name(f"{formats.stem(image)}_report.html") if self.report else None

@@ -15,12 +15,15 @@ from napari_blinddeconv.api.psfs import clean_psf
 from napari_blinddeconv.api.recipes import read_recipe
 from napari_blinddeconv.cli.arguments import in_lower_case, parser, solver_options
 from napari_blinddeconv.cli.destinations import FLAG, Destination, Destinations
+from napari_blinddeconv.cli.places import expanded
 from napari_blinddeconv.cli.progress import shown_progress
-from napari_blinddeconv.errors import InputError, explained, printable
-from napari_blinddeconv.io import files, formats
+from napari_blinddeconv.errors import InputError, explained, printable, public_url, without_secrets
+from napari_blinddeconv.io import files, formats, urls
+from napari_blinddeconv.io.protection import Inputs, Permission, output_path
 from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.lazy.origins import is_zarr
 from napari_blinddeconv.pipeline import recipe, resuming
-from napari_blinddeconv.pipeline.inputs.from_files import psf_in
+from napari_blinddeconv.pipeline.inputs.from_files import files_behind, psf_in
 from napari_blinddeconv.pipeline.messages import described
 from napari_blinddeconv.pipeline.output import checked_type, field_beside, write_set
 from napari_blinddeconv.pipeline.progress import Meter
@@ -28,6 +31,7 @@ from napari_blinddeconv.tiling.axes import Layout, layout_of
 
 # A result of up to this many bytes is kept in memory for its picture, and so is solved only once.
 _PICTURED_WHOLE = 200_000_000
+_GOING_ON = f"A run into OME-Zarr goes on if you start it again without {FLAG}."
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -37,21 +41,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser().error("the following arguments are required: -o/--output")
     if arguments.repeats and (not arguments.report or arguments.repeats < 2):
         parser().error("--repeats takes a number from 2 on, and needs --report")
-    paths = {name: path for name in recipe.ARRAYS if (path := getattr(arguments, name))}
-    read = [*arguments.inputs, *paths.values(), *filter(None, [arguments.recipe])]
-    output = arguments.output or ""
-    places = Destinations(
-        Path(output),
-        arguments.format,
-        read,
-        arguments.picture,
-        arguments.overwrite,
-        output.endswith(("/", os.sep)),
-        arguments.report,
-    )
+    inputs = [source for word in arguments.inputs for source in expanded(word)]
     try:
-        places.check([] if arguments.plan else arguments.inputs)
-        arrays = {name: files.read_sources(paths[name])[0] if name in paths else None for name in recipe.ARRAYS}
+        arrays = _arrays(arguments)
+        places = _destinations(arguments, inputs, arrays)
+        places.check([] if arguments.plan else inputs)
         saved = recipe.options_in(read_recipe(arguments.recipe), arrays, described=True) if arguments.recipe else {}
         options = solver_options(arguments, saved) | arrays
         cluster = _connected(arguments.scheduler) if arguments.scheduler else nullcontext()
@@ -60,32 +54,59 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     failed = []
     with cluster:
-        for source in arguments.inputs:
+        for source in inputs:
             try:
                 for stack, part in _chosen(source, arguments.image, places.in_folder):
                     if arguments.plan:
                         print(f"{stack.name}: {plan(stack, **options)}")
                     else:
-                        _process(stack, places.of(source, part), options, arguments)
+                        places.note_saved(source, _process(stack, places.of(source, part), options, arguments))
             except Exception as error:  # a batch goes on, whatever one file does
-                where = "" if source.name in str(error) else f"{source}: "
+                where = "" if urls.as_path(source).name in str(error) else f"{_shown(source)}: "
                 _say(f"Error: {where}{explained(error)}")
-                failed.append(source)
+                failed.append(_shown(source))
             except KeyboardInterrupt:
-                _say(f"Interrupted. {source} is not finished. A run into OME-Zarr goes on if you start it again.")
+                _say(f"Interrupted. {_shown(source)} is not finished. {_GOING_ON}")
                 return 130
-    if failed and len(arguments.inputs) > 1:
-        _say(f"{len(failed)} of {len(arguments.inputs)} inputs failed: {', '.join(map(str, failed))}")
+    if failed and len(inputs) > 1:
+        _say(f"{len(failed)} of {len(inputs)} inputs failed: {', '.join(failed)}")
     return 1 if failed else 0
 
 
-def _chosen(source: Path, wanted: str | None, in_folder: bool) -> list[tuple[Stack, str]]:
+def _arrays(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The masks, and the PSF or a list with one for each channel."""
+    psfs = [files.read_sources(name)[0] for word in arguments.psf or () for name in expanded(word)]
+    arrays: dict[str, Any] = {"psf": psfs if len(psfs) > 1 else next(iter(psfs), None)}
+    for name in ("exclude", "region"):
+        word = getattr(arguments, name)
+        mask, *others = expanded(word) if word else [None]
+        if others:
+            raise InputError(f"--{name} takes one file, but {word} matches {len(others) + 1}. Name one of them.")
+        arrays[name] = mask and files.read_sources(mask)[0]
+    return arrays
+
+
+def _destinations(arguments: argparse.Namespace, inputs: list[str], arrays: dict[str, Any]) -> Destinations:
+    named = [name for name in (*inputs, arguments.recipe) if name and not urls.url_of(name)]
+    read = Inputs([*map(urls.as_path, named), *files_behind(arrays.values())])
+    output = arguments.output or ""
+    return Destinations(
+        output=output_path(output),
+        suffix=arguments.format,
+        permission=Permission(read, arguments.overwrite, FLAG),
+        picture=arguments.picture,
+        ends_in_slash=output.endswith(("/", os.sep)),
+        report=arguments.report,
+    )
+
+
+def _chosen(named: str, wanted: str | None, in_folder: bool) -> list[tuple[Stack, str]]:
     """The wanted images of a file, each with a suffix for its result's name."""
-    stacks = files.read_sources(source)
-    if source.is_dir() and not formats.is_zarr(source):
+    stacks, source = files.read_sources(named), _shown(named)
+    if stacks[0].path and stacks[0].path.is_dir() and not is_zarr(stacks[0].path):
         _say(
             f"Note: The {stacks[0].data.shape[0]} files in {source} are taken as the frames of one stack. "
-            f"To treat them apart, name them instead of the folder, as in {source / '*'}."
+            f"To treat them apart, name them instead of the folder, as in {Path(source, '*')}."
         )
     listing = "; ".join(f"{index}: {stack.name}" for index, stack in enumerate(stacks[:20]))
     if wanted is None:
@@ -102,14 +123,17 @@ def _chosen(source: Path, wanted: str | None, in_folder: bool) -> list[tuple[Sta
     return [(stacks[index], f"_{index}") for index in indices]
 
 
-def _process(stack: Stack, destination: Destination, options: dict[str, Any], arguments: argparse.Namespace) -> None:
+def _process(
+    stack: Stack, destination: Destination, options: dict[str, Any], arguments: argparse.Namespace
+) -> list[Path]:
+    """Gives the files that it saved."""
     layout = layout_of(stack.data.shape, options.get("axes") or stack.axes)
     if arguments.clean_psf and options["psf"] is not None:
         options = options | {"psf": _cleaned(options["psf"], layout)}
     after = layout.without("T") if options.get("frames") == "fuse" else layout
     own = stack.data.dtype if formats.by_name(destination.image) is formats.PICTURES else "float32"
     dtype = checked_type(destination.image, after.shape, after.axes, arguments.dtype or own)
-    if resuming.unfinished(destination.image).exists() and not arguments.quiet:
+    if resuming.unfinished(destination.image).exists() and not (arguments.quiet or arguments.overwrite):
         print(f"Found the unfinished run {printable(resuming.unfinished(destination.image))}.")
     with shown_progress(stack.name, arguments.quiet) as show:
         result = deconvolve(stack, progress=show, **options)
@@ -132,14 +156,18 @@ def _process(stack: Stack, destination: Destination, options: dict[str, Any], ar
         lost = write_set(image, result, psf, dtype, arguments.overwrite, Meter(show), FLAG, others, psf_field=psf_field)
     for warning in result.warnings + lost:
         _say(f"Warning: {stack.name}: {warning}")
+    saved = list(filter(None, [*destination.paths, field_beside(destination.image, result)]))
     if not arguments.quiet:
         if result.details:
             print(described(result.details[0]))
-        for path in filter(None, [*destination.paths, field_beside(destination.image, result)]):
+        for path in saved:
             print(f"Saved {printable(path)}")
+    return saved
 
 
-def _cleaned(psf: Stack, layout: Layout) -> Stack:
+def _cleaned(psf: Stack | list[Stack], layout: Layout) -> object:
+    if isinstance(psf, list):
+        return [_cleaned(each, layout.without("C")) for each in psf]
     kernel = psf_in(psf, layout)
     if kernel.ndim != len(layout.spatial):
         raise InputError(
@@ -164,5 +192,9 @@ def _connected(address: str) -> AbstractContextManager[object]:
     return client
 
 
+def _shown(source: str) -> str:
+    return public_url(url) if (url := urls.url_of(source)) else source
+
+
 def _say(text: str) -> None:
-    print(printable(text), file=sys.stderr)
+    print(printable(without_secrets(text)), file=sys.stderr)

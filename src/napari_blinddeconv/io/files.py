@@ -12,6 +12,7 @@ from napari_blinddeconv.io.access import refusing
 from napari_blinddeconv.io.assembly import stacks_in
 from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.lazy.interchange import as_dask
+from napari_blinddeconv.lazy.origins import is_zarr
 from napari_blinddeconv.lazy.sources import Indexed, Source
 
 UNFINISHED = ".unfinished"
@@ -44,7 +45,7 @@ def read_sources(path: str | os.PathLike[str]) -> list[Stack]:
         return [replace(stack, path=None) for stack in _finished(urls.as_path(url), _at_url(url))]
     place = Path(path).expanduser().absolute()
     with refusing(place):
-        if place.is_dir() and not formats.is_zarr(place):
+        if place.is_dir() and not is_zarr(place):
             return _finished(place, folders.in_folder(place, _opened))
         return _finished(place, _opened(place))
 

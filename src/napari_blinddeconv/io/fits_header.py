@@ -27,9 +27,10 @@ KEYS = "header", "header_shape"
 _SPECTRAL = ("FREQ", "WAV", "AWAV", "VELO", "VRAD", "VOPT", "ZOPT", "BETA", "FELO", "ENER", "LAMBDA", "STOKES")
 _TIMES = ("TIME", "UTC", "TAI", "TT", "MJD", "JD")
 _STATING = ("GAIN", "EGAIN", "BUNIT", "SATURATE", "SATLEVEL", "BAYERPAT", "COLORTYP", "XBAYROFF", "YBAYROFF")
-_OF_ONE_ARRAY = re.compile(
-    r"(CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CROTA|CPDIS|CQDIS|DP|DQ|PC|CD|PV|PS)\d|[AB]P?_|D2IM|WCS|L(ON|AT)POLE|BUNIT|BLANK"
+WCS_CARD = re.compile(
+    r"(CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CROTA|CPDIS|CQDIS|DP|DQ|PC|CD|PV|PS)\d|[AB]P?_|D2IM|WCS|L(ON|AT)POLE"
 )
+_OF_ONE_ARRAY = re.compile(f"{WCS_CARD.pattern}|BUNIT|BLANK")
 _COUNTS = ("", "adu", "adus", "dn", "dns", "count", "counts", "ct")
 _ELECTRONS = ("electron", "electrons", "e-", "photon", "photons")
 # Capture programs write the camera's gain setting as GAIN. They can be told by these cards, or by its size.

@@ -6,7 +6,7 @@ from typing import IO
 
 from napari_blinddeconv.errors import DamageError
 
-_BLOCK, _CARD = 2880, 80
+BLOCK, _CARD = 2880, 80
 _MOST = 999  # axes or columns, by the standard
 _COUNT = re.compile(rb"(Z?NAXIS\d*|TFIELDS|BITPIX|PCOUNT|GCOUNT) *= *([-+]?\d+)")
 
@@ -22,14 +22,14 @@ def check_counts(file: IO[bytes]) -> None:
         if not 0 <= size < 2**62:
             raise DamageError(f"its header claims the impossible size {' x '.join(map(str, sides[:12]))}")
         try:
-            file.seek(math.ceil(size / _BLOCK) * _BLOCK, 1)
+            file.seek(math.ceil(size / BLOCK) * BLOCK, 1)
         except OSError:  # further than any file reaches, which the check of its length then says
             return
 
 
 def _next_header(file: IO[bytes]) -> dict[str, int] | None:
     counts: dict[str, int] = {}
-    block = file.read(_BLOCK)
+    block = file.read(BLOCK)
     if not block.startswith((b"SIMPLE", b"XTENSION")):
         return None
     while block:
@@ -38,5 +38,5 @@ def _next_header(file: IO[bytes]) -> dict[str, int] | None:
                 return counts
             if found := _COUNT.match(block[start : start + _CARD]):
                 counts.setdefault(found[1].decode(), int(found[2]))
-        block = file.read(_BLOCK)
+        block = file.read(BLOCK)
     return None

@@ -111,9 +111,9 @@ def stem(path: Path) -> str:
     return re.sub(r"\.ome$", "", name, flags=re.IGNORECASE)
 
 
+def field_beside(image: Path) -> Path:
+    return image.with_name(f"{stem(image)}_psf_field.tif")
+
+
 def psf_beside(image: Path) -> Path:
     return image.with_name(f"{stem(image)}_psf.{'fits' if by_name(image) in (FITS, XISF) else 'tif'}")
-
-
-def is_zarr(path: Path) -> bool:
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))

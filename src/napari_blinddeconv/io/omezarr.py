@@ -24,7 +24,8 @@ from napari_blinddeconv.io.assembly import NOT_SPACE, UNNAMED, Found
 from napari_blinddeconv.io.stack import LUTS, ORIGIN, TIME_STEP, Stack, steps_of
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.blocks import Window, natural_block
-from napari_blinddeconv.lazy.copying import converted, copy
+from napari_blinddeconv.lazy.copying import copy
+from napari_blinddeconv.lazy.rounding import converted
 from napari_blinddeconv.lazy.sources import Indexed, Relabelled, Source, Wrapper
 from napari_blinddeconv.solver.arrays import Array, Shape
 

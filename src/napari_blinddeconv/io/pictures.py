@@ -46,7 +46,7 @@ def read(path: Path) -> list[Found]:
             data = np.asarray(picture if picture.mode == "L" else picture.convert("RGB"))
         notes = _notes(picture)
     upright = np.flip(data.swapaxes(0, 1) if swap else data, flips)
-    return [Found(source=Indexed(upright), letters="YXS"[: data.ndim], metadata=notes)]
+    return [Found(source=Indexed(upright, (path,)), letters="YXS"[: data.ndim], metadata=notes)]
 
 
 def notes_in(path: Path) -> dict[str, Any]:

@@ -7,10 +7,11 @@ from typing import Any
 GUESSED_AXES = "guessed_axes"
 ORIGIN, TIME_STEP, TIME = "origin_um", "time_step_s", "time"
 FILES, LUTS, IMAGEJ_MODE, BOUNDS = "files", "luts", "imagej_mode", "bounds"
+WCS_TABLES = "wcs_tables"
 # The metadata that says where and when an image was taken and how it is shown, and so holds for its result too.
 INHERITED = (
     *(ORIGIN, TIME_STEP, TIME, FILES, "placement"),
-    *("header", "header_shape", "wcs_tables", "xisf_properties"),
+    *("header", "header_shape", WCS_TABLES, "xisf_properties"),
     *("channel_names", LUTS, IMAGEJ_MODE, BOUNDS),
 )
 # The metadata that may be a list with an entry for each channel.

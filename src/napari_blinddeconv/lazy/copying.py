@@ -1,12 +1,15 @@
 """Moving a source's values, block by block, into memory or into another source."""
 
-from dataclasses import dataclass
+import json
+from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.blocks import Window, blocks
+from napari_blinddeconv.lazy.rounding import Loss, with_losses
 from napari_blinddeconv.lazy.sources import Indexed, Source
 from napari_blinddeconv.solver.arrays import Array
 
@@ -15,65 +18,78 @@ def loaded(source: Source, listen: tasks.Listener, *, cluster: bool) -> Array:
     values = np.empty(source.shape, source.dtype)
     windows = list(blocks(source.shape, source.block))
     if cluster and tasks.active_client():
-        parts = tasks.each(source.read, windows, listen, at_once=1, cluster=True)
-        for window, block in zip(windows, parts, strict=True):
+        parts = tasks.each(_Fetch(source), windows, listen, at_once=1, cluster=True)
+        for window, (block, notes) in zip(windows, parts, strict=True):
             values[window] = block
+            source.take_notes(notes)
     else:
-        tasks.each(_Copy(source, Indexed(values), None), windows, listen, at_once=source.at_once, cluster=False)
+        tasks.each(_Copy(source, Indexed(values)), windows, listen, at_once=source.at_once, cluster=False)
     return values
 
 
-def copy(source: Source, target: Source, listen: tasks.Listener, journal: Path | None = None) -> int:
-    """Copy block by block, and count the values that the target's type could not hold.
+def copy(
+    source: Source, target: Source, listen: tasks.Listener, journal: Path | None = None, channel_axis: int | None = None
+) -> list[Loss]:
+    """Copy block by block, and tell what was lost to the target's type.
 
-    Each block that is written leaves a file in the folder `journal`, and is skipped by a later call.
+    Each block that is written leaves an entry in the folder `journal`, and is skipped by a later call.
     """
-    task = _Copy(source, target, journal)
     windows = list(blocks(source.shape, source.block))
-    recorded = [task.recorded(window) for window in windows]
-    todo = [window for window, lost in zip(windows, recorded, strict=True) if lost is None]
+    earlier = [_entered(journal, window) if journal else None for window in windows]
+    todo = [window for window, done in zip(windows, earlier, strict=True) if done is None]
     before = len(windows) - len(todo)
 
     def counted(finished: int, done: float) -> None:
         listen(before + finished, before + done)
 
     counted(0, 0)
-    lost = tasks.each(task, todo, counted, at_once=source.at_once, cluster=not source.in_memory)
-    return sum(lost) + sum(filter(None, recorded))
+    task = _Copy(source, target, journal, channel_axis)
+    now = tasks.each(task, todo, counted, at_once=source.at_once, cluster=not source.in_memory)
+    losses = []
+    for done in (*filter(None, earlier), *now):
+        source.take_notes(done.notes)
+        losses += done.losses
+    return losses
 
 
-def converted(values: Array, dtype: np.dtype[np.generic]) -> tuple[Array, int]:
-    """`values` in another type, and how many of them that type could not hold. NaN becomes the integer 0."""
-    if np.can_cast(values.dtype, dtype):
-        return values.astype(dtype, copy=False), 0
-    if dtype.kind == "f":
-        with np.errstate(over="ignore"):
-            held = values.astype(dtype)
-        return held, int(np.count_nonzero(np.isinf(held) & np.isfinite(values)))
-    whole = np.rint(values, dtype=np.float64)
-    limits = np.iinfo(dtype.name)
-    held = np.nan_to_num(whole).clip(limits.min, np.nextafter(limits.max + 1.0, 0))
-    return held.astype(dtype), int(np.count_nonzero(np.floor(held) != whole))
+def entry_for(journal: Path, window: Window) -> Path:
+    return journal / "_".join(str(part.start) for part in window)
+
+
+@dataclass(frozen=True)
+class _Done:
+    losses: list[Loss]
+    notes: list[Any]
+
+
+def _entered(journal: Path, window: Window) -> _Done | None:
+    try:
+        entry = json.loads(entry_for(journal, window).read_bytes())
+    except (FileNotFoundError, ValueError):  # a kill may have cut the entry short
+        return None
+    return _Done([Loss(**loss) for loss in entry["losses"]], entry["notes"])
+
+
+@dataclass(frozen=True)
+class _Fetch:
+    source: Source
+
+    def __call__(self, window: Window) -> tuple[Array, list[Any]]:
+        return self.source.read(window), self.source.notes_on(window)
 
 
 @dataclass(frozen=True)
 class _Copy:
     source: Source
     target: Source
-    journal: Path | None
+    journal: Path | None = None
+    channel_axis: int | None = None
 
-    def __call__(self, window: Window) -> int:
-        values, lost = converted(self.source.read(window), self.target.dtype)
+    def __call__(self, window: Window) -> _Done:
+        first_channel = 0 if self.channel_axis is None else window[self.channel_axis].start
+        values, losses = with_losses(self.source.read(window), self.target.dtype, self.channel_axis, first_channel)
         self.target.write(window, values)
+        done = _Done(losses, self.source.notes_on(window))
         if self.journal:
-            self._entry(self.journal, window).write_text(f"{lost}\n")
-        return lost
-
-    def recorded(self, window: Window) -> int | None:
-        entry = self.journal and self._entry(self.journal, window)
-        text = entry.read_text() if entry and entry.exists() else ""
-        return int(text) if text.endswith("\n") else None  # a kill may have cut the entry short
-
-    @staticmethod
-    def _entry(journal: Path, window: Window) -> Path:
-        return journal / "_".join(str(part.start) for part in window)
+            entry_for(self.journal, window).write_text(json.dumps(asdict(done)))
+        return done

@@ -24,11 +24,6 @@ class Graph(Indexed):
         values = self.array[window].compute(scheduler="synchronous")
         return numeric("The array", values)
 
-    @property
-    def paths(self) -> tuple[Path, ...]:
-        wrapped = (_wrapped(self.array, name) for name in self.array.dask.layers)
-        return tuple(path for source in wrapped if source for path in source.paths)
-
 
 class Persisted(Graph):
     """A dask array with chunks in a cluster's memory. Whoever reads a window fetches the chunks for it."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ from napari_blinddeconv.lazy.blocks import (
     whole_chunks,
     window_of,
 )
+from napari_blinddeconv.lazy.origins import files_behind
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.numerics import cores
 
@@ -77,6 +78,13 @@ class Source(ABC):
     def in_memory(self) -> bool:
         return False
 
+    def notes_on(self, window: Window) -> list[Any]:
+        """What was learnt in reading this window, as JSON values. It may have been read on another machine."""
+        return []
+
+    def take_notes(self, notes: list[Any]) -> None:  # noqa: B027
+        """Learn what `notes_on` gave, here or in another process."""
+
     def whole(self) -> Array:
         return self.read(window_of(self.shape))
 
@@ -100,7 +108,7 @@ class Indexed(Source):
 
     def __init__(self, array: Any, origins: tuple[Path, ...] = ()) -> None:
         self.array = array
-        self._origins = origins
+        self._paths = origins or files_behind(array)
         self.shape = tuple(array.shape)
         self.dtype = np.dtype(array.dtype)
 
@@ -122,8 +130,7 @@ class Indexed(Source):
 
     @property
     def paths(self) -> tuple[Path, ...]:
-        root = getattr(getattr(self.array, "store", None), "root", None)
-        return (root / self.array.path,) if isinstance(root, Path) else self._origins
+        return self._paths
 
     @property
     def in_memory(self) -> bool:
@@ -174,6 +181,12 @@ class Relabelled(Wrapper):
     def write(self, window: Window, values: Array) -> None:
         self.base.write(self._in_base(window), reordered(values, self.wanted, self.axes))
 
+    def notes_on(self, window: Window) -> list[Any]:
+        return self.base.notes_on(self._in_base(window))
+
+    def take_notes(self, notes: list[Any]) -> None:
+        self.base.take_notes(notes)
+
     @property
     def block(self) -> Shape:
         return self._picked(self.base.block)
@@ -199,6 +212,52 @@ class Picked(Wrapper):
 
     def read(self, window: Window) -> Array:
         return np.concatenate([self.base.read((slice(at, at + 1), *window[1:])) for at in self.indices[window[0]]])
+
+
+@dataclass(eq=False)
+class Stacked(Source):
+    """Sources of one shape, side by side along a new axis."""
+
+    parts: Sequence[Source]
+    axis: int
+
+    def __post_init__(self) -> None:
+        shape = self.parts[0].shape
+        self.shape = (*shape[: self.axis], len(self.parts), *shape[self.axis :])
+        self.dtype = np.result_type(*(part.dtype for part in self.parts))
+
+    def read(self, window: Window) -> Array:
+        others = (*window[: self.axis], *window[self.axis + 1 :])
+        return np.stack([part.read(others) for part in self.parts[window[self.axis]]], self.axis, dtype=self.dtype)
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        return tuple(path for part in self.parts for path in part.paths)
+
+    @property
+    def in_memory(self) -> bool:
+        return all(part.in_memory for part in self.parts)
+
+
+@dataclass(eq=False)
+class AnyOf(Source):
+    """True where any of the `masks` is set. They broadcast against `shape`."""
+
+    shape: Shape
+    masks: Sequence[Source]
+
+    def __post_init__(self) -> None:
+        self.dtype = np.dtype(bool)
+
+    def read(self, window: Window) -> Array:
+        values = np.zeros(shape_of(window), bool)
+        for mask in self.masks:
+            values |= broadcast_part(mask, window) != 0
+        return values
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        return tuple(path for mask in self.masks for path in mask.paths)
 
 
 def broadcast_part(source: Source, window: Window) -> Array:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array, thinned
+from napari_blinddeconv.tiling import no_data
 
 # A sky's background is shown at this brightness, if a linear scale would show it darker, but by no gamma under that.
 _BACKGROUND, _LEAST_GAMMA = 0.15, 0.3
@@ -39,5 +40,5 @@ def limits_for(after: Array, limits: tuple[float, float]) -> tuple[float, float]
 def _finite(values: Array) -> Array:
     if values.dtype.kind not in "biuf" or not values.size:
         return np.empty(0)
-    sample = thinned(values, most=200_000).astype(float)
+    sample = no_data.as_nan(thinned(values, most=200_000)).astype(float)
     return np.asarray(sample[np.isfinite(sample)])

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.blocks import blocks, natural_block
 from napari_blinddeconv.pipeline.channels import pooled
 from napari_blinddeconv.pipeline.fields import field_of
-from napari_blinddeconv.pipeline.findings import Finding, remarks_on
+from napari_blinddeconv.pipeline.findings import Finding, fitted_in, remarks_on
 from napari_blinddeconv.pipeline.messages import CROPPED_WINGS, warnings_for
 from napari_blinddeconv.pipeline.options import EFFORTS, Options
 from napari_blinddeconv.pipeline.psf_field import PsfField
@@ -46,21 +47,16 @@ _CORE_FWHMS = 4
 
 @dataclass
 class Psfs:
-    """`kernels` has the leading axes T and C, by which estimated PSFs also have `findings`."""
+    """`kernels` and `unchanged` are by frame and channel, or have one for all. The defaults are for given PSFs."""
 
     kernels: Array
     warnings: list[str] = field(default_factory=list)
-    doubtful: bool = False
-    findings: dict[tuple[int, int], Finding] = field(default_factory=dict)
     psf_field: PsfField | None = None
-
-    @property
-    def unchanged(self) -> Array:
-        """By frame and channel, whether the input is to be returned as it is."""
-        flags = np.zeros(self.kernels.shape[:2], bool)
-        for index, finding in self.findings.items():
-            flags[index] = finding.leaves_unchanged
-        return flags
+    doubtful: bool = False
+    confidence: float | None = None
+    unchanged: Array = field(default_factory=lambda: np.zeros((1, 1), bool))  # whether the input is returned as it is
+    fitted: list[dict[str, Any]] = field(default_factory=lambda: [{"blur": "given"}])  # by frame and then channel
+    support: list[int] | None = None  # in which they were sought
 
     def cropped(self) -> "Psfs | None":
         """With shorter wings, which need less memory. None if only their cores are left."""
@@ -109,7 +105,16 @@ def collected(findings: dict[tuple[int, int], Finding], counts: Shape, options: 
     kernels = np.reshape([psfs.resized(findings[index].psf, shape) for index in sorted(findings)], (*counts, *shape))
     caveats = [options.method.caveat] if options.method.caveat else []
     doubtful = bool(caveats) or any(finding.doubtful for finding in findings.values())
-    return Psfs(kernels, caveats + warnings_for(findings, counts), doubtful, dict(sorted(findings.items())))
+    in_order = [findings[index] for index in sorted(findings)]
+    return Psfs(
+        kernels,
+        caveats + warnings_for(findings, counts),
+        doubtful=doubtful,
+        confidence=min((each.confidence for each in in_order if each.confidence is not None), default=None),
+        unchanged=np.reshape([finding.leaves_unchanged for finding in in_order], counts),
+        fitted=[fitted_in(finding) for finding in in_order],
+        support=np.max([finding.support for finding in in_order], axis=0).tolist(),
+    )
 
 
 def estimate_one(

@@ -1,13 +1,11 @@
 """What each estimate found."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.problem import Verdict
-from napari_blinddeconv.tiling.recording import Recording
 
 Remark = Literal[
     "featureless",
@@ -85,24 +83,8 @@ def remarks_on(psf: Array, verdict: Verdict, uneven: bool) -> tuple[Remark, ...]
     return tuple(remarks)
 
 
-def details_of(psf: Array, finding: Finding | None, spacing: tuple[float, ...] | None) -> dict[str, Any]:
-    """A PSF that was given has no `finding`."""
-    verdict = finding.verdict if finding else None
-    if finding is None:
-        blur = "given"
-    elif verdict is None:
-        blur = "none" if finding.leaves_unchanged else "free-form"
-    else:
-        blur = verdict.blur
-    widths = psfs.fwhm(psf)
-    return {
-        "blur": blur,
-        "fwhm_px": list(widths),
-        "fwhm_um": None if spacing is None else [width * step for width, step in zip(widths, spacing, strict=True)],
-        **(verdict.values if verdict else {}),
-    }
-
-
-def left_out_in(recordings: Sequence[Recording]) -> dict[str, int]:
-    """The most pixels that any of these frames has left out for each cause."""
-    return {cause: max(recording.left_out[cause] for recording in recordings) for cause in recordings[0].left_out}
+def fitted_in(finding: Finding) -> dict[str, Any]:
+    """The kind of blur, and the values that were fitted."""
+    if finding.verdict is None:
+        return {"blur": "none" if finding.leaves_unchanged else "free-form"}
+    return {"blur": finding.verdict.blur, **finding.verdict.values}

@@ -1,7 +1,8 @@
 """One call's checked input, and the way from it to a result."""
 
 import math
-from collections.abc import Mapping
+import weakref
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice, product
@@ -10,38 +11,33 @@ from typing import Any
 import numpy as np
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.io.stack import INHERITED, Stack
+from napari_blinddeconv.io.protection import Pixels
+from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.copying import loaded
 from napari_blinddeconv.lazy.interchange import as_dask, is_lazy, source_of
-from napari_blinddeconv.lazy.sources import Relabelled, Source
-from napari_blinddeconv.pipeline import estimate, fields, recipe
-from napari_blinddeconv.pipeline.bursts import frame_psfs, frames, selection
-from napari_blinddeconv.pipeline.checking import Outcome
+from napari_blinddeconv.lazy.sources import AnyOf, Relabelled, Source
+from napari_blinddeconv.pipeline import estimate, recipe
+from napari_blinddeconv.pipeline.bursts import frame_psfs, frames, placement, selection
 from napari_blinddeconv.pipeline.estimate import Psfs
-from napari_blinddeconv.pipeline.findings import DOUBTED, details_of, left_out_in
 from napari_blinddeconv.pipeline.inputs import from_files, image_and_masks, plausibility
-from napari_blinddeconv.pipeline.inputs.given_psf import checked_psfs
-from napari_blinddeconv.pipeline.messages import (
-    UNFUSED,
-    bayer_warnings,
-    check_warnings,
-    optics_warnings,
-    recording_warnings,
-)
+from napari_blinddeconv.pipeline.inputs.given_psf import given_psfs
+from napari_blinddeconv.pipeline.lazy_image import LazyImage
+from napari_blinddeconv.pipeline.messages import UNFUSED, bayer_warnings, optics_warnings
 from napari_blinddeconv.pipeline.options import DEFAULTS, checked_options
 from napari_blinddeconv.pipeline.progress import Meter
-from napari_blinddeconv.pipeline.psf_field import PsfField, at_centre, field_in
+from napari_blinddeconv.pipeline.psf_field import PsfField
 from napari_blinddeconv.pipeline.resolution import is_restored_as_sky, resolution_for
 from napari_blinddeconv.pipeline.restore import Restored
-from napari_blinddeconv.pipeline.results import PsfEstimate, Result
+from napari_blinddeconv.pipeline.results import PsfEstimate, Result, bring_up_to_date, in_memory
+from napari_blinddeconv.pipeline.summary import Summary
 from napari_blinddeconv.solver import estimation
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.tiling import tiles
 from napari_blinddeconv.tiling.axes import Layout, layout_of
 from napari_blinddeconv.tiling.scene import Scene
-from napari_blinddeconv.tiling.survey import recording_of, spread
+from napari_blinddeconv.tiling.survey import spread
 
 # One estimate takes about as long as restoring this many grey images of up to this size. It only paces the progress.
 _ESTIMATE_COST = 5
@@ -73,7 +69,7 @@ class Job:
         stack = image if isinstance(image, Stack) else Stack(image)
         source = source_of("The image", stack.data)
         given = {**DEFAULTS, **arguments.options}
-        layout = layout_of(source.shape, stack.axes if given["axes"] is None else given["axes"])
+        layout = layout_of(source.shape, from_files.axes_of(stack, psf) if given["axes"] is None else given["axes"])
         known = from_files.known_options(stack, psf, layout, given)
 
         self.options = checked_options(given | known, layout)
@@ -81,18 +77,10 @@ class Job:
             plausibility.check_spacing(self.options, layout.length("C"))
         excludes = [_mask(arguments.exclude, layout), stack.mask]
         region = _mask(arguments.region, layout)
-        self._given = None
-        psf_field = field_in(psf)
-        if psf_field is not None:
-            fields.check_given(psf_field, layout, self.options)
-            self._given = Psfs(
-                at_centre(psf_field)[None], psf_field=None if self.options.field == "uniform" else psf_field
-            )
-        elif psf is not None:
-            kernels = from_files.psf_in(psf, layout) if isinstance(psf, Stack) else psf
-            self._given = Psfs(*checked_psfs(kernels, layout, self.options))
-        given_psfs = self._given.kernels if self._given else None
-        self.scene = image_and_masks.checked_scene(source, layout, self.options, excludes, region, given_psfs)
+        self._given = None if psf is None else given_psfs(psf, layout, self.options, given["psf_spacing"] is not None)
+        kernels = self._given.kernels if self._given else None
+        stated = from_files.stated_by_file(stack, layout, given)
+        self.scene = image_and_masks.checked_scene(source, layout, self.options, excludes, region, kernels, stated)
 
         self._stack = stack
         self._layout = layout
@@ -103,10 +91,9 @@ class Job:
         self._inferred = _inferred(given, known)
         arrays = {"psf": psf, "exclude": arguments.exclude, "region": arguments.region}
         self._arrays = [name for name, array in arrays.items() if array is not None]
-        stacks = [each for each in (stack, *arrays.values()) if isinstance(each, Stack)]
-        others = [each.data if isinstance(each, Stack) else each for each in arrays.values()]
-        read = [path for each in others if is_lazy(each) for path in source_of("The array", each).paths]
-        self._inputs = (*source.paths, *read, *(each.path for each in stacks if each.path))
+        self._read = source.paths
+        self._inputs = (*source.paths, *from_files.files_behind([stack, *arrays.values()]))
+        self._pixels = None if source.paths or stack.path else Pixels.of(source)
 
     def forecast(self) -> tiles.Plan:
         if self._given:
@@ -122,7 +109,7 @@ class Job:
 
     def estimate(self, meter: Meter) -> PsfEstimate:
         self._select(meter)
-        return self._summary(self._estimated(meter, 1), {})
+        return self._summary(self._estimated(meter, 1), {}).with_reports({})
 
     def result(self, meter: Meter) -> Result:
         self._select(meter)
@@ -136,8 +123,13 @@ class Job:
             support = estimation.support_for(scene.shape, options.psf_size or (_SMALL_PSF,) * len(scene.shape))
             self._plan(psfs.identity(support)[None, None])  # refuses too little memory before any work
             found = self._estimated(meter, self._share_of_estimate())
-        found, plan = self._within_memory(found)
-        axes = self._layout.without("T").axes if self._fused else options.axes
+        return self.result_with(found, meter)
+
+    def result_with(self, found: Psfs, meter: Meter, plan: tiles.Plan | None = None) -> Result:
+        """With these PSFs for the scene that is solved, and in these tiles if they are given."""
+        scene, options = self._solved_scene, self.options
+        if plan is None:
+            found, plan = self._within_memory(found)
         resolution = resolution_for(scene, options, found)
         restored = Restored(
             scene,
@@ -149,17 +141,44 @@ class Job:
             found.psf_field,
             self.scene if self._selection else None,
         )
-        source = Relabelled(restored, self._layout.order, axes)
+        axes = self._layout.without("T").axes if self._fused else options.axes
+        source = LazyImage(restored, axes)
         if self._lazy:
             self._check_early(restored, meter)
-            image = source if isinstance(self._stack.data, Source) else as_dask(source)
+            image = self._as_the_input(source)
         else:
             image = loaded(source, meter.stage("restore", plan.tiles, found.kernels[-1, -1]), cluster=False)
-        summary = self._summary(found, restored.outcomes)
-        summary.recipe["measured"]["resolution"] = resolution or None
-        return Result(
-            image=image, axes=axes, spacing=options.spacing, plan=plan, resolution=resolution or None, **vars(summary)
+        summary = self._summary(found, {"resolution": resolution or None})
+        if glimpse := restored.glimpses.get(0):
+            metadata, warnings = placement.placed(summary.metadata, self.scene, glimpse)
+            summary = replace(summary, metadata=metadata, warnings=summary.warnings + warnings)
+        mask = self._mask_of(restored, axes)
+        restored.glimpses.clear()
+        result = Result(
+            image=image,
+            axes=axes,
+            spacing=options.spacing,
+            plan=plan,
+            resolution=resolution or None,
+            mask=self._as_the_input(mask) if self._lazy and mask else in_memory(mask),
+            _run=Run(self, summary, restored) if self._lazy else None,
+            **vars(summary.with_reports(restored.reports)),
         )
+        if self._lazy:
+            source.on_warning = partial(_update_if_alive, weakref.ref(result))
+        return result
+
+    def _as_the_input(self, source: Source) -> Any:
+        return source if isinstance(self._stack.data, Source) else as_dask(source)
+
+    def _mask_of(self, restored: Restored, axes: str) -> Source | None:
+        if not self.scene.excludes:
+            return None
+        mask: Source = AnyOf(restored.shape, self.scene.excludes)
+        if self._fused:
+            shifts = {channel: glimpse.shifts for channel, glimpse in restored.glimpses.items()}
+            mask = placement.Unseen(restored.scene, shifts)
+        return Relabelled(mask, self._layout.order, axes)
 
     @property
     def _solved_scene(self) -> Scene:
@@ -225,70 +244,43 @@ class Job:
             scene.shape, parts, support, halo, self.options.memory, fused_frames, sky, varying=psf_field is not None
         )
 
-    def _summary(self, found: Psfs, outcomes: Mapping[tuple[int, int], Outcome]) -> PsfEstimate:
+    def _summary(self, found: Psfs, measured: dict[str, Any]) -> Summary:
         scene, options = self._solved_scene, self.options
-        findings = list(found.findings.values())
-        kernels, details = found.kernels, self._details(found)
-        if self._selection:
-            kernels, details = self._selection.by_frame(kernels, details)
-        leading = self._leading_axes(kernels)
-        recordings = [scene.recordings.get(index) for index in np.ndindex(scene.frames, scene.channels)]
-        measured = {
-            "psfs": details if findings else [],
-            "psf_support": np.max([finding.support for finding in findings], axis=0).tolist() if findings else None,
-            "checks": [
-                {"frame": frame, "channel": channel, "width": outcome.width, "faults": list(outcome.faults)}
-                for (frame, channel), outcome in sorted(outcomes.items())
-            ],
-            "saturation_levels": [recording and recording.saturation for recording in recordings],
-        }
-        warnings = [*self._assumptions, *bayer_warnings(options.bayer), *found.warnings]
-        warnings += recording_warnings(scene.recordings, (scene.frames, scene.channels), options.gain)
-        warnings += check_warnings(outcomes, (1 if self._fused else scene.frames, scene.channels))
+        warnings = [*self._assumptions, *from_files.missing_chunks_in(self._read), *bayer_warnings(options.bayer)]
+        warnings += found.warnings
         if not self._fused and selection.looks_like_a_burst(scene):
             warnings.append(UNFUSED)
         for channel in range(scene.channels):
             warnings += optics_warnings(options.optics_of(channel), options.psf_grid)
-        failed = any(outcome.faults for outcome in outcomes.values())
-        failed |= any(recording.is_unlabelled_mosaic for recording in scene.recordings.values())
-        confidence = min((f.confidence for f in findings if f.confidence is not None), default=None)
-        if failed and confidence is not None:
-            confidence = min(confidence, DOUBTED)
-        kept = {name: self._stack.metadata.get(name) for name in INHERITED}
-        kept |= {"optics": recipe.plain(options.optics), "bayer": options.bayer}
-        return PsfEstimate(
-            psf=kernels[tuple(slice(None) if axis in leading else 0 for axis in "TC")],
-            psf_field=found.psf_field,
-            psf_axes=leading + self._layout.spatial,
-            psf_spacing=options.psf_grid,
-            warnings=list(dict.fromkeys(warnings)),
-            details=details,
-            doubtful=found.doubtful or failed,
-            confidence=confidence,
+        return Summary(
+            scene=scene,
+            options=options,
+            found=found,
+            selection=self._selection,
+            warnings=warnings,
             recipe=recipe.recipe_for(options, self._arrays, self._inferred, measured),
             name=self._stack.name,
-            metadata={name: value for name, value in kept.items() if value is not None},
+            metadata=from_files.inherited(self._stack, self.scene.image.dtype, options),
             inputs=self._inputs,
+            pixels=self._pixels,
         )
 
-    def _details(self, found: Psfs) -> list[dict[str, Any]]:
-        scene, details = self._solved_scene, []
-        for frame, channel in np.ndindex(found.kernels.shape[0], scene.channels):
-            psf = found.kernels[frame, channel % found.kernels.shape[1]]
-            frames = [frame] if len(found.kernels) > 1 else range(scene.frames)
-            recordings = [scene.recordings[each, channel] for each in frames if (each, channel) in scene.recordings]
-            recordings = recordings or [recording_of(scene, frames[len(frames) // 2], channel)]  # measured elsewhere
-            entry = details_of(psf, found.findings.get((frame, channel)), self.options.psf_grid)
-            details.append(entry | {"varies": found.psf_field is not None, "left_out": left_out_in(recordings)})
-        return details
 
-    def _leading_axes(self, kernels: Array) -> str:
-        """Those of T and C that the returned PSF has."""
-        times, channels = kernels.shape[:2]
-        if times == 1:
-            return "C" if channels > 1 else ""
-        # PSFs for each frame keep a channel axis of length 1, so that they can be passed back as they are.
-        return "TC" if channels > 1 or "C" in self.options.axes else "T"
+@dataclass(frozen=True, eq=False)
+class Run:
+    """What stands behind a lazy result."""
+
+    job: Job
+    before: Summary
+    restored: Restored
+
+    def summary(self) -> PsfEstimate:
+        return self.before.with_reports(self.restored.reports)
+
+
+def _update_if_alive(reference: Callable[[], Result | None]) -> None:
+    if result := reference():
+        bring_up_to_date(result)
 
 
 def _mask(given: object, layout: Layout) -> object:

@@ -5,10 +5,10 @@ from typing import Any
 
 from napari_blinddeconv.pipeline.checking import Outcome
 from napari_blinddeconv.pipeline.findings import LEAST_FWHM, Finding, Remark
+from napari_blinddeconv.pipeline.reports import Index, Report
 from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.measures.faults import Fault
 from napari_blinddeconv.solver.model.optics import Optics, resolution_um
-from napari_blinddeconv.tiling.recording import Recording
 
 # Stated optics may be this much finer than the pixels allow.
 _TOLERANCE = 1.25
@@ -62,27 +62,40 @@ UNFUSED = (
     "The frames look like a burst: one scene that jumps or blurs from frame to frame. Each is sharpened by itself. "
     'For one far sharper image, give frames="fuse".'
 )
+UNPLACED = "The fused image could not be matched to a frame with sky coordinates, so it has none. Plate-solve it again."
 _CAUSES = {"defects": "defective", "empty": "in empty areas", "saturated": "saturated"}
 # Flicker of this share of the light is worth a warning.
 _PLAIN_FLICKER = 0.01
 
 
-def recording_warnings(recordings: Mapping[tuple[int, int], Recording], counts: Shape, gain: float | None) -> list[str]:
-    """The recordings are by frame and channel, of which there are `counts`."""
+def report_warnings(reports: Mapping[Index, Report], counts: Shape, is_fused: bool) -> list[str]:
+    """The reports are by frame and channel, of which there are `counts`."""
+    outcomes = {index: report.outcome for index, report in reports.items() if report.outcome}
+    return _recording_warnings(reports, counts) + _check_warnings(outcomes, (1, counts[1]) if is_fused else counts)
+
+
+def _recording_warnings(reports: Mapping[Index, Report], counts: Shape) -> list[str]:
     warnings = []
-    wrong = sorted(index for index, recording in recordings.items() if recording.gain_is_wrong)
+    lit_channels = {channel for (_, channel), report in reports.items() if not report.is_blank}
+    blank = sorted(index for index, report in reports.items() if report.is_blank and index[1] in lit_channels)
+    if blank:
+        warnings.append(
+            f"Nothing was recorded{_where(blank, counts)}: all pixels are alike, or masked. If something was, the "
+            "input is incomplete, so copy it again."
+        )
+    wrong = sorted(index for index, report in reports.items() if report.wrong_gain)
     if wrong:
         warnings.append(
-            f"The noise{_where(wrong, counts)} does not fit the stated gain of {gain:g} electrons for each count, as "
-            "happens when an image is scaled or stacked. The gain was measured instead."
+            f"The noise{_where(wrong, counts)} does not fit the stated gain of {reports[wrong[0]].wrong_gain:g} "
+            "electrons for each count, as happens when an image is scaled or stacked. The gain was measured instead."
         )
-    mosaics = sorted(index for index, recording in recordings.items() if recording.is_unlabelled_mosaic)
+    mosaics = sorted(index for index, report in reports.items() if report.is_unlabelled_mosaic)
     if mosaics:
         warnings.append(
             f"The image{_where(mosaics, counts)} looks like a colour camera's raw Bayer mosaic, but nothing names its "
             'pattern, so it was taken as grey. Do not trust the result: give the pattern, such as bayer="RGGB".'
         )
-    sizes = {index: each.flicker.size for index, each in recordings.items() if each.flicker}
+    sizes = {index: report.flicker for index, report in reports.items()}
     flickering = sorted(index for index, size in sizes.items() if size > _PLAIN_FLICKER)
     if flickering:
         warnings.append(
@@ -92,7 +105,7 @@ def recording_warnings(recordings: Mapping[tuple[int, int], Recording], counts: 
     return warnings
 
 
-def check_warnings(outcomes: Mapping[tuple[int, int], Outcome], counts: Shape) -> list[str]:
+def _check_warnings(outcomes: Mapping[tuple[int, int], Outcome], counts: Shape) -> list[str]:
     """What the checks of the restored frames and channels saw."""
     warnings = []
     mended = sorted(index for index, outcome in outcomes.items() if outcome.first_faults and not outcome.faults)

@@ -1,22 +1,28 @@
 """Saving a result with its PSF and its recipe, so that all of the files appear or none does."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.io import formats, saving
+from napari_blinddeconv.errors import CancelledError, InputError
+from napari_blinddeconv.io import formats, saving, staging
+from napari_blinddeconv.io.protection import Inputs, Permission
 from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.lazy.interchange import source_of
+from napari_blinddeconv.lazy.sources import AnyOf, Relabelled
 from napari_blinddeconv.pipeline import resuming
+from napari_blinddeconv.pipeline.inputs.from_files import files_behind
+from napari_blinddeconv.pipeline.inputs.image_and_masks import checked_mask
 from napari_blinddeconv.pipeline.options import checked_spacing
 from napari_blinddeconv.pipeline.progress import Meter
 from napari_blinddeconv.pipeline.psf_field import PsfField, as_stack
-from napari_blinddeconv.pipeline.results import PsfEstimate, Result
+from napari_blinddeconv.pipeline.results import PsfEstimate, Result, bring_up_to_date
 from napari_blinddeconv.tiling.axes import layout_of
 
 _TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
@@ -36,36 +42,67 @@ def write_set(
     inputs: Iterable[Path] = (),
     psf_field: Path | None = None,
 ) -> list[str]:
-    """`write`, along with `others`, each of which writes one more file. All appear, or none does."""
+    """`write`, along with `others`, each of which writes one more file. All appear, or none does.
+
+    It gives sentences on what was lost to `dtype`. A lazy result is brought up to date with what was saved.
+    """
     stack = _checked(saved)
     kind = formats.for_writing(path)
     wanted = checked_type(path, stack.data.shape, stack.axes, stack.data.dtype if dtype is None else dtype)
-    inputs = [*inputs, *stack.data.paths, *getattr(saved, "inputs", ()), *filter(None, [stack.path])]
     if psf is not None and (psf == path or formats.for_writing(psf) in (formats.PICTURES, formats.XISF)):
         raise InputError(f"The PSF cannot be saved as {psf}. Give it a .tif, .fits or .zarr name of its own.")
-    saving.check_apart(filter(None, (path, psf, psf_field, *(others or ()))))
-    for each in filter(None, (path, psf, psf_field)):
-        saving.check_writable(each, inputs, overwrite, flag)
-    kept = resuming.unfinished(path) if kind is formats.ZARR and resuming.is_resumable(saved) else None
-    if kept:
-        saved = resuming.begun(saved, kept, wanted, overwrite, flag)
-        stack = _checked(saved)
-    solving = isinstance(saved, Result) and not stack.data.in_memory
-    listen = meter.stage("restore" if solving else "write", stack.data.count, getattr(saved, "psf", np.ones((1, 1))))
-    with saving.staged() as stage:
-        lost = saving.save(stack, stage(path, kept), path.name, wanted, listen, kept and resuming.journal(kept))
-        beside = {psf: psf_stack(saved)} if psf else {}
-        if psf_field:
-            beside[psf_field] = as_stack(saved.psf_field, saved.psf_spacing)
-        for place, psfs in beside.items():
-            save_psfs(psfs, place.name, stage(place))
-        for other, write_other in (others or {}).items():
-            write_other(stage(other))
-    if kept:
-        saving.remove(resuming.journal(path).parent)
-    if not lost:
-        return []
-    return [f"{lost} values were clipped to the range of {wanted}, or were NaN. A float32 file keeps them."]
+    read = [*inputs, *files_behind([stack]), *getattr(saved, "inputs", ())]
+    permission = Permission(Inputs(read, getattr(saved, "_pixels", None)), overwrite, flag)
+    is_resumable = kind is formats.ZARR and resuming.is_resumable(saved)
+    with (
+        staging.claimed([path, *filter(None, (psf, psf_field)), *(others or ())], permission),
+        _resumed(saved, path, wanted, meter, permission) if is_resumable else nullcontext() as kept,
+    ):
+        writers = dict(others or {})
+        if psf:
+            writers[psf] = lambda name: save_psfs(psf_stack(saved), psf.name, name)  # with the warnings of the end
+        if psf_field and saved.psf_field:  # a resumed run may have begun without one
+            writers[psf_field] = partial(save_psfs, as_stack(saved.psf_field, saved.psf_spacing), psf_field.name)
+        with staging.staged([path, *writers], permission, kept) as (image, *hidden):
+            lost = _save_image(saved, image, path.name, wanted, meter, kept and resuming.journal(kept))
+            for write_other, name in zip(writers.values(), hidden, strict=True):
+                write_other(name)
+    return lost
+
+
+@contextmanager
+def _resumed(result: Result, path: Path, dtype: np.dtype[Any], meter: Meter, permission: Permission) -> Iterator[Path]:
+    """Gives the folder of the unfinished run, whose PSFs and tiles become the result's."""
+    folder = resuming.unfinished(path)
+    permission.inputs.check_spared(folder)
+    if permission.overwrite:
+        staging.remove(folder)
+    is_new = not folder.exists()
+    try:
+        vars(result).update(vars(resuming.begun(result, folder, dtype, meter, permission.flag)))
+        yield folder
+    except CancelledError:
+        if is_new:
+            staging.remove(folder)
+        raise
+    staging.remove(resuming.journal(path).parent)
+
+
+def _save_image(
+    saved: Any, path: Path, name: str, dtype: np.dtype[Any], meter: Meter, journal: Path | None
+) -> list[str]:
+    def final_metadata() -> dict[str, Any]:
+        bring_up_to_date(saved)
+        return _metadata_of(saved)
+
+    stack, is_result = _checked(saved), isinstance(saved, Result)
+    if stack.mask is not None and formats.for_writing(Path(name)) is formats.FITS:
+        layout = layout_of(stack.data.shape, _flat(str(stack.axes)))
+        mask = Relabelled(checked_mask("stack's", stack.mask, layout), layout.order, layout.axes)
+        stack = replace(stack, mask=AnyOf(layout.shape, [mask]))
+    stage = "restore" if is_result and not stack.data.in_memory else "write"
+    listen = meter.stage(stage, stack.data.count, getattr(saved, "psf", np.ones((1, 1))))
+    return saving.save(stack, path, name, dtype, listen, journal, final_metadata if is_result else None)
 
 
 def save_psfs(psfs: Stack, name: str, path: Path) -> None:
@@ -90,7 +127,7 @@ def field_beside(image: Path, result: Result) -> Path | None:
     """Where the result's PSF field goes, if one was estimated."""
     if result.psf_field is None or result.details[0]["blur"] == "given":
         return None
-    return image.with_name(f"{formats.stem(image)}_psf_field.tif")
+    return formats.field_beside(image)
 
 
 def psf_stack(found: PsfEstimate) -> Stack:
@@ -102,11 +139,19 @@ def provenance_of(found: PsfEstimate, kind: str) -> dict[str, Any]:
     return {"kind": kind, "recipe": found.recipe, "warnings": found.warnings, "doubtful": found.doubtful}
 
 
+def _metadata_of(result: Result) -> dict[str, Any]:
+    return result.metadata | provenance_of(result, "result")
+
+
+def _flat(axes: str) -> str:
+    """An XZ scan is checked as a flat image."""
+    return axes if "Y" in axes else axes.replace("Z", "Y")
+
+
 def _checked(saved: object) -> Stack:
     """A stack with named axes, whose data is a source."""
     if isinstance(saved, Result):
-        metadata = saved.metadata | provenance_of(saved, "result")
-        saved = Stack(saved.image, saved.axes, saved.spacing, saved.name, metadata)
+        saved = Stack(saved.image, saved.axes, saved.spacing, saved.name, _metadata_of(saved), saved.mask)
     elif isinstance(saved, PsfEstimate):
         saved = psf_stack(saved)
     elif isinstance(saved, PsfField):
@@ -117,10 +162,6 @@ def _checked(saved: object) -> Stack:
             "Use Stack(array)."
         )
     source = source_of("The image", saved.data)
-    if isinstance(saved.axes, str) and "Y" not in saved.axes.upper():  # an XZ scan is checked as a flat image
-        axes = saved.axes.upper()
-        layout = layout_of(source.shape, axes.replace("Z", "Y"))
-    else:
-        layout = layout_of(source.shape, saved.axes)
-        axes = layout.axes
-    return replace(saved, data=source, axes=axes, spacing=checked_spacing(saved.spacing, layout))
+    axes = saved.axes.upper() if isinstance(saved.axes, str) else None
+    layout = layout_of(source.shape, _flat(axes) if axes else saved.axes)
+    return replace(saved, data=source, axes=axes or layout.axes, spacing=checked_spacing(saved.spacing, layout))

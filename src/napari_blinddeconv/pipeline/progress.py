@@ -27,8 +27,8 @@ class Progress:
     """A report from a running call.
 
     Attributes:
-        stage: "select" for the frames of a video, "estimate", "restore", or "write" while a `Stack` is
-            saved. In `assess`, "score" or "repeat".
+        stage: "select" for the frames of a video, "estimate", "read" before a run that can be resumed, "restore", or
+            "write" while a `Stack` is saved. In `assess`, "score" or "repeat".
         fraction: The share of the whole call that is done. It rises to 1.
         psf: The PSF in hand. Early in an estimate it is at a coarser scale than the image.
         tiles: The number of tiles in this stage, or of PSFs while they are estimated.

@@ -1,5 +1,7 @@
 """The width of the round PSF that a result keeps."""
 
+import numpy as np
+
 from napari_blinddeconv.pipeline.estimate import Psfs
 from napari_blinddeconv.pipeline.options import Options
 from napari_blinddeconv.solver.model import psf as psfs
@@ -21,7 +23,7 @@ def resolution_for(scene: Scene, options: Options, found: Psfs) -> float:
         return options.resolution
     if not is_restored_as_sky(scene, options, found):
         return 0.0
-    changed = zip(*(~found.unchanged).nonzero(), strict=True)
+    changed = zip(*np.broadcast_to(~found.unchanged, found.kernels.shape[:2]).nonzero(), strict=True)
     widest = max(psfs.mean_fwhm(found.kernels[index]) for index in changed) * scene.strides[-1]
     in_a_mosaic = min(_NARROWEST_IN_A_MOSAIC, widest) if scene.camera.bayer else 0.0
     return round(max(_SHARE * widest, in_a_mosaic, _NARROWEST), 2)

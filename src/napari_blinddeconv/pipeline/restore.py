@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,12 @@ from napari_blinddeconv.lazy.blocks import Window, blocks, inside, overlap, shap
 from napari_blinddeconv.lazy.memory import release_freed
 from napari_blinddeconv.lazy.sources import Source
 from napari_blinddeconv.pipeline.bursts.fusing import Fusion
+from napari_blinddeconv.pipeline.bursts.placement import Glimpse
 from napari_blinddeconv.pipeline.checking import Outcome, checked
 from napari_blinddeconv.pipeline.frame_solver import FrameSolver
 from napari_blinddeconv.pipeline.options import Options
 from napari_blinddeconv.pipeline.psf_field import PsfField
+from napari_blinddeconv.pipeline.reports import Index, Report, as_note, from_note, report_on
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.numerics import cores, heartbeat
 from napari_blinddeconv.tiling.recording import Recording
@@ -27,7 +30,6 @@ from napari_blinddeconv.tiling.tiles import Plan, with_halo
 # What was measured is kept for this many frames and channels.
 _REMEMBERED = 2
 
-Index = tuple[int, int]  # a frame and a channel
 Solver = FrameSolver | Fusion
 
 
@@ -35,8 +37,9 @@ Solver = FrameSolver | Fusion
 class _EarlyCheck:
     """What comes back from a check, which may have run on another machine. `values` are the whole frame's, if any."""
 
-    outcome: Outcome
+    report: Report
     recordings: dict[Index, Recording]
+    glimpse: Glimpse | None
     values: Array | None
 
 
@@ -52,8 +55,7 @@ class Restored(Source):
     plan: Plan
     psf_field: PsfField | None = None
     recorded: Scene | None = None  # the input, if `scene` holds only a selection of its frames
-    # By frame and channel, what the checks have found so far.
-    outcomes: dict[Index, Outcome] = field(default_factory=dict)
+    reports: dict[Index, Report] = field(default_factory=dict)  # on those that were checked so far
 
     def __post_init__(self) -> None:
         frames, *rest = self.scene.image.shape
@@ -64,6 +66,7 @@ class Restored(Source):
         self._lock = threading.Lock()
         self._solvers: dict[Index, Solver] = {}
         self._solved_early: dict[Index, Array] = {}
+        self.glimpses: dict[int, Glimpse] = {}  # by channel, of a fused image once it is checked
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Restored, tuple(getattr(self, declared.name) for declared in fields(self))
@@ -94,26 +97,34 @@ class Restored(Source):
             values[inside(part, window)] = solved[None, None][inside(part, corner)]
         return values
 
+    def notes_on(self, window: Window) -> list[Any]:
+        indices = product(range(window[0].start, window[0].stop), range(window[1].start, window[1].stop))
+        return [as_note(index, self.reports[index]) for index in indices if index in self.reports]
+
+    def take_notes(self, notes: list[Any]) -> None:
+        self.reports.update(map(from_note, notes))
+
     def check_early(self, indices: Sequence[Index], listen: tasks.Listener) -> None:
         """Check these frames and channels before they are read, so that a lazy result can say what was found."""
         checks = tasks.each(self._early_check, indices, listen, at_once=self.at_once, cluster=True)
         for index, check in zip(indices, checks, strict=True):
             self.scene.recordings.update(check.recordings)
-            self.outcomes[index] = check.outcome
+            self.reports[index] = check.report
+            if check.glimpse:
+                self.glimpses[index[1]] = check.glimpse
             if check.values is not None:
                 self._solved_early[index] = check.values
 
     def _early_check(self, index: Index) -> _EarlyCheck:
-        outcome, values = Outcome(), None
-        if self._is_unchanged(index):
-            recording_of(self.scene, *index)
+        values = None
+        if self.is_unchanged(index):
+            self.reports[index] = report_on(recording_of(self.scene, *index), Outcome())
         else:
             solver = self._new_solver(index)
             values = self._check(index, solver, solver.checked_window)
-            outcome = self.outcomes[index]
             if solver.checked_window != window_of(self.scene.shape) or self.plan.tile != self.plan.shape:
                 values = None
-        return _EarlyCheck(outcome, dict(self.scene.recordings), values)
+        return _EarlyCheck(self.reports[index], dict(self.scene.recordings), self.glimpses.get(index[1]), values)
 
     def _solved(self, tile: Window) -> tuple[Array, Window]:
         """The tile with its halo, and where that lies in the result."""
@@ -122,7 +133,7 @@ class Restored(Source):
         return self.scene.as_given(values), (*tile[:3], *self.scene.pixels_of(window))
 
     def _restored(self, index: Index, window: Window) -> Array:
-        if self._is_unchanged(index):
+        if self.is_unchanged(index):
             return self.scene.piece(*index, window).values
         if (values := self._solved_early.pop(index, None)) is not None:
             return values
@@ -130,21 +141,21 @@ class Restored(Source):
             solver = self._shared_solver(index)
         else:
             solver = self._new_solver(index)
-            if index not in self.outcomes:
+            if index not in self.reports:
                 return self._check(index, solver, window)
-        return solver.attempt(window, self.outcomes[index].width).values
+        outcome = self.reports[index].outcome
+        assert outcome is not None
+        return solver.attempt(window, outcome.width).values
 
-    def _is_unchanged(self, index: Index) -> bool:
-        return self.options.frames != "fuse" and bool(self.unchanged[self._of_psf(index)])
+    def is_unchanged(self, index: Index) -> bool:
+        return self.options.frames != "fuse" and bool(self.unchanged[_within(index, self.unchanged)])
 
-    def _of_psf(self, index: Index) -> Index:
-        return index[0] % self.kernels.shape[0], index[1] % self.kernels.shape[1]
+    def psf_of(self, index: Index) -> Array:
+        return np.asarray(self.kernels[_within(index, self.kernels)])
 
     def _new_solver(self, index: Index) -> Solver:
         if self.options.frames != "fuse":
-            return FrameSolver(
-                self.scene, index, self.options, self.kernels[self._of_psf(index)], self._nodes(index[1])
-            )
+            return FrameSolver(self.scene, index, self.options, self.psf_of(index), self._nodes(index[1]))
         kernels = np.broadcast_to(self.kernels, (self.scene.frames, self.scene.channels, *self.kernels.shape[2:]))
         return Fusion(self.scene, index[1], self.options, kernels[:, index[1]], self.given)
 
@@ -163,7 +174,7 @@ class Restored(Source):
                     del self._solvers[stale]
                 self._solvers[index] = self._new_solver(index)
             solver = self._solvers[index]
-            if index not in self.outcomes:
+            if index not in self.reports:
                 with heartbeat.silenced():
                     self._check(index, solver, solver.checked_window)
             return solver
@@ -173,5 +184,13 @@ class Restored(Source):
         part = inside(solver.checked_window, window)
         # A restorer that was asked for by name gives its own result, whatever that is like.
         backs_off = self.options.restorer.name == "auto"
-        self.outcomes[index], values = checked(lambda width: solver.attempt(window, width).cropped(part), backs_off)
+        outcome, values = checked(lambda width: solver.attempt(window, width).cropped(part), backs_off)
+        self.reports[index] = report_on(recording_of(self.scene, *index), outcome)
+        if isinstance(solver, Fusion):
+            self.glimpses[index[1]] = Glimpse(window, values, solver.shifts)
         return values
+
+
+def _within(index: Index, array: Array) -> Index:
+    """Of an array by frame and channel, which may have one for all."""
+    return index[0] % array.shape[0], index[1] % array.shape[1]

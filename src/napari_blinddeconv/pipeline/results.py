@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
+from napari_blinddeconv.io.protection import Pixels
 from napari_blinddeconv.lazy.copying import loaded
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.pipeline.progress import Listener, Meter
 from napari_blinddeconv.pipeline.psf_field import PsfField
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.tiling.tiles import Plan
+
+_CHANGING = "warnings", "doubtful", "confidence", "details", "recipe"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -47,11 +50,19 @@ class PsfEstimate:
     metadata: dict[str, Any] = field(default_factory=dict, repr=False)
     inputs: tuple[Path, ...] = field(default=(), repr=False)
     psf_field: PsfField | None = field(default=None, repr=False)
+    _pixels: Pixels | None = field(default=None, repr=False)  # of an input whose file is unknown
+
+
+class LazyRun(Protocol):
+    def summary(self) -> PsfEstimate:
+        """With what is known of the frames that were restored so far."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result(PsfEstimate):
     """A restored image, with the attributes of a `PsfEstimate`.
+
+    The frames of a lazy image are checked as they are restored, and its warnings, its doubt and its details follow.
 
     Attributes:
         image: float32, with the input's shape (less T if fused), position and units. It is a lazy dask array if the
@@ -59,6 +70,8 @@ class Result(PsfEstimate):
         axes: The letters of the axes of `image`.
         spacing: Micrometres per pixel along Z, Y and X, or None if unknown.
         resolution: The FWHM in pixels of the round PSF that `image` keeps, or None if it is as sharp as can be.
+        mask: True where the input was masked, by its file or by `exclude`, with the shape of `image`. None if nothing
+            was. A saved FITS keeps it.
         plan: The tiles in which the image is restored.
     """
 
@@ -67,6 +80,8 @@ class Result(PsfEstimate):
     spacing: tuple[float, ...] | None
     plan: Plan | None = field(default=None, repr=False)
     resolution: float | None = None
+    mask: Any = field(default=None, repr=False)
+    _run: LazyRun | None = field(default=None, repr=False)
 
     def compute(self, progress: Listener | None = None) -> "Result":
         """This result with its image in memory. For one that is too large for that, use `write`."""
@@ -74,4 +89,17 @@ class Result(PsfEstimate):
         if source.in_memory:
             return replace(self, image=source.whole())
         listen = Meter(progress).stage("restore", source.count, self.psf)
-        return replace(self, image=loaded(source, listen, cluster=True))
+        image = loaded(source, listen, cluster=True)
+        bring_up_to_date(self)
+        return replace(self, image=image, mask=in_memory(self.mask), _run=None)
+
+
+def bring_up_to_date(result: Result) -> None:
+    """In place, so that whoever holds a lazy result sees what was found when it was written or computed."""
+    if result._run:
+        now = result._run.summary()
+        vars(result).update({name: getattr(now, name) for name in _CHANGING})
+
+
+def in_memory(mask: Any) -> Array | None:
+    return None if mask is None else loaded(source_of("The mask", mask), lambda *_: None, cluster=False)

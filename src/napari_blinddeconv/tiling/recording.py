@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Mask, Shape
+from napari_blinddeconv.solver.arrays import Mask, Shape, thinned
 from napari_blinddeconv.solver.measures.colour_filter import is_colour_mosaic
 from napari_blinddeconv.solver.measures.defects import DefectRule, find_defects
 from napari_blinddeconv.solver.measures.empty_areas import dead_lines, empty_areas
@@ -29,7 +29,8 @@ class Recording:
     flicker: Flicker | None
     is_sky: bool
     is_night: bool
-    gain_is_wrong: bool  # whether a gain was stated, and the pixels contradict it
+    wrong_gain: float | None  # a stated gain that the pixels contradict
+    is_blank: bool
     is_unlabelled_mosaic: bool  # whether it has the pattern of a Bayer filter, and none was stated
     left_out: dict[str, int]  # pixels by cause; for a large frame, scaled up from the sample
 
@@ -74,7 +75,8 @@ def measured(sample: Piece, shape: Shape, flicker: Flicker | None = None) -> tup
         flicker=flicker,
         is_sky=standard is not None and is_sky(standard) and has_even_noise(standard),
         is_night=standard is not None and len(sample.usable) == 3 and is_night(standard),
-        gain_is_wrong=standard is not None and standard.gain is not None and not noise_model(standard).stated,
+        wrong_gain=camera.gain if standard and standard.gain and not noise_model(standard).stated else None,
+        is_blank=_is_blank(sample),
         is_unlabelled_mosaic=standard is not None and _is_unlabelled_mosaic(sample, standard),
         left_out=_counts(sample, shape),
     )
@@ -103,6 +105,11 @@ def _saturation_in(piece: Piece) -> float | None:
 def _standardised(sample: Piece) -> Observation | None:
     view = sample.sample(0) if len(sample.usable) == 1 else sample.grey(anywhere=True)
     return view.standardised()[0] if view.seen.any() and view.units[1] else None
+
+
+def _is_blank(sample: Piece) -> bool:
+    values, usable = sample.values[: len(sample.usable)], sample.usable
+    return not usable.any() or not (np.ptp(thinned(values, usable)) or np.ptp(values[usable]))
 
 
 def _is_unlabelled_mosaic(sample: Piece, standard: Observation) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,7 +12,7 @@ from napari_blinddeconv.lazy.blocks import Window, inside, overlap, shape_of, wi
 from napari_blinddeconv.lazy.sources import Source, broadcast_part
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape
 from napari_blinddeconv.solver.numerics import heartbeat
-from napari_blinddeconv.tiling import bayer
+from napari_blinddeconv.tiling import bayer, no_data
 from napari_blinddeconv.tiling.axes import Layout
 from napari_blinddeconv.tiling.piece import Camera, Piece
 from napari_blinddeconv.tiling.recording import Recording
@@ -39,6 +39,8 @@ class Scene:
     camera: Camera
     gamma: float = 1.0
     white: float = 1.0  # the value that is the same with and without gamma
+    # By frame and channel, the cameras of those whose own file states another gain or saturation.
+    cameras: Mapping[tuple[int, int], Camera] = field(default_factory=dict)
     # By frame and channel, what this process has measured so far.
     recordings: dict[tuple[int, int], Recording] = field(default_factory=dict, compare=False)
     latest: _Latest = field(default_factory=_Latest, init=False, repr=False, compare=False)
@@ -64,22 +66,31 @@ class Scene:
     def shape(self) -> Shape:
         return tuple(-(-n // stride) for n, stride in zip(self.layout.spatial_shape, self.strides, strict=True))
 
+    def forget(self) -> None:
+        """All that was measured, since the input has changed."""
+        self.latest.clear()
+        self.recordings.clear()
+
+    def camera_of(self, frame: int, channel: int) -> Camera:
+        return self.cameras.get((frame, channel), self.camera)
+
     def piece(self, frame: int, channel: int, window: Window, shift: Sequence[int] | None = None) -> Piece:
         """What lies in `window` once the frame is moved by `shift`."""
         wanted = tuple(slice(w.start - s, w.stop - s) for w, s in zip(window, shift or [0] * len(window), strict=True))
         held, corners = overlap(wanted, window_of(self.shape)), np.array([[part.start for part in window]])
+        camera = self.camera_of(frame, channel)
         if min(shape_of(held)) <= 0:
             values = np.full(
                 (4 if self.camera.bayer else self.layout.length("S"), *shape_of(window)), np.nan, np.float32
             )
-            return Piece(self.camera, values, np.zeros(values[: self.colours].shape, bool), None, corners)
+            return Piece(camera, values, np.zeros(values[: self.colours].shape, bool), None, corners)
         values = self.linear(_as_float32(self._read(self.image, frame, channel, held)))
         values = bayer.split(values, np.nan) if self.camera.bayer else values
         heartbeat.pulse()
         usable = np.isfinite(values[: self.colours])
         for mask in self.excludes:
             usable &= ~self._mask(mask, frame, channel, held)[: self.colours]
-        piece = Piece(self.camera, values, usable, self.region_in(frame, channel, held), corners)
+        piece = Piece(camera, values, usable, self.region_in(frame, channel, held), corners)
         margins = [(part.start, n - part.stop) for part, n in zip(inside(held, wanted), shape_of(wanted), strict=True)]
         return piece if held == wanted else piece.padded(margins)
 
@@ -124,7 +135,7 @@ class Scene:
 def _as_float32(values: Array) -> Array:
     try:
         with np.errstate(over="raise"):
-            return np.asarray(values, np.float32)
+            return np.asarray(no_data.as_nan(values), np.float32)
     except FloatingPointError:
         raise InputError("The image has values beyond 3e38, which float32 cannot hold. Scale it down.") from None
 

@@ -35,7 +35,7 @@ def test_a_fits_mask_becomes_the_mask_and_the_header_reaches_the_saved_result(
     viewer.layers["A deconvolved"].save(str(tmp_path / "out.fits"), plugin=PLUGIN)
     data, kept = fits.getdata(tmp_path / "out.fits", header=True)
     np.testing.assert_array_equal(data, bd.deconvolve(broken, psf, exclude=flags, saturation=0.85).image)
-    assert (kept["OBJECT"], bd.read_recipe(tmp_path / "out.fits")["arrays"]) == ("M 13", ["psf", "exclude"])
+    assert (kept["OBJECT"], bd.read_recipe(tmp_path / "out.fits")["arrays"]) == ("M 13", ["psf"])
 
 
 @pytest.mark.parametrize("is_painted", [False, True])

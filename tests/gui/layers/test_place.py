@@ -40,4 +40,4 @@ def test_a_script_opens_all_the_frames_of_a_stack(tmp_path, viewer):
     for name in names:
         bd.write(name, bd.Stack(VALUES))
     (layer,) = viewer.open(names, stack=True, plugin="napari-blinddeconv")
-    assert f"viewer.open({names!r}, stack=True" in script_for([(layer, {})])
+    assert f"viewer.open({names!r}, stack=True" in script_for(layer, {})

@@ -235,7 +235,7 @@ def test_the_psf_forms_while_the_viewer_runs_and_cancel_leaves_nothing(
     qtbot.waitUntil(
         lambda: "s left" in quick.runner.status.text() and "Restoring" in quick.runner.status.text(), timeout=120_000
     )
-    assert (quick.runner.bar.isVisible(), quick.runner.bar.value(), quick.run.native.isEnabled()) == (True, 50, False)
+    assert (quick.runner.bar.isVisible(), quick.runner.bar.value(), quick.run.native.isEnabled()) == (True, 51, False)
     assert not quick.runner.psf.pixmap().isNull()
     assert (press(quick, quick.runner.cancel_button), len(viewer.layers)) == ("Cancelled.", 1)
     assert not list(tmp_path.glob("*out*"))

@@ -1,5 +1,6 @@
 """Stacks as layers, and layers as stacks."""
 
+import zlib
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -8,14 +9,26 @@ from typing import Any
 
 import numpy as np
 from napari.layers import Image, Labels, Layer
+from napari.utils import Colormap
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers import geometry
 from napari_blinddeconv.gui.layers.looks import opening_looks
-from napari_blinddeconv.io import facts
-from napari_blinddeconv.io.stack import ORIGIN, TIME_STEP, Stack, steps_of
+from napari_blinddeconv.io import facts, luts, urls
+from napari_blinddeconv.io.stack import (
+    BOUNDS,
+    BY_CHANNEL,
+    FILES,
+    IMAGEJ_MODE,
+    LUTS,
+    ORIGIN,
+    TIME,
+    TIME_STEP,
+    Stack,
+    steps_of,
+)
 from napari_blinddeconv.lazy.interchange import as_dask, source_of
-from napari_blinddeconv.lazy.sources import Relabelled
+from napari_blinddeconv.lazy.sources import Relabelled, Source
 from napari_blinddeconv.pipeline.options import checked_optics
 from napari_blinddeconv.pipeline.psf_field import PsfField, field_in
 from napari_blinddeconv.pipeline.recipe import plain
@@ -27,6 +40,10 @@ LayerData = tuple[Any, dict[str, Any], str]
 READ, FRAME_FILES = "files_read", "frame_files"
 # And the pixel size and optics that were typed in for it.
 TYPED = "typed_options"
+# The mask that came with it, as a source.
+FILE_MASK = "file_mask"
+# If it is one channel of a file: which, of how many, and the file's axes.
+CHANNEL, CHANNELS, FILE_AXES = "channel_index", "channel_count", "file_axes"
 
 _KINDS = {
     "channel_names": list,
@@ -36,6 +53,10 @@ _KINDS = {
     "wcs_tables": str,
     "xisf_properties": list,
     TIME_STEP: float,
+    TIME: str,
+    FILES: list,
+    BOUNDS: list,
+    IMAGEJ_MODE: str,
     "kind": str,
     "recipe": dict,
     "warnings": list,
@@ -44,6 +65,15 @@ _KINDS = {
 # More channels than this stay in one layer, with a slider.
 _MOST_LAYERS = 8
 _COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue", "gray", "bop orange")
+_NAMED_RAMPS = {
+    "FF0000": "red",
+    "00FF00": "green",
+    "0000FF": "blue",
+    "00FFFF": "cyan",
+    "FF00FF": "magenta",
+    "FFFF00": "yellow",
+    "FFFFFF": "gray",
+}
 _BY_WAVELENGTH = {480: "blue", 550: "green", 630: "red", 20_001: "magenta"}
 
 
@@ -69,19 +99,22 @@ def layer_data(stack: Stack) -> list[LayerData]:
     for channel in range(lengths["C"] if split else 1):
         at = {"C": channel}
         levels = [Relabelled(source_of("", each), stack.axes, data_axes, at) for each in (stack.data, *stack.levels)]
-        metadata = _of_channel(stack.metadata, channel) if split else dict(stack.metadata)
+        metadata = of_channel(stack.metadata, channel) if split else dict(stack.metadata)
         given = {"name": stack.name, "metadata": metadata, "rgb": rgb, "multiscale": len(levels) > 1, **place}
         given |= opening_looks(levels[-1], rgb, is_sky="header" in metadata)
         if split:
             label = metadata.get("channel_names", [f"channel {channel}"])[0]
             given |= {"name": f"{stack.name} {label}", "colormap": _colour(stack, channel), "blending": "additive"}
-            metadata["channel_of"] = stack.name
+            metadata |= {"channel_of": stack.name, CHANNEL: channel, CHANNELS: lengths["C"], FILE_AXES: stack.axes}
+        if len(metadata.get(LUTS, ())) == 1 and metadata[LUTS][0] and not rgb:
+            given["colormap"] = _colormap(metadata[LUTS][0])
         layers.append((shown(levels), given, "image"))
         if stack.mask is not None:
             metadata["mask"] = f"{given['name']} mask"
+            metadata[FILE_MASK] = Relabelled(source_of("", stack.mask), stack.axes, data_axes, at)
             mask = Relabelled(source_of("", stack.mask), stack.axes, axes, at)
-            named = {"name": metadata["mask"], "metadata": {"mask": metadata["mask"]}}
-            layers.append((shown([mask]), named | place, "labels"))
+            named = {"name": metadata["mask"], "metadata": {"mask": metadata["mask"], FILE_MASK: mask}}
+            layers.append((shown([mask]).copy(), named | place, "labels"))  # painting on it leaves the file's alone
     return layers
 
 
@@ -100,9 +133,16 @@ def stack_of(layer: Image, axes: str | None = None) -> Stack:
         raise InputError(f'The layer has {layer.ndim} dimensions, so its axes must be named, as in axes="TZYX".')
     data = geometry.full_resolution(layer)
     axes = layout_of(tuple(data.shape), axes).axes
-    path = Path(layer.source.path) if layer.source.path else None
+    mask = layer.metadata.get(FILE_MASK)
+    mask = mask if isinstance(mask, Source) and mask.shape == tuple(data.shape) else None
     metadata = facts_of(layer) | geometry.place_of(layer, axes)
-    return Stack(data, axes, geometry.spacing_of(layer, axes), layer.name, metadata, path=path)
+    return Stack(data, axes, geometry.spacing_of(layer, axes), layer.name, metadata, mask, path=path_of(layer))
+
+
+def path_of(layer: Layer) -> Path | None:
+    """None for a URL too, which may hold a password."""
+    opened = layer.source.path
+    return Path(opened) if opened and not urls.url_of(opened) else None
 
 
 def files_read(metadata: dict[str, Any]) -> list[Path]:
@@ -116,6 +156,8 @@ def facts_of(layer: Image) -> dict[str, Any]:
     found |= {key: facts.number(given[key]) for key in ("gain", "saturation") if facts.number(given.get(key))}
     if found.get("bayer") not in facts.BAYER_PATTERNS:
         found.pop("bayer", None)
+    if isinstance(given.get(LUTS), list):
+        found[LUTS] = [luts.checked(lut) for lut in given[LUTS]]
     optics = given.get("optics")
     with suppress(InputError):
         each = [checked_optics(one) and plain(one) for one in (optics if isinstance(optics, list) else [optics])]
@@ -133,6 +175,7 @@ def channels_with(chosen: Image | None, candidates: Iterable[Image]) -> list[Ima
 
     own = chosen is not None and family(chosen)
     layers = [layer for layer in candidates if own and family(layer) == own]
+    layers.sort(key=lambda layer: layer.metadata.get(CHANNEL, 0))  # in the file's order, however they were dragged
     return layers if any(layer and layer.blending == "additive" for layer in layers) else []
 
 
@@ -143,6 +186,14 @@ def file_mask_of(image: Image, candidates: Iterable[Layer]) -> Layer | None:
         return None
     masks = (layer for layer in candidates if isinstance(layer, Labels) and layer.source == image.source)
     return next((mask for mask in masks if mask.metadata.get("mask") == name), None)
+
+
+def is_as_read(mask: Layer, image: Image) -> bool:
+    """Whether the layer of a file's mask was neither painted on nor moved off its image."""
+    read = mask.metadata.get(FILE_MASK)
+    if not isinstance(read, Source) or not np.allclose(geometry.pixels_to(image, mask), np.eye(image.ndim + 1)):
+        return False
+    return source_of("The mask", mask.data) is read or (read.in_memory and np.array_equal(mask.data, read.whole()))
 
 
 def is_field_file(layer: Image) -> bool:
@@ -169,13 +220,15 @@ def psf_of(layer: Image, axes: str | None = None) -> Stack:
     return Stack(data, named, stack.spacing, stack.name, stack.metadata | {"kind": "psf"}, path=stack.path)
 
 
-def _of_channel(metadata: dict[str, Any], channel: int) -> dict[str, Any]:
+def of_channel(metadata: dict[str, Any], channel: int) -> dict[str, Any]:
     own = dict(metadata)
-    if isinstance(own.get("optics"), list):
-        own["optics"] = own["optics"][channel]
-    if "channel_names" in own:
-        own["channel_names"] = [own["channel_names"][channel]]
+    for key in (key for key in BY_CHANNEL if isinstance(own.get(key), list)):
+        own[key] = own[key][channel] if key == "optics" else [own[key][channel]]
     return own
+
+
+def _colormap(lut: str) -> str | Colormap:
+    return _NAMED_RAMPS.get(lut) or Colormap(luts.as_table(lut).T / 255, name=f"LUT {zlib.crc32(lut.encode()):08x}")
 
 
 def _colour(stack: Stack, channel: int) -> str:

@@ -14,6 +14,7 @@ from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers.geometry import full_resolution
 from napari_blinddeconv.gui.layers.job import LayerJob
 from napari_blinddeconv.gui.layers.masks import bounds_of
+from napari_blinddeconv.io.stack import FILES
 from napari_blinddeconv.lazy.blocks import Window, inside, shape_of
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.lazy.sources import Source, broadcast_part
@@ -95,7 +96,11 @@ class Crop:
         self.shown = self._centred(sides, point)
         self._window = self._centred(around, point)
         self.point = point
-        self.stack = replace(job.stack, data=self.cut(job.stack.data))
+        metadata = dict(job.stack.metadata)
+        if FILES in metadata and "T" in layout.axes:
+            metadata[FILES] = metadata[FILES][self._window[layout.axes.index("T")]]
+        mask = job.stack.mask and self.cut(job.stack.mask)
+        self.stack = replace(job.stack, data=self.cut(job.stack.data), mask=mask, metadata=metadata)
         self._options: dict[str, Any] = job.options | {"region": None}
         if job.options.get("exclude") is not None:
             self._options["exclude"] = self.cut(job.options["exclude"])

@@ -12,13 +12,25 @@ from napari.utils.notifications import show_warning
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers import geometry
-from napari_blinddeconv.gui.layers.conversion import FRAME_FILES, READ, LayerData, files_read, layer_data, stack_of
-from napari_blinddeconv.io import facts, files, formats, saving, urls
+from napari_blinddeconv.gui.layers.channels import joined, joined_recipe, names_of
+from napari_blinddeconv.gui.layers.conversion import (
+    FILE_AXES,
+    FRAME_FILES,
+    READ,
+    LayerData,
+    files_read,
+    layer_data,
+    stack_of,
+)
+from napari_blinddeconv.io import files, formats, urls
+from napari_blinddeconv.io.protection import Inputs, Permission
 from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.lazy.interchange import source_of
+from napari_blinddeconv.lazy.origins import is_zarr
+from napari_blinddeconv.lazy.sources import Relabelled
 from napari_blinddeconv.pipeline.output import field_beside, psf_stack, save_psfs, write_set
 from napari_blinddeconv.pipeline.progress import Listener, Meter
-from napari_blinddeconv.pipeline.psf_field import as_stack
+from napari_blinddeconv.pipeline.psf_field import PsfField, as_stack
 from napari_blinddeconv.pipeline.results import Result
 
 # Of a file with more images, such as a plate, only the first are opened.
@@ -33,7 +45,7 @@ def reader_for(path: str | Sequence[str]) -> Callable[[str | Sequence[str]], lis
     place = Path(first)
     try:
         if place.is_dir():
-            return open_layers if formats.is_zarr(place) or any(map(formats.by_name, place.iterdir())) else None
+            return open_layers if is_zarr(place) or any(map(formats.by_name, place.iterdir())) else None
         return open_layers if formats.by_name(place) and formats.by_content(place).module else None
     except (InputError, OSError):
         return None
@@ -76,11 +88,13 @@ def save_result(
     psf = formats.psf_beside(path)
     places = [psf] if len(results) == 1 else [psf.with_stem(f"{psf.stem}_{index}") for index in range(len(results))]
     beside: dict[Path, Stack] = dict(zip(places, map(psf_stack, results), strict=True))
-    if len(results) == 1 and (field := field_beside(path, results[0])) and results[0].psf_field:
-        beside[field] = as_stack(results[0].psf_field, results[0].psf_spacing)
+    fields = [result.psf_field for result in results if result.psf_field]
+    if len(fields) == len(results) and (field := field_beside(path, results[0])):
+        nodes = np.concatenate([each.psfs for each in fields])
+        beside[field] = as_stack(PsfField(nodes, fields[0].shape), results[0].psf_spacing)
     read, replacing, flag = _read_for(layers), overwrite and path.exists(), "the result's full name"
     for place in beside:
-        saving.check_writable(place, read, replacing, flag)
+        Permission(Inputs(read), replacing, flag).check(place)
     others = {place: partial(save_psfs, saved, place.name) for place, saved in beside.items()}
     lost = write_set(path, _joined(layers), None, None, overwrite, Meter(progress), flag, others, read)
     return [*lost, *(f"Saved {each}" for each in (path, *beside))]
@@ -96,25 +110,24 @@ def _stack_in(data: Any, given: dict[str, Any]) -> Stack:
     axes, options = str(stack.axes), stack.metadata.get("recipe", {}).get("options", {})
     if "T" not in axes or options.get("frames") != "fuse" or stack.metadata.get("kind") != "result":
         return stack
-    return replace(stack, data=stack.data[(slice(None),) * axes.index("T") + (0,)], axes=axes.replace("T", ""))
+    data, mask = (
+        None if each is None else Relabelled(source_of("", each), axes, axes.replace("T", ""))
+        for each in (stack.data, stack.mask)
+    )
+    return replace(stack, data=data, mask=mask, axes=axes.replace("T", ""))
 
 
 def _joined(layers: list[LayerData]) -> Stack:
     stacks = [_stack_in(data, given) for data, given, _ in layers]
-    stack = stacks[0]
-    if len(stacks) > 1:
-        if "C" in str(stack.axes) or any((s.axes, s.data.shape) != (stack.axes, stack.data.shape) for s in stacks):
-            raise InputError("Only layers of one shape can be saved together, as channels. Save them one by one.")
-        names = [each.metadata.get("channel_names", [each.name])[0] for each in stacks]
-        channels = facts.of_channels(names, [each.metadata.get("optics") for each in stacks])
-        place = str(stack.axes).index("Y")
-        stack = replace(
-            stack,
-            data=np.stack([each.data for each in stacks], place),
-            metadata=stack.metadata | channels | _doubts(names, stacks),
-            axes=str(stack.axes).replace("Y", "CY"),
-        )
-    return stack
+    if len(stacks) == 1:
+        return stacks[0]
+    stack = joined(stacks, str(stacks[0].axes).replace("Y", "CY"))
+    metadata = {key: value for key, value in stack.metadata.items() if key != "recipe"}
+    recipes, input_axes = [each.metadata.get("recipe") for each in stacks], layers[0][1]["metadata"].get(FILE_AXES)
+    if all(recipes):
+        recipe = joined_recipe(list(filter(None, recipes)), input_axes or str(stack.axes))
+        metadata |= {"recipe": recipe} if recipe else {"channel_recipes": recipes}
+    return replace(stack, metadata=metadata | _doubts(names_of(stacks), stacks))
 
 
 def _doubts(names: list[str], channels: list[Stack]) -> dict[str, Any]:

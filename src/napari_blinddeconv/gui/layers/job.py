@@ -3,6 +3,7 @@
 import math
 import os
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,19 @@ import numpy as np
 from napari.layers import Image, Layer
 
 from napari_blinddeconv.api.deconvolution import deconvolve, job_for
-from napari_blinddeconv.errors import CancelledError, InputError
+from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers import geometry
 from napari_blinddeconv.gui.layers.conversion import (
+    CHANNEL,
+    CHANNELS,
+    FILE_AXES,
+    FILE_MASK,
     READ,
+    file_mask_of,
     files_read,
+    is_as_read,
     is_field_file,
+    path_of,
     psf_field_of,
     psf_of,
     shown,
@@ -23,15 +31,14 @@ from napari_blinddeconv.gui.layers.conversion import (
 )
 from napari_blinddeconv.gui.layers.looks import fit_to_result
 from napari_blinddeconv.gui.layers.masks import masks_on
-from napari_blinddeconv.io import files, formats, saving
-from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.io import files, formats
+from napari_blinddeconv.io.protection import Inputs, Permission, output_path
 from napari_blinddeconv.lazy.interchange import source_of
-from napari_blinddeconv.lazy.sources import reordered
-from napari_blinddeconv.pipeline import resuming
+from napari_blinddeconv.lazy.sources import AnyOf, Relabelled, Source, reordered
 from napari_blinddeconv.pipeline.job import Job
 from napari_blinddeconv.pipeline.output import field_beside, provenance_of, write_set
 from napari_blinddeconv.pipeline.progress import Listener, Meter
-from napari_blinddeconv.pipeline.psf_field import as_stack
+from napari_blinddeconv.pipeline.psf_field import PsfField, as_stack
 from napari_blinddeconv.pipeline.results import PsfEstimate, Result
 from napari_blinddeconv.tiling.axes import Layout
 from napari_blinddeconv.tiling.tiles import budget, in_units
@@ -43,6 +50,7 @@ class LayerJob:
     """Reads all it needs from the layers at once, so they may change or go while it runs.
 
     An option that is given, even as None, overrules what the layer says. Optics given as a dict complete the layer's.
+    Masks add to the one that came with the file, and `exclude=[]` drops that too.
     """
 
     def __init__(self, layer: Image, psf: Any = None, **options: Any) -> None:
@@ -54,26 +62,53 @@ class LayerJob:
         self.stack = replace(stack, metadata=facts, spacing=None if "spacing" in options else stack.spacing)
         self.layout = Layout(str(stack.axes), tuple(stack.data.shape))
         self.axes = str(stack.axes)[: layer.ndim]
-        self.psf: Any = self._psf_in(psf) if isinstance(psf, Image) else psf
-        self.options: dict[str, Any] = options | {"axes": stack.axes if options.get("axes") else None}
-        for name in ("exclude", "region"):
-            given = options.get(name)
-            masks = given if isinstance(given, list) else [given]
-            if masks and all(isinstance(mask, Layer) for mask in masks):
-                self.options[name] = masks_on(layer, masks)
+        self.file_axes = _file_axes(layer, str(stack.axes))
+        self.psf: Any = (
+            [self._psf_in(each, layer) for each in psf] if isinstance(psf, list) else self._psf_in(psf, layer)
+        )
+        # Axes that the layer names itself are no choice, so that a recipe takes them from the next file.
+        is_named = self.axes == geometry.named_axes(layer)
+        self.options: dict[str, Any] = options | {"axes": stack.axes if options.get("axes") and not is_named else None}
+        drawn = {name: _layers_in(options.get(name)) for name in ("exclude", "region")}
+        self.inputs = [
+            *files_read(layer.metadata),
+            *filter(None, map(path_of, [layer, *chain(*filter(None, drawn.values()))])),
+        ]
+        self._take_masks(layer, drawn)
         self.placement = geometry.placement(layer)
         self.layer_spacing = stack.spacing
         self.looks = geometry.looks(layer)
-        self.inputs = [*files_read(layer.metadata), *filter(None, [stack.path])]
         self._multiscale = layer.multiscale
 
-    def _psf_in(self, layer: Image) -> Stack:
-        """The field that came with an estimated PSF is used only for images of the shape that it is for."""
-        psf_field = psf_field_of(layer)
-        fits = psf_field is not None and psf_field.shape == self.layout.spatial_shape
-        if psf_field is None or not (fits or is_field_file(layer)):
-            return psf_of(layer, self.axes)
-        return as_stack(psf_field, psf_of(layer, self.axes).spacing)
+    def _take_masks(self, layer: Image, drawn: dict[str, list[Layer] | None]) -> None:
+        """The layer of the file's mask stands for that mask, once it was changed."""
+        from_file = file_mask_of(layer, drawn["exclude"] or ())
+        if from_file is not None and self.stack.mask and is_as_read(from_file, layer):
+            drawn["exclude"] = [mask for mask in drawn["exclude"] or () if mask is not from_file]
+        elif from_file is not None or drawn["exclude"] == []:
+            self.stack = replace(self.stack, mask=None)
+        for name, masks in drawn.items():
+            if masks is not None:
+                self.options[name] = masks_on(layer, masks) if masks else None
+
+    def _psf_in(self, psf: Any, image: Image) -> Any:
+        """The field that came with an estimated PSF is used only for images of the shape that it is for.
+
+        Of PSFs for all the channels of a file, a layer with one of them gets its own.
+        """
+        if not isinstance(psf, Image):
+            return psf
+        psf_field, stack = psf_field_of(psf), psf_of(psf, self.axes)
+        channel, count = image.metadata.get(CHANNEL), image.metadata.get(CHANNELS)
+        if psf_field is not None and (psf_field.shape == self.layout.spatial_shape or is_field_file(psf)):
+            own = psf_field.psfs[[channel]] if len(psf_field.psfs) == count else psf_field.psfs
+            return as_stack(PsfField(own, psf_field.shape), stack.spacing)
+        axes = str(stack.axes)
+        # A FITS cube does not say that its planes are for channels.
+        across = next((axis for axis in "CT" if axis in axes and axis not in self.axes), None)
+        if across and stack.data.shape[axes.index(across)] == count:
+            return replace(stack, data=stack.data.take(channel, axes.index(across)), axes=axes.replace(across, ""))
+        return stack
 
     def checked(self) -> Job:
         return job_for(self.stack, self.psf, **self.options)
@@ -83,7 +118,7 @@ class LayerJob:
     ) -> tuple[Result, list[Any]]:
         """The result, and the levels of its image: in memory, or in the file `output`."""
         if output is not None:
-            return self._to_disk(Path(output).expanduser().absolute(), overwrite, progress)
+            return self._to_disk(output_path(output).absolute(), overwrite, progress)
         layout = self.layout.without("T") if self.options.get("frames") == "fuse" else self.layout
         size = 4 * math.prod(layout.shape)  # float32
         if size > budget(None):
@@ -143,6 +178,12 @@ class LayerJob:
         place, frames = self.axes.index("T"), self.layout.length("T")
         return np.broadcast_to(np.expand_dims(image, place), (*image.shape[:place], frames, *image.shape[place:]))
 
+    def _mask_at_every_frame(self, result: Result) -> Source | None:
+        if result.mask is None:
+            return None
+        mask = source_of("The mask", result.mask)
+        return AnyOf(self.layout.shape, [Relabelled(mask, result.axes, self.layout.axes)])
+
     def image_layer(self, result: Result, levels: list[Any], word: str, corner: dict[str, int]) -> Image:
         levels = [self._at_every_frame(level, result) for level in levels]
         return Image(
@@ -151,7 +192,8 @@ class LayerJob:
             multiscale=len(levels) > 1,
             metadata=self._metadata(result, "result", result.spacing)
             | result.metadata
-            | {READ: list(map(str, self.inputs))},
+            | {READ: list(map(str, dict.fromkeys([*self.inputs, *result.inputs]))), FILE_AXES: self.file_axes}
+            | {FILE_MASK: self._mask_at_every_frame(result)},
             **self.looks,
             **self._at(corner),
         )
@@ -185,18 +227,27 @@ class LayerJob:
         flag = "overwrite=True, or tick Replace,"
         psf = formats.psf_beside(path)
         for each in (path, psf):
-            saving.check_writable(each, self.inputs, overwrite, flag)
+            Permission(Inputs(self.inputs), overwrite, flag).check(each)
         lazy = replace(self.stack, data=source_of("The image", self.stack.data))
         result = deconvolve(lazy, self.psf, progress=progress, **self.options)
-        resumed = resuming.unfinished(path).exists()
-        try:
-            write_set(path, result, psf, None, overwrite, Meter(progress), flag, psf_field=field_beside(path, result))
-        except CancelledError:
-            if not resumed:
-                saving.remove(resuming.unfinished(path))
-            raise
+        psf_field = field_beside(path, result)
+        write_set(path, result, psf, None, overwrite, Meter(progress), flag, inputs=self.inputs, psf_field=psf_field)
         saved = files.read(path)[0]
         return result, [shown([level]) for level in (saved.data, *saved.levels)]
+
+
+def _layers_in(given: object) -> list[Layer] | None:
+    """None if it is something else, such as an array."""
+    each = given if isinstance(given, list) else [given]
+    return each if all(isinstance(one, Layer) for one in each) else None
+
+
+def _file_axes(layer: Image, axes: str) -> str:
+    """Those of the file that the layer is one channel of, with the names `axes` in place of the layer's own."""
+    stated, named = layer.metadata.get(FILE_AXES), f"{geometry.named_axes(layer)}{'S' * layer.rgb}"
+    if isinstance(stated, str) and sorted(stated) == sorted(f"{named}C"):
+        return stated.translate(str.maketrans(named, axes))
+    return f"TC{axes[1:]}" if axes.startswith("T") else f"C{axes}"
 
 
 def psf_looks(psf: Any) -> dict[str, Any]:

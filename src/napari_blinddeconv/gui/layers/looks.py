@@ -9,6 +9,7 @@ from napari_blinddeconv.lazy.blocks import middle_of
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.pipeline.display import limits_for, stretch
 from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.tiling import no_data
 
 _GLANCE = 1024
 # A sky whose background is shown darker than this share of white is nearly black.
@@ -19,9 +20,9 @@ def glance(data: Any, rgb: bool) -> Array:
     """All of an array in memory. Of a lazy one, the middle of the middle planes."""
     source = source_of("The layer", data)
     if source.in_memory:
-        return source.whole()
+        return no_data.as_nan(source.whole())
     plane = source.ndim - (3 if rgb else 2)
-    return source[middle_of(source.shape, [8] * plane + [_GLANCE] * (source.ndim - plane))]
+    return no_data.as_nan(source[middle_of(source.shape, [8] * plane + [_GLANCE] * (source.ndim - plane))])
 
 
 def opening_looks(data: Any, rgb: bool, is_sky: bool) -> dict[str, Any]:

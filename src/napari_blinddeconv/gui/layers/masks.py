@@ -14,7 +14,7 @@ from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers.geometry import full_resolution, pixels_to
 from napari_blinddeconv.lazy.blocks import Window, blocks, shape_of
 from napari_blinddeconv.lazy.interchange import source_of
-from napari_blinddeconv.lazy.sources import Indexed, Relabelled, Source, broadcast_part
+from napari_blinddeconv.lazy.sources import AnyOf, Indexed, Relabelled, Source
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape
 from napari_blinddeconv.tiling.left_out import SATURATED
 
@@ -48,7 +48,7 @@ def mask_on(image: Image, mask: Layer) -> Source:
 def masks_on(image: Image, masks: Sequence[Layer]) -> Source:
     """True where any of the `masks` is drawn."""
     drawn = [mask_on(image, mask) for mask in masks]
-    return drawn[0] if len(drawn) == 1 else _AnyOf(np.broadcast_shapes(*(each.shape for each in drawn)), drawn)
+    return drawn[0] if len(drawn) == 1 else AnyOf(np.broadcast_shapes(*(each.shape for each in drawn)), drawn)
 
 
 def bounds_of(mask: Source) -> list[slice | None]:
@@ -73,19 +73,6 @@ def _snapshot(labels: Labels) -> Source:
     found = found[found < painted.size]
     painted.flat[found[source.whole().flat[found] == SATURATED]] = False
     return Indexed(painted)
-
-
-@dataclass(eq=False)
-class _AnyOf(Source):
-    shape: Shape
-    masks: list[Source]
-    dtype: np.dtype[Any] = np.dtype(bool)  # noqa: RUF009
-
-    def read(self, window: Window) -> Mask:
-        drawn = np.zeros(shape_of(window), bool)
-        for mask in self.masks:
-            drawn |= broadcast_part(mask, window)
-        return drawn
 
 
 @dataclass(eq=False)

@@ -1,27 +1,24 @@
 """A run as Python source. Names and paths enter it only through `repr`."""
 
-from collections.abc import Iterable
 from typing import Any
 
 from napari.layers import Layer
 
+from napari_blinddeconv.errors import public_url
 from napari_blinddeconv.gui.layers.conversion import FRAME_FILES
+from napari_blinddeconv.io import urls
 
-Run = tuple[Layer, dict[str, Any]]  # an image layer, and the other arguments of `deconvolve_layer`
 
-
-def script_for(runs: Iterable[Run]) -> str:
-    used: list[Layer] = []
-    calls = []
-    for layer, options in runs:
-        used += _layers_in([layer, *options.values()])
-        arguments = [_source(layer), *(f"{name}={_source(value)}" for name, value in options.items())]
-        calls += [
-            "for layer in bd.deconvolve_layer(",
-            *(f"    {each}," for each in arguments),
-            "):",
-            "    viewer.add_layer(layer)",
-        ]
+def script_for(layers: Layer | list[Layer], options: dict[str, Any]) -> str:
+    """From the arguments of `deconvolve_layer`."""
+    used = _layers_in([layers, *options.values()])
+    arguments = [_source(layers), *(f"{name}={_source(value)}" for name, value in options.items())]
+    calls = [
+        "for layer in bd.deconvolve_layer(",
+        *(f"    {each}," for each in arguments),
+        "):",
+        "    viewer.add_layer(layer)",
+    ]
     lines = [
         "import napari",
         "import napari_blinddeconv as bd",
@@ -52,6 +49,9 @@ def _opening(layer: Layer) -> list[str]:
         return [missing, f"    viewer.open_sample{tuple(source.sample)!r}"]
     if frames := layer.metadata.get(FRAME_FILES):
         return [missing, f"    viewer.open({frames!r}, stack=True, plugin={source.reader_plugin!r})"]
+    if (url := urls.url_of(source.path or "")) and public_url(url) != url:
+        opening = f"    viewer.open({public_url(url)!r}, plugin={source.reader_plugin!r})"
+        return [missing, "    # Add the URL's password or token, which is left out here.", opening]
     if source.path:
         return [missing, f"    viewer.open({source.path!r}, plugin={source.reader_plugin!r})"]
     return [f"# {layer.name!r} is in no file. Run this in napari's console, or save that layer and open it here."]

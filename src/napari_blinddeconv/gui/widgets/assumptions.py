@@ -17,9 +17,11 @@ Remedy = tuple[str, Callable[[], None]]
 
 
 class Assumptions(Rows):
-    def __init__(self, panel: Panel, settings: Settings, image: Any, psf: Any) -> None:
+    def __init__(self, panel: Panel, settings: Settings, image: Any, psf: Any, on_psfs: Callable[[], str]) -> None:
+        """`on_psfs` says which PSFs the channels get."""
         super().__init__()
         self._panel, self._settings, self._image, self._psf = panel, settings, image, psf
+        self._on_psfs = on_psfs
         self._action: Callable[[], None] = self.follow
         self.line = sentences()
         self.remedy = panel.button("", "Change what is assumed.", lambda: self._action())
@@ -55,7 +57,7 @@ class Assumptions(Rows):
             as_frames = partial(setattr, settings.axes, "value", settings.axes.value.replace("Z", "T"))
             return f"{lengths['Z']} pages: a z-stack?", ("No, frames", as_frames)
         if self._psf.value is not None:
-            return "The chosen PSF is used.", None
+            return self._on_psfs(), None
         has_optics = "na" in optics and ("wavelength_nm" in optics or settings.layer_has_wavelengths)
         lacking = [word for word, known in (("pixel size", spacing), ("optics", has_optics)) if not known]
         if lacking:

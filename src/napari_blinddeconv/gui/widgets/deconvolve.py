@@ -1,7 +1,5 @@
 """The Deconvolve panel."""
 
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import napari
@@ -10,12 +8,13 @@ from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, FileEdit
 from napari.layers import Image, Labels, Layer, Shapes
 
+from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers import geometry
+from napari_blinddeconv.gui.layers.channels import ChannelJobs
 from napari_blinddeconv.gui.layers.conversion import channels_with, file_mask_of
 from napari_blinddeconv.gui.layers.crops import view_of
 from napari_blinddeconv.gui.layers.job import LayerJob
 from napari_blinddeconv.gui.layers.looks import show_alike
-from napari_blinddeconv.gui.layers.scripts import Run
 from napari_blinddeconv.gui.widgets.assumptions import Assumptions
 from napari_blinddeconv.gui.widgets.before_after import BeforeAfter
 from napari_blinddeconv.gui.widgets.marking import Marking
@@ -24,12 +23,11 @@ from napari_blinddeconv.gui.widgets.panel import Panel, is_image, is_picture, re
 from napari_blinddeconv.gui.widgets.parts import Rows
 from napari_blinddeconv.gui.widgets.presets import Presets
 from napari_blinddeconv.gui.widgets.preview import Preview
+from napari_blinddeconv.gui.widgets.psf_choice import PsfChoice
 from napari_blinddeconv.gui.widgets.recipes import Recipes
 from napari_blinddeconv.gui.widgets.settings import Settings
-from napari_blinddeconv.io import formats
 from napari_blinddeconv.pipeline.messages import described
 from napari_blinddeconv.pipeline.options import CAMERA, LARGE_DATA, OPTIONS
-from napari_blinddeconv.pipeline.progress import Listener, part_of
 from napari_blinddeconv.pipeline.results import Result
 
 _RUNNING = ("output", "overwrite")
@@ -46,16 +44,18 @@ class DeconvolvePanel(Panel):
         self._preview = Preview(self)
         self._followed: Image | None = None
         self._make_controls()
+        self._psfs = PsfChoice(self.image, self.psf)
         self.marking = Marking(
             self, self.settings, self.job, image=self.image, exclude=self.exclude, region=self.region
         )
-        self.recipes = Recipes(self, self.settings, self.job, self.runs)
-        self.assumptions = Assumptions(self, self.settings, self.image, self.psf)
+        self.recipes = Recipes(self, self.settings, self.job, self.call)
+        self.assumptions = Assumptions(self, self.settings, self.image, self.psf, self._on_psfs)
         self.presets = Presets(self, self.settings)
         self.outcome = Outcome(self)
         self.before_after = BeforeAfter(self)
         self._lay_out()
         self.image.changed.connect(self._follow_image)
+        self.channels.changed.connect(self.assumptions.follow)
         self.settings.axes.changed.connect(lambda: self.settings.follow_axes(self.image.value))
         self.settings.strength.slider.changed.connect(lambda: self._preview.update(self.settings.strength.value))
         viewer.layers.events.inserted.connect(self._follow_related_layers)
@@ -65,22 +65,41 @@ class DeconvolvePanel(Panel):
             self.image.value = shown[0]
         self._follow_image()
 
-    def arguments(self, channel: Image | None = None) -> dict[str, Any]:
-        """Those of `deconvolve_layer` for the chosen layer or another `channel`, but for where the result goes."""
-        layers = {"psf": self.psf.value, "exclude": self._masks_for(channel), "region": self.region.value}
+    def arguments(self) -> dict[str, Any]:
+        """Those of `deconvolve_layer` for the chosen layer, but for where the result goes."""
+        layers = {
+            "psf": self._psfs.of_one(),
+            "exclude": self._masks_for([self.image.value]),
+            "region": self.region.value,
+        }
         return {name: layer for name, layer in layers.items() if layer is not None} | self.settings.options()
 
-    def _masks_for(self, channel: Image | None) -> Layer | list[Layer] | None:
-        """A painted mask adds to the one that came with the file. Of those, each channel has its own."""
-        image, chosen = self.image.value, self.exclude.value
-        if image is None or chosen is None:
-            return None
-        from_file = file_mask_of(channel or image, self.viewer.layers)
-        if chosen is file_mask_of(image, self.viewer.layers):
-            return from_file
-        if from_file is None or from_file is chosen:
-            return chosen
-        return [from_file, chosen]
+    def _masks_for(self, channels: list[Image]) -> Layer | list[Layer] | None:
+        """A painted mask adds to those that came with the file, one for each channel. Choosing none drops those."""
+        chosen = self.exclude.value
+        found = (file_mask_of(layer, self.viewer.layers) for layer in channels if layer is not None)
+        from_file = [mask for mask in found if mask is not None]
+        if chosen is None:
+            return [] if from_file else None
+        masks = list(dict.fromkeys([*from_file, chosen]))
+        return masks if len(masks) > 1 else chosen
+
+    def _channels(self) -> list[Image]:
+        """The layers that a run takes."""
+        return (channels_with(self.image.value, self.image.choices) if self.channels.value else []) or [
+            self.image.value
+        ]
+
+    def _on_psfs(self) -> str:
+        channels = self._channels()
+        if len(channels) == 1:
+            return "The chosen PSF is used."
+        try:
+            psfs = self._psfs.of_all(channels)
+        except InputError:
+            return "A channel lacks its PSF."
+        is_by_channel = isinstance(psfs, list) or "C" in str(geometry.named_axes(psfs))
+        return "Each channel has its own PSF." if is_by_channel else "One PSF serves all channels."
 
     def _make_controls(self) -> None:
         self.image = self.layer_choice("The blurred image or stack.", is_picture)
@@ -91,9 +110,13 @@ class DeconvolvePanel(Panel):
             "Drawn around a part with clear detail. The blur is measured there.", _is_drawn, optional=True
         )
         self.psf = self.layer_choice(
-            "A known PSF. Without one, the blur is found from the image.", is_image, optional=True
+            "A known PSF. Each channel keeps the one chosen for it. Without one, the blur is found from the image.",
+            is_image,
+            optional=True,
         )
-        self.channels = CheckBox(text="All its channels", tooltip="Run on each layer that came from the same stack.")
+        self.channels = CheckBox(
+            text="All its channels", tooltip="Run on all the layers that came from the same stack, as on that stack."
+        )
         self.output = FileEdit(
             mode=FileDialogMode.OPTIONAL_FILE,
             nullable=True,
@@ -146,6 +169,7 @@ class DeconvolvePanel(Panel):
             self.presets.choice.value = None
             with self.runner.explaining():
                 self.settings.follow(layer)
+            self._psfs.follow()
             self.assumptions.follow()
             self._follow_related_layers()
 
@@ -169,29 +193,15 @@ class DeconvolvePanel(Panel):
         if mask is not None and (event is None or event.value is mask):
             self.exclude.value = mask
 
-    def runs(self) -> list[Run]:
-        """One for the chosen layer, or one for each of its channels."""
-        chosen = required(self.image)
-        layers = [chosen]
-        if self.channels.value:
-            layers = channels_with(chosen, self.image.choices) or [chosen]
-        suffixes = [f"_{index}" for index in range(len(layers))] if len(layers) > 1 else [""]
-        return [
-            (layer, self.arguments(layer) | self._destination(suffix))
-            for layer, suffix in zip(layers, suffixes, strict=True)
-        ]
-
-    def _destination(self, suffix: str) -> dict[str, Any]:
-        """The arguments that say where a result goes. `suffix` is added to the stem of the file's name."""
-        text = self.output.line_edit.value.strip()
-        if not text:
-            return {}
-        path = Path(text)
-        stem = formats.stem(path)
-        arguments: dict[str, Any] = {"output": str(path.with_name(stem + suffix + path.name[len(stem) :]))}
-        if self.replace.value:
-            arguments["overwrite"] = True
-        return arguments
+    def call(self) -> tuple[Image | list[Image], dict[str, Any]]:
+        """The arguments of `deconvolve_layer`, for the chosen layer or for all its channels."""
+        chosen, channels, arguments = required(self.image), self._channels(), self.arguments()
+        if text := self.output.line_edit.value.strip():
+            arguments |= {"output": text} | ({"overwrite": True} if self.replace.value else {})
+        if len(channels) == 1:
+            return chosen, arguments
+        layers = {"psf": self._psfs.of_all(channels), "exclude": self._masks_for(channels)}
+        return channels, arguments | {name: given for name, given in layers.items() if given is not None}
 
     def job(self) -> LayerJob:
         return LayerJob(required(self.image), **self.arguments())
@@ -200,17 +210,14 @@ class DeconvolvePanel(Panel):
         self._preview.start(self.job(), view_of(self.viewer, self.image.value, self.region.value is None))
 
     def _start_run(self) -> None:
-        runs = self.runs()
-        running = [{name: given.pop(name) for name in _RUNNING if name in given} for _, given in runs]
-        jobs = [LayerJob(layer, **given) for layer, given in runs]
-
-        def run(progress: Listener) -> list[tuple[Result, list[Any]]]:
-            return [job.run(partial(part_of, progress, i, len(jobs)), **running[i]) for i, job in enumerate(jobs)]
+        layers, arguments = self.call()
+        running = {name: arguments.pop(name) for name in _RUNNING if name in arguments}
+        channels, sources = ChannelJobs(layers, **arguments), self._channels()
 
         def done(outcomes: list[tuple[Result, list[Any]]]) -> None:
             self._preview.forget()
             made: list[Made] = []
-            for (source, _), job, (result, levels) in zip(runs, jobs, outcomes, strict=True):
+            for source, job, (result, levels) in zip(sources, channels.jobs, outcomes, strict=True):
                 if result.spacing and result.spacing != job.layer_spacing:
                     self._calibrate(job, source, result.spacing, with_masks=not made)
                 made.append(Made(job, result, self.viewer.add_layer(job.result_layer(result, levels))))
@@ -223,10 +230,10 @@ class DeconvolvePanel(Panel):
             self.folds[_BEFORE_AFTER].unfold()
             result = outcomes[0][0]
             warnings = dict.fromkeys(warning for each, _ in outcomes for warning in each.warnings)
-            saved = [f"Saved {each['output']}" for each in running if "output" in each]
+            saved = [f"Saved {running['output']}"] if "output" in running else []
             self.runner.say(" ".join(["Done.", *map(described, result.details[:1])]), *warnings, *saved)
 
-        self.runner.start(run, done, self.inputs)
+        self.runner.start(lambda progress: channels.run(progress=progress, **running), done, self.inputs)
 
     def _calibrate(self, job: LayerJob, source: Image, spacing: tuple[float, ...], with_masks: bool) -> None:
         """A pixel size that was typed in becomes the scale of the source and of all that lies exactly on it."""

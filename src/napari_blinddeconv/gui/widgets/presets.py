@@ -12,7 +12,8 @@ from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.widgets.panel import Panel
 from napari_blinddeconv.gui.widgets.parts import Rows
 from napari_blinddeconv.gui.widgets.settings import Settings
-from napari_blinddeconv.io import saving
+from napari_blinddeconv.io import staging
+from napari_blinddeconv.io.protection import Inputs, Permission
 from napari_blinddeconv.pipeline.options import checked_optics
 
 FORMAT = 1
@@ -71,9 +72,9 @@ class Presets(Rows):
         name = name.strip()
         if name in known and name != self.choice.value:
             raise InputError(f"There is a microscope named {name} already. Choose it first to change it.")
-        with saving.staged() as stage:
-            microscopes = known | {name: {"spacing": spacing, "optics": optics}}
-            stage(stored_at()).write_text(json.dumps({"format": FORMAT, "microscopes": microscopes}, indent=2))
+        microscopes = known | {name: {"spacing": spacing, "optics": optics}}
+        text = json.dumps({"format": FORMAT, "microscopes": microscopes}, indent=2)
+        staging.write_text(stored_at(), text, Permission(Inputs(), overwrite=True))
         self._known = saved()
         self.choice.reset_choices()
         self.choice.value = name

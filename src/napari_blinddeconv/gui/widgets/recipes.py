@@ -3,31 +3,37 @@
 import json
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 from napari_blinddeconv.api.recipes import read_recipe
 from napari_blinddeconv.gui.layers.job import LayerJob
-from napari_blinddeconv.gui.layers.scripts import Run, script_for
+from napari_blinddeconv.gui.layers.scripts import script_for
 from napari_blinddeconv.gui.widgets.panel import Panel
 from napari_blinddeconv.gui.widgets.parts import ask_to_save
 from napari_blinddeconv.gui.widgets.settings import Settings
-from napari_blinddeconv.io import saving
+from napari_blinddeconv.io import staging
+from napari_blinddeconv.io.protection import Inputs, Permission
 from napari_blinddeconv.pipeline import recipe
 
 _ARRAY_WORDS = {"psf": "a PSF", "exclude": "a mask", "region": "a region"}
 
 
 class Recipes:
-    """`job` and `runs` give what the panel would run now: on the chosen layer, and on each of its channels."""
+    """`job` gives what the panel would run on the chosen layer, and `call` the arguments of its whole run."""
 
     def __init__(
-        self, panel: Panel, settings: Settings, job: Callable[[], LayerJob], runs: Callable[[], list[Run]]
+        self,
+        panel: Panel,
+        settings: Settings,
+        job: Callable[[], LayerJob],
+        call: Callable[[], tuple[Any, dict[str, Any]]],
     ) -> None:
         self._panel = panel
         self._settings = settings
         self._job = job
-        self._runs = runs
+        self._call = call
         self.save = panel.button("Save…", "Save these settings as a recipe.", self._save_recipe)
         self.load = panel.button("Load…", "Take the settings from a recipe or a saved result.", self._load_recipe)
         self.copy = panel.button("Copy as Python", "Copy a script that makes the same result.", self._copy_script)
@@ -36,9 +42,7 @@ class Recipes:
         text = json.dumps(self._job().checked().unsolved_recipe(), indent=2)
 
         def save(path: Path, asked: bool) -> None:
-            saving.check_writable(path, filter(None, [self._job().stack.path]), asked, "its full name")
-            with saving.staged() as stage:
-                stage(path).write_text(text)
+            staging.write_text(path, text, Permission(Inputs(self._job().inputs), asked, "its full name"))
             self._panel.runner.say(f"Saved {path}")
 
         ask_to_save(self._panel, "recipe.json", "Recipes (*.json)", save)
@@ -58,5 +62,5 @@ class Recipes:
         self._panel.runner.say(*lines)
 
     def _copy_script(self) -> None:
-        QApplication.clipboard().setText(script_for(self._runs()))
+        QApplication.clipboard().setText(script_for(*self._call()))
         self._panel.runner.say("The script is on the clipboard. Paste it into napari's console, or into a file.")

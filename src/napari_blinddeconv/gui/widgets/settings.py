@@ -113,6 +113,8 @@ class Settings:
         for name, value in options.items():
             if value is not None or OPTIONS[name].none_is_a_choice:
                 values[name] = value
+        if isinstance(values["axes"], str) and values["axes"] not in self.axes.choices:  # its channels may be layers
+            values["axes"] = values["axes"].replace("C", "")
         if values["axes"] is not None and self._axes and values["axes"] not in self.axes.choices:
             raise InputError(
                 f"The recipe is for the axes {values['axes']}, which this layer cannot have. Choose another."

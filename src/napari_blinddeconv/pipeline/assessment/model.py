@@ -13,7 +13,7 @@ from napari_blinddeconv.lazy.sources import Indexed, Relabelled, reordered
 from napari_blinddeconv.pipeline.bursts.frames import Frames
 from napari_blinddeconv.pipeline.job import Arguments, Job
 from napari_blinddeconv.pipeline.progress import Meter
-from napari_blinddeconv.pipeline.results import Result
+from napari_blinddeconv.pipeline.results import Result, bring_up_to_date
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.measures.faults import expected_noise, in_units_of
 from napari_blinddeconv.solver.measures.noise import NoiseModel
@@ -95,6 +95,7 @@ class Model:
         if needed > budget(None):
             raise InputError(f"Assessing this result needs {in_units(needed)}. Deconvolve and assess a crop of it.")
         self.values = np.asarray(source_of("The result", result.image).whole())
+        bring_up_to_date(result)
         source = Relabelled(Indexed(self.values), result.axes, self.layout.order)
         self._restored = replace(self.scene, image=source, excludes=(), recordings={})
 
@@ -125,7 +126,7 @@ class Model:
         return np.ascontiguousarray(reordered(joined, self.layout.order, self.layout.axes))
 
     def _width(self, frame: int, channel: int) -> float:
-        """The share of the PSF's width that was restored with. A lazy result knows it only for some frames."""
+        """The share of the PSF's width that was restored with."""
         checks = self.result.recipe["measured"].get("checks", ())
         return next((each["width"] for each in checks if (each["frame"], each["channel"]) == (frame, channel)), 1.0)
 

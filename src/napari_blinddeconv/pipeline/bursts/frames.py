@@ -82,7 +82,7 @@ class Frames:
             scene.recordings[frame, channel] = recording
             self._recordings.append(recording)
             greys.append(piece.grey(anywhere=True))
-        self._shifts = shifts_of(greys, kernels).tolist()
+        self.shifts = shifts_of(greys, kernels).tolist()
         # Straightening smooths the noise, so this is settled first.
         first = next((grey.standardised()[0] for grey in greys if grey.seen.any()), None)
         self.are_raw = first is not None and counts_photons(first) and not scene.camera.stacked
@@ -106,7 +106,7 @@ class Frames:
     def _shifted(self, window: Window) -> list[Piece]:
         return [
             recording.marked(self._scene.piece(frame, self._channel, window, shift))
-            for frame, (recording, shift) in enumerate(zip(self._recordings, self._shifts, strict=True))
+            for frame, (recording, shift) in enumerate(zip(self._recordings, self.shifts, strict=True))
         ]
 
 

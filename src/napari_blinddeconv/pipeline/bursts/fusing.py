@@ -36,7 +36,7 @@ class Fusion:
         self._frames = Frames(scene, channel, options, kernels if given else None)
         pieces = self._frames.pieces(self._frames.window)
         self._colours = [self._measured(pieces, colour) for colour in range(scene.colours)]
-        self.checked_window = self._frames.window
+        self.checked_window, self.shifts = self._frames.window, self._frames.shifts
 
     def attempt(self, window: Window, width: float) -> Attempt:
         """The fused samples, with the PSFs at this share of their width. Where no frame saw anything, the median."""

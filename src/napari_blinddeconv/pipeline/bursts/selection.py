@@ -97,9 +97,10 @@ def selected(scene: Scene, options: Options) -> Selection:
         heartbeat.beat(_RANKING + (1 - _RANKING) * index / room)
         means[index] = _mean_of(scene, group, reference)
     region = scene.region and _picked(scene.region, [group[0] for group in groups])
-    # A mean is less noisy than the stated gain says.
+    # A mean is less noisy than the stated gain says, and it is saturated at the middle frame's level.
+    camera = replace(scene.camera_of(scene.frames // 2, 0), gain=None, stacked=True)
     stacked = replace(_only(scene, [0] * room), image=Indexed(means), excludes=(), region=region)
-    return Selection(replace(stacked, camera=replace(scene.camera, gain=None, stacked=True)), groups, sharpness)
+    return Selection(replace(stacked, camera=camera, cameras={}), groups, sharpness)
 
 
 def looks_like_a_burst(scene: Scene) -> bool:
@@ -130,6 +131,11 @@ def _only(scene: Scene, frames: list[int]) -> Scene:
         image=Picked(scene.image, frames),
         excludes=tuple(_picked(mask, frames) for mask in scene.excludes),
         region=scene.region and _picked(scene.region, frames),
+        cameras={
+            (new, channel): scene.camera_of(frame, channel)
+            for new, frame in enumerate(frames)
+            for channel in range(scene.channels)
+        },
         recordings={},
     )
 
@@ -152,6 +158,8 @@ def _mean_of(scene: Scene, frames: list[int], reference: Observation) -> Array:
         pieces = [each.marked(scene.piece(frame, channel, whole, shift)) for channel, each in enumerate(recordings)]
         for channel, piece in enumerate(_without_ripple(pieces, reference)):
             usable = np.isfinite(piece.values)
+            if isinstance(level := piece.camera.saturation, float):  # its own file's
+                piece = replace(piece, saturation=level)
             usable[: scene.colours] = piece.usable
             sums[channel] += np.where(usable, piece.values, 0)
             counts[channel] += usable

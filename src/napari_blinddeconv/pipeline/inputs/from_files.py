@@ -1,32 +1,103 @@
 """What a `Stack` knows, turned into the arguments of `deconvolve`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from napari_blinddeconv.io.stack import Stack
-from napari_blinddeconv.lazy.interchange import source_of
+from napari_blinddeconv.io import facts, formats
+from napari_blinddeconv.io.stack import BOUNDS, FILES, INHERITED, Stack
+from napari_blinddeconv.lazy import origins
+from napari_blinddeconv.lazy.interchange import is_lazy, source_of
 from napari_blinddeconv.lazy.sources import Relabelled, reordered
+from napari_blinddeconv.pipeline import recipe
+from napari_blinddeconv.pipeline.options import Options
 from napari_blinddeconv.solver.arrays import Array, numeric
 from napari_blinddeconv.tiling.axes import Layout
 
 
+def axes_of(stack: Stack, psf: object) -> str | None:
+    """Colours share a PSF, so the three planes of a cube are channels if a cube of three PSFs comes with them."""
+    is_cube = stack.axes == "SYX" and isinstance(psf, Stack) and psf.axes == "SYX"
+    return "CYX" if is_cube else stack.axes
+
+
 def known_options(stack: Stack, psf: object, layout: Layout, given: Mapping[str, object]) -> dict[str, object]:
     """The options that the caller left open, and that the image's stack or the PSF's settles."""
-    facts = stack.metadata
-    stated = {"spacing": spacing_in(stack, layout), "gain": facts.get("gain"), "bayer": facts.get("bayer")}
+    metadata = stack.metadata
+    stated = {"spacing": spacing_in(stack, layout), "gain": metadata.get("gain"), "bayer": metadata.get("bayer")}
     known: dict[str, object] = {
         name: value for name, value in stated.items() if value is not None and given[name] is None
     }
-    if isinstance(given["saturation"], str) and given["saturation"] == "auto" and "saturation" in facts:
-        known["saturation"] = facts["saturation"]
-    optics = _completed_optics(facts.get("optics"), given["optics"] or {}, layout)
+    if _is_auto(given["saturation"]) and "saturation" in metadata:
+        known["saturation"] = metadata["saturation"]
+    optics = _completed_optics(metadata.get("optics"), given["optics"] or {}, layout)
     if optics:
         known["optics"] = optics
     has_spacing = given["spacing"] is not None or "spacing" in known
     if isinstance(psf, Stack) and given["psf_spacing"] is None and has_spacing:
         known["psf_spacing"] = spacing_in(psf, layout)
     return known
+
+
+def stated_by_file(stack: Stack, layout: Layout, given: Mapping[str, object]) -> dict[tuple[int, int], dict[str, Any]]:
+    """By frame and channel, the gain and the saturation of a folder's files, as far as the caller left them open."""
+    files, place = stack.metadata.get(FILES, ()), (stack.axes or "").find("T")
+    if place < 0 or len(files) != layout.shape[place]:
+        return {}
+    names = ["gain"] * (given["gain"] is None) + ["saturation"] * _is_auto(given["saturation"])
+    each = [{name: value for name in names if (value := facts.number(file.get(name)))} for file in files]
+    indices = [(frame, channel) for frame, channel in np.ndindex(layout.length("T"), layout.length("C"))]
+    if layout.axes[place] in "TC":
+        along = "TC".index(layout.axes[place])
+        return {index: each[index[along]] for index in indices if each[index[along]]}
+    # The files are solved together, as planes or colours. Above the lowest level, a value is still a lower bound.
+    levels = [own["saturation"] for own in each if "saturation" in own]
+    return {index: {"saturation": min(levels)} for index in indices if levels}
+
+
+def _is_auto(value: object) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def inherited(stack: Stack, dtype: np.dtype[Any], options: Options) -> dict[str, Any]:
+    """The metadata that a result keeps. Floats have no white of their own, so they keep that of integers."""
+    kept = {name: stack.metadata.get(name) for name in INHERITED}
+    if dtype.kind == "u" and kept[BOUNDS] is None:
+        kept[BOUNDS] = [0, int(np.iinfo(dtype).max)]
+    kept |= {"optics": recipe.plain(options.optics), "bayer": options.bayer}
+    return {name: value for name, value in kept.items() if value is not None}
+
+
+def files_behind(arguments: Iterable[object]) -> list[Path]:
+    """Those that any of these arrays, stacks or lists of them were read from."""
+    paths: list[Path] = []
+    for each in arguments:
+        if isinstance(each, Stack):
+            paths += [*files_behind([each.data, each.mask]), *filter(None, [each.path])]
+        elif isinstance(each, list | tuple):
+            paths += files_behind(each)
+        elif is_lazy(each):
+            paths += source_of("The array", each).paths
+        elif isinstance(each, np.ndarray):
+            paths += origins.files_behind(each)
+        elif source := getattr(each, "encoding", {}).get("source"):  # xarray's
+            paths.append(Path(source))
+    return paths
+
+
+def missing_chunks_in(paths: Iterable[Path]) -> list[str]:
+    """zarr reads a chunk that is not there as empty, and cannot tell whether it ever was."""
+    counts = [formats.ZARR.module.missing_chunks(path) for path in set(paths) if origins.is_zarr(path)]
+    missing, total = np.sum([(0, 0), *counts], axis=0)
+    if not missing:
+        return []
+    return [
+        f"{missing} of the input's {total} zarr chunks are missing, and were read as empty. That is so where nothing "
+        "was recorded. If a copy or a download broke off, the result is incomplete too: repeat both."
+    ]
 
 
 def _completed_optics(stated: object, given: object, layout: Layout) -> object:
@@ -48,6 +119,11 @@ def spacing_in(stack: Stack, layout: Layout) -> tuple[float, ...] | None:
 
 def psf_in(stack: Stack, layout: Layout) -> Array:
     """With T and C in front, as `deconvolve` takes it."""
+    first = (stack.axes or "Y")[0]
+    if first in "TS" and first not in layout.axes and "C" not in str(stack.axes):
+        # A FITS cube does not say that its planes are for channels.
+        is_by_channel = np.shape(stack.data)[0] == layout.length("C") > 1
+        stack = replace(stack, axes=str(stack.axes).replace(first, "C")) if is_by_channel else stack
     data, axes = _without_colour(stack)
     if axes and {"T", "C"} & set(axes) and set(axes) - {"T", "C"} == set(layout.spatial):
         leading = "".join(axis for axis in "TC" if axis in layout.axes or Layout(axes, data.shape).length(axis) > 1)

@@ -1,12 +1,23 @@
-"""A PSF that the user gives: checked, and resampled if its pixels differ, but never moved or cleaned unasked."""
+"""A PSF that the user gives: checked, and resampled if its pixels differ, but never moved or cleaned unasked.
+
+One in the FFT's order has its origin in a corner, and is unwrapped.
+"""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.pipeline import fields
+from napari_blinddeconv.pipeline.estimate import Psfs
+from napari_blinddeconv.pipeline.inputs import from_files
 from napari_blinddeconv.pipeline.options import Options
+from napari_blinddeconv.pipeline.psf_field import PsfField, at_centre, field_in
 from napari_blinddeconv.solver.arrays import Array, numeric
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.numerics.resampling import resample
@@ -20,10 +31,74 @@ _OFF_CENTRE = 1.5
 _MUCH_BACKGROUND = 0.25
 _RIMMED = 15
 _LARGEST_GROWTH = 4
+# In the FFT's order, the middle of each line through the peak is under this share of it, and the ends this much higher.
+_DARK_MIDDLE, _LIT_ENDS = 0.25, 1.5
+_SHORTEST_WRAPPED = 5
 _WAY_OUT = "clean_psf or --clean-psf"
 
 
-def checked_psfs(given: object, layout: Layout, options: Options) -> tuple[Array, list[str]]:
+def given_psfs(psf: object, layout: Layout, options: Options, spacing_is_given: bool) -> Psfs:
+    if psf_field := field_in(psf):
+        fields.check_given(psf_field, layout, options)
+        return Psfs(at_centre(psf_field)[None], psf_field=None if options.field == "uniform" else psf_field)
+    if isinstance(psf, list | tuple) and _is_one_for_each_channel(psf, layout):
+        return _by_channel(psf, layout, options, spacing_is_given)
+    return Psfs(*_checked(from_files.psf_in(psf, layout) if isinstance(psf, Stack) else psf, layout, options))
+
+
+def unwrapped(psf: Array) -> Array:
+    """With its origin in the middle, if it is plainly in the FFT's order: its peak wraps round from end to end."""
+    peak: Any = np.unravel_index(psf.argmax(), psf.shape)
+    if min(psf.shape[-2:]) < _SHORTEST_WRAPPED:
+        return psf
+    if not any(peak) and np.count_nonzero(psf) == 1:
+        return np.fft.fftshift(psf)
+    lines = [psf[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(psf.ndim)]
+    *along_z, along_y, along_x = map(_wraps, lines)
+    # A streak that is cropped tightly may have bright ends along one axis, but not along both.
+    axes = [0] * any(along_z) + [-2, -1] * (along_y and along_x)
+    return np.fft.fftshift(psf, axes) if axes else psf
+
+
+def _wraps(line: Array) -> bool:
+    n, reach = len(line), len(line) // 8
+    if n < _SHORTEST_WRAPPED or reach < line.argmax() < n - 1 - reach:
+        return False
+    middle = max(line[n // 2 - reach : n // 2 + reach + 1].max(), 0)
+    return bool(middle < _DARK_MIDDLE * line.max() and min(line[0], line[-1]) > _LIT_ENDS * middle)
+
+
+def _is_one_for_each_channel(psf: Sequence[object], layout: Layout) -> bool:
+    """Arrays of one shape are taken together, as an array with one more axis."""
+    if any(isinstance(each, Stack | PsfField) for each in psf):
+        return True
+    return "C" in layout.axes and len({getattr(each, "shape", ()) for each in psf}) > 1
+
+
+def _by_channel(each: Sequence[object], layout: Layout, options: Options, spacing_is_given: bool) -> Psfs:
+    """They may differ in size and in spacing."""
+    if len(each) != layout.length("C"):
+        colours = f' Colours share a PSF, unless they are named C, as in axes="{layout.axes.replace("S", "C")}".'
+        raise InputError(
+            f"There are {len(each)} PSFs, but the image has {layout.length('C')} channel{'s' * ('C' in layout.axes)}. "
+            f"Give one PSF for all, or one for each in their order.{colours * ('S' in layout.axes)}"
+        )
+    found = []
+    for psf in each:
+        if field_in(psf):
+            raise InputError("A PSF field cannot be one of several PSFs. Give one field that holds all channels.")
+        own = options
+        if isinstance(psf, Stack) and options.spacing and not spacing_is_given:
+            own = replace(options, psf_spacing=from_files.spacing_in(psf, layout))
+        found.append(given_psfs(psf, layout.without("C"), own, spacing_is_given))
+    frames, _, *sides = np.max([one.kernels.shape for one in found], axis=0).tolist()
+    kernels = [
+        [psfs.resized(one.kernels[frame % len(one.kernels), 0], sides) for one in found] for frame in range(frames)
+    ]
+    return Psfs(np.array(kernels), [warning for one in found for warning in one.warnings])
+
+
+def _checked(given: object, layout: Layout, options: Options) -> tuple[Array, list[str]]:
     """Normalised odd kernels along the leading axes T and C, either of which may have length 1; and warnings."""
     stack = _stacked(numeric("The PSF", given), layout).astype(np.float64)
     if not np.isfinite(stack).all():
@@ -39,7 +114,7 @@ def checked_psfs(given: object, layout: Layout, options: Options) -> tuple[Array
     if (negative > _NEGLIGIBLE * positive).any():
         warnings.append("The PSF's negative values were set to zero. Check how its background was subtracted.")
     odd = [n | 1 for n in stack.shape[2:]]
-    kernels = [psfs.resized(psfs.normalised(psf), odd) for row in stack.clip(0) for psf in row]
+    kernels = [psfs.resized(psfs.normalised(unwrapped(psf)), odd) for row in stack.clip(0) for psf in row]
     # The PSFs of frames that are fused carry the frames' shifts.
     if options.frames != "fuse" and any(_off_centre(psf) for psf in kernels):
         warnings.append(f"The PSF is off centre, so the result is shifted. To centre it, use {_WAY_OUT}.")

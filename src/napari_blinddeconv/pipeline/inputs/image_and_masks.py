@@ -1,7 +1,8 @@
 """Checking the arrays: the image and the masks."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -20,9 +21,18 @@ _GLANCE = {2: (512, 512), 3: (16, 128, 128)}
 
 
 def checked_scene(
-    image: Source, layout: Layout, options: Options, excludes: Sequence[object], region: object, psfs: Array | None
+    image: Source,
+    layout: Layout,
+    options: Options,
+    excludes: Sequence[object],
+    region: object,
+    psfs: Array | None,
+    stated: Mapping[tuple[int, int], Mapping[str, Any]],
 ) -> Scene:
-    """`psfs` are the given ones, by frame and channel. Nothing that they could have drawn is a defect."""
+    """`psfs` are the given ones. Nothing that they could have drawn is a defect.
+
+    They are by frame and channel, and so are the gain and the saturation that single files have `stated`.
+    """
     camera = Camera(
         spacing=options.psf_grid or (1.0,) * len(layout.spatial),
         saturation=options.saturation,
@@ -34,19 +44,24 @@ def checked_scene(
     scene = Scene(
         layout,
         Relabelled(image, layout.axes, layout.order),
-        tuple(_mask("exclude", mask, layout) for mask in excludes if mask is not None),
-        None if region is None else _mask("region", region, layout),
+        tuple(checked_mask("exclude", mask, layout) for mask in excludes if mask is not None),
+        None if region is None else checked_mask("region", region, layout),
         camera,
+        cameras={index: replace(camera, **own) for index, own in stated.items()},
     )
     first = _first_usable(scene)
     if options.gamma == 1:
         return scene
     # Any white would do, but one of the data's size keeps the powers within float32.
     scene = replace(scene, gamma=options.gamma, white=float(np.abs(first.light).max()) or 1.0)
-    if isinstance(camera.saturation, float):
-        level = float(scene.linear(np.asarray(camera.saturation, np.float32)))
-        scene = replace(scene, camera=replace(camera, saturation=level))
-    return scene
+    cameras = {index: _in_linear_light(own, scene) for index, own in scene.cameras.items()}
+    return replace(scene, camera=_in_linear_light(camera, scene), cameras=cameras)
+
+
+def _in_linear_light(camera: Camera, scene: Scene) -> Camera:
+    if not isinstance(camera.saturation, float):
+        return camera
+    return replace(camera, saturation=float(scene.linear(np.asarray(camera.saturation, np.float32))))
 
 
 def _first_usable(scene: Scene) -> Piece:
@@ -74,7 +89,8 @@ def _first_usable(scene: Scene) -> Piece:
     raise InputError("The region holds no usable pixel. It should be True where the PSF is to be estimated.")
 
 
-def _mask(name: str, given: object, layout: Layout) -> Source:
+def checked_mask(name: str, given: object, layout: Layout) -> Source:
+    """With the axes `layout.order`, and a length of 1 where it is the same throughout."""
     mask = source_of(f"The {name} mask", given)
     # A mask for a colour image need not have the colour axis, and one plane serves whatever the order of the axes.
     for axes in (layout.axes.replace("S", ""), layout.spatial, "YX"):

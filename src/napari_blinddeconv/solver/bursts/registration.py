@@ -49,6 +49,22 @@ def shift_onto(reference: Observation, view: Observation) -> list[int]:
     return _best_shift(grid, wanted, _detail(grid, view, None))
 
 
+def fine_shift_onto(reference: Observation, view: Observation) -> tuple[list[float], float]:
+    """How far to move `view` onto `reference`, to a fraction of a pixel, and how well they then correlate."""
+    grid = Grid([n + n // 2 for n in view.shape], view.spacing)
+    wanted, own = _detail(grid, reference, None), _detail(grid, view, None)
+    whole, match = _best_shift(grid, wanted, own), grid.invert(wanted * own.conj())
+    lengths = [np.linalg.norm(grid.invert(spectrum.copy())) for spectrum in (wanted, own)]
+    top = float(match[tuple(whole)])
+    if not (all(lengths) and top > 0):
+        return [0.0] * len(whole), 0.0
+    shift = []
+    for axis, at in enumerate(whole):  # the vertex of a parabola through the peak
+        before, after = (float(np.roll(match, step, axis)[tuple(whole)]) for step in (1, -1))
+        shift.append(at + (after - before) / (2 * (2 * top - before - after) or 1))
+    return shift, top / float(np.prod(lengths))
+
+
 def _best_shift(grid: Grid, reference: Spectrum, spectrum: Spectrum) -> list[int]:
     peak = np.unravel_index(grid.invert(reference * spectrum.conj()).argmax(), grid.shape)
     return [int((at + n // 2) % n - n // 2) for at, n in zip(peak, grid.shape, strict=True)]

@@ -1,0 +1,97 @@
+"""What a call tells its user: the PSFs, the warnings, the details and the recipe."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_blinddeconv.io.protection import Pixels
+from napari_blinddeconv.pipeline.bursts.selection import Selection
+from napari_blinddeconv.pipeline.estimate import Psfs
+from napari_blinddeconv.pipeline.findings import DOUBTED
+from napari_blinddeconv.pipeline.messages import report_warnings
+from napari_blinddeconv.pipeline.options import Options
+from napari_blinddeconv.pipeline.reports import Index, Report, report_on
+from napari_blinddeconv.pipeline.results import PsfEstimate
+from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.tiling.scene import Scene
+from napari_blinddeconv.tiling.survey import recording_of
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """All that is known before the frames are restored. `scene` is the one that is solved."""
+
+    scene: Scene
+    options: Options
+    found: Psfs
+    selection: Selection | None
+    warnings: list[str]
+    recipe: dict[str, Any]
+    name: str
+    metadata: dict[str, Any]
+    inputs: tuple[Path, ...]
+    pixels: Pixels | None
+
+    def with_reports(self, restored: Mapping[Index, Report]) -> PsfEstimate:
+        """With what was measured on the frames so far, and with the reports on those that were `restored`."""
+        scene, found = self.scene, self.found
+        reports = {index: report_on(recording) for index, recording in dict(scene.recordings).items()} | dict(restored)
+        kernels, details = found.kernels, self._details(reports)
+        if self.selection:
+            kernels, details = self.selection.by_frame(kernels, details)
+        leading, counts = self._leading_axes(kernels), (scene.frames, scene.channels)
+        measured = {
+            "psfs": [] if found.support is None else details,
+            "psf_support": found.support,
+            "checks": [
+                {"frame": frame, "channel": channel, "width": outcome.width, "faults": list(outcome.faults)}
+                for frame, channel in sorted(reports)
+                if (outcome := reports[frame, channel].outcome)
+            ],
+            "saturation_levels": [reports[at].saturation if at in reports else None for at in np.ndindex(counts)],
+        }
+        warnings = self.warnings + report_warnings(reports, counts, self.options.frames == "fuse")
+        failed = any(report.is_doubtful for report in reports.values())
+        return PsfEstimate(
+            psf=kernels[tuple(slice(None) if axis in leading else 0 for axis in "TC")],
+            psf_field=found.psf_field,
+            psf_axes=leading + scene.layout.spatial,
+            psf_spacing=self.options.psf_grid,
+            warnings=list(dict.fromkeys(warnings)),
+            details=details,
+            doubtful=found.doubtful or failed,
+            confidence=min(found.confidence, DOUBTED) if failed and found.confidence else found.confidence,
+            recipe=self.recipe | {"measured": measured | self.recipe["measured"]},
+            name=self.name,
+            metadata=self.metadata,
+            inputs=self.inputs,
+            _pixels=self.pixels,
+        )
+
+    def _details(self, reports: Mapping[Index, Report]) -> list[dict[str, Any]]:
+        scene, found, spacing, details = self.scene, self.found, self.options.psf_grid, []
+        for number, (frame, channel) in enumerate(np.ndindex(len(found.kernels), scene.channels)):
+            frames = [frame] if len(found.kernels) > 1 else range(scene.frames)
+            counted = [reports[each, channel].left_out for each in frames if (each, channel) in reports]
+            counted = counted or [recording_of(scene, frames[len(frames) // 2], channel).left_out]  # measured elsewhere
+            widths = psfs.fwhm(found.kernels[frame, channel % found.kernels.shape[1]])
+            measured = {
+                "fwhm_px": list(widths),
+                "fwhm_um": None if spacing is None else np.multiply(widths, spacing).tolist(),
+                "varies": found.psf_field is not None,
+                "left_out": {cause: max(each[cause] for each in counted) for cause in counted[0]},
+            }
+            details.append(found.fitted[number % len(found.fitted)] | measured)
+        return details
+
+    def _leading_axes(self, kernels: Array) -> str:
+        """Those of T and C that the returned PSF has."""
+        times, channels = kernels.shape[:2]
+        if times == 1:
+            return "C" if channels > 1 else ""
+        # PSFs for each frame keep a channel axis of length 1, so that they can be passed back as they are.
+        return "TC" if channels > 1 or "C" in self.options.axes else "T"
