@@ -258,18 +258,20 @@ OPENERS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.parametrize(("name", "index"), [(name, i) for name, each in OPENERS.items() for i in range(len(each))])
 def test_an_input_is_never_replaced_however_it_was_opened(movie, name, index):
     image = (movie[0] * 200 / movie[0].max()).astype("u1" if name == "in.png" else "f4")
     zarr.create_array(name, data=image) if name == "in.zarr" else bd.write(name, bd.Stack(image))
-    result = bd.deconvolve(OPENERS[name][index](name), PSF, restorer="wiener")
+    opened = OPENERS[name][index](name)
+    result = bd.deconvolve(opened, PSF, restorer="wiener")
     for each in (result, result.compute()):
         with pytest.raises(bd.InputError, match="never overwritten"):
             bd.write(name, each, overwrite=True, dtype=image.dtype)
     np.testing.assert_array_equal(saved(name), image)
     for _ in range(2):
         bd.write("out.tif", result, overwrite=True)
+    if isinstance(opened, zarr.Array):
+        opened.store.close()
 
 
 def test_a_result_that_equals_its_input_can_be_replaced():

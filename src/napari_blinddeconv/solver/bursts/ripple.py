@@ -40,7 +40,13 @@ def warps_of(views: Sequence[Observation]) -> tuple[Array, float]:
         for warp, (detail, seen) in zip(warps, details, strict=True):
             heartbeat.pulse()
             warp += _step(slopes * seen, mean - detail, reach)
-        warps -= warps.mean(0)
+        # A clouded frame has no true warp, and through the mean it would bend all the others.
+        likeness = np.array(
+            [(detail * seen * mean).sum() / (np.linalg.norm(detail * seen) or 1) for detail, seen in details]
+        )
+        is_clear = likeness >= min(0.5 * np.median(likeness), likeness.max())
+        warps -= warps[is_clear].mean(0)
+        warps[~is_clear] = 0
     weights = np.square(slopes) + 1e-20
     shifts = (warps * weights).sum((2, 3), keepdims=True) / weights.sum((1, 2), keepdims=True)
     return warps, float(np.sqrt((np.square(warps - shifts) * weights).sum() / weights.sum() / len(warps)))
