@@ -156,6 +156,17 @@ def test_tiles_go_with_a_psf_that_was_estimated_from_a_frame_that_changed(movie)
     np.testing.assert_array_equal(saved(), expected)
 
 
+def test_tiles_go_with_what_the_file_said_of_them(movie, solved):
+    first, second = (
+        bd.deconvolve(bd.Stack(da.from_array(movie), "TYX", metadata={"saturation": level}), PSF, restorer="wiener")
+        for level in (1e6, float(np.quantile(movie, 0.99)))
+    )
+    interrupt(first, 6)
+    solved.clear()
+    bd.write("out.zarr", second)
+    assert solved == list(range(8))
+
+
 def test_overwrite_starts_afresh(movie, solved):
     interrupt(lazily(movie), 6)
     solved.clear()

@@ -7,6 +7,8 @@ from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
+import numpy as np
+
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io.stack import LUTS, ORIGIN, TIME, TIME_STEP
 from napari_blinddeconv.solver.model.optics import Optics
@@ -78,7 +80,7 @@ def of_time(text: object) -> dict[str, Any]:
     """The metadata for when an image was taken, from a date in ISO's form or in that of TIFF and EXIF."""
     iso = re.sub(r"^(\d{4}):(\d\d):(\d\d) ", r"\1-\2-\3T", str(text).strip())
     with suppress(ValueError):
-        return {TIME: datetime.fromisoformat(iso).isoformat()}
+        return {TIME: datetime.fromisoformat(iso).isoformat()} if ":" in iso else {}  # a bare day is no time
     return {}
 
 
@@ -88,6 +90,11 @@ def seconds_after_first(files: Sequence[Mapping[str, Any]]) -> list[float]:
         times = [datetime.fromisoformat(file[TIME]) for file in files]
         return [(time - times[0]).total_seconds() for time in times]
     return []
+
+
+def bounds_of(dtype: np.dtype[Any]) -> list[int] | None:
+    """The values of black and white. Floats have none of their own."""
+    return [0, int(np.iinfo(dtype).max)] if dtype.kind == "u" else None
 
 
 def immersion_index(medium: object) -> float | None:

@@ -195,7 +195,7 @@ def _multiscale(group: Any, described: Mapping[str, Any]) -> Found:
     steps = {a: facts.micrometres(s, axis.get("unit")) for a, s, axis in zip(letters, scale, axes, strict=True)}
     channels = described.get("omero", {}).get("channels", ())
     colours = [luts.checked(channel.get("color")) for channel in channels]
-    if set(colours) == {luts.WHITE}:  # a colour is required, so this says that there is none
+    if set(colours) <= {luts.WHITE, "808080"}:  # a colour is required, so writers that have none give these
         colours = []
     names = facts.of_channels([channel.get("label") for channel in channels], (), colours)
     units = [axis.get("unit") for axis in axes]

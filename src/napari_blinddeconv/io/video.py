@@ -20,7 +20,7 @@ _NEAR = 12
 # A mono camera's video is often stored as colour. Its colours then differ by no more than this share of the range.
 _GREY = 0.015
 # Frames from all through the video are searched for colour, until this many pixels and this many lit frames are seen.
-_JUDGED_PIXELS, _JUDGED_FRAMES = 2**26, 8
+_JUDGED_PIXELS, _JUDGED_FRAMES = 2**23, 8
 
 
 def read(path: Path) -> list[Found]:
@@ -45,13 +45,13 @@ def _has_colour(frames: "_Frames", layout: str) -> bool:
     """A blank frame, as at the start of a capture or in a fade, tells nothing."""
     pixels = lit = 0
     for index in _coarse_to_fine(frames.count):
-        values = frames.at(index).to_ndarray(format=layout)
+        values = frames.at(index).to_ndarray(format=layout)[::2, ::2]
         tolerance, (red, green, blue) = _GREY * np.iinfo(values.dtype).max, np.moveaxis(values, -1, 0).astype(np.int32)
         if max(np.abs(red - green).max(), np.abs(blue - green).max(), np.abs(red - blue).max()) > tolerance:
             return True
         pixels += green.size
         lit += np.ptp(green) > 4 * tolerance
-        if pixels >= _JUDGED_PIXELS and (lit >= _JUDGED_FRAMES or pixels >= 8 * _JUDGED_PIXELS):
+        if pixels >= _JUDGED_PIXELS and (lit >= _JUDGED_FRAMES or pixels >= 32 * _JUDGED_PIXELS):
             break
     return False
 

@@ -61,7 +61,7 @@ def finish(path: Path, stack: Stack, dtype: np.dtype[Any], listen: tasks.Listene
     offset = path.stat().st_size - stack.data.size * dtype.itemsize
     written = Raw(path, offset, _layout(stack)[1], dtype.newbyteorder("<"))
     # PixInsight shows the bounds as black and white, and clips what lies beyond, so they are widened to hold all.
-    low, high = map(float, stack.metadata.get(BOUNDS, (0, 1)))
+    low, high = map(float, stack.metadata.get(BOUNDS) or facts.bounds_of(stack.data.dtype) or (0, 1))
     for window in blocks(written.shape, written.block):
         values = written.read(window)
         finite = values[np.isfinite(values)].astype(float)

@@ -56,17 +56,23 @@ def _of_part(sources: list[Source], part: tuple[int, Window]) -> str:
     return digest_of(values != 0 if number else values)
 
 
+def of_settings(run: Run) -> str:
+    """Of the options, with all that the files say of their pixels."""
+    return digest_of(recipe.plain(run.job.options) | {"memory": None}, run.job.scene.cameras, run.job.scene.white)
+
+
 def of_result(run: Run, inputs: list[str]) -> list[str]:
     """By frame and then channel. A tile rests on its whole frame, on which the noise is measured and it is checked."""
     restored, scene, selection = run.restored, run.job.scene, run.before.selection
-    options = recipe.plain(restored.options) | {"memory": None}
     nodes = restored.psf_field and restored.psf_field.psfs
-    shared = digest_of(edition(), options, scene.white, restored.plan.tile, restored.plan.halo, nodes)
+    shared = digest_of(
+        edition(), of_settings(run), restored.options.resolution, restored.plan.tile, restored.plan.halo, nodes
+    )
     if restored.options.frames == "fuse":
         groups, window = selection and selection.groups, window_sides(restored.scene, restored.options)
-        return [digest_of(shared, inputs, restored.kernels, scene.cameras, groups, window)] * scene.channels
+        return [digest_of(shared, inputs, restored.kernels, groups, window)] * scene.channels
 
     def of_frame(index: Index, pixels: str) -> str:
-        return digest_of(shared, pixels, restored.psf_of(index), restored.is_unchanged(index), scene.camera_of(*index))
+        return digest_of(shared, pixels, restored.psf_of(index), restored.is_unchanged(index))
 
     return [of_frame(divmod(number, scene.channels), pixels) for number, pixels in enumerate(inputs)]

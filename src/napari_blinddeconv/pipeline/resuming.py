@@ -62,9 +62,10 @@ def begun(result: Result, folder: Path, dtype: np.dtype[Any], meter: Meter, flag
         unchanged = [old == new for old, new in zip(stored.get("inputs", inputs), inputs, strict=True)]
         if 2 * sum(unchanged) < len(unchanged):
             raise _another_run(folder, flag)
-        if all(unchanged):
+        is_other_release = stored.get("edition") != fingerprints.edition()
+        if all(unchanged) and (is_other_release or stored["settings"] == fingerprints.of_settings(run)):
             result = _as_begun(result, stored, folder)
-        else:  # the stored PSFs rest on other pixels, and so may what this result has measured and kept
+        else:  # the stored PSFs rest on another input, and so may what this result has measured and kept
             run.job.scene.forget()
             result = _again(result, run.before.found, result.plan)
     made_from = fingerprints.of_result(_run_of(result), inputs)
@@ -194,6 +195,7 @@ def _save(result: Result, folder: Path, record: Record) -> None:
     record = record | {
         "format": FORMAT,
         "edition": fingerprints.edition(),
+        "settings": fingerprints.of_settings(run),
         "plan": {name: getattr(plan, name) for name in ("tile", "halo", "tile_memory")},
         "found": {
             "psf_axes": result.psf_axes,

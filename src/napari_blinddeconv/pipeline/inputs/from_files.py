@@ -63,10 +63,9 @@ def _is_auto(value: object) -> bool:
 
 
 def inherited(stack: Stack, dtype: np.dtype[Any], options: Options) -> dict[str, Any]:
-    """The metadata that a result keeps. Floats have no white of their own, so they keep that of integers."""
+    """The metadata that a result keeps."""
     kept = {name: stack.metadata.get(name) for name in INHERITED}
-    if dtype.kind == "u" and kept[BOUNDS] is None:
-        kept[BOUNDS] = [0, int(np.iinfo(dtype).max)]
+    kept[BOUNDS] = kept[BOUNDS] or facts.bounds_of(dtype)
     kept |= {"optics": recipe.plain(options.optics), "bayer": options.bayer}
     return {name: value for name, value in kept.items() if value is not None}
 
