@@ -1,7 +1,4 @@
-"""The first step for one observation: from raw pixels to a finished PSF, with any estimator.
-
-The constants were set by trial on the suites `levin`, `shake` and `specimens`.
-"""
+"""The first step for one observation: from raw pixels to a finished PSF, with any estimator."""
 
 import math
 from collections.abc import Iterator

@@ -1,7 +1,4 @@
-"""Registered frames of one scene, brought onto one scale and fused.
-
-The constants were set by trial on the suites `frames` and `bursts`.
-"""
+"""Registered frames of one scene, brought onto one scale and fused."""
 
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, replace

@@ -3,8 +3,6 @@
 The image is integrated out under a Gaussian prior, which leaves a cost in the PSFs alone. Frames that differ
 fix each other's PSFs, up to a blur that all of them share. That is held by the PSFs' positivity, a cost on their
 spread, and a start whose width follows from how much the frames differ (von der Lühe's spectral ratio).
-
-The constants were set by trial on the suites `frames` and `bursts`.
 """
 
 from collections.abc import Iterator, Sequence

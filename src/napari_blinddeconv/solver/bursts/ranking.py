@@ -1,7 +1,4 @@
-"""How sharp frames of one scene are, how many of them are worth fusing, and whether they are a burst at all.
-
-The constants were set by trial on the suites `frames` and `bursts`.
-"""
+"""How sharp frames of one scene are, how many of them are worth fusing, and whether they are a burst at all."""
 
 from collections.abc import Sequence
 

@@ -1,7 +1,4 @@
-"""The whole pixels by which frames of one scene are apart. Fractions stay in each frame's PSF.
-
-The constants were set by trial on the suites `frames` and `bursts`.
-"""
+"""The whole pixels by which frames of one scene are apart. Fractions stay in each frame's PSF."""
 
 from collections.abc import Sequence
 

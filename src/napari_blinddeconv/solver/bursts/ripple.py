@@ -1,8 +1,6 @@
 """The smooth warps by which registered flat frames still differ, as the air ripples or the field rotates.
 
 They are found by Lucas and Kanade's steps, from coarse to fine, against the frames' mean. Their own mean is zero.
-
-The constants were set by trial on the suites `frames` and `bursts`.
 """
 
 from collections.abc import Sequence

@@ -1,7 +1,4 @@
-"""The proposed PSFs, with what speaks for and against each, measured against the network's.
-
-The constants were set by trial on the suites `specimens`, `cells` and `pairs`.
-"""
+"""The proposed PSFs, with what speaks for and against each, measured against the network's."""
 
 import math
 from dataclasses import dataclass

@@ -1,8 +1,6 @@
 """The choice among the proposals, and how likely it does harm. Each step is linear in the proposals' traits.
 
 A lens's PSFs are averaged by their scores, since their errors differ. A camera's shake wins outright or not at all.
-
-The constants were set by trial on the suites `specimens`, `cells` and `pairs`.
 """
 
 import json

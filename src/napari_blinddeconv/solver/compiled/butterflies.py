@@ -2,8 +2,6 @@
 
 Numba would copy their large code into every loop that calls them, and compile it there again. So it is compiled
 once, and a plan holds its address. A plan is therefore valid only in its own process.
-
-The constants were set by timing, with `benchmarks/speed.py`.
 """
 
 from functools import cache, lru_cache

@@ -1,7 +1,4 @@
-"""The compiled loops of `photon_fit`, on flat arrays.
-
-The constants were set by trial on the suites `cells` and `stars`, and on stacks under measured PSFs.
-"""
+"""The compiled loops of `photon_fit`, on flat arrays."""
 
 from napari_blinddeconv.solver.arrays import Array, Mask
 from napari_blinddeconv.solver.compiled.compiling import compiled

@@ -1,7 +1,4 @@
-"""The default method: it proposes the PSFs that are plausible, chooses among them, and says how sure that is.
-
-The constants were set by trial on the suites `specimens`, `deep` and `lai`.
-"""
+"""The default method: it proposes the PSFs that are plausible, chooses among them, and says how sure that is."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -3,8 +3,6 @@
 The paper only cites its separation, which takes the cartoon to lie in the null space of an operator.
 Here that operator is the gradient, which may be broken sparsely: the cartoon is the minimiser of
 `|cartoon - image|^2 / 2 + weight * sum(|gradient|^0.5)`, a non-convex form of Rudin, Osher and Fatemi's model.
-
-The constants were set by trial on the suite `levin`.
 """
 
 from collections.abc import Iterator

@@ -1,8 +1,6 @@
 """Joint MAP over the image and the PSF, as Levin, Weiss, Durand and Freeman test it (section 4.2 and appendix B).
 
 Both methods are coordinate descent on equation 33, with reweighted least squares for the image.
-
-The constants were set by trial on the suite `levin`.
 """
 
 from collections.abc import Iterator

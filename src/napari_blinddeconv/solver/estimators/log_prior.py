@@ -7,8 +7,6 @@ afterwards. That delay is what steers the alternation away from no blur.
 The paper takes 3500 small steps on each level. The defaults take a dozen large ones, which needs two changes:
 the PSF is fitted to gradients, which ignore slow shading, and the data's weight is lower. In units
 of the image's deviation, the paper's values are about data_weight=1200, level_factor=2.1 and epsilon=0.005.
-
-The constants were set by trial on the suite `levin`.
 """
 
 import math

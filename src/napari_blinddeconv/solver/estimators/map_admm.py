@@ -10,8 +10,6 @@ ones favour no blur, and small steps keep thin PSFs whole. alpha_h is 0, since t
 sum acts as an L1 weight that sets itself, and a floor removes what noise remains.
 
 The paper's final non-blind pass, algorithm 2 with p = 1, is the `total-variation` restorer.
-
-The constants were set by trial on the suite `levin`.
 """
 
 from collections.abc import Iterator

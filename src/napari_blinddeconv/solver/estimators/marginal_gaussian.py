@@ -5,8 +5,6 @@ Real spectra fall faster, and long edges put streaks in them. So the prior here 
 scale beta is fitted for each direction (as Goldstein and Fattal do), in rounds with the PSF.
 Of two mirror images, the one that restores to a sparser gradient wins. The paper counts negative
 pixels, which depends on the data's offset.
-
-The constants were set by trial on the suite `levin`.
 """
 
 from collections.abc import Iterator

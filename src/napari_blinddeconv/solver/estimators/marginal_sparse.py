@@ -4,8 +4,6 @@ The image's posterior is approximated by independent Gaussians, and the PSF mini
 under it. The sparse prior is a scale mixture of Gaussians with the scale-free density 1/variance, so each
 gradient's prior variance is its own expected square. Equation 21 puts the Gaussians on the differences;
 here they are on the pixels, as in the authors' paper of 2011. Free differences let long edges streak the PSF.
-
-The constants were set by trial on the suite `levin`.
 """
 
 from collections.abc import Iterator

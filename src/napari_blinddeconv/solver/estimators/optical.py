@@ -1,7 +1,4 @@
-"""A model of the instrument, fitted to the image's power spectrum and then refined freely.
-
-The constants were set by trial on the suite `cells`, and on stacks under measured PSFs.
-"""
+"""A model of the instrument, fitted to the image's power spectrum and then refined freely."""
 
 import math
 from collections.abc import Generator, Iterator

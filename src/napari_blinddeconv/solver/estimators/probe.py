@@ -2,8 +2,6 @@
 
 The paper gives no stopping rule. Here a round is kept only if the accumulated PSF makes the original image's
 power spectrum about as likely or more, and the loop ends once the residual blur is nearly a point.
-
-The constants were set by trial on the suite `levin`.
 """
 
 from collections.abc import Iterator

@@ -1,7 +1,4 @@
-"""The PSFs that are plausible for a flat image, from the cheapest to the dearest.
-
-The constants were set by trial on the suite `specimens`.
-"""
+"""The PSFs that are plausible for a flat image, from the cheapest to the dearest."""
 
 from collections.abc import Generator
 from dataclasses import replace

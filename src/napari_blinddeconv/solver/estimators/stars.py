@@ -1,7 +1,4 @@
-"""The PSF from the point sources in the image.
-
-The constants were set by trial on the suites `stars` and `skies`.
-"""
+"""The PSF from the point sources in the image."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -1,7 +1,4 @@
-"""The PSF down a stack whose specimen refracts otherwise than the immersion, so that spherical aberration grows.
-
-The constants were set by trial on the suite `varying`.
-"""
+"""The PSF down a stack whose specimen refracts otherwise than the immersion, so that spherical aberration grows."""
 
 from dataclasses import replace
 

@@ -2,8 +2,6 @@
 
 The PSF is sought anew in each window. All of those are then explained by one set of poses, each a shift and an angle,
 from which the PSF follows at any place. The poses, found by Richardson and Lucy's steps, guide the windows in turn.
-
-The constants were set by trial on the simulated cases in `tests/api/test_fields.py`.
 """
 
 from collections.abc import Sequence

@@ -1,7 +1,4 @@
-"""The PSF across a flat specimen. The network's PSFs for its windows show whether it varies, and guide a lens's fit.
-
-The constants were set by trial on the suite `varying`.
-"""
+"""The PSF across a flat specimen. The network's PSFs for its windows show whether it varies, and guide a lens's fit."""
 
 from collections.abc import Sequence
 

@@ -1,7 +1,4 @@
-"""The PSF across a field of stars or beads: each bright, lone source is a sample of it.
-
-The constants were set by trial on the suite `varying`.
-"""
+"""The PSF across a field of stars or beads: each bright, lone source is a sample of it."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -3,8 +3,6 @@
 The slide may be tilted and the field curved, and astigmatism and coma grow away from the middle. In each window the
 lens must explain the power spectrum, and stay near the network's PSF. The fit is Levenberg and Marquardt's. It is
 written out because each window depends on only six numbers, which makes it far quicker than SciPy's.
-
-The constants were set by trial on the suite `varying`.
 """
 
 import math

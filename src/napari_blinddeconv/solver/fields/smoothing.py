@@ -2,8 +2,6 @@
 
 At each node, a parabola is fitted to the PSFs around it, pixel by pixel. The weights fall slowly with the distance, so
 a node in an empty part borrows from its neighbours.
-
-The constants were set by trial on the suite `varying`.
 """
 
 from dataclasses import dataclass

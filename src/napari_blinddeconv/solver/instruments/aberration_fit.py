@@ -3,8 +3,6 @@
 A power spectrum is blind to them, since at first they change only the phase of the transfer function. That phase shows
 in the cross-spectrum of the stack with its own ridges. A specimen is lopsided too, but differently from place to place,
 so an aberration counts only as far as the quarters of the field agree on it.
-
-The constants were set by trial on the suite `stacks`.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,4 @@
-"""Taking a bead's own size out of its image, which leaves the PSF.
-
-The constants were set by trial on the simulated cases in `tests/api`.
-"""
+"""Taking a bead's own size out of its image, which leaves the PSF."""
 
 from collections.abc import Sequence
 

@@ -3,8 +3,6 @@
 A widefield microscope passes nothing inside a double cone around the axis of the spectrum. No specimen imitates that
 sharp edge, so its slope gives the aperture, and its absence shows that the microscope sections. The cost is Whittle's
 likelihood, with a power law for the specimen, and with the leakage of a stack of few planes.
-
-The constants were set by trial on the suite `stacks`.
 """
 
 import math

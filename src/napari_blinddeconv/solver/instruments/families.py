@@ -1,7 +1,4 @@
-"""The models of instruments that `optical` fits.
-
-The constants were set by trial on the suite `cells`.
-"""
+"""The models of instruments that `optical` fits."""
 
 import math
 

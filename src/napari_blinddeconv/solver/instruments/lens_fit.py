@@ -2,8 +2,6 @@
 
 A power spectrum has many minima in the aberrations, and cannot tell a PSF from its mirror image. So the fit starts from
 the pupil that is most like the guess, and is held near it. The spectrum's zeros then make the aberrations exact.
-
-The constants were set by trial on the suites `specimens` and `cells`.
 """
 
 import math

@@ -1,7 +1,4 @@
-"""PSFs from a few numbers. Lengths are in pixels unless a name says otherwise.
-
-The constants were set by trial on the simulated cases in `tests/api`.
-"""
+"""PSFs from a few numbers. Lengths are in pixels unless a name says otherwise."""
 
 import math
 from collections.abc import Sequence

@@ -2,8 +2,6 @@
 
 The cost is the marginal likelihood under a Gaussian prior on the image (Whittle's form), whose spectrum is a
 power law with a level, a slope and an ellipticity that are fitted too.
-
-The constants were set by trial on the suite `cells`, and on stacks under measured PSFs.
 """
 
 import math

@@ -2,8 +2,6 @@
 
 Stated optics are a strong prior. The stack only says how much of the aperture is used, how thick a light sheet is, and
 whether a microscope that was taken for a widefield one is one.
-
-The constants were set by trial on the suite `stacks`.
 """
 
 import math

@@ -1,7 +1,4 @@
-"""The network's PSF for a flat image, and what it expects of that PSF.
-
-The constants were set by trial on the generated scenes of `benchmarks/training`.
-"""
+"""The network's PSF for a flat image, and what it expects of that PSF."""
 
 import math
 from dataclasses import dataclass

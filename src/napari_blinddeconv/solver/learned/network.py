@@ -2,8 +2,6 @@
 
 It treats all directions alike, so a turned or mirrored image gets a turned or mirrored PSF. Only operators that NumPy
 and PyTorch share are used, so `benchmarks/training` fits this very code.
-
-The constants were set by trial on the generated scenes of `benchmarks/training`.
 """
 
 from collections.abc import Mapping

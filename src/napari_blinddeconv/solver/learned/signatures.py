@@ -3,8 +3,6 @@
 A power spectrum alone cannot tell a soft specimen from blur, and is blind to phase. So the image is also compared with
 skeletons of itself: its peaks, ridges and edges, thinned to one pixel. The cross-spectrum with a skeleton is the
 spectrum of the mean peak, ridge or edge, which is the PSF's times that of the specimen's typical feature.
-
-The constants were set by trial on the generated scenes of `benchmarks/training`.
 """
 
 from collections.abc import Iterator

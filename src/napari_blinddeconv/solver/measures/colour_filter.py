@@ -2,8 +2,6 @@
 
 A Bayer filter adds three patterns with a period of two pixels: rows, columns and a chessboard. Its two green sites lie
 on a diagonal, so the rows and the columns are equally strong. A sensor's striping has only one of the two.
-
-The constants were set by trial on the simulated cases in `tests/api`.
 """
 
 import numpy as np

@@ -3,8 +3,6 @@
 Light falls off gradually, so the pixels beside a real point stand above the pixels beyond them. They form its
 shoulder. A defect has none along Y or along X. How much shoulder to expect is measured on the image's own sharpest
 features, so that undersampled stars and spots are not taken for defects.
-
-The constants were set by trial on the simulated cases in `tests/solver/measures`.
 """
 
 from dataclasses import dataclass, replace

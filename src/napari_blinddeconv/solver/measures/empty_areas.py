@@ -3,8 +3,6 @@
 Such an area has one value throughout. So have a photon counter's dark places and a background that was clipped to
 black, but those fade into their surroundings: the value stays common around them, or the light rises gradually.
 Around an empty area, the noisy recording begins at once.
-
-The constants were set by trial on the simulated cases in `tests/solver/measures`.
 """
 
 import math

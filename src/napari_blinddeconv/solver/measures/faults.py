@@ -2,8 +2,6 @@
 
 Each fault has a size, which is over 1 where the check fails. `benchmarks/checks.py` shows how often that happens to
 good results and to harmed ones. The limits catch plain faults only: a PSF that is a little too wide passes.
-
-The constants were set by trial on the suites `specimens`, `stacks` and `skies`.
 """
 
 import math

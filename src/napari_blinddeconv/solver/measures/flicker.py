@@ -2,8 +2,6 @@
 
 Blur along Z makes the light in the planes a smooth curve, so restoring takes any step in it for strong detail. The
 planes' light is split into such a curve, white flicker and at most one lasting jump, in the way that is most likely.
-
-The constants were set by trial on the simulated cases in `tests/solver/measures`.
 """
 
 from dataclasses import dataclass

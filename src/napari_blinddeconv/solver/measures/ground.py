@@ -1,7 +1,4 @@
-"""The level under which a restored image may not fall.
-
-The constants were set by trial on the suites `cells` and `stars`, and on stacks under measured PSFs.
-"""
+"""The level under which a restored image may not fall."""
 
 from dataclasses import replace
 

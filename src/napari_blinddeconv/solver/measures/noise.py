@@ -2,8 +2,6 @@
 
 It is measured by differences of a high order, which blur leaves nearly empty. Those see only the finest part of the
 noise, so its spectrum then gives the level at the frequencies that a restoration works on.
-
-The constants were set by trial on the suites `cells` and `specimens`.
 """
 
 import math

@@ -4,8 +4,6 @@ The spectrum is the median periodogram of small patches. It shows the noise alon
 PSF's cut-off, along the edges of the frequency plane. Interpolation acts on rows and on columns apart, so the inside
 of the plane is the product of its edges. The other is an image that is mostly empty, where the median patch holds
 nothing but noise at any frequency.
-
-The constants were set by trial on the suites `specimens` and `skies`.
 """
 
 import math

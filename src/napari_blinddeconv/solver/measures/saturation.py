@@ -1,7 +1,4 @@
-"""Finding saturated pixels, and keeping their glare out of the PSF estimate.
-
-The constants were set by trial on the simulated cases in `tests/solver/measures`.
-"""
+"""Finding saturated pixels, and keeping their glare out of the PSF estimate."""
 
 import numpy as np
 from scipy import ndimage

@@ -1,7 +1,4 @@
-"""What kind of scene a standardised observation shows.
-
-The constants were set by trial on the suites `specimens`, `skies` and `night`.
-"""
+"""What kind of scene a standardised observation shows."""
 
 import math
 from dataclasses import replace

@@ -1,7 +1,4 @@
-"""Finding the point sources in an image: the most compact of its sources.
-
-The constants were set by trial on the suites `stars` and `skies`.
-"""
+"""Finding the point sources in an image: the most compact of its sources."""
 
 from dataclasses import dataclass
 

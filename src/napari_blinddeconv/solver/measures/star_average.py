@@ -1,7 +1,4 @@
-"""A PSF as the robust mean of point sources, aligned to a fraction of a pixel.
-
-The constants were set by trial on the suites `stars` and `skies`.
-"""
+"""A PSF as the robust mean of point sources, aligned to a fraction of a pixel."""
 
 import warnings
 from collections.abc import Sequence

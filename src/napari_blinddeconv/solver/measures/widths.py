@@ -1,7 +1,4 @@
-"""How wide an image's finest features are, measured on the image itself.
-
-The constants were set by trial on the simulated cases in `tests/api/test_assessment.py`.
-"""
+"""How wide an image's finest features are, measured on the image itself."""
 
 import numpy as np
 from scipy import ndimage

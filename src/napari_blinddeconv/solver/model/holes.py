@@ -1,7 +1,4 @@
-"""Pixels that were left out: a first guess for them, and which of them cannot be recovered.
-
-The constants were set by trial on the suite `clipped`.
-"""
+"""Pixels that were left out: a first guess for them, and which of them cannot be recovered."""
 
 import numpy as np
 

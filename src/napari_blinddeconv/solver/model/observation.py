@@ -1,7 +1,4 @@
-"""One grey image or volume, and which of its pixels obey the blur model.
-
-The constants were set by trial on the suite `shake`.
-"""
+"""One grey image or volume, and which of its pixels obey the blur model."""
 
 from __future__ import annotations
 

@@ -1,7 +1,4 @@
-"""The model behind every method: observed = M (psf * image) + noise.
-
-The constants were set by trial on the suites `cells` and `stacks`.
-"""
+"""The model behind every method: observed = M (psf * image) + noise."""
 
 from functools import cached_property
 

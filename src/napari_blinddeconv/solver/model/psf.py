@@ -1,7 +1,4 @@
-"""Operations on PSFs: kernels with odd sides, no negative values, a sum of 1 and the origin in the middle.
-
-The constants were set by trial on the suites `levin` and `skies`.
-"""
+"""Operations on PSFs: kernels with odd sides, no negative values, a sum of 1 and the origin in the middle."""
 
 from collections.abc import Sequence
 

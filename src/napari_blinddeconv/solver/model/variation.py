@@ -2,8 +2,6 @@
 
 This is Nagy and O'Leary's interpolated PSF (1998), shortened by a singular value decomposition as Flicker and Rigaut
 do (2005). A point is blurred by the PSF at its own place, so its light is kept.
-
-The constants were set by trial on the suite `varying`.
 """
 
 from __future__ import annotations

@@ -2,8 +2,6 @@
 
 Plain threads over GIL-free compiled loops are used instead of Numba's `parallel=True`, whose thread pools
 abort when two solves run at once or when the process forks.
-
-The constants were set by timing, with `benchmarks/speed.py`.
 """
 
 import os

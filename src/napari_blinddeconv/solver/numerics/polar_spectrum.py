@@ -1,7 +1,4 @@
-"""A spectrum in polar terms. An image's power falls with the radius, at a level that depends on the direction.
-
-The constants were set by trial on the suites `levin` and `shake`.
-"""
+"""A spectrum in polar terms. An image's power falls with the radius, at a level that depends on the direction."""
 
 import numpy as np
 

@@ -1,7 +1,4 @@
-"""Wiener filtering in overlapping 8 x 8 blocks of the cosine transform, with a pilot image for the signal's power.
-
-The constants were set by trial on the suite `levin`.
-"""
+"""Wiener filtering in overlapping 8 x 8 blocks of the cosine transform, with a pilot image for the signal's power."""
 
 import numpy as np
 from scipy import fft

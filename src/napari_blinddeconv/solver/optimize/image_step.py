@@ -1,7 +1,4 @@
-"""The image for a known PSF, by ADMM (Kotera and Šroubek, algorithm 2).
-
-The constants were set by trial on the suite `levin`.
-"""
+"""The image for a known PSF, by ADMM (Kotera and Šroubek, algorithm 2)."""
 
 from typing import Any
 

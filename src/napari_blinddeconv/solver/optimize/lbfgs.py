@@ -1,7 +1,4 @@
-"""L-BFGS on large float32 arrays. SciPy's works in float64, takes no preconditioner and cannot yield.
-
-The constants were set by trial on the suite `frames`.
-"""
+"""L-BFGS on large float32 arrays. SciPy's works in float64, takes no preconditioner and cannot yield."""
 
 from collections import deque
 from collections.abc import Callable, Iterator

@@ -1,7 +1,4 @@
-"""PSFs with a given power spectrum, no negative values and a bounded support.
-
-The constants were set by trial on the suite `levin`.
-"""
+"""PSFs with a given power spectrum, no negative values and a bounded support."""
 
 from collections.abc import Iterator
 

@@ -7,8 +7,6 @@ iterations do no harm.
 
 It is solved by Polyak's heavy ball, with steps and momenta that follow Brakhage's nu-method, under a bound on the
 curvature at each pixel. Nothing in a step depends on distant pixels, so tiles agree with the whole.
-
-The constants were set by trial on the suites `cells` and `stars`, and on stacks under measured PSFs.
 """
 
 from collections.abc import Generator, Sequence

@@ -1,7 +1,4 @@
-"""Priors, each given by its proximal map.
-
-The constants were set by trial on the suite `levin`.
-"""
+"""Priors, each given by its proximal map."""
 
 from collections.abc import Callable
 from functools import lru_cache

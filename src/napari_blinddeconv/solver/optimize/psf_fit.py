@@ -2,8 +2,6 @@
 
 Its steps are compiled loops that call the own FFT, so two searches seldom wait for the GIL. With a back end that
 compiled loops cannot call, their counterparts in NumPy run instead, whose names end in `_plainly`.
-
-The constants were set by trial on the suite `levin`.
 """
 
 from functools import lru_cache

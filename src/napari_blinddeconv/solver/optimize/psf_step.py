@@ -1,7 +1,4 @@
-"""The PSF for a known image, by ADMM (Kotera and Šroubek, algorithm 3).
-
-The constants were set by trial on the suite `levin`.
-"""
+"""The PSF for a known image, by ADMM (Kotera and Šroubek, algorithm 3)."""
 
 import numpy as np
 

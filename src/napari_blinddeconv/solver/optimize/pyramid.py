@@ -1,7 +1,4 @@
-"""Coarse-to-fine estimation: each level starts from the PSF of the one before.
-
-The constants were set by trial on the suite `levin`.
-"""
+"""Coarse-to-fine estimation: each level starts from the PSF of the one before."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence

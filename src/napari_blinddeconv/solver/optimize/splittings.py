@@ -1,7 +1,4 @@
-"""The two ADMM splittings that methods are built from. `compiled/admm.py` explains their `target`.
-
-The constants were set by trial on the suite `levin`.
-"""
+"""The two ADMM splittings that methods are built from. `compiled/admm.py` explains their `target`."""
 
 import numpy as np
 

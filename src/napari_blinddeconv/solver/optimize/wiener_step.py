@@ -1,7 +1,4 @@
-"""Bringing back the texture that a prior flattened, by a local Wiener filter with that image as its pilot.
-
-The constants were set by trial on the suite `varying`.
-"""
+"""Bringing back the texture that a prior flattened, by a local Wiener filter with that image as its pilot."""
 
 import numpy as np
 

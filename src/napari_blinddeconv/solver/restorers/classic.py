@@ -1,7 +1,4 @@
-"""Richardson-Lucy and Wiener, through M, for those who expect them.
-
-The constants were set by trial on the suite `cells`.
-"""
+"""Richardson-Lucy and Wiener, through M, for those who expect them."""
 
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass

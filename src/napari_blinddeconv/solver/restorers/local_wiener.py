@@ -1,7 +1,4 @@
-"""Total variation as a pilot, and then the texture that it flattened, brought back by a local Wiener filter.
-
-The constants were set by trial on the suites `levin` and `shake`.
-"""
+"""Total variation as a pilot, and then the texture that it flattened, brought back by a local Wiener filter."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

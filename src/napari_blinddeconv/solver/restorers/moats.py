@@ -1,8 +1,6 @@
 """Filling the moat that a PSF with too much haze digs round a bright object in a stack.
 
 A moat is brighter than the stack's darkest places in the recording, but darker than them in the result.
-
-The constants were set by trial on the suite `stacks`.
 """
 
 from dataclasses import dataclass

@@ -4,8 +4,6 @@ A camera's tone curve, its compression and a slight roll each err by a few perce
 scene beside it. Least squares turns that into rings. Richardson and Lucy's steps (with saturated pixels as lower
 bounds, after Whyte, Sivic and Zisserman, 2014) err in proportion to the light at each place instead. They act here on
 the light above a floor that follows the darkest pixels nearby, so that no ring can fall below those.
-
-The constants were set by eye, on real night photographs.
 """
 
 from collections.abc import Iterator

@@ -1,7 +1,4 @@
-"""The restorer for fluorescence and for the sky. `photon_fit` holds its model.
-
-The constants were set by trial on the suites `specimens`, `cells` and `stars`.
-"""
+"""The restorer for fluorescence and for the sky. `photon_fit` holds its model."""
 
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass

@@ -3,8 +3,6 @@
 The stars are fitted as points, and drawn again as Gaussians. What is left is restored as `photon` does, and smoothed
 by the same Gaussian. Some of the finest noise is put back, so that empty sky keeps its grain. Around whatever the
 model cannot explain, such as a bleed trail, the result blends back into the input.
-
-The constants were set by trial on the suites `skies` and `deep`.
 """
 
 from collections.abc import Generator, Iterator

@@ -1,7 +1,4 @@
-"""Restoration under total variation: Kotera and Šroubek's final pass, their algorithm 2 with p = 1.
-
-The constants were set by trial on the suites `levin` and `shake`.
-"""
+"""Restoration under total variation: Kotera and Šroubek's final pass, their algorithm 2 with p = 1."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,7 +1,4 @@
-"""What a restorer learns only by running, such as its momentum, made the same for every tile of an image.
-
-The constants were set by trial on the simulated cases in `tests/tiling`.
-"""
+"""What a restorer learns only by running, such as its momentum, made the same for every tile of an image."""
 
 import math
 from collections.abc import Callable, Generator, Hashable

@@ -1,7 +1,4 @@
-"""Comparing and averaging flat PSFs, whose positions mean nothing.
-
-The constants were set by trial on the suite `specimens`.
-"""
+"""Comparing and averaging flat PSFs, whose positions mean nothing."""
 
 import math
 from collections.abc import Sequence

@@ -1,7 +1,4 @@
-"""Several searches for a free-form PSF, ranked by their evidence.
-
-The constants were set by trial on the suites `levin`, `shake` and `lai`.
-"""
+"""Several searches for a free-form PSF, ranked by their evidence."""
 
 import math
 from collections.abc import Generator, Iterator, Sequence

@@ -4,8 +4,6 @@ A shake repeats every edge along its path, so the autocorrelation of the image's
 the logarithm of the spectrum the two add up. What a scene or a lens could have made is then taken out: a level for
 each direction, for each radius, and all that changes slowly. The match is the correlation of what is left. It sees
 the whole length of a shake at once, whatever the scene, but cannot tell a PSF from its half turn.
-
-The constants were set by trial on the suites `levin`, `shake` and `lai`.
 """
 
 import math

@@ -3,8 +3,6 @@
 It joins three things that a wrong PSF gets wrong. The observed power spectrum must be the PSF's times a power
 law: that is the exact marginal likelihood under a Gaussian prior, but blind to phase. The restored image must
 keep to one side of its ground, which ringing does not. And its edges must be few.
-
-The constants were set by trial on the suites `levin`, `shake` and `lai`.
 """
 
 import numpy as np

@@ -1,7 +1,4 @@
-"""Whether one PSF holds across the field.
-
-The constants were set by trial on the simulated cases in `tests/solver/estimators`.
-"""
+"""Whether one PSF holds across the field."""
 
 from collections.abc import Generator, Sequence
 

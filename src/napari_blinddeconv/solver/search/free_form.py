@@ -1,7 +1,4 @@
-"""A PSF of any shape, such as camera shake: the winner of a contest, polished at full resolution and judged.
-
-The constants were set by trial on the suites `levin`, `shake` and `lai`.
-"""
+"""A PSF of any shape, such as camera shake: the winner of a contest, polished at full resolution and judged."""
 
 import math
 from collections.abc import Generator, Iterator

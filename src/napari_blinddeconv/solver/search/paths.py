@@ -2,8 +2,6 @@
 
 Free pixels would match any echoes, so the PSF is held to a path that is walked in equal steps of time. A few random
 paths climb the match. Each is then varied at its ends, again and again, and keeps the variation that climbs highest.
-
-The constants were set by trial on the suites `levin`, `shake` and `lai`.
 """
 
 import numpy as np

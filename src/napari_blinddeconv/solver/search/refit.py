@@ -1,7 +1,4 @@
-"""The PSF step of `auto`: a weighted fit, with priors whose strength follows from the misfit and the noise.
-
-The constants were set by trial on the suites `levin`, `shake` and `lai`.
-"""
+"""The PSF step of `auto`: a weighted fit, with priors whose strength follows from the misfit and the noise."""
 
 from dataclasses import dataclass
 

@@ -1,7 +1,4 @@
-"""The ways in which `auto` looks for a free-form PSF, and polishes one.
-
-The constants were set by trial on the suites `levin`, `shake` and `lai`.
-"""
+"""The ways in which `auto` looks for a free-form PSF, and polishes one."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

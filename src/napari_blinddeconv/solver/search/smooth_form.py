@@ -1,7 +1,4 @@
-"""A free-form PSF for images that came through optics: it has no detail as fine as a pixel.
-
-The constants were set by trial on the suite `cells`.
-"""
+"""A free-form PSF for images that came through optics: it has no detail as fine as a pixel."""
 
 import math
 from collections.abc import Iterator

@@ -1,7 +1,4 @@
-"""The PSF of a night photograph, from the streaks of its small lamps. Each is a picture of the PSF.
-
-The constants were set by eye, on real night photographs.
-"""
+"""The PSF of a night photograph, from the streaks of its small lamps. Each is a picture of the PSF."""
 
 from collections.abc import Callable
 

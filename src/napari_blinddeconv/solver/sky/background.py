@@ -1,7 +1,4 @@
-"""What lies behind a sky's stars: its noise, and its smooth light.
-
-The constants were set by trial on the suites `skies` and `deep`.
-"""
+"""What lies behind a sky's stars: its noise, and its smooth light."""
 
 from dataclasses import replace
 

@@ -1,7 +1,4 @@
-"""Point sources at fractional positions, and drawing them.
-
-The constants were set by trial on the suites `skies` and `deep`.
-"""
+"""Point sources at fractional positions, and drawing them."""
 
 from __future__ import annotations
 

@@ -2,8 +2,6 @@
 
 Taking a bright star away leaves the error of the PSF behind, which sharpening would turn into rings. So wherever that
 error outweighs the noise, the extended light is filled in from further out, and the star gets the difference.
-
-The constants were set by trial on the suites `skies` and `deep`.
 """
 
 from dataclasses import dataclass, replace

@@ -2,8 +2,6 @@
 
 The core is the mean of the bright stars, each with all the other stars taken away. The wings are too faint for that,
 and lie on nebulae and galaxies. They are a round sum of power laws, fitted to the medians of rings around the stars.
-
-The constants were set by trial on the suites `skies` and `deep`.
 """
 
 import math

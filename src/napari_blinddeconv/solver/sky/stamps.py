@@ -1,7 +1,4 @@
-"""Small squares around sources: cutting them out, and fitting the PSF to them, for many sources at once.
-
-The constants were set by trial on the suites `skies` and `deep`.
-"""
+"""Small squares around sources: cutting them out, and fitting the PSF to them, for many sources at once."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass

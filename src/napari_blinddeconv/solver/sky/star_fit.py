@@ -4,8 +4,6 @@ Sources are found in rounds, from bright to faint, in what the stars so far leav
 once, each on a plane of its own, so that a nebula under them does no harm. A source that is clearly wider than the
 PSF is no star, and is left to the extended light. Only accepted stars are taken away from their neighbours, or a
 galaxy would pass as a string of stars. Every step is local, so tiles agree with the whole.
-
-The constants were set by trial on the suites `skies` and `deep`.
 """
 
 import math
