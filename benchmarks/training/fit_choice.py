@@ -18,8 +18,8 @@ from napari_blinddeconv.solver import estimation, restoration
 from napari_blinddeconv.solver.choice.ballot import KINDS
 from napari_blinddeconv.solver.choice.score import CONSTANTS
 from napari_blinddeconv.solver.estimators.proposals import opened_ballot, propose_lenses, shake_in
+from napari_blinddeconv.solver.model.methods import Exposure, Settings
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.problem import finished
 from napari_blinddeconv.solver.numerics.filters import gaussian
 from napari_blinddeconv.solver.search.comparing import aligned
 from photographs import photograph
@@ -72,9 +72,9 @@ def _tried(taken: Recording) -> list[Array] | None:
     if taken.cutoff:  # pixels of this size give these optics that cut-off
         calibrated = replace(problem.view, spacing=(taken.cutoff / 4,) * 2)
         problem = replace(problem, view=calibrated, optics=bd.Optics(na=1, wavelength_nm=500))
-    shake = finished(shake_in(problem, support), _ignore)
+    shake = shake_in(problem, support)
     ballot = opened_ballot(problem, support, shake)
-    finished(propose_lenses(problem, support, ballot), _ignore)
+    propose_lenses(problem, support, ballot)
     if shake and shake.verdict.blur != "none":
         ballot.enter(shake)
 
@@ -82,13 +82,9 @@ def _tried(taken: Recording) -> list[Array] | None:
     traits, errors = np.zeros((len(KINDS), ballot.traits.shape[1])), np.zeros((len(KINDS), *before.shape))
     for proposal, row in zip(ballot.proposals, ballot.traits, strict=True):
         psf = aligned(proposal.psf, taken.psf, [max(n, 41) for n in proposal.psf.shape])
-        image = finished(restoration.restore(view, view, psf, restoration.Settings(bd.AutoRestorer())), _ignore)
+        image = restoration.restore([Exposure(view, psf, view)], bd.AutoRestorer(), Settings(scenery=problem.scenery))
         traits[KINDS.index(proposal.kind)], errors[KINDS.index(proposal.kind)] = row, _errors(image, taken)
     return [traits, np.einsum("ksp,lsp->skl", errors, errors) / np.square(before[0]).sum()]
-
-
-def _ignore(_: object) -> None:
-    pass
 
 
 def _errors(image: Array, taken: Recording) -> Array:

@@ -11,7 +11,6 @@ import napari_blinddeconv as bd
 from napari_blinddeconv.cli.main import main
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.problem import State
 from napari_blinddeconv.solver.model.psf import fwhm
 from napari_blinddeconv.solver.search import smooth_form
 
@@ -60,7 +59,7 @@ def test_drift_gets_a_free_psf():
 def test_a_free_psf_in_pieces_gets_no_share(cells, monkeypatch):
     pieces = np.zeros((31, 31), np.float32)
     pieces[5, 5] = pieces[25, 25] = 0.5
-    monkeypatch.setattr(smooth_form, "refine", lambda *_: [State(pieces, 1.0)])
+    monkeypatch.setattr(smooth_form, "refine", lambda *_: pieces)
     estimate = bd.estimate_psf(cells[0])
     assert not {"smooth", "refined"} & set(estimate.details[0]["shares"])
     assert similarity(estimate.psf, DEFOCUSED) > 0.95

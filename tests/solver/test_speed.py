@@ -13,9 +13,10 @@ import threadpoolctl
 from skimage import color, data
 
 import napari_blinddeconv as bd
+from napari_blinddeconv.solver.compiled import admm
 from napari_blinddeconv.solver.numerics import cores, transforms
 from napari_blinddeconv.solver.numerics.grid import Grid
-from napari_blinddeconv.solver.optimize import image_step, psf_fit
+from napari_blinddeconv.solver.optimize import psf_fit
 from napari_blinddeconv.solver.search.searches import Search
 
 
@@ -27,11 +28,8 @@ def transformed(monkeypatch):
     costs = {
         (Grid, "transform"): lambda grid, values: values.size,
         (Grid, "invert"): lambda grid, spectrum: 2 * spectrum.size,
-        (image_step, "_iterate"): lambda start, stop, every, image, *_: sum(
-            (2 + 2 * (index % every == 0)) * image.size for index in range(start, stop)
-        ),
+        (admm, "iterate"): lambda fills, plan, lattice, images, *_: 2 * (fills.size + fills.sum()) * images[0].size,
         (psf_fit, "_add_axis"): lambda power, *_: 3 * power.size,
-        (psf_fit, "_cut_correlations"): lambda *given: 2 * given[-2].size + given[-1].size,
         (psf_fit, "_descend"): lambda psf, target, power, *rest: 4 * power.size * rest[5],
     }
 
@@ -44,7 +42,7 @@ def transformed(monkeypatch):
         return counted
 
     def counting_filters(*given):
-        return [counting("filter", each, lambda values, out: 2 * values.size) for each in prepare(*given)]
+        return [counting("filter", each, lambda values: 2 * values.size) for each in prepare(*given)]
 
     lock = threading.Lock()
     prepare = Grid.filters
@@ -70,8 +68,8 @@ CASES = {
 
 # The hooks that must fire in each kind of run.
 PHOTONS = {"transform", "filter"}
-EDGES = {"transform", "invert", "_iterate"}
-SEARCHING = {"_iterate", "_add_axis", "_cut_correlations", "_descend"}
+EDGES = {"transform", "invert", "iterate"}
+SEARCHING = {"iterate", "_add_axis", "_descend"}
 
 
 @pytest.mark.parametrize(

@@ -15,8 +15,8 @@ from napari_blinddeconv.pipeline.options import OPTIONS
 from napari_blinddeconv.pipeline.progress import Listener, Meter
 from napari_blinddeconv.pipeline.psf_field import PsfField
 from napari_blinddeconv.pipeline.results import PsfEstimate, Result
+from napari_blinddeconv.solver.model.methods import Estimator, Restorer
 from napari_blinddeconv.solver.model.optics import Optics
-from napari_blinddeconv.solver.model.problem import Estimator, Restorer
 from napari_blinddeconv.tiling.tiles import Plan
 
 Input = ArrayLike | Stack

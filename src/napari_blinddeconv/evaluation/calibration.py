@@ -14,7 +14,7 @@ from napari_blinddeconv.evaluation.metrics import psf_similarity
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape, numeric
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.optimize.psf_fit import PsfFit
 
 _ROUNDS = 15

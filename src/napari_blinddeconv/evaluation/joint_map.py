@@ -10,7 +10,7 @@ from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.evaluation import inputs
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.numerics.grid import length_of
 from napari_blinddeconv.solver.optimize.image_step import ImageStep
 
@@ -59,6 +59,6 @@ def joint_map_scores(
         latent = ImageStep(blur, 0.5, min(1.0, 5 / factors[row]))
         latent.start(box)
         latent.iterate(exponent, 0.5 / factors[row], _ITERATIONS)
-        misfit = blur.predict(latent.image, blur.grid.otf(box)) - blur.observed
+        misfit = blur.operator(box).forward(latent.image) - blur.observed
         scores[row, column] = (factors[row] * misfit**2 + length_of(latent.edges) ** exponent)[blur.seen].mean()
     return scores

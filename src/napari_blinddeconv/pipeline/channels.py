@@ -21,8 +21,8 @@ _AGREEING = 1.5
 
 
 def pooled(findings: Sequence[Finding], wavelengths: Sequence[float | None]) -> list[Finding]:
-    """Only PSFs whose error was forecast take part, which are those of flat specimens."""
-    errors = [finding.verdict.values.get("error") if finding.verdict else None for finding in findings]
+    """Only PSFs whose error was predicted take part, which are those of flat specimens."""
+    errors = [finding.verdict.error if finding.verdict else None for finding in findings]
     found = list(findings)
     for own, (finding, error) in enumerate(zip(findings, errors, strict=True)):
         if not error or finding.verdict is None or finding.field is not None:
@@ -39,6 +39,6 @@ def pooled(findings: Sequence[Finding], wavelengths: Sequence[float | None]) -> 
                 total = total + aligned(psf, finding.psf, finding.psf.shape) / variance
                 helpers.append(other)
         if helpers:
-            verdict = replace(finding.verdict, values=finding.verdict.values | {"helped_by_channels": helpers})
+            verdict = replace(finding.verdict, helped_by_channels=helpers)
             found[own] = replace(finding, psf=psfs.on_its_peak(psfs.normalised(total)), verdict=verdict)
     return found

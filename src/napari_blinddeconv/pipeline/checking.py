@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from napari_blinddeconv.lazy.blocks import Window
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.measures.faults import Fault, faults_in
+from napari_blinddeconv.solver.model.methods import Settings
 from napari_blinddeconv.solver.model.observation import Observation
 
 # The widths at which the PSF is tried, as shares of its own. Too narrow a PSF only sharpens less.
@@ -31,7 +32,7 @@ class Attempt:
     images: Sequence[Array]
     views: Sequence[Observation]
     psfs: Sequence[Array]
-    resolution: float
+    settings: Settings
 
     def cropped(self, part: Window) -> "Attempt":
         """With only this part to check."""
@@ -48,7 +49,7 @@ def checked(attempt_with: Callable[[float], Attempt], backs_off: bool) -> tuple[
         attempt = attempt_with(width)
         sizes: dict[Fault, float] = {}
         for view, image, psf in zip(attempt.views, attempt.images, attempt.psfs, strict=True):
-            for fault, size in faults_in(view, image, psf, attempt.resolution).items():
+            for fault, size in faults_in(view, image, psf, attempt.settings).items():
                 sizes[fault] = max(size, sizes.get(fault, 0))
         faults = tuple(fault for fault, size in sizes.items() if size > 1)
         outcome = Outcome(width, tried[0][1].faults if tried else faults, faults)

@@ -19,23 +19,22 @@ from napari_blinddeconv.pipeline.psf_field import PsfField
 from napari_blinddeconv.solver import estimation
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.optics import Optics
-from napari_blinddeconv.solver.model.problem import finished
 from napari_blinddeconv.solver.numerics import cores, heartbeat
 from napari_blinddeconv.solver.search.field import differs
 from napari_blinddeconv.tiling.scene import Scene
-from napari_blinddeconv.tiling.survey import Survey, spread
+from napari_blinddeconv.tiling.survey import Survey, inspection_of, spread
 from napari_blinddeconv.tiling.tiles import budget
 from napari_blinddeconv.tiling.windows import best_window, corner_windows, detailed_parts
 
-Report = Callable[[float, Array], None]  # the share of the task that is done, and the PSF in hand
 Corners = Callable[[Shape], list[Observation]]  # small views from across the field, for a PSF of this shape
 
 # The most that one estimate needs, in bytes.
 ESTIMATE_MEMORY = 600_000_000
-# The share of an estimate's progress that is kept for the check across the field.
-_CHECK_SHARE = 0.05
+# An estimate takes about so many transforms of a flat view, or of a stack. It only paces the progress.
+_TRANSFORMS = {2: 1000, 3: 20}
 # A shake that varied would smear its echoes, so one that matches them this well is not checked.
 _EVEN = 0.75
 # A shared PSF is sought in this many frames at most.
@@ -122,26 +121,29 @@ def estimate_one(
     support: Shape,
     options: Options,
     channel: int,
-    report: Report,
-    corners: Corners | None,
-    is_night: bool = False,
+    scenery: Scenery | None = None,
+    corners: Corners | None = None,
 ) -> Finding:
-    """One PSF for all the `views`."""
+    """One PSF for all the `views`. Without their `scenery`, it is measured on them."""
     view, effort, optics = best_window(views, support), EFFORTS[options.effort], options.optics_of(channel)
     optics = optics if options.spacing or optics is None else Optics(kind=optics.kind)
-    problem = None if view is None else estimation.pose(view, support, effort, options.psf_size is not None, optics)
+    problem = None if view is None else estimation.pose(view, support, effort, scenery, options.psf_size is not None)
     if problem is None:
         return Finding(psfs.identity((1,) * len(support)), support, ("featureless",))
-    problem = replace(problem, calibrated=options.spacing is not None, bead_um=options.bead_um, is_night=is_night)
-    for state in estimation.estimate(problem, support, options.method):
-        report((1 - _CHECK_SHARE) * state.done, state.array)
-    psf, verdict = state.array, state.verdict
+    problem = replace(problem, optics=optics, calibrated=options.spacing is not None, bead_um=options.bead_um)
+    heartbeat.expect(_TRANSFORMS[len(support)] * effort * problem.view.values.size)
+    found = estimation.estimate(problem, support, options.method)
+    psf, verdict = found.psf, found.verdict
     if verdict is None:
         return Finding(psf, support, ("cut off",) if psfs.fills_support(psf, support) else ())
     uneven = False
-    if verdict.blur == "free-form" and corners and effort >= 1 and verdict.values["match"] < _EVEN:
-        parts = [part for corner in corners(psf.shape) if (part := estimation.pose(corner, psf.shape, effort))]
-        uneven = finished(differs(parts, psf), lambda local: report(1 - _CHECK_SHARE * (1 - local.done), psf))
+    if verdict.blur == "free-form" and corners and effort >= 1 and (verdict.match or 0) < _EVEN:
+        parts = [
+            part
+            for corner in corners(psf.shape)
+            if (part := estimation.pose(corner, psf.shape, effort, problem.scenery))
+        ]
+        uneven = differs(parts, psf)
     return Finding(psf, verdict.support, remarks_on(psf, verdict, uneven), verdict)
 
 
@@ -160,12 +162,19 @@ def _uniform(scene: Scene, options: Options, index: tuple[int, int]) -> Finding:
     support, (frame, channel) = estimation.support_for(scene.shape, options.psf_size), index
     frames = [frame] if options.frames == "each" else _chosen_frames(scene, channel)
     if len(frames) != 1:
-        views = (Survey(scene, frame, channel).views(support)[0] for frame in frames)
-        return estimate_one(views, support, options, channel, heartbeat.beat, None)
-    survey = Survey(scene, frames[0], channel)
-    view, quarters = survey.views(support)
+        scenery = _scenery(scene, frames[len(frames) // 2], channel) if frames else None
+        return estimate_one(
+            (Survey(scene, frame, channel).views(support)[0] for frame in frames), support, options, channel, scenery
+        )
+    view, quarters = Survey(scene, frames[0], channel).views(support)
     corners = partial(corner_windows, view) if quarters is None else partial(detailed_parts, quarters)
-    return estimate_one([view], support, options, channel, heartbeat.beat, corners, survey.recording.is_night)
+    return estimate_one([view], support, options, channel, _scenery(scene, frames[0], channel), corners)
+
+
+def _scenery(scene: Scene, frame: int, channel: int) -> Scenery | None:
+    """None if the PSF is sought in a region, which may show something else than the whole, such as its few stars."""
+    inspection = inspection_of(scene, frame, channel)
+    return inspection.scenery if scene.region is None and not inspection.is_blank else None
 
 
 def _chosen_frames(scene: Scene, channel: int) -> Sequence[int]:

@@ -19,7 +19,7 @@ from napari_blinddeconv.solver.model.optics import cutoff_of, immersion_of
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.tiling.axes import Layout
 from napari_blinddeconv.tiling.scene import Scene
-from napari_blinddeconv.tiling.survey import recording_of
+from napari_blinddeconv.tiling.survey import inspection_of
 
 # A specimen is cut into at most so many windows along each side, whose sides lie between these. A sky's are wider.
 _WINDOWS, _ROLL_WINDOWS = 5, 3
@@ -73,11 +73,10 @@ def check_given(psf_field: PsfField, layout: Layout, options: Options) -> None:
 
 
 def _by_depth(scene: Scene, options: Options, channel: int, finding: Finding, forced: bool) -> Array | None:
-    optics, values = options.optics_of(channel), finding.verdict.values if finding.verdict else {}
-    if optics is None or options.psf_grid is None or "na" not in values or optics.sample_index is None:
+    optics, fit = options.optics_of(channel), finding.verdict.optics if finding.verdict else None
+    if optics is None or options.psf_grid is None or optics.sample_index is None or not (fit and fit.na and fit.kind):
         return None
-    fitted = {name: values[name] for name in ("na", "kind", "sheet_um") if name in values}
-    optics = replace(optics, immersion_index=immersion_of(optics), **fitted)
+    optics = replace(optics, immersion_index=immersion_of(optics), na=fit.na, kind=fit.kind, sheet_um=fit.sheet_um)
     return depth_field(optics, options.psf_grid, scene.shape[0], finding.psf.shape, forced)
 
 
@@ -110,16 +109,16 @@ def _windows(scene: Scene, channel: int, counts: list[int], largest: int, least:
     Those with under the share `least` of the highest contrast are left out.
     """
     frame = scene.frames // 2
-    recording = recording_of(scene, frame, channel)
+    inspection = inspection_of(scene, frame, channel)
     sides = [min(n // count, largest) for n, count in zip(scene.shape, counts, strict=True)]
     starts = (
         np.linspace(0, n - side, count).astype(int) for n, side, count in zip(scene.shape, sides, counts, strict=True)
     )
     found = []
     for corner in product(*starts):
-        heartbeat.pulse()
+        heartbeat.beat()
         window = tuple(slice(int(at), int(at) + side) for at, side in zip(corner, sides, strict=True))
-        view = recording.marked(scene.piece(frame, channel, window)).grey()
+        view = inspection.marked(scene.piece(frame, channel, window)).grey()
         if view.seen.mean() > 0.5 and view.units[1]:
             found.append((view.units[1], replace(view.standardised()[0], corners=np.array([corner]))))
     highest = max((contrast for contrast, _ in found), default=0)

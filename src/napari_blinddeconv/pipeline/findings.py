@@ -1,11 +1,11 @@
 """What each estimate found."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.problem import Verdict
+from napari_blinddeconv.solver.model.estimate import Verdict
 
 Remark = Literal[
     "featureless",
@@ -61,7 +61,7 @@ class Finding:
 
 def remarks_on(psf: Array, verdict: Verdict, uneven: bool) -> tuple[Remark, ...]:
     unsure = verdict.confidence < _LEAST_CONFIDENCE
-    if verdict.values.get("missed") and not uneven:
+    if verdict.missed and not uneven:
         return ("missed", "no gain") if verdict.blur == "none" else ("missed",)
     if verdict.blur == "none":
         return ("no gain" if unsure else "sharp",)
@@ -87,4 +87,7 @@ def fitted_in(finding: Finding) -> dict[str, Any]:
     """The kind of blur, and the values that were fitted."""
     if finding.verdict is None:
         return {"blur": "none" if finding.leaves_unchanged else "free-form"}
-    return {"blur": finding.verdict.blur, **finding.verdict.values}
+    values = asdict(finding.verdict)
+    values |= (values["optics"] or {}) | (values["points"] or {})
+    left_out = "confidence", "support", "optics", "points"
+    return {name: value for name, value in values.items() if value is not None and name not in left_out}

@@ -1,21 +1,22 @@
-"""Restoring any window of one frame and channel, from what was measured once on all of it."""
+"""Restoring any window of one image, from the frames that show it: one frame, or all those that are fused."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from napari_blinddeconv.lazy.blocks import Window
+from napari_blinddeconv.pipeline.bursts.frames import Frames
 from napari_blinddeconv.pipeline.checking import Attempt
 from napari_blinddeconv.pipeline.options import EFFORTS, Options
 from napari_blinddeconv.solver import restoration
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.problem import finished
+from napari_blinddeconv.solver.model.methods import Exposure, Scenery, Settings
+from napari_blinddeconv.solver.model.observation import mean_of
 from napari_blinddeconv.solver.model.variation import narrowed_field
-from napari_blinddeconv.solver.numerics import heartbeat
-from napari_blinddeconv.solver.restorers.auto import restorer_for
 from napari_blinddeconv.solver.sky.psf_refinement import refined
+from napari_blinddeconv.tiling.piece import Piece, median_of
 from napari_blinddeconv.tiling.scene import Scene
 from napari_blinddeconv.tiling.survey import Survey
 
@@ -23,46 +24,58 @@ from napari_blinddeconv.tiling.survey import Survey
 _CENTRED = 0.25
 
 
-def resolution_on_cells(scene: Scene, options: Options) -> float:
-    """The resolution in the solver's pixels, once the job has settled it."""
+def frames_behind(scene: Scene, index: tuple[int, int], options: Options, given: Array | None) -> Survey | Frames:
+    """Those that make the result's frame and channel at `index`. `given` are their PSFs, if the user gave them."""
+    return Frames(scene, index[1], options, given) if options.frames == "fuse" else Survey(scene, *index)
+
+
+def settings_for(scene: Scene, options: Options, scenery: Scenery) -> Settings:
+    """Once the job has settled the resolution."""
     assert options.resolution != "auto"
-    return options.resolution / scene.strides[-1]
+    return Settings(options.strength, EFFORTS[options.effort], options.resolution / scene.strides[-1], scenery)
 
 
 class FrameSolver:
-    """`nodes` are the PSFs of a field, which is then used in place of `psf`."""
+    """`kernels` has a PSF for each of the `frames`. `nodes` are the PSFs of a field, which is then used instead."""
 
-    def __init__(self, scene: Scene, index: tuple[int, int], options: Options, psf: Array, nodes: Array | None) -> None:
-        self._survey, self._frame, self._nodes = Survey(scene, *index), scene.shape, nodes
-        self.checked_window = self._survey.brightest_window()
-        recording = self._survey.recording
-        restorer = restorer_for(options.restorer, recording.is_sky, recording.is_night and nodes is None)
-        resolution = resolution_on_cells(scene, options)
-        self._settings = restoration.Settings(restorer, options.strength, EFFORTS[options.effort], resolution)
-        self._psfs = [psf] * scene.colours
-        if scene.colours > 1 and restorer.meets_resolution(psf.ndim) and nodes is None:
-            self._psfs = self._by_colour(psf)
+    def __init__(
+        self, scene: Scene, options: Options, frames: Survey | Frames, kernels: Array, nodes: Array | None
+    ) -> None:
+        self.frames, self._shape, self._nodes = frames, scene.shape, nodes
+        self.checked_window = frames.checked_window()
+        self._restorer = options.restorer_for(frames.scenery, varies=nodes is not None)
+        self._settings = settings_for(scene, options, frames.scenery)
+        self._kernels = [kernels] * scene.colours
+        if scene.colours > 1 and len(scene.shape) == 2 and self._restorer.meets_resolution and nodes is None:
+            self._kernels = [psf[None] for psf in self._by_colour(kernels[0])]
 
     def attempt(self, window: Window, width: float) -> Attempt:
-        """With the PSF at this share of its width."""
-        piece = self._survey.piece_in(window)
-        views = [piece.sample(colour) for colour in range(len(self._psfs))]
-        if self._nodes is None:
-            narrowed = [psfs.narrowed(psf, width) for psf in self._psfs]
-        else:
-            mean, variation = narrowed_field(self._nodes, self._frame, width)
-            narrowed, variation = [mean] * len(views), variation.moved([span.start for span in window])
-            views = [replace(view, variation=variation) for view in views]
-        images = [self._restored(view, colour, narrowed[colour]) for colour, view in enumerate(views)]
-        return Attempt(piece.as_recorded(images), images, views, narrowed, self._settings.resolution)
+        """With the PSFs at this share of their width."""
+        pieces = self.frames.pieces_in(window)
+        colours = [self._exposures(pieces, colour, window, width) for colour in range(len(self._kernels))]
+        images = [restoration.restore(exposures, self._restorer, self._settings) for exposures in colours]
+        # The mean of the frames is the image under the mean of their PSFs.
+        views = [
+            mean_of([each.view for each in exposures if each.sample.seen.any()] or [exposures[0].view])
+            for exposures in colours
+        ]
+        kernels = [np.mean([each.psf for each in exposures], axis=0) for exposures in colours]
+        return Attempt(median_of(pieces).as_recorded(images), images, views, kernels, self._settings)
 
-    def _restored(self, view: Observation, colour: int, psf: Array) -> Array:
-        states = restoration.restore(view, self._survey.piece.sample(colour), psf, self._settings)
-        return finished(states, lambda state: heartbeat.beat((colour + state.done) / len(self._psfs)))
+    def _exposures(self, pieces: Sequence[Piece], colour: int, window: Window, width: float) -> list[Exposure]:
+        exposures = []
+        for piece, sample, psf in zip(pieces, self.frames.samples, self._kernels[colour], strict=True):
+            if self._nodes is None:
+                exposures.append(Exposure(piece.sample(colour), psfs.narrowed(psf, width), sample.sample(colour)))
+            else:
+                mean, variation = narrowed_field(self._nodes, self._shape, width)
+                view = replace(piece.sample(colour), variation=variation.moved([span.start for span in window]))
+                exposures.append(Exposure(view, mean, sample.sample(colour)))
+        return exposures
 
     def _by_colour(self, psf: Array) -> list[Array]:
         """Each colour of a sky has its own blur, so each gets the PSF refined on its own stars."""
-        piece, found = self._survey.piece_in(self.checked_window), list(self._psfs)
+        (piece,), found = self.frames.pieces_in(self.checked_window), [psf] * len(self._kernels)
         if psf.size == 1 or np.abs(psfs.peak_centre(psf) - np.array(psf.shape) // 2).max() > _CENTRED:
             return found
         for colour in range(len(found)):

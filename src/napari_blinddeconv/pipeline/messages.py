@@ -71,10 +71,10 @@ _PLAIN_FLICKER = 0.01
 def report_warnings(reports: Mapping[Index, Report], counts: Shape, is_fused: bool) -> list[str]:
     """The reports are by frame and channel, of which there are `counts`."""
     outcomes = {index: report.outcome for index, report in reports.items() if report.outcome}
-    return _recording_warnings(reports, counts) + _check_warnings(outcomes, (1, counts[1]) if is_fused else counts)
+    return _inspection_warnings(reports, counts) + _check_warnings(outcomes, (1, counts[1]) if is_fused else counts)
 
 
-def _recording_warnings(reports: Mapping[Index, Report], counts: Shape) -> list[str]:
+def _inspection_warnings(reports: Mapping[Index, Report], counts: Shape) -> list[str]:
     warnings = []
     lit_channels = {channel for (_, channel), report in reports.items() if not report.is_blank}
     blank = sorted(index for index, report in reports.items() if report.is_blank and index[1] in lit_channels)

@@ -11,10 +11,12 @@ from napari_blinddeconv.io.facts import BAYER_PATTERNS
 from napari_blinddeconv.pipeline.option_kinds import Choice, Custom, Method, Number, Option, PerAxis
 from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.estimators import ESTIMATORS
+from napari_blinddeconv.solver.model.methods import Estimator, Restorer, Scenery
 from napari_blinddeconv.solver.model.optics import Optics
 from napari_blinddeconv.solver.model.parameters import is_number
-from napari_blinddeconv.solver.model.problem import Estimator, Restorer
 from napari_blinddeconv.solver.restorers import RESTORERS
+from napari_blinddeconv.solver.restorers.auto import restorer_for
+from napari_blinddeconv.solver.restorers.photon import Photon
 from napari_blinddeconv.tiling.axes import Layout
 
 # What each effort multiplies the iterations by.
@@ -339,6 +341,12 @@ class Options:
     def can_vary(self) -> bool:
         """Whether a PSF field could be estimated and used."""
         return self.frames == "shared" and self.restorer.takes_a_field
+
+    def restorer_for(self, scenery: Scenery, varies: bool = False) -> Restorer:
+        """The one that runs on such an image."""
+        if self.frames == "fuse" and self.restorer.name == "auto":
+            return Photon()
+        return restorer_for(self.restorer, scenery, varies)
 
     def optics_of(self, channel: int) -> Optics | None:
         return self.optics[channel] if isinstance(self.optics, tuple) else self.optics

@@ -4,14 +4,14 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from napari_blinddeconv.pipeline.checking import Outcome
-from napari_blinddeconv.tiling.recording import Recording
+from napari_blinddeconv.tiling.inspection import Inspection
 
 Index = tuple[int, int]  # a frame and a channel
 
 
 @dataclass(frozen=True)
 class Report:
-    """A frame's recording, and the `outcome` of its checks if it was restored."""
+    """What a frame's inspection found, and the `outcome` of its checks if it was restored."""
 
     saturation: float | None
     wrong_gain: float | None
@@ -26,14 +26,14 @@ class Report:
         return self.is_unlabelled_mosaic or bool(self.outcome and self.outcome.faults)
 
 
-def report_on(recording: Recording, outcome: Outcome | None = None) -> Report:
+def report_on(inspection: Inspection, outcome: Outcome | None = None) -> Report:
     return Report(
-        saturation=recording.saturation,
-        wrong_gain=recording.wrong_gain,
-        is_blank=recording.is_blank,
-        is_unlabelled_mosaic=bool(recording.is_unlabelled_mosaic),
-        flicker=float(recording.flicker.size) if recording.flicker else 0.0,
-        left_out=recording.left_out,
+        saturation=inspection.saturation,
+        wrong_gain=inspection.wrong_gain,
+        is_blank=inspection.is_blank,
+        is_unlabelled_mosaic=bool(inspection.is_unlabelled_mosaic),
+        flicker=float(inspection.flicker.size) if inspection.flicker else 0.0,
+        left_out=inspection.left_out,
         outcome=outcome,
     )
 

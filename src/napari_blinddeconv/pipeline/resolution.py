@@ -5,9 +5,8 @@ import numpy as np
 from napari_blinddeconv.pipeline.estimate import Psfs
 from napari_blinddeconv.pipeline.options import Options
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.restorers.auto import restorer_for
 from napari_blinddeconv.tiling.scene import Scene
-from napari_blinddeconv.tiling.survey import recording_of
+from napari_blinddeconv.tiling.survey import inspection_of
 
 # Of the stars' own width.
 _SHARE = 0.48
@@ -31,9 +30,9 @@ def resolution_for(scene: Scene, options: Options, found: Psfs) -> float:
 
 def is_restored_as_sky(scene: Scene, options: Options, found: Psfs) -> bool:
     """Whether that holds for every channel that is restored at all."""
-    if options.frames == "fuse" or len(scene.shape) == 3 or found.unchanged.all():
+    if len(scene.shape) == 3 or found.unchanged.all():
         return False
     is_changed = [not column.all() for column in found.unchanged.T]
     channels = (channel for channel in range(scene.channels) if is_changed[channel % len(is_changed)])
-    skies = (recording_of(scene, scene.frames // 2, channel).is_sky for channel in channels)
-    return all(restorer_for(options.restorer, is_sky).meets_resolution(2) for is_sky in skies)
+    sceneries = (inspection_of(scene, scene.frames // 2, channel).scenery for channel in channels)
+    return all(options.restorer_for(scenery).meets_resolution for scenery in sceneries)

@@ -1,5 +1,6 @@
 """The second step: the restored image as a source, each tile of which is solved when it is read."""
 
+import math
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
@@ -13,24 +14,25 @@ from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.blocks import Window, blocks, inside, overlap, shape_of, window_of
 from napari_blinddeconv.lazy.memory import release_freed
 from napari_blinddeconv.lazy.sources import Source
-from napari_blinddeconv.pipeline.bursts.fusing import Fusion
+from napari_blinddeconv.pipeline.bursts.frames import Frames
 from napari_blinddeconv.pipeline.bursts.placement import Glimpse
 from napari_blinddeconv.pipeline.checking import Outcome, checked
-from napari_blinddeconv.pipeline.frame_solver import FrameSolver
-from napari_blinddeconv.pipeline.options import Options
+from napari_blinddeconv.pipeline.frame_solver import FrameSolver, frames_behind
+from napari_blinddeconv.pipeline.options import EFFORTS, Options
 from napari_blinddeconv.pipeline.psf_field import PsfField
 from napari_blinddeconv.pipeline.reports import Index, Report, as_note, from_note, report_on
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.numerics import cores, heartbeat
-from napari_blinddeconv.tiling.recording import Recording
+from napari_blinddeconv.tiling.inspection import Inspection
 from napari_blinddeconv.tiling.scene import Scene
-from napari_blinddeconv.tiling.survey import recording_of
+from napari_blinddeconv.tiling.survey import inspection_of
 from napari_blinddeconv.tiling.tiles import Plan, with_halo
 
 # What was measured is kept for this many frames and channels.
 _REMEMBERED = 2
-
-Solver = FrameSolver | Fusion
+# An iteration takes about this many transforms of the image. It only paces the progress.
+_TRANSFORMS = 6
+_ITERATIONS = 30
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class _EarlyCheck:
     """What comes back from a check, which may have run on another machine. `values` are the whole frame's, if any."""
 
     report: Report
-    recordings: dict[Index, Recording]
+    inspections: dict[Index, Inspection]
     glimpse: Glimpse | None
     values: Array | None
 
@@ -59,12 +61,13 @@ class Restored(Source):
 
     def __post_init__(self) -> None:
         frames, *rest = self.scene.image.shape
-        self.shape = (1 if self.options.frames == "fuse" else frames, *rest)
+        self._frames_in_each = frames if self.options.frames == "fuse" else 1
+        self.shape = (frames // self._frames_in_each, *rest)
         self.dtype = np.dtype(np.float32)
         # dask may start a tile on every core, but the budget holds only so many.
         self._room = threading.Semaphore(self.plan.at_once)
         self._lock = threading.Lock()
-        self._solvers: dict[Index, Solver] = {}
+        self._solvers: dict[Index, FrameSolver] = {}
         self._solved_early: dict[Index, Array] = {}
         self.glimpses: dict[int, Glimpse] = {}  # by channel, of a fused image once it is checked
 
@@ -108,7 +111,7 @@ class Restored(Source):
         """Check these frames and channels before they are read, so that a lazy result can say what was found."""
         checks = tasks.each(self._early_check, indices, listen, at_once=self.at_once, cluster=True)
         for index, check in zip(indices, checks, strict=True):
-            self.scene.recordings.update(check.recordings)
+            self.scene.inspections.update(check.inspections)
             self.reports[index] = check.report
             if check.glimpse:
                 self.glimpses[index[1]] = check.glimpse
@@ -118,13 +121,14 @@ class Restored(Source):
     def _early_check(self, index: Index) -> _EarlyCheck:
         values = None
         if self.is_unchanged(index):
-            self.reports[index] = report_on(recording_of(self.scene, *index), Outcome())
+            self.reports[index] = report_on(inspection_of(self.scene, *index), Outcome())
         else:
             solver = self._new_solver(index)
+            self._expect_work_on(solver.checked_window)
             values = self._check(index, solver, solver.checked_window)
             if solver.checked_window != window_of(self.scene.shape) or self.plan.tile != self.plan.shape:
                 values = None
-        return _EarlyCheck(self.reports[index], dict(self.scene.recordings), self.glimpses.get(index[1]), values)
+        return _EarlyCheck(self.reports[index], dict(self.scene.inspections), self.glimpses.get(index[1]), values)
 
     def _solved(self, tile: Window) -> tuple[Array, Window]:
         """The tile with its halo, and where that lies in the result."""
@@ -137,6 +141,7 @@ class Restored(Source):
             return self.scene.piece(*index, window).values
         if (values := self._solved_early.pop(index, None)) is not None:
             return values
+        self._expect_work_on(window)
         if self.plan.tile != self.plan.shape:
             solver = self._shared_solver(index)
         else:
@@ -153,11 +158,17 @@ class Restored(Source):
     def psf_of(self, index: Index) -> Array:
         return np.asarray(self.kernels[_within(index, self.kernels)])
 
-    def _new_solver(self, index: Index) -> Solver:
-        if self.options.frames != "fuse":
-            return FrameSolver(self.scene, index, self.options, self.psf_of(index), self._nodes(index[1]))
-        kernels = np.broadcast_to(self.kernels, (self.scene.frames, self.scene.channels, *self.kernels.shape[2:]))
-        return Fusion(self.scene, index[1], self.options, kernels[:, index[1]], self.given)
+    def _new_solver(self, index: Index) -> FrameSolver:
+        scene, (frame, channel) = self.scene, index
+        behind = range(frame * self._frames_in_each, (frame + 1) * self._frames_in_each)
+        kernels = np.stack([self.psf_of((each, channel)) for each in behind])
+        frames = frames_behind(scene, index, self.options, kernels if self.given else None)
+        return FrameSolver(scene, self.options, frames, kernels, self._nodes(channel))
+
+    def _expect_work_on(self, window: Window) -> None:
+        iterations = getattr(self.options.restorer, "iterations", _ITERATIONS) * EFFORTS[self.options.effort]
+        pixels = math.prod(shape_of(window)) * self.scene.colours * (1 + self._frames_in_each) / 2
+        heartbeat.expect(_TRANSFORMS * iterations * pixels)
 
     def _nodes(self, channel: int) -> Array | None:
         """The channel's PSFs by node, if they differ."""
@@ -166,7 +177,7 @@ class Restored(Source):
         nodes = self.psf_field.psfs[channel % len(self.psf_field.psfs)]
         return None if (nodes == nodes[(0,) * len(self.psf_field.shape)]).all() else nodes
 
-    def _shared_solver(self, index: Index) -> Solver:
+    def _shared_solver(self, index: Index) -> FrameSolver:
         """One for all the tiles of a frame and channel, which is checked before the first of them."""
         with self._lock:
             if index not in self._solvers:
@@ -175,19 +186,18 @@ class Restored(Source):
                 self._solvers[index] = self._new_solver(index)
             solver = self._solvers[index]
             if index not in self.reports:
-                with heartbeat.silenced():
-                    self._check(index, solver, solver.checked_window)
+                self._check(index, solver, solver.checked_window)
             return solver
 
-    def _check(self, index: Index, solver: Solver, window: Window) -> Array:
+    def _check(self, index: Index, solver: FrameSolver, window: Window) -> Array:
         """Restore `window`, which holds the solver's checked one, and remember the outcome."""
         part = inside(solver.checked_window, window)
         # A restorer that was asked for by name gives its own result, whatever that is like.
         backs_off = self.options.restorer.name == "auto"
         outcome, values = checked(lambda width: solver.attempt(window, width).cropped(part), backs_off)
-        self.reports[index] = report_on(recording_of(self.scene, *index), outcome)
-        if isinstance(solver, Fusion):
-            self.glimpses[index[1]] = Glimpse(window, values, solver.shifts)
+        self.reports[index] = report_on(inspection_of(self.scene, *index), outcome)
+        if isinstance(solver.frames, Frames):
+            self.glimpses[index[1]] = Glimpse(window, values, solver.frames.shifts)
         return values
 
 

@@ -18,7 +18,7 @@ from napari_blinddeconv.pipeline.results import PsfEstimate
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.tiling.scene import Scene
-from napari_blinddeconv.tiling.survey import recording_of
+from napari_blinddeconv.tiling.survey import inspection_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +39,9 @@ class Summary:
     def with_reports(self, restored: Mapping[Index, Report]) -> PsfEstimate:
         """With what was measured on the frames so far, and with the reports on those that were `restored`."""
         scene, found = self.scene, self.found
-        reports = {index: report_on(recording) for index, recording in dict(scene.recordings).items()} | dict(restored)
+        reports = {index: report_on(inspection) for index, inspection in dict(scene.inspections).items()} | dict(
+            restored
+        )
         kernels, details = found.kernels, self._details(reports)
         if self.selection:
             kernels, details = self.selection.by_frame(kernels, details)
@@ -77,7 +79,9 @@ class Summary:
         for number, (frame, channel) in enumerate(np.ndindex(len(found.kernels), scene.channels)):
             frames = [frame] if len(found.kernels) > 1 else range(scene.frames)
             counted = [reports[each, channel].left_out for each in frames if (each, channel) in reports]
-            counted = counted or [recording_of(scene, frames[len(frames) // 2], channel).left_out]  # measured elsewhere
+            counted = counted or [
+                inspection_of(scene, frames[len(frames) // 2], channel).left_out
+            ]  # measured elsewhere
             widths = psfs.fwhm(found.kernels[frame, channel % found.kernels.shape[1]])
             measured = {
                 "fwhm_px": list(widths),

@@ -16,6 +16,17 @@ Shape = tuple[int, ...]
 
 # So many values give a quantile to a fraction of a percent.
 _ENOUGH = 30_000
+# Added to a divisor or under a logarithm, this keeps 0 from giving NaN. In standardised units it changes nothing else.
+TINY = 1e-20
+
+
+def namespace(array: Array) -> Any:
+    """The functions for this kind of array: NumPy, or any library that follows the array API, as PyTorch does."""
+    if isinstance(array, np.ndarray):
+        return np
+    from array_api_compat import array_namespace
+
+    return array_namespace(array)
 
 
 def dot(a: Array, b: Array) -> float:
@@ -30,9 +41,15 @@ def flat(array: Array, dtype: type) -> Array:
     return values if values.flags.writeable else values.copy()
 
 
-def floats(spectrum: Spectrum) -> Array:
-    """A flat view of the real and imaginary parts."""
-    return spectrum.reshape(-1).view(np.float32)
+def for_loops(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """As compiled loops take them: each array flat, and each spectrum as its real and imaginary parts in turn."""
+    converted = list(arguments)
+    for index, each in enumerate(arguments):
+        if type(each) is np.ndarray:
+            converted[index] = each.ravel().view(np.float32) if each.dtype.kind == "c" else each.ravel()
+        elif type(each) is tuple:
+            converted[index] = for_loops(each)
+    return tuple(converted)
 
 
 def thinned(values: Array, where: Mask | None = None, most: int = _ENOUGH) -> Array:

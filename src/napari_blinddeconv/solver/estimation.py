@@ -1,7 +1,6 @@
 """The first step for one observation: from raw pixels to a finished PSF, with any estimator."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,10 +8,11 @@ import numpy as np
 from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.measures.noise import noise_level
 from napari_blinddeconv.solver.measures.saturation import is_paper, without_glare
+from napari_blinddeconv.solver.measures.scenery import scenery_of
 from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.estimate import Estimate
+from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator, Scenery
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.optics import Optics
-from napari_blinddeconv.solver.model.problem import Estimator, Problem, State
 
 # Without a bound from the user, the PSF is sought in a sixth of the shorter side, within these limits.
 _DEFAULT_SHARE = 6
@@ -40,11 +40,11 @@ def support_for(shape: Shape, bound: Shape | None) -> Shape:
 
 
 def pose(
-    view: Observation, support: Shape, effort: float, bounded: bool = True, optics: Optics | None = None
-) -> Problem | None:
+    view: Observation, support: Shape, effort: float, scenery: Scenery | None = None, bounded: bool = True
+) -> BlindProblem | None:
     """The problem for an estimator, or None if there is nothing to estimate from.
 
-    Unless the user has `bounded` the support, it may be widened.
+    Unless the user has `bounded` the support, it may be widened. Without a `scenery`, it is measured here.
     """
     widest = support_for(view.shape, tuple(_WIDENING * side for side in support))
     limit = None if bounded else tuple(map(max, support, widest))
@@ -57,22 +57,21 @@ def pose(
         noise = noise_level(standard)
         if _has_structure(standard, noise):
             shrink = min(1.0, _TALLEST / standard.height)
-            return Problem(standard.scaled(0, 1 / shrink), noise * shrink, effort, limit, optics, unmasked=view)
+            scenery = scenery or scenery_of(standard)
+            return BlindProblem(standard.scaled(0, 1 / shrink), noise * shrink, effort, limit, None, view, scenery)
     return None
 
 
-def estimate(problem: Problem, support: Shape, method: Estimator) -> Iterator[State]:
-    """The method's states, then its last PSF confined to `support` and centred."""
-    state = State(psfs.identity(support), 0.0)
-    for state in method.estimate(problem, support):
-        yield state
-    verdict = state.verdict
-    psf = psfs.confined(state.array, verdict.support if verdict else support)
+def estimate(problem: BlindProblem, support: Shape, method: Estimator) -> Estimate:
+    """The method's PSF, confined to `support` and centred."""
+    found = method.estimate(problem, support)
+    verdict = found.verdict
+    psf = psfs.confined(found.psf, verdict.support if verdict else support)
     if verdict and verdict.blur in _KEEP_POSITION and psf.size > 1:
         is_trail = math.dist(psfs.peak_centre(psf), psfs.centre_of_mass(psf)) > _TRAIL
         if verdict.blur in ("stars", "optical") or not is_trail:
             psf = psfs.on_its_peak(psf)
-    yield State(psf, 1.0, verdict)
+    return Estimate(psf, verdict)
 
 
 def _has_structure(view: Observation, noise: float) -> bool:

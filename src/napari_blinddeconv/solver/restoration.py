@@ -1,54 +1,57 @@
-"""The second step for one observation: from raw pixels and a PSF to a finished image, with any restorer."""
+"""The second step: from raw pixels and their PSFs to a finished image, with any restorer."""
 
-from collections.abc import Generator
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.measures.noise import noise_level
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.holes import too_wide
+from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.problem import Problem, Restorer, State
 
 
-@dataclass(frozen=True)
-class Settings:
-    restorer: Restorer
-    strength: float = 1.0
-    effort: float = 1.0
-    resolution: float = 0.0  # the FWHM in pixels of the round PSF that the image keeps
+def restore(exposures: Sequence[Exposure], restorer: Restorer, settings: Settings) -> Array:
+    """The one image behind the exposures, in the data's units.
 
-
-def restore(view: Observation, sample: Observation, psf: Array, settings: Settings) -> Generator[State, None, Array]:
-    """The restored image, in the data's units.
-
-    Units and noise are measured on `sample`: the view itself, or a sample of the image of which it is a tile.
     Holes that the PSF does not bridge keep their input values, since the data says nothing about them.
     """
-    restorer, resolution = settings.restorer, settings.resolution
-    unknown = ~(view.seen | view.clipped)
-    unblurred = psf[tuple(n // 2 for n in psf.shape)] == 1 and not resolution and not view.variation
-    if not view.seen.any() or (unblurred and not unknown.any()):
-        return view.values
-    if not (sample.seen.any() and sample.units[1]):
-        sample = view
-    shared, mean, deviation = sample.standardised()
-    standard = shared if view is sample else view.scaled(mean, deviation)
-    image = standard.values
-    if deviation > 0:
-        problem = Problem(standard, noise_level(shared), settings.effort, resolution=resolution)
-        for state in restorer.restore(
-            problem if view is sample else replace(problem, shared=shared), psf, settings.strength
-        ):
-            image = state.array
-            yield state
-        if not restorer.meets_resolution(psf.ndim):
-            image = psfs.at_resolution(image, resolution, view.spacing)
+    views, psf = [each.view for each in exposures], exposures[0].psf
+    recorded = views[0].values if len(views) == 1 else np.median([view.values for view in views], axis=0)
+    unknown = ~np.logical_or.reduce([view.seen | view.clipped for view in views])
+    is_point = len(views) == 1 and psf[tuple(n // 2 for n in psf.shape)] == 1
+    unblurred = is_point and not settings.resolution and not views[0].variation
+    if not any(view.seen.any() for view in views) or (unblurred and not unknown.any()):
+        return recorded
+    standard, mean, deviation = standardised(exposures)
+    image = standard[0].view.values
+    if any(each.sample.units[1] for each in standard):
+        image = restorer.restore(standard, settings)
+        if not restorer.meets_resolution:
+            image = psfs.at_resolution(image, settings.resolution, views[0].spacing)
     if not np.isfinite(image).all():
         raise FloatingPointError(f"The {restorer.name} restorer diverged. Try a strength nearer to 1.")
     recovered = ~too_wide(unknown, psfs.extent(psf))
     if unblurred:
         recovered &= unknown
-    return np.where(recovered, image * np.float32(deviation) + np.float32(mean), view.values)
+    return np.where(recovered, image * np.float32(deviation) + np.float32(mean), recorded)
+
+
+def standardised(exposures: Sequence[Exposure]) -> tuple[list[Exposure], float, float]:
+    """In their `common_units`, and then those. Exposures whose sample shows nothing are left out."""
+    kept = [each for each in exposures if each.sample.seen.any()]
+    if not any(each.sample.units[1] for each in kept):
+        kept = [replace(each, sample=each.view) for each in exposures if each.view.seen.any()]
+    mean, deviation = common_units([each.sample for each in kept])
+    return (
+        [Exposure(each.view.scaled(mean, deviation), each.psf, each.sample.scaled(mean, deviation)) for each in kept],
+        mean,
+        deviation,
+    )
+
+
+def common_units(views: Sequence[Observation]) -> tuple[float, float]:
+    """The mean and the deviation of the median frame."""
+    mean, deviation = np.median([view.units for view in views], axis=0).tolist()
+    return mean, deviation or 1.0

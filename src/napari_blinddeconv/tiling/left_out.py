@@ -8,7 +8,7 @@ from napari_blinddeconv.lazy.blocks import Window, inside, shape_of
 from napari_blinddeconv.lazy.sources import Source
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.tiling.scene import Scene
-from napari_blinddeconv.tiling.survey import recording_of
+from napari_blinddeconv.tiling.survey import inspection_of
 
 MASKED, SATURATED, DEFECT, EMPTY = 1, 2, 3, 4
 # Defects and empty areas are told by their surroundings, up to this many pixels away.
@@ -35,8 +35,8 @@ class LeftOut(Source):
         cells = tuple(slice(max(part.start - _CONTEXT, 0), min(part.stop + _CONTEXT, n)) for part, n in parts)
         for t, c in np.ndindex(labels.shape[:2]):
             index = window[0].start + t, window[1].start + c
-            recording = recording_of(scene, *index)
-            piece = recording.marked(scene.piece(*index, cells))
+            inspection = inspection_of(scene, *index)
+            piece = inspection.marked(scene.piece(*index, cells))
             causes = [np.broadcast_to(mask, piece.usable.shape) for mask in (piece.defects, piece.empty)]
             each = np.select([piece.clipped, *causes, ~piece.usable], [SATURATED, DEFECT, EMPTY, MASKED])
             labels[t, c] = scene.on_pixels(each).max(0)[inside(window[2:], scene.pixels_of(cells))]

@@ -42,7 +42,7 @@ def _nowhere() -> Mask:
 class Piece:
     """In linear light. `values` and the masks have the samples in front; the masks only the colours, not alpha.
 
-    The fields after `corners` are filled in by a `Recording`.
+    The fields after `corners` are filled in by a `Inspection`.
     """
 
     camera: Camera
@@ -77,7 +77,7 @@ class Piece:
         return {}
 
     def _levelled(self, colour: int) -> Observation:
-        heartbeat.pulse()
+        heartbeat.beat()
         values, clipped = self.values[colour], self.clipped[colour]
         if self.flicker:
             values = (values - np.float32(self.flicker.offset)) / self._exposure() + np.float32(self.flicker.offset)
@@ -129,7 +129,7 @@ class Piece:
 
     def padded(self, margins: Sequence[tuple[int, int]]) -> Piece:
         """Of a piece that is not yet marked."""
-        values, usable = (np.pad(array, [(0, 0), *margins]) for array in (self.values, self.usable))
+        values, usable = np.pad(self.values, [(0, 0), *margins], "edge"), np.pad(self.usable, [(0, 0), *margins])
         region = None if self.region is None else np.pad(self.region, margins)
         return replace(self, values=values, usable=usable, region=region)
 
@@ -139,6 +139,13 @@ class Piece:
         planes, _, width = self.values.shape[1:]
         first_planes = np.repeat(self.corners[:, 0], width // len(self.corners))
         return np.asarray(self.flicker.exposure[np.arange(planes)[:, None, None] + first_planes])
+
+
+def median_of(pieces: Sequence[Piece]) -> Piece:
+    """Of frames in register: what stands in their one image where it is not restored."""
+    if len(pieces) == 1:
+        return pieces[0]
+    return replace(pieces[0], values=np.median([piece.values for piece in pieces], axis=0), empty=_nowhere())
 
 
 def side_by_side(pieces: Sequence[Piece]) -> Piece:

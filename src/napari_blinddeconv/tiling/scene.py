@@ -14,11 +14,11 @@ from napari_blinddeconv.solver.arrays import Array, Mask, Shape
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.tiling import bayer, no_data
 from napari_blinddeconv.tiling.axes import Layout
+from napari_blinddeconv.tiling.inspection import Inspection
 from napari_blinddeconv.tiling.piece import Camera, Piece
-from napari_blinddeconv.tiling.recording import Recording
 
 
-class _Latest(dict[tuple[int, int], tuple[Recording, Piece]]):
+class _Latest(dict[tuple[int, int], tuple[Inspection, Piece]]):
     """The marked piece of the latest whole frame, with all that was measured on it. It is not sent to workers."""
 
     def __reduce__(self) -> tuple[type[_Latest], tuple[()]]:
@@ -42,7 +42,7 @@ class Scene:
     # By frame and channel, the cameras of those whose own file states another gain or saturation.
     cameras: Mapping[tuple[int, int], Camera] = field(default_factory=dict)
     # By frame and channel, what this process has measured so far.
-    recordings: dict[tuple[int, int], Recording] = field(default_factory=dict, compare=False)
+    inspections: dict[tuple[int, int], Inspection] = field(default_factory=dict, compare=False)
     latest: _Latest = field(default_factory=_Latest, init=False, repr=False, compare=False)
 
     @property
@@ -69,7 +69,7 @@ class Scene:
     def forget(self) -> None:
         """All that was measured, since the input has changed."""
         self.latest.clear()
-        self.recordings.clear()
+        self.inspections.clear()
 
     def camera_of(self, frame: int, channel: int) -> Camera:
         return self.cameras.get((frame, channel), self.camera)
@@ -86,7 +86,7 @@ class Scene:
             return Piece(camera, values, np.zeros(values[: self.colours].shape, bool), None, corners)
         values = self.linear(_as_float32(self._read(self.image, frame, channel, held)))
         values = bayer.split(values, np.nan) if self.camera.bayer else values
-        heartbeat.pulse()
+        heartbeat.beat()
         usable = np.isfinite(values[: self.colours])
         for mask in self.excludes:
             usable &= ~self._mask(mask, frame, channel, held)[: self.colours]

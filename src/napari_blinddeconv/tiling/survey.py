@@ -14,11 +14,12 @@ from napari_blinddeconv.lazy.blocks import Window, blocks, window_of
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.measures.flicker import Flicker, block_means, flicker_in
 from napari_blinddeconv.solver.measures.noise import noise_level
+from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters, heartbeat
 from napari_blinddeconv.tiling import windows
+from napari_blinddeconv.tiling.inspection import Inspection, measured, without_empty_areas
 from napari_blinddeconv.tiling.piece import Piece, side_by_side
-from napari_blinddeconv.tiling.recording import Recording, measured, without_empty_areas
 from napari_blinddeconv.tiling.scene import Scene
 
 # A frame with up to this many pixels is measured whole. A larger one is cut into cells, of which some are visited.
@@ -44,28 +45,40 @@ class Survey:
         self._scene, self._index = scene, (frame, channel)
         self.whole = math.prod(scene.shape) <= WHOLE
         latest = scene.latest.get(self._index)
-        if latest and latest[0] is scene.recordings[self._index]:
-            self.recording, self.piece = latest
+        if latest and latest[0] is scene.inspections[self._index]:
+            self.inspection, self.piece = latest
             return
         scene.latest.clear()
         if self.whole:
             raw = scene.piece(frame, channel, window_of(scene.shape))
         else:
             raw = side_by_side(self._cells(_SAMPLED, True))
-        if self._index in scene.recordings:
-            self.recording = scene.recordings[self._index]
-            self.piece = self.recording.marked(raw)
+        if self._index in scene.inspections:
+            self.inspection = scene.inspections[self._index]
+            self.piece = self.inspection.marked(raw)
         else:
-            self.recording, self.piece = measured(raw, scene.shape, self._flicker(raw))
-            scene.recordings[self._index] = self.recording
+            self.inspection, self.piece = measured(raw, scene.shape, self._flicker(raw))
+            scene.inspections[self._index] = self.inspection
         if self.whole:
-            scene.latest[self._index] = self.recording, self.piece
+            scene.latest[self._index] = self.inspection, self.piece
+
+    @property
+    def scenery(self) -> Scenery:
+        return self.inspection.scenery
+
+    @property
+    def samples(self) -> list[Piece]:
+        """What a restorer measures on. Like `pieces_in`, it has an entry for each frame."""
+        return [self.piece]
+
+    def pieces_in(self, window: Window) -> list[Piece]:
+        return [self.piece_in(window)]
 
     def piece_in(self, window: Window) -> Piece:
         """Marked, as the survey's own piece is."""
         if self.whole and window == window_of(self._scene.shape):
             return self.piece
-        return self.recording.marked(self._scene.piece(*self._index, window))
+        return self.inspection.marked(self._scene.piece(*self._index, window))
 
     def views(self, support: Shape) -> tuple[Observation, list[Observation] | None]:
         """Where to look for the PSF, and of a large frame also a view in each quarter of the field."""
@@ -82,7 +95,7 @@ class Survey:
             return windows.most_edges(self.piece.grey(), support, sides)[1]
         return self._around(self._scored(support)[-1][0], sides)
 
-    def brightest_window(self) -> Window:
+    def checked_window(self) -> Window:
         """Where a result is checked: the whole frame if it is small, and else around its brightest feature."""
         shape = self._scene.shape
         sides = np.array(shape)
@@ -99,7 +112,7 @@ class Survey:
     def _scored(self, support: Shape) -> list[tuple[Piece, Observation]]:
         """Cells in the region, from the one with the fewest edges to the one with the most."""
         cells = self._cells(_CANDIDATES, False) or self._cells(1, True)
-        pairs = [(cell, self.recording.marked(cell).grey()) for cell in cells]
+        pairs = [(cell, self.inspection.marked(cell).grey()) for cell in cells]
         return sorted(pairs, key=lambda pair: windows.most_edges(pair[1], support, pair[1].shape)[0])
 
     def _around(self, cell: Piece, sides: Sequence[int]) -> Window:
@@ -118,7 +131,7 @@ class Survey:
         lively: list[Piece] = []
         empty: list[Piece] = []
         for visits, window in enumerate(islice(places, _MOST_VISITS), 1):
-            heartbeat.pulse()
+            heartbeat.beat()
             cell = self._scene.piece(*self._index, window)
             (lively if _is_lively(cell.grey(anywhere)) else empty).append(cell)
             empty = sorted(empty, key=lambda piece: not piece.usable.any())[:count]
@@ -140,9 +153,9 @@ class Survey:
         return flicker_in(np.concatenate([_plane_blocks(piece) for piece in pieces]))
 
 
-def recording_of(scene: Scene, frame: int, channel: int) -> Recording:
+def inspection_of(scene: Scene, frame: int, channel: int) -> Inspection:
     """It is measured if this process has not yet done so."""
-    return scene.recordings.get((frame, channel)) or Survey(scene, frame, channel).recording
+    return scene.inspections.get((frame, channel)) or Survey(scene, frame, channel).inspection
 
 
 def _plane_blocks(piece: Piece) -> Array:

@@ -70,7 +70,7 @@ def most_edges(view: Observation, support: Shape, shape: Sequence[int]) -> tuple
     """The sum of the slopes in the window of this shape that has the most, and that window."""
     slopes = np.zeros(view.shape, np.float32)
     for axis in (-2, -1):  # differences over several pixels, which edges fill and noise does not
-        heartbeat.pulse()
+        heartbeat.beat()
         lag = max(1, support[axis] // 8)
         pairs = view.seen & np.roll(view.seen, lag, axis)
         np.moveaxis(pairs, axis, 0)[:lag] = False

@@ -18,7 +18,7 @@ from napari_blinddeconv.pipeline.restore import Restored
 from napari_blinddeconv.solver import estimation, restoration
 from napari_blinddeconv.solver.estimators import ESTIMATORS
 from napari_blinddeconv.solver.model.parameters import chosen
-from napari_blinddeconv.solver.model.problem import State
+from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.solver.restorers import RESTORERS
 
 
@@ -42,8 +42,8 @@ def held(monkeypatch):
 
     def slow(*arguments):
         while not release.wait(0.01):
-            yield State(arguments[0].values, 0.5)
-        return (yield from real(*arguments))
+            heartbeat.beat()
+        return real(*arguments)
 
     monkeypatch.setattr(restoration, "restore", slow)
     monkeypatch.setattr(Restored, "check_early", lambda *_: None)  # or that would be held, before the tiles

@@ -173,11 +173,11 @@ CLOSING = """
 import napari
 from qtpy.QtCore import QTimer
 from napari_blinddeconv.solver import restoration
-from napari_blinddeconv.solver.model.problem import State
+from napari_blinddeconv.solver.numerics import heartbeat
 
-def endless(view, *_):
+def endless(*_):
     while True:
-        yield State(view.values, 0.5)
+        heartbeat.beat()
 
 def close_once_it_runs():
     if panel.runner.status.text().startswith("Restoring"):

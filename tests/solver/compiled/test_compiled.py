@@ -45,15 +45,14 @@ def test_the_fft_agrees_with_scipys_at_every_length_up_to_5000():
 @given(least=st.lists(st.integers(1, 40), min_size=2, max_size=3), threads=st.integers(1, 3), data=st.data())
 def test_a_prepared_filter_and_its_adjoint_agree_with_the_two_transforms(least, threads, data):
     grid, frame = Grid(least, [1] * len(least)), tuple(data.draw(st.integers(1, n)) for n in least)
-    values, kernel, blurred, spread = np.random.default_rng(0).normal(size=(4, *grid.shape)).astype(np.float32)
+    values, kernel = np.random.default_rng(0).normal(size=(2, *grid.shape)).astype(np.float32)
     spectrum = grid.transform(kernel) / np.float32(grid.size**0.5)
     inside, framed = tuple(map(slice, frame)), np.zeros_like(values)
     framed[inside] = values[inside]
     into_frame, out_of_frame = grid.filters(spectrum, frame)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cores, "threads_for", lambda _: threads)
-        into_frame(values, blurred)
-        out_of_frame(framed, spread)
+        blurred, spread = into_frame(values.copy()), out_of_frame(framed.copy())
     np.testing.assert_allclose(blurred[inside], grid.invert(grid.transform(values) * spectrum)[inside], atol=1e-5)
     np.testing.assert_allclose(spread, grid.invert(grid.transform(framed) * spectrum.conj()), atol=1e-5)
 
@@ -93,7 +92,7 @@ def test_the_block_filter_agrees_with_scipys_cosine_transform():
     grid, rng = Grid((32, 40), (1, 1)), np.random.default_rng(0)
     (noisy, pilot), variances = rng.random((2, *grid.shape), np.float32), rng.random((8, 8), np.float32) / 10
     total, weight = np.zeros((2, *grid.shape))
-    for (dy, dx), y, x in itertools.product(block_wiener._OFFSETS, range(0, 32, 8), range(0, 40, 8)):
+    for (dy, dx), y, x in itertools.product(block_wiener.OFFSETS, range(0, 32, 8), range(0, 40, 8)):
         at = np.ix_((y + dy + np.arange(8)) % 32, (x + dx + np.arange(8)) % 40)
         power = fft.dctn(pilot[at], norm="ortho") ** 2
         gain = power / (power + 2 * variances)
@@ -106,4 +105,4 @@ def test_the_block_filter_agrees_with_scipys_cosine_transform():
 def test_a_compiled_loop_refuses_an_array_of_the_wrong_type():
     grid = Grid((4, 8), (1, 1))
     with pytest.raises(TypingError):
-        stencils.differences(0, 4, np.zeros(64, np.float32), np.zeros(32), grid.lattice)
+        stencils.differences(0, 4, grid.lattice, np.zeros(64, np.float32), np.zeros(32))

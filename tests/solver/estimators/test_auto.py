@@ -13,7 +13,7 @@ from skimage import data
 import napari_blinddeconv as bd
 from napari_blinddeconv.evaluation import aligned_ssd
 from napari_blinddeconv.solver.estimators import auto
-from napari_blinddeconv.solver.model.problem import State, Verdict
+from napari_blinddeconv.solver.model.estimate import Judged, Verdict
 from napari_blinddeconv.solver.search import free_form
 
 
@@ -46,7 +46,7 @@ def test_blur_that_differs_across_the_field_is_doubtful():
 def test_a_long_shake_whose_echoes_the_image_lacks_is_doubtful_however_sure_its_search_was(monkeypatch):
     def mistaken_search(problem, support):
         psf = scenes.shake(31).astype(np.float32)
-        yield State(psf, 1.0, Verdict("free-form", 1.0, support, {"match": free_form.match_of(psf, problem, support)}))
+        return Judged(psf, Verdict("free-form", 1.0, support, match=free_form.match_of(psf, problem, support)))
 
     monkeypatch.setattr(free_form, "estimate", mistaken_search)
     monkeypatch.setattr(auto, "is_shaken", lambda *_: True)

@@ -14,7 +14,7 @@ from napari_blinddeconv.cli.main import main
 from napari_blinddeconv.solver.estimators import ESTIMATORS
 from napari_blinddeconv.solver.estimators.log_prior import least_epsilon
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.optimize.priors import log_shrinkage
 
 WORKING = [

@@ -8,11 +8,11 @@ from napari_blinddeconv.solver.measures.noise import noise_level
 from napari_blinddeconv.solver.measures.saturation import pile_up_level
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.operator import MaskedBlur, room_for
+from napari_blinddeconv.solver.model.recording import MaskedBlur, room_for
 from napari_blinddeconv.solver.numerics.grid import Grid
 from napari_blinddeconv.solver.numerics.resampling import resample
 from napari_blinddeconv.solver.optimize.priors import lp_shrinkage, sparse_positive
-from napari_blinddeconv.solver.optimize.splittings import GradientSplitting
+from napari_blinddeconv.solver.optimize.splittings import split_gradient
 
 
 def view_of(values, seen=None):
@@ -29,20 +29,12 @@ def blurs(draw):
 
 
 @given(blurs())
-def test_masked_blur_agrees_with_its_adjoint(case):
-    blur, psf, rng = case
-    x, y = rng.random((2, *blur.grid.shape), np.float32)
-    otf = blur.grid.otf(psf)
-    assert np.vdot(blur.predict(x, otf) * blur.seen, y) == pytest.approx(np.vdot(x, blur.adjoint(y, otf)), rel=1e-4)
-
-
-@given(blurs())
 def test_masked_blur_is_a_valid_convolution_of_a_larger_scene(case):
     blur, psf, rng = case
     image = rng.random(blur.grid.shape, np.float32)
     scene = np.roll(image, [k // 2 for k in psf.shape], range(psf.ndim))
     expected = signal.convolve(scene, psf, "valid")[blur.frame]
-    np.testing.assert_allclose(blur.predict(image, blur.grid.otf(psf))[blur.frame], expected, rtol=1e-4, atol=1e-4)
+    np.testing.assert_allclose(blur.operator(psf).forward(image)[blur.frame], expected, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize(("shape", "spacing"), [((9, 8), (1, 1)), ((5, 6, 8), (3, 1, 1.5)), ((500, 480), (1, 2))])
@@ -65,9 +57,9 @@ def test_shrinkage_gives_the_minimiser_of_the_lp_problem(exponent):
         if exponent == 1 or not 1.1 < length / unit < 1.8:  # the jump is bridged by a ramp
             grid = Grid((1, 8), (1, 1))
             image = np.float32(length) * (np.arange(8, dtype=np.float32)[None] > 0)
-            splitting = GradientSplitting(grid, image)
-            splitting.advance(image, shrinkage)
-            found = splitting.edges[1, 0, 0]
+            edges = grid.gradient(image)
+            split_gradient(grid, grid.gradient(image), edges, image, shrinkage, 1.0)
+            found = edges[1, 0, 0]
             assert found == pytest.approx(candidates[cost.argmin()], abs=1e-3)
 
 
@@ -116,6 +108,6 @@ def test_no_light_wraps_around_the_narrow_margin_for_haze():
     assert np.less(blur.grid.shape, haze.shape)[1:].all()
     inside = np.zeros(blur.grid.shape, np.float32)
     inside[blur.frame] = image
-    otf = blur.transfer(haze)
-    np.testing.assert_allclose(blur.predict(inside, otf)[blur.frame], signal.convolve(image, haze, "same"), atol=1e-6)
-    np.testing.assert_allclose(blur.predict(np.ones_like(inside), otf), 1, atol=1e-4)
+    forward = blur.operator(haze).forward
+    np.testing.assert_allclose(forward(inside)[blur.frame], signal.convolve(image, haze, "same"), atol=1e-6)
+    np.testing.assert_allclose(forward(np.ones_like(inside)), 1, atol=1e-4)

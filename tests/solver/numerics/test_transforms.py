@@ -11,12 +11,13 @@ from hypothesis import strategies as st
 
 import napari_blinddeconv as bd
 from napari_blinddeconv.cli.main import main
-from napari_blinddeconv.solver.compiled import fourier
+from napari_blinddeconv.solver.compiled import admm, fourier
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.operators import Blur, jointly
+from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.numerics import transforms
 from napari_blinddeconv.solver.numerics.grid import Grid, fast_shape
-from napari_blinddeconv.solver.optimize import image_step, psf_fit
+from napari_blinddeconv.solver.optimize import psf_fit
 
 
 def with_each_back_end(run):
@@ -26,8 +27,8 @@ def with_each_back_end(run):
         own = run()
         patch.setenv(transforms.VARIABLE, "scipy")
         patch.delattr(fourier, "plan_for")
-        patch.delattr(image_step, "_iterate")
-        for loop in ("_add_axis", "_cut_correlations", "_descend"):
+        patch.delattr(admm, "iterate")
+        for loop in ("_add_axis", "_descend"):
             patch.delattr(psf_fit, loop)
         return own, run()
 
@@ -43,8 +44,7 @@ def test_the_back_ends_transform_invert_and_filter_alike(least, batch):
         grid = Grid(least, [1] * len(least))
         norm = np.float32(grid.size**0.5)
         spectrum = grid.transform(values)
-        filtered = np.empty_like(image)
-        grid.filters(grid.transform(kernel) / norm, shape)[0](image, filtered)
+        (filtered,) = jointly([Blur(grid, shape, grid.transform(kernel) / norm)]).forward(image.copy())
         return spectrum / norm, grid.invert(spectrum * np.complex64(0.6 + 0.8j)), filtered
 
     for own, scipys in zip(*with_each_back_end(run), strict=True):
@@ -91,7 +91,7 @@ def test_the_log_says_once_which_back_end_runs(monkeypatch, caplog, setting, nam
     with caplog.at_level(logging.INFO, transforms.__name__):
         grids = [Grid((8, 8), (1, 1)) for _ in range(2)]
     assert [message.split(" (")[0] for message in caplog.messages if "FFT" in message] == [f"FFT: {name}"]
-    assert (grids[0].plan is None) == (name == "scipy")
+    assert grids[0].is_compiled_for(np.zeros(1)) == (name == "own")
 
 
 @pytest.mark.parametrize(("setting", "said"), [("", "FFT: own"), ("scipy", "FFT: scipy"), ("fftw", "names no FFT")])

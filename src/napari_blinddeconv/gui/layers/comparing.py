@@ -19,7 +19,7 @@ from napari_blinddeconv.pipeline.progress import Listener, Progress, part_of
 from napari_blinddeconv.pipeline.results import Result
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.tiling.axes import Layout
-from napari_blinddeconv.tiling.recording import measured
+from napari_blinddeconv.tiling.inspection import measured
 
 _PER_ROW = 3
 

@@ -10,7 +10,7 @@ from napari_blinddeconv.solver.arrays import Array, Mask
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.recording import MaskedBlur
 
 # Alignment needs images at least this wide.
 _ALIGNED = 48
@@ -31,7 +31,7 @@ def residual(view: Observation, image: Array, psf: Array, resolution: float) -> 
         Observation(image, np.isfinite(image), np.zeros_like(inner), view.spacing).scaled(mean, deviation), psf.shape
     )
     recorded = psfs.at_resolution(standard.values, resolution, view.spacing)
-    misfit = latent.predict(latent.observed, latent.grid.otf(psf))[latent.frame] - recorded
+    misfit = latent.operator(psf).forward(latent.observed)[latent.frame] - recorded
     return float(np.sqrt(np.mean((np.square(misfit) / noise_model(standard).variance(standard.values))[counted])))
 
 

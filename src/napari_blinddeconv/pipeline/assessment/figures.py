@@ -8,8 +8,8 @@ import numpy as np
 from napari_blinddeconv.pipeline.assessment.model import Fit, Model
 from napari_blinddeconv.solver.measures.faults import LIMITS, faults_in
 from napari_blinddeconv.solver.measures.ground import smoothed
-from napari_blinddeconv.solver.measures.scenery import is_sky
 from napari_blinddeconv.solver.measures.widths import feature_widths
+from napari_blinddeconv.solver.model.methods import Settings
 
 
 def figures_of(model: Model, fits: Sequence[Fit], details: dict[str, Any]) -> dict[str, Any]:
@@ -19,7 +19,7 @@ def figures_of(model: Model, fits: Sequence[Fit], details: dict[str, Any]) -> di
         return {"left_out": details["left_out"], "checks": dict.fromkeys(LIMITS, "not run")}
     fit = max(usable, key=lambda each: each.view.units[1])
     view, (standard, _, deviation) = fit.view, fit.view.standardised()
-    of_stars, stride = is_sky(standard), model.scene.strides[-1]
+    of_stars, stride = fit.scenery.is_sky, model.scene.strides[-1]
     figures: dict[str, Any] = {"resolution_of": "stars" if of_stars else "edges"}
     for name, image in (("before", view.values), ("after", fit.image)):
         widths = [width and stride * width for width in feature_widths(image, view.seen, of_stars)]
@@ -38,7 +38,9 @@ def figures_of(model: Model, fits: Sequence[Fit], details: dict[str, Any]) -> di
 
 
 def _checks(fits: Sequence[Fit], resolution: float) -> dict[str, str]:
-    found = [faults_in(fit.view, fit.image, fit.psf, resolution) for fit in fits]
+    found = [
+        faults_in(fit.view, fit.image, fit.psf, Settings(resolution=resolution, scenery=fit.scenery)) for fit in fits
+    ]
     outcomes: dict[str, str] = {}
     for fault in LIMITS:
         sizes = [each[fault] for each in found if fault in each]

@@ -10,7 +10,7 @@ from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.lazy.blocks import window_of
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.lazy.sources import Indexed, Relabelled, reordered
-from napari_blinddeconv.pipeline.bursts.frames import Frames
+from napari_blinddeconv.pipeline.frame_solver import frames_behind
 from napari_blinddeconv.pipeline.job import Arguments, Job
 from napari_blinddeconv.pipeline.progress import Meter
 from napari_blinddeconv.pipeline.results import Result, bring_up_to_date
@@ -18,11 +18,11 @@ from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.measures.faults import expected_noise, in_units_of
 from napari_blinddeconv.solver.measures.noise import NoiseModel
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.methods import Scenery
+from napari_blinddeconv.solver.model.observation import Observation, mean_of
+from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.model.variation import narrowed_field
 from napari_blinddeconv.solver.numerics.grid import Grid
-from napari_blinddeconv.tiling.survey import Survey
 from napari_blinddeconv.tiling.tiles import PIXEL_BYTES, budget, in_units
 
 # Where the result's own round PSF passes less than this, the blur has left nothing to bring back.
@@ -38,18 +38,19 @@ class Fit:
     psf: Array
     predicted: Array
     noise: NoiseModel
+    scenery: Scenery
 
     @classmethod
-    def of(cls, view: Observation, image: Array, psf: Array, resolution: float) -> "Fit":
+    def of(cls, view: Observation, image: Array, psf: Array, resolution: float, scenery: Scenery) -> "Fit":
         if not view.seen.any() or not view.units[1]:
-            return cls(view, image, psf, np.zeros(view.shape, np.float32), NoiseModel(0, np.nan, 0))
+            return cls(view, image, psf, np.zeros(view.shape, np.float32), NoiseModel(0, np.nan, 0), scenery)
         blur = MaskedBlur(in_units_of(view, image), psf.shape)
-        predicted = blur.predict(blur.observed, blur.transfer(psf))
+        predicted = blur.operator(psf).forward(blur.observed)
         if resolution:  # the image is already blurred that much
             kept = np.abs(blur.grid.otf(psfs.at_resolution(psfs.identity(psf.shape), resolution, view.spacing)))
             undone = kept * (1 + _LEAST_PASSED**2) / (kept**2 + _LEAST_PASSED**2)
-            predicted = blur.predict(predicted, undone)
-        return cls(view, image, psf, predicted[blur.frame], expected_noise(view))
+            predicted = blur.grid.filtered(predicted, undone)
+        return cls(view, image, psf, predicted[blur.frame], expected_noise(view, scenery), scenery)
 
     @property
     def deviations(self) -> Array:
@@ -97,7 +98,7 @@ class Model:
         self.values = np.asarray(source_of("The result", result.image).whole())
         bring_up_to_date(result)
         source = Relabelled(Indexed(self.values), result.axes, self.layout.order)
-        self._restored = replace(self.scene, image=source, excludes=(), recordings={})
+        self._restored = replace(self.scene, image=source, excludes=(), inspections={})
 
     def indices(self) -> Iterator[tuple[int, int]]:
         return ((frame, channel) for frame, channel in np.ndindex(self.layout.length("T"), self.scene.channels))
@@ -108,17 +109,19 @@ class Model:
         images = self._restored.piece(frame, channel, whole).values
         width = self._width(frame, channel)
         kernels = reordered(self.result.psf, self.result.psf_axes, "TC" + self.layout.spatial)
-        kernels, variation = kernels[:, channel % kernels.shape[1]], None
-        if self.is_fused:
-            views, psf = self._fused_views(channel, kernels)
-        else:
-            piece, psf = Survey(self.scene, frame, channel).piece_in(whole), kernels[frame % len(kernels)]
-            views = [piece.sample(colour) for colour in range(self.scene.colours)]
-        psf = psfs.narrowed(psf, width)
+        scene, kernels = self._job.selected(Meter(None), kernels[:, channel % kernels.shape[1]])
+        kernels = np.broadcast_to(kernels, (scene.frames, *kernels.shape[1:]))
+        kernels = kernels.reshape(self.layout.length("T"), -1, *kernels.shape[1:])[frame]
+        frames = frames_behind(scene, (frame, channel), self._job.options, None if self.is_blind else kernels)
+        pieces = frames.pieces_in(whole)
+        views = [mean_of([piece.sample(colour) for piece in pieces]) for colour in range(scene.colours)]
+        psf, variation = psfs.narrowed(kernels.mean(0), width), None
         if field := self.result.psf_field:
             psf, variation = narrowed_field(field.psfs[channel % len(field.psfs)], self.scene.shape, width)
         pairs = zip(views, images, strict=False)
-        return [Fit.of(replace(view, variation=variation), image, psf, resolution) for view, image in pairs]
+        return [
+            Fit.of(replace(view, variation=variation), image, psf, resolution, frames.scenery) for view, image in pairs
+        ]
 
     def as_array(self, parts: list[Array]) -> Array:
         """Samples for each frame and channel, with the result's axes."""
@@ -129,15 +132,3 @@ class Model:
         """The share of the PSF's width that was restored with."""
         checks = self.result.recipe["measured"].get("checks", ())
         return next((each["width"] for each in checks if (each["frame"], each["channel"]) == (frame, channel)), 1.0)
-
-    def _fused_views(self, channel: int, kernels: Array) -> tuple[list[Observation], Array]:
-        scene, kernels = self._job.selected(Meter(None), kernels)
-        kernels = np.broadcast_to(kernels, (scene.frames, *kernels.shape[1:]))
-        frames = Frames(scene, channel, self._job.options, None if self.is_blind else kernels)
-        pieces, views = frames.pieces(window_of(scene.shape)), []
-        for colour in range(scene.colours):
-            samples = [piece.sample(colour) for piece in pieces]
-            seen = np.logical_and.reduce([sample.seen for sample in samples])
-            mean = np.mean([np.where(seen, sample.values, 0) for sample in samples], axis=0)
-            views.append(Observation(mean, seen, np.zeros_like(seen), samples[0].spacing))
-        return views, kernels.mean(0)

@@ -1,6 +1,5 @@
 """The first step for `frames="fuse"`: a PSF for each frame."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -11,18 +10,21 @@ from napari_blinddeconv.pipeline.bursts.frames import Frames, support_for
 from napari_blinddeconv.pipeline.estimate import Psfs, collected, estimate_one
 from napari_blinddeconv.pipeline.findings import Finding, Remark
 from napari_blinddeconv.pipeline.options import EFFORTS, Options
-from napari_blinddeconv.solver import estimation
+from napari_blinddeconv.solver import estimation, restoration
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.bursts.fusion import Burst
-from napari_blinddeconv.solver.bursts.multiframe import with_mean
+from napari_blinddeconv.solver.bursts.multiframe import frame_psfs, with_mean
+from napari_blinddeconv.solver.measures.noise import noises_of
 from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.estimate import Verdict
+from napari_blinddeconv.solver.model.observation import Observation, mean_of
 from napari_blinddeconv.solver.model.optics import Optics
-from napari_blinddeconv.solver.model.problem import State, Verdict, within
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.tiling.scene import Scene
 
 # Frames differ too little to reveal their blur if their PSFs are this similar to their mean.
 _ALIKE = 0.95
+# About so many transforms of each frame find the PSFs. It only paces the progress.
+_TRANSFORMS = 250
 
 
 def estimate_all(scene: Scene, options: Options, listen: tasks.Listener, cluster: bool) -> Psfs:
@@ -40,33 +42,30 @@ def _estimate(scene: Scene, options: Options, channel: int) -> list[Finding]:
         EFFORTS[options.effort],
         Frames(scene, channel, options),
     )
-    views = [piece.grey() for piece in frames.pieces(frames.window)]
-    if not any(view.seen.any() and estimation.pose(view, support, effort) for view in views):
+    views = [piece.grey() for piece in frames.samples]
+    if not any(view.seen.any() and estimation.pose(view, support, effort, frames.scenery) for view in views):
         return [Finding(psfs.identity(support), support, ("featureless",)) for _ in views]
-    burst = Burst(views, frames.are_raw)
-    if not burst.raw and options.psf_size is None:
+    heartbeat.expect(_TRANSFORMS * effort * len(views) * views[0].values.size)
+    kept, are_raw = [index for index, view in enumerate(views) if view.seen.any()], frames.scenery.counts_photons
+    units = restoration.common_units([views[index] for index in kept])
+    standard = [views[index].scaled(*units) for index in kept]
+    if not are_raw and options.psf_size is None:
         support = psfs.scaled_support(support, 0.5)
     kernels = np.stack([psfs.identity(support)] * len(views))
-    diverse = burst.raw and len(burst.kept) > 1
+    fitted = partial(frame_psfs, standard, noises_of(standard, frames.scenery), support, effort, frames.seem_warped)
+    diverse = are_raw and len(kept) > 1
     if diverse:
-        kernels[burst.kept] = _fitted(burst.psfs(support, effort, frames.seem_warped, diverse), 0, 0.4)
-        diverse = not _are_alike(kernels[burst.kept])
+        kernels[kept] = fitted(diverse=True)
+        diverse = not _are_alike(kernels[kept])
     if not diverse:
-        if len(burst.kept) > 1:
-            kernels[burst.kept] = _fitted(burst.psfs(support, effort, frames.seem_warped, diverse), 0.4, 0.6)
-        if (common := _blur_of_mean(burst, support, options, channel)) is not None:
-            kernels[burst.kept] = with_mean(kernels[burst.kept], common)
+        if len(kept) > 1:
+            kernels[kept] = fitted(diverse=False)
+        if (common := _blur_of_mean(mean_of(standard), support, options, channel)) is not None:
+            kernels[kept] = with_mean(kernels[kept], common)
     remarks: tuple[Remark, ...] = ("cut off",) if psfs.fills_support(kernels.mean(0), support) else ()
     return [
-        Finding(psf, support, remarks, Verdict("multi-frame", 1.0, support, {"ripples": frames.ripples}))
-        for psf in kernels
+        Finding(psf, support, remarks, Verdict("multi-frame", 1.0, support, ripples=frames.ripples)) for psf in kernels
     ]
-
-
-def _fitted(states: Iterator[State], start: float, end: float) -> Array:
-    for state in within(states, start, end):
-        heartbeat.beat(state.done, state.array[0])
-    return state.array
 
 
 def _are_alike(kernels: Array) -> bool:
@@ -74,11 +73,9 @@ def _are_alike(kernels: Array) -> bool:
     return bool(np.median([psfs.similarity(psf, mean) for psf in kernels]) > _ALIKE)
 
 
-def _blur_of_mean(burst: Burst, support: Shape, options: Options, channel: int) -> Array | None:
+def _blur_of_mean(mean: Observation, support: Shape, options: Options, channel: int) -> Array | None:
     """What the chosen method finds in the frames' mean, if it is sure of it."""
     # A shake differs from frame to frame, so what they share is a lens's or the air's, which stating optics says.
     bounded = replace(options, psf_size=support, optics=options.optics or Optics())
-    found = estimate_one(
-        [burst.mean()], support, bounded, channel, lambda done, psf: heartbeat.beat(0.6 + 0.4 * done, psf), None
-    )
+    found = estimate_one([mean], support, bounded, channel)
     return None if found.doubtful or found.leaves_unchanged else found.psf

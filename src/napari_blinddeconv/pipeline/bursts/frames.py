@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,12 +14,11 @@ from napari_blinddeconv.solver import estimation
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.bursts.registration import shifts_of
 from napari_blinddeconv.solver.bursts.ripple import are_borne_out, still_seen, warped, warps_of
-from napari_blinddeconv.solver.measures.scenery import counts_photons
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.solver.numerics.grid import fast_shape
+from napari_blinddeconv.tiling.inspection import measured
 from napari_blinddeconv.tiling.piece import Piece
-from napari_blinddeconv.tiling.recording import measured
 from napari_blinddeconv.tiling.scene import Scene
 from napari_blinddeconv.tiling.survey import WHOLE, Survey
 from napari_blinddeconv.tiling.tiles import FRAME_BYTES, PIXEL_BYTES, budget, halo_for, in_units
@@ -75,28 +75,39 @@ class Frames:
             self.window = Survey(scene, scene.frames // 2, channel).best_window(
                 support_for(scene.shape, options), sides
             )
-        self._recordings, greys = [], []
+        self._inspections, greys = [], []
         for frame in range(scene.frames):
-            heartbeat.pulse()
-            recording, piece = measured(scene.piece(frame, channel, self.window), scene.shape)
-            scene.recordings[frame, channel] = recording
-            self._recordings.append(recording)
+            heartbeat.beat()
+            inspection, piece = measured(scene.piece(frame, channel, self.window), scene.shape)
+            scene.inspections[frame, channel] = inspection
+            self._inspections.append(inspection)
             greys.append(piece.grey(anywhere=True))
         self.shifts = shifts_of(greys, kernels).tolist()
-        # Straightening smooths the noise, so this is settled first.
-        first = next((grey.standardised()[0] for grey in greys if grey.seen.any()), None)
-        self.are_raw = first is not None and counts_photons(first) and not scene.camera.stacked
+        seen = (inspection for inspection in self._inspections if not inspection.is_blank)
+        self.scenery = next(seen, self._inspections[0]).scenery
+        are_raw = self.scenery.counts_photons
         self.seem_warped = self.ripples = False
         if kernels is None and len(sides) == 2 and scene.frames >= _FEWEST_TO_WARP and min(sides) >= _SMALLEST_TO_WARP:
             pieces = self._shifted(self.window)
             judged = _standardised(pieces[:: -(-len(pieces) // _JUDGED)])
             warps, size = warps_of(judged)
-            self.seem_warped = size > (_RIPPLING if self.are_raw else _RIPPLING_IF_COMPRESSED)
-            self.ripples = self.seem_warped and (not self.are_raw or are_borne_out(judged, warps))
+            self.seem_warped = size > (_RIPPLING if are_raw else _RIPPLING_IF_COMPRESSED)
+            self.ripples = self.seem_warped and (not are_raw or are_borne_out(judged, warps))
             self._warps = warps_of(_standardised(pieces))[0] if self.ripples else np.empty(0)
 
-    def pieces(self, window: Window) -> list[Piece]:
-        """Each frame's part of `window`, marked, and without its ripple."""
+    @cached_property
+    def samples(self) -> list[Piece]:
+        """What is measured on."""
+        return self._straightened(self.window)
+
+    def checked_window(self) -> Window:
+        return self.window
+
+    def pieces_in(self, window: Window) -> list[Piece]:
+        """Each frame's part of `window`, marked, and without its local warp."""
+        return self.samples if window == self.window else self._straightened(window)
+
+    def _straightened(self, window: Window) -> list[Piece]:
         pieces = self._shifted(window)
         if not self.ripples:
             return pieces
@@ -105,8 +116,8 @@ class Frames:
 
     def _shifted(self, window: Window) -> list[Piece]:
         return [
-            recording.marked(self._scene.piece(frame, self._channel, window, shift))
-            for frame, (recording, shift) in enumerate(zip(self._recordings, self.shifts, strict=True))
+            inspection.marked(self._scene.piece(frame, self._channel, window, shift))
+            for frame, (inspection, shift) in enumerate(zip(self._inspections, self.shifts, strict=True))
         ]
 
 

@@ -17,7 +17,7 @@ from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.bursts.registration import fine_shift_onto
 from napari_blinddeconv.tiling.piece import Piece
 from napari_blinddeconv.tiling.scene import Scene
-from napari_blinddeconv.tiling.survey import recording_of, spread
+from napari_blinddeconv.tiling.survey import inspection_of, spread
 
 # The image is matched with the first frame that has sky coordinates, and with this many others.
 _OTHERS = 4
@@ -59,7 +59,7 @@ def placed(metadata: dict[str, Any], recorded: Scene, glimpse: Glimpse) -> tuple
 
 
 def _shift_from(recorded: Scene, frame: int, glimpse: Glimpse) -> tuple[list[float], float]:
-    piece = recording_of(recorded, frame, 0).marked(recorded.piece(frame, 0, glimpse.window))
+    piece = inspection_of(recorded, frame, 0).marked(recorded.piece(frame, 0, glimpse.window))
     usable = np.isfinite(glimpse.values[: recorded.colours])
     fused = Piece(piece.camera, glimpse.values, usable, None, piece.corners)
     # A saturated star still shows where it is.

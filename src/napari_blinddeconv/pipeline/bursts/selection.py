@@ -22,7 +22,7 @@ from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.tiling.piece import Piece
 from napari_blinddeconv.tiling.scene import Scene
-from napari_blinddeconv.tiling.survey import recording_of
+from napari_blinddeconv.tiling.survey import inspection_of
 from napari_blinddeconv.tiling.tiles import budget
 
 # Up to this many frames are fused one by one, if the memory holds them. More are averaged in that many groups.
@@ -34,8 +34,8 @@ _REFERENCE = 12
 _RANKING_SIDE = 1024
 # Whether frames are a burst is judged on so many of them, this far apart, in a window of this side.
 _JUDGED, _JUDGED_STEP, _JUDGED_SIDE = 8, 5, 256
-# The share of the progress that goes to ranking.
-_RANKING = 0.15
+# Choosing and aligning a frame takes about as long as this many of its transforms. It only paces the progress.
+_TRANSFORMS = 4
 
 
 @dataclass(frozen=True)
@@ -80,9 +80,10 @@ def fused_at_once(scene: Scene, options: Options) -> int:
 
 def selected(scene: Scene, options: Options) -> Selection:
     """The first channel decides for all."""
+    heartbeat.expect(_TRANSFORMS * scene.frames * math.prod(scene.shape))
     window, sharpness = _middle(scene, _RANKING_SIDE), np.zeros(scene.frames)
     for frame in range(scene.frames):
-        heartbeat.beat(_RANKING * frame / scene.frames)
+        heartbeat.beat(math.prod(scene.shape))
         sharpness[frame] = sharpness_of(scene.piece(frame, 0, window).grey(anywhere=True))
     count = worth_fusing(sharpness) if options.keep == "auto" else _share_of(scene.frames, options.keep)
     best, room = np.argsort(-sharpness, kind="stable")[:count], fused_at_once(scene, options)
@@ -94,7 +95,6 @@ def selected(scene: Scene, options: Options) -> Selection:
     reference = _reference(_only(scene, in_time.tolist()), options)
     means = np.empty((room, *scene.image.shape[1:]), np.float32)
     for index, group in enumerate(groups):
-        heartbeat.beat(_RANKING + (1 - _RANKING) * index / room)
         means[index] = _mean_of(scene, group, reference)
     region = scene.region and _picked(scene.region, [group[0] for group in groups])
     # A mean is less noisy than the stated gain says, and it is saturated at the middle frame's level.
@@ -136,12 +136,12 @@ def _only(scene: Scene, frames: list[int]) -> Scene:
             for new, frame in enumerate(frames)
             for channel in range(scene.channels)
         },
-        recordings={},
+        inspections={},
     )
 
 
 def _reference(few: Scene, options: Options) -> Observation:
-    views = [piece.grey(anywhere=True) for piece in Frames(few, 0, options).pieces(window_of(few.shape))]
+    views = [piece.grey(anywhere=True) for piece in Frames(few, 0, options).pieces_in(window_of(few.shape))]
     counts = np.sum([view.seen | view.clipped for view in views], axis=0)
     values = np.sum([view.values for view in views], axis=0) / counts.clip(1)
     return Observation(values, counts > 0, np.zeros(counts.shape, bool), views[0].spacing).standardised()[0]
@@ -149,13 +149,13 @@ def _reference(few: Scene, options: Options) -> Observation:
 
 def _mean_of(scene: Scene, frames: list[int], reference: Observation) -> Array:
     """By channel and sample, in the input's encoding. It is NaN where no frame saw anything."""
-    recordings = [recording_of(scene, scene.frames // 2, channel) for channel in range(scene.channels)]
+    inspections = [inspection_of(scene, scene.frames // 2, channel) for channel in range(scene.channels)]
     whole = window_of(scene.shape)
     sums, counts, clipped = np.zeros((3, scene.channels, *scene.piece(frames[0], 0, whole).values.shape), np.float32)
     for frame in frames:
-        heartbeat.pulse()
+        heartbeat.beat()
         shift = shift_onto(reference, scene.piece(frame, 0, whole).grey(anywhere=True))
-        pieces = [each.marked(scene.piece(frame, channel, whole, shift)) for channel, each in enumerate(recordings)]
+        pieces = [each.marked(scene.piece(frame, channel, whole, shift)) for channel, each in enumerate(inspections)]
         for channel, piece in enumerate(_without_ripple(pieces, reference)):
             usable = np.isfinite(piece.values)
             if isinstance(level := piece.camera.saturation, float):  # its own file's
@@ -165,9 +165,9 @@ def _mean_of(scene: Scene, frames: list[int], reference: Observation) -> Array:
             counts[channel] += usable
             clipped[channel, : scene.colours] += piece.clipped
     means = np.divide(sums, counts, out=np.full_like(sums, np.nan), where=counts > 0)
-    for channel, recording in enumerate(recordings):
-        if recording.saturation is not None:
-            means[channel][2 * clipped[channel] > counts[channel]] = recording.saturation
+    for channel, inspection in enumerate(inspections):
+        if inspection.saturation is not None:
+            means[channel][2 * clipped[channel] > counts[channel]] = inspection.saturation
     return np.stack([scene.as_given(mean) for mean in means])
 
 

@@ -5,18 +5,17 @@ fix each other's PSFs, up to a blur that all of them share. That is held by the 
 spread, and a start whose width follows from how much the frames differ (von der Lühe's spectral ratio).
 """
 
-from collections.abc import Iterator, Sequence
-from functools import partial
-from itertools import islice
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum
-from napari_blinddeconv.solver.model.operator import MaskedBlur
-from napari_blinddeconv.solver.model.problem import State
+from napari_blinddeconv.solver.measures.noise import NoiseModel
+from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.psf import resized
-from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.model.recording import MaskedBlur
+from napari_blinddeconv.solver.numerics import filters, heartbeat
 from napari_blinddeconv.solver.numerics.grid import Grid, length_of
 from napari_blinddeconv.solver.numerics.spectra import inverse_filter, power_of, squared
 from napari_blinddeconv.solver.optimize.lbfgs import descend
@@ -48,13 +47,20 @@ _SPREAD_COST, _MOST_SPREAD_COST, _COST_IF_WARPED = 0.003, 3.0, 1.2
 
 
 def frame_psfs(
-    frames: Sequence[MaskedBlur], support: Shape, noise: float, effort: float, diverse: bool, seem_warped: bool
-) -> Iterator[State]:
-    """Ever better stacks of PSFs, for frames on one grid. `noise` is the mean variance.
+    views: Sequence[Observation],
+    noises: Sequence[NoiseModel],
+    support: Shape,
+    effort: float,
+    seem_warped: bool,
+    diverse: bool,
+) -> Array:
+    """A PSF for each of these views, which are in register and in the same standardised units.
 
     Unless the frames are `diverse` in their blur, they differ mostly by noise, compression and warping, to which no
     halo must be fitted.
     """
+    frames = [MaskedBlur(view, support) for view in views]
+    noise = float(np.median([each.variance(view.values).mean() for each, view in zip(noises, views, strict=True)]))
     grid = frames[0].grid
     seen = np.stack([frame.seen for frame in frames])
     filled = np.stack([frame.observed for frame in frames])
@@ -82,11 +88,9 @@ def frame_psfs(
             prior = own**_ADAPTATION * first ** (1 - _ADAPTATION)
         spectra = grid.transform(filled) / np.float32(grid.size**0.5)
         cost = _Cost(grid, spectra, _smoothed(noise + power_of(spectra) / (len(frames) * cap)), prior, spread)
-        descent = descend(cost, roots, precondition=partial(np.multiply, 0.3 / cap))
-        for step, (better, _) in enumerate(islice(descent, steps)):
-            roots = better
-            yield State(_kernels(roots), (index + step / steps) / _ROUNDS)
-    yield State(_kernels(roots), 1.0)
+        roots = descend(cost, roots, 0.3 / cap, steps)
+        heartbeat.show(_kernels(roots)[0])
+    return _kernels(roots)
 
 
 def with_mean(kernels: Array, wanted: Array) -> Array:

@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Mask, thinned
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.numerics import filters, heartbeat
+from napari_blinddeconv.solver.numerics import filters
 
 # For each step, the deviations in pixels by which the frames are smoothed, and over which a shift is shared.
 _STEPS = (6, 40), (4, 24), (3, 16), (2, 12), (2, 10), (1.5, 10), (1.5, 10)
@@ -36,7 +36,6 @@ def warps_of(views: Sequence[Observation]) -> tuple[Array, float]:
         mean = np.sum([detail * seen for detail, seen in details], axis=0) / counts.clip(1)
         slopes = np.stack(np.gradient(mean))
         for warp, (detail, seen) in zip(warps, details, strict=True):
-            heartbeat.pulse()
             warp += _step(slopes * seen, mean - detail, reach)
         # A clouded frame has no true warp, and through the mean it would bend all the others.
         likeness = np.array(

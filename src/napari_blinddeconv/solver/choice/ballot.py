@@ -11,7 +11,8 @@ from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.learned.forecast import Forecast
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.problem import Problem, Verdict
+from napari_blinddeconv.solver.model.estimate import Verdict
+from napari_blinddeconv.solver.model.methods import BlindProblem
 from napari_blinddeconv.solver.search.comparing import distance
 from napari_blinddeconv.solver.search.evidence import Evidence
 
@@ -33,7 +34,7 @@ class Proposal:
 class Ballot:
     """The first of the `proposals` is the network's. None is larger than that one and than `support`."""
 
-    def __init__(self, problem: Problem, forecast: Forecast, learned: Proposal, support: Shape) -> None:
+    def __init__(self, problem: BlindProblem, forecast: Forecast, learned: Proposal, support: Shape) -> None:
         self._evidence = Evidence(problem, tuple(map(max, support, learned.psf.shape)))
         self._learned, self._error = learned.psf, forecast.error
         self._costs = self._costs_of(learned.psf)
@@ -73,7 +74,7 @@ class Ballot:
             3 * (psfs.wholeness(psf) - 1),
             proposal.verdict.confidence - 1,
             # A shake's searches assume white noise. In any other, a shake that the echoes do not bear out is suspect.
-            3 * self._colour * (1 - proposal.verdict.values.get("match", 1)),
+            3 * self._colour * (1 - (1 if proposal.verdict.match is None else proposal.verdict.match)),
         ]
         return np.array([1, *own, *self._of_image])
 

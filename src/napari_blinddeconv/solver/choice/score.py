@@ -16,7 +16,7 @@ from scipy import special
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.choice.ballot import Ballot, Proposal
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.problem import Verdict
+from napari_blinddeconv.solver.model.estimate import Verdict
 from napari_blinddeconv.solver.search.comparing import aligned
 
 CONSTANTS = files(__package__) / "score.json"
@@ -47,7 +47,7 @@ def chosen(ballot: Ballot) -> tuple[Array, Verdict]:
     weights = np.array([_constants()["score"][proposal.kind] for proposal in ballot.proposals])
     scores = (weights * ballot.traits).sum(1)
     shares = special.softmax(np.where([_is_barred(proposal) for proposal in ballot.proposals], -np.inf, scores))
-    trust = float(np.interp(ballot.proposals[0].verdict.values["error"], _ERRORS, (1, 0)))
+    trust = float(np.interp(ballot.proposals[0].verdict.error or 0, _ERRORS, (1, 0)))
     if ballot.proposals[-1].kind == "searched":  # the only one that does not come from the network's
         shares *= trust
         shares[-1] += 1 - trust
@@ -60,17 +60,17 @@ def chosen(ballot: Ballot) -> tuple[Array, Verdict]:
     parts = [(each, float(share)) for each, share in zip(ballot.proposals, shares, strict=True) if share > _LEAST_SHARE]
     shape = tuple(np.max([each.psf.shape for each, _ in parts], axis=0).tolist())
     psf = psfs.normalised(np.sum([share * aligned(each.psf, best.psf, shape) for each, share in parts], axis=0))
-    values: dict[str, Any] = {name: value for each, _ in parts for name, value in each.verdict.values.items()}
-    values["shares"] = {each.kind: round(share, 2) for each, share in parts}
+    optics = next((each.verdict.optics for each, _ in parts if each.verdict.optics), None)
+    values = {each.kind: round(share, 2) for each, share in parts}
     confidence = min(1 - risk / _HOPELESS, trust)
-    return psf, replace(best.verdict, confidence=confidence, support=shape, values=values)
+    return psf, replace(best.verdict, confidence=confidence, support=shape, optics=optics, shares=values)
 
 
 def _is_barred(proposal: Proposal) -> bool:
     """A free PSF in pieces has copied the specimen. A pupil in focus adds nothing to the network's PSF."""
     if proposal.kind in ("smooth", "refined"):
         return psfs.wholeness(proposal.psf) < _WHOLE
-    sizes = (proposal.verdict.values.get(name, 0) for name in ("defocus", "astigmatism", "coma"))
+    sizes = (getattr(proposal.verdict.optics, name, 0) for name in ("defocus", "astigmatism", "coma"))
     return proposal.kind == "pupil" and math.hypot(*sizes) < _IN_FOCUS
 
 

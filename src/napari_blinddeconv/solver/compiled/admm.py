@@ -1,17 +1,13 @@
-"""The compiled loops that run between FFTs.
+"""The compiled forms of the steps in `optimize/splittings.py`, which says what each does."""
 
-Each works on a range of rows or of values of eight floats, so that `cores.split` can share it out. Arrays are flat.
-
-An ADMM splitting `w = A x` with the scaled multiplier `a` is stored as one array, `target = w - a`,
-which is all that the update of `x` needs. Substituting the multiplier's update gives
-`target += prox(2 A x - target) - A x`. Scaling that increment by 1 to 2 is over-relaxation.
-"""
+from typing import Any
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, Mask, Spectrum
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask
 from napari_blinddeconv.solver.compiled.compiling import compiled
-from napari_blinddeconv.solver.compiled.emitting import FLOATS, LANES
+from napari_blinddeconv.solver.compiled.emitting import FLOATS
+from napari_blinddeconv.solver.compiled.fourier import Plan, forward, inverse
 from napari_blinddeconv.solver.compiled.lanes import (
     greater,
     inverse_root,
@@ -26,6 +22,7 @@ from napari_blinddeconv.solver.compiled.lanes import (
 )
 from napari_blinddeconv.solver.compiled.stencils import (
     Lattice,
+    differences_adjoint,
     field_at,
     gradient_at,
     multiple,
@@ -33,6 +30,7 @@ from napari_blinddeconv.solver.compiled.stencils import (
     plus,
     squared_length,
     store_field,
+    vectors_in,
 )
 
 # A map that keeps the share `min(top - fall * t, 1 - a t - b t^2 - c t^3 - d t^4)` of a gradient of the length `1 / t`,
@@ -41,44 +39,16 @@ Shrinkage = tuple[float, ...]
 
 
 @compiled
-def split_data(
-    start: int,
-    stop: int,
-    predicted: Array,
-    target: Array,
-    observed: Array,
-    seen: Mask,
-    clipped: Mask,
-    pull: float,
-    relaxation: float,
-    fresh: bool,
-) -> None:
-    """Advance the splitting of the data term. If it is `fresh`, the multiplier is zero.
-
-    Seen pixels move the share `pull` of the way to the observation. Clipped ones move only upward,
-    as the light there was at least the observed level. The rest follow the prediction.
-    """
-    for i in range(start * FLOATS, stop * FLOATS, FLOATS):
-        prediction = load(predicted, i)
-        aim = prediction if fresh else load(target, i)
-        misfit = load(observed, i) - prediction - (prediction - aim)
-        counted = misfit * load_flags(seen, i) + greater(misfit, 0) * load_flags(clipped, i)
-        store(target, i, aim + relaxation * (prediction - aim + pull * counted))
-
-
-@compiled
 def split_gradient(
     start: int,
     stop: int,
-    image: Array,
+    lattice: Lattice,
     target: Array,
     edges: Array,
-    lattice: Lattice,
+    image: Array,
     shrinkage: Shrinkage,
     relaxation: float,
-    keeps_edges: bool,
 ) -> None:
-    """Advance the splitting of the prior. `edges` receives the shrunken gradient, if that is to be kept."""
     top, fall, a, b, c, d = shrinkage
     for row in range(start, stop):
         after = neighbours(row, 1, lattice)
@@ -86,72 +56,51 @@ def split_gradient(
             slopes = gradient_at(image, after, x, lattice)
             aim = field_at(target, after[0] + x, lattice)
             reflected = plus(plus(slopes, 1.0, slopes), -1.0, aim)
-            t = lesser(inverse_root(squared_length(reflected, 1e-30, lattice)), top / fall)
+            t = lesser(inverse_root(squared_length(reflected, TINY, lattice)), top / fall)
             ramp = top - fall * t
             curve = 1 - t * (a + t * (b + t * (c + t * d)))
             shrunk = multiple(greater(lesser(ramp, curve), 0), reflected)
             store_field(target, after[0] + x, plus(aim, relaxation, plus(shrunk, -1.0, slopes)), lattice)
-            if keeps_edges:
-                store_field(edges, after[0] + x, shrunk, lattice)
+            store_field(edges, after[0] + x, shrunk, lattice)
 
 
 @compiled
 def split_ink(
-    pull: Array, image: Array, target: Array, ink: Array, level: float, side: float, threshold: float, penalty: float
+    start: int, stop: int, lattice: Lattice, pull: Array, target: Array, ink: Array, image: Array, prior: Any
 ) -> None:
-    """Advance the splitting that holds the image to a ground, and add its share to `pull`."""
-    ground, sign, least, weight = np.float32(level), np.float32(side), np.float32(threshold), np.float32(penalty)
-    for i in range(target.size):
-        height = sign * (image[i] + image[i] - target[i] - ground)
-        kept = max(min(height, np.float32(3) * (height - least)), np.float32(0))  # a jump would amplify rounding
-        ink[i] = ground + sign * kept
-        target[i] += ink[i] - image[i]
-        pull[i] += weight * target[i]
+    level, side, threshold, penalty = prior
+    for i in vectors_in(start, stop, lattice, target):
+        height = side * (2 * load(image, i) - load(target, i) - level)
+        store(ink, i, level + side * greater(lesser(height, 3 * (height - threshold)), 0))
+        store(target, i, load(target, i) + load(ink, i) - load(image, i))
+        store(pull, i, load(pull, i) + penalty * load(target, i))
 
 
 @compiled
-def reflect(start: int, stop: int, out: Array, image: Array, otf: Array, target: Array, fresh: bool) -> None:
-    """`2 H image - target`, on the floats of spectra. If `fresh`, the target first becomes `H image`."""
-    for i in range(start * FLOATS, stop * FLOATS, FLOATS):
-        predicted = times(load(image, i), load(otf, i))
-        aim = predicted if fresh else load(target, i)
-        store(target, i, aim)
-        store(out, i, predicted + predicted - aim)
+def reflect(start: int, stop: int, lattice: Lattice, out: Array, target: Array, image: Array, otf: Array) -> None:
+    for i in vectors_in(start, stop, lattice, out):
+        store(out, i, 2 * times(load(image, i), load(otf, i)) - load(target, i))
 
 
 @compiled
-def fill_in(start: int, stop: int, values: Array, observed: Array, seen: Mask, clipped: Mask) -> None:
-    """Put the observation in where it is seen, and where it is clipped but still the greater."""
-    for i in range(start * FLOATS, stop * FLOATS, FLOATS):
+def fill_in(start: int, stop: int, lattice: Lattice, values: Array, observed: Array, seen: Mask, clipped: Mask) -> None:
+    for i in vectors_in(start, stop, lattice, values):
         misfit = load(observed, i) - load(values, i)
         store(values, i, load(values, i) + misfit * load_flags(seen, i) + greater(misfit, 0) * load_flags(clipped, i))
 
 
 @compiled
 def solve_image(
-    start: int,
-    stop: int,
-    prior: Array,
-    image: Array,
-    otf: Array,
-    target: Array,
-    filled: Array,
-    laplacian: Array,
-    balance: float,
-    pull: float,
-    relaxation: float,
+    start: int, stop: int, lattice: Lattice, prior: Array, filled: Array, spectra: Any, weights: Any
 ) -> None:
-    """Advance the data's splitting as `split_data` would if all of `filled` were seen, on the floats of spectra.
-
-    Then solve `(H'H + balance D'D) image = H' target + balance prior`, and leave a copy of the image in `prior`.
-    """
-    for index in range(start, stop):
-        i = index * FLOATS
-        h = load(otf, i)
+    target, image, otf, stiffness = spectra
+    balance, penalty, relaxation = weights
+    pull = 1 / (1 + penalty)
+    for i in vectors_in(start, stop, lattice, prior):
+        h, aim = load(otf, i), load(target, i)
         predicted = times(load(image, i), h)
-        aim = load(target, i)
         aim = aim + relaxation * (predicted - aim + pull * (load(filled, i) - predicted - (predicted - aim)))
-        total = h * h + swapped(h * h) + balance * load_twice(laplacian, index * LANES)
+        total = h * h + swapped(h * h) + balance * load_twice(stiffness, i // 2)
         solved = (times(aim, scaled(h, 1, -1)) + balance * load(prior, i)) / total
         store(target, i, aim)
         store(prior, i, solved)
@@ -159,20 +108,22 @@ def solve_image(
 
 
 @compiled
-def solve_psf(start: int, stop: int, data: Spectrum, prior: Spectrum, edges: Spectrum, balance: float) -> None:
-    """Solve `(U'U + balance) h = U' data + balance prior`, with one flat spectrum for each axis in `U`.
-
-    Leaves `h` in `prior`, and `U h` in `data`.
-    """
-    weight = np.float32(balance)
-    for i in range(start, stop):
-        total = weight * prior[i]
-        power = weight
-        for axis in range(len(edges)):
-            u = edges[axis, i]
-            total += u.conjugate() * data[axis, i]
-            power += u.real * u.real + u.imag * u.imag
-        solved = total * (np.float32(1) / power)
-        prior[i] = solved
-        for axis in range(len(edges)):
-            data[axis, i] = solved * edges[axis, i]
+def iterate(
+    fills: Mask, plan: Plan, lattice: Lattice, images: Any, gradient: Any, ink: Any, known: Any, data: Any
+) -> None:
+    """`ImageStep.iterate` as one loop, which never takes the GIL. So two searches can run at once."""
+    image, pull, solved, filled = images
+    first: Any = np.intp(0)  # a literal would have each step compiled again
+    rows, spectra = image.size // lattice.width, data[0]
+    for index in range(fills.size):
+        split_gradient(first, rows, lattice, *gradient)
+        if fills[index]:
+            reflect(first, rows, lattice, solved, spectra[0], spectra[1], spectra[2])
+            inverse(solved, pull, plan)
+            fill_in(first, rows, lattice, pull, *known)
+            forward(pull, filled, plan)
+        differences_adjoint(first, rows, lattice, pull, gradient[0])
+        split_ink(first, rows, lattice, pull, *ink)
+        forward(pull, solved, plan)
+        solve_image(first, rows, lattice, solved, filled, *data)
+        inverse(solved, image, plan)

@@ -4,7 +4,7 @@ Arithmetic acts on each float, and takes plain numbers too. Nothing here checks 
 """
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -124,10 +124,7 @@ def inverse_root(code: Code) -> Any:
 @operation(1, gives=FOUR)
 def transposed(code: Code) -> list[Any]:
     """Each half of four values, as a 4 x 4 matrix of floats."""
-    return transposed_halves(code, code.parts(0))
-
-
-def transposed_halves(code: Code, four: Sequence[Any]) -> list[Any]:
+    four = code.parts(0)
     pairs = [[code.mix(four[:2], picks), code.mix(four[2:], picks)] for picks in (_FIRST_FLOATS, _LAST_FLOATS)]
     return [code.mix(pair, picks) for pair in pairs for picks in (_FIRST_NUMBERS, _LAST_NUMBERS)]
 

@@ -25,6 +25,13 @@ class Lattice(NamedTuple):
 
 
 @inlined
+def vectors_in(start: int, stop: int, lattice: Lattice, array: Array) -> range:
+    """Where the vectors of these rows begin, in an image or in a spectrum."""
+    width = array.size // ((lattice.depth or 1) * lattice.height)
+    return range(start * width, stop * width, FLOATS)
+
+
+@inlined
 def neighbours(row: int, step: int, lattice: Lattice) -> tuple[int, int, int]:
     """Where a row begins, and those that lie `step`, 1 or -1, from it along Z and along Y."""
     depth, height, width = lattice.depth or 1, lattice.height, lattice.width
@@ -101,8 +108,7 @@ def plus(slopes: Slopes, factor: Any, more: Slopes) -> Slopes:
 
 
 @compiled
-def differences(start: int, stop: int, out: Array, image: Array, lattice: Lattice) -> None:
-    """The gradient in these rows."""
+def differences(start: int, stop: int, lattice: Lattice, out: Array, image: Array) -> None:
     for row in range(start, stop):
         after = neighbours(row, 1, lattice)
         for x in range(0, lattice.width, FLOATS):
@@ -110,7 +116,7 @@ def differences(start: int, stop: int, out: Array, image: Array, lattice: Lattic
 
 
 @compiled
-def differences_adjoint(start: int, stop: int, out: Array, field: Array, lattice: Lattice) -> None:
+def differences_adjoint(start: int, stop: int, lattice: Lattice, out: Array, field: Array) -> None:
     for row in range(start, stop):
         before = neighbours(row, -1, lattice)
         for x in range(0, lattice.width, FLOATS):

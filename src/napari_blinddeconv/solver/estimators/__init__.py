@@ -10,7 +10,7 @@ from napari_blinddeconv.solver.estimators.marginal_sparse import MarginalSparse
 from napari_blinddeconv.solver.estimators.optical import Optical
 from napari_blinddeconv.solver.estimators.probe import Probe
 from napari_blinddeconv.solver.estimators.stars import Stars
-from napari_blinddeconv.solver.model.problem import Estimator
+from napari_blinddeconv.solver.model.methods import Estimator
 
 _ALL: tuple[type[Estimator], ...] = (
     Auto,

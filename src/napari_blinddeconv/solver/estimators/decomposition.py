@@ -5,7 +5,6 @@ Here that operator is the gradient, which may be broken sparsely: the cartoon is
 `|cartoon - image|^2 / 2 + weight * sum(|gradient|^0.5)`, a non-convex form of Rudin, Osher and Fatemi's model.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,15 +13,16 @@ import numpy as np
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.measures.noise import fine_noise_level
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.operator import MaskedBlur
-from napari_blinddeconv.solver.model.parameters import parameter
-from napari_blinddeconv.solver.model.problem import Estimator, Problem, State
+from napari_blinddeconv.solver.model.estimate import Estimate
+from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator
+from napari_blinddeconv.solver.model.parameters import iteration_count, parameter
+from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.numerics.grid import Grid, length_of
 from napari_blinddeconv.solver.numerics.spectra import squared
 from napari_blinddeconv.solver.optimize.priors import lp_shrinkage
 from napari_blinddeconv.solver.optimize.psf_fit import PsfFit
 from napari_blinddeconv.solver.optimize.pyramid import Level, coarse_to_fine
-from napari_blinddeconv.solver.optimize.splittings import GradientSplitting
+from napari_blinddeconv.solver.optimize.splittings import split_gradient
 
 # Of the cartoon's prior on its gradient. Under 1, it keeps the contrast of edges.
 _CARTOON_EXPONENT = 0.5
@@ -45,44 +45,44 @@ class Decomposition(Estimator):
     edge_weight: float = parameter(0.02, "Pull of the edges on the image; lambda_1.", within=(1e-6, 100))
     psf_sparsity: float = parameter(0.0005, "The PSF's L1 weight, over the edges' energy; lambda_2.", within=(0, 1))
     psf_floor: float = psfs.floor_parameter(0.03)
-    alternations: int = parameter(25, "Image and PSF steps on each level.", within=(1, 1000))
+    alternations: int = iteration_count(25, "Image and PSF steps on each level.")
 
-    def estimate(self, problem: Problem, support: Shape) -> Iterator[State]:
-        return coarse_to_fine(problem.view, support, partial(self._refine, problem))
+    def estimate(self, problem: BlindProblem, support: Shape) -> Estimate:
+        return Estimate(coarse_to_fine(problem.view, support, partial(self._refine, problem)))
 
-    def _refine(self, problem: Problem, level: Level, psf: Array) -> Iterator[State]:
+    def _refine(self, problem: BlindProblem, level: Level, psf: Array) -> Array:
         """Algorithm 1."""
         blur = MaskedBlur(level.view, psf.shape)
         image = blur.observed
         edges = np.zeros_like(blur.observed_gradient)
         shares = np.geomspace(self.first_share, self.last_share, problem.iterations(self.alternations))
         weight = self.edge_weight + (fine_noise_level(problem.view) * level.scale) ** 2
-        for index, share in enumerate(shares):
+        for share in shares:
             image = _image_step(blur, psf, edges, image, weight)
             edges = _strongest(_cartoon_gradient(blur.grid, image, self.cartoon_weight), blur, share)
             psf = PsfFit.to_gradient(blur, edges, psf).solve(psf, self.psf_sparsity, _MOST_CARTOON_LIGHT)  # eq. 8
             psf = psfs.despeckled(psf, self.psf_floor)
-            yield State(psf, (index + 1) / len(shares))
+        return psf
 
 
 def _image_step(blur: MaskedBlur, psf: Array, edges: Array, image: Array, weight: float) -> Array:
     """Equation 7 in the Fourier domain, with the pixels outside M taken from the last image."""
     grid = blur.grid
     otf = grid.otf(psf)
-    filled = np.where(blur.seen, blur.observed, blur.predict(image, otf))
+    filled = np.where(blur.seen, blur.observed, grid.filtered(image, otf))
     pull = otf.conj() * grid.transform(filled) + weight * grid.transform(grid.gradient_adjoint(edges))
     return grid.invert(pull / (squared(otf) + weight * grid.laplacian))
 
 
 def _cartoon_gradient(grid: Grid, image: Array, weight: float) -> Array:
-    splitting = GradientSplitting(grid, image)
+    target, edges = grid.gradient(image), grid.gradient(image)
     shrinkage = lp_shrinkage(_CARTOON_EXPONENT, weight / _CARTOON_PENALTY)
     spectrum = grid.transform(image)
     gain = 1 / (1 + _CARTOON_PENALTY * grid.laplacian)
     cartoon = image
     for _ in range(_CARTOON_ITERATIONS):
-        splitting.advance(cartoon, shrinkage)
-        cartoon = grid.invert((spectrum + _CARTOON_PENALTY * grid.transform(splitting.pull())) * gain)
+        split_gradient(grid, target, edges, cartoon, shrinkage, 1.0)
+        cartoon = grid.invert((spectrum + _CARTOON_PENALTY * grid.transform(grid.gradient_adjoint(target))) * gain)
     return grid.gradient(cartoon)
 
 

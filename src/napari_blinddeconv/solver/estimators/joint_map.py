@@ -3,7 +3,6 @@
 Both methods are coordinate descent on equation 33, with reweighted least squares for the image.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,9 +11,11 @@ from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.operator import MaskedBlur
-from napari_blinddeconv.solver.model.parameters import parameter
-from napari_blinddeconv.solver.model.problem import Estimator, Problem, State
+from napari_blinddeconv.solver.model.estimate import Estimate
+from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator
+from napari_blinddeconv.solver.model.parameters import iteration_count, parameter
+from napari_blinddeconv.solver.model.recording import MaskedBlur
+from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.solver.numerics.grid import length_of
 from napari_blinddeconv.solver.optimize.image_step import DATA_PENALTY, ImageStep
 from napari_blinddeconv.solver.optimize.priors import MOST_LIGHT
@@ -36,17 +37,17 @@ class NaiveMap(Estimator):
 
     exponent: float = parameter(0.8, "Sparsity of the image's gradients; alpha.", within=(0.1, 2))
     data_weight: float = parameter(100.0, "Weight of the data; lambda.", within=(1e-3, 1e6))
-    alternations: int = parameter(40, "Image and PSF steps.", within=(1, 1000))
+    alternations: int = iteration_count(40, "Image and PSF steps.")
 
-    def estimate(self, problem: Problem, support: Shape) -> Iterator[State]:
+    def estimate(self, problem: BlindProblem, support: Shape) -> Estimate:
         blur = MaskedBlur(problem.view, support)
         psf = psfs.widened(psfs.identity(support))
         latent = ImageStep(blur, *_PENALTIES)
-        count = problem.iterations(self.alternations)
-        for index in range(count):
+        for _ in range(problem.iterations(self.alternations)):
             _reweight(latent, psf, self.exponent, 1 / self.data_weight)
             psf = PsfFit.to_gradient(blur, latent.gradient, psf).solve_normalised(psf)
-            yield State(psf, (index + 1) / count)
+            heartbeat.show(psf)
+        return Estimate(psf)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,22 +62,21 @@ class EdgeReweighted(Estimator):
     edge_relief: float = parameter(0.2, "The prior's weight at edges, over that elsewhere; w.", within=(1e-4, 1))
     edge_share: float = parameter(0.05, "Share of the pixels that count as edges.", within=(1e-4, 1))
     psf_floor: float = psfs.floor_parameter(0.03)
-    alternations: int = parameter(16, "Image and PSF steps on each level.", within=(1, 1000))
+    alternations: int = iteration_count(16, "Image and PSF steps on each level.")
 
-    def estimate(self, problem: Problem, support: Shape) -> Iterator[State]:
-        return coarse_to_fine(problem.view, support, partial(self._refine, problem))
+    def estimate(self, problem: BlindProblem, support: Shape) -> Estimate:
+        return Estimate(coarse_to_fine(problem.view, support, partial(self._refine, problem)))
 
-    def _refine(self, problem: Problem, level: Level, psf: Array) -> Iterator[State]:
+    def _refine(self, problem: BlindProblem, level: Level, psf: Array) -> Array:
         blur = MaskedBlur(level.view, psf.shape)
         psf = psfs.widened(psf)
         latent = ImageStep(blur, *_PENALTIES)
         weights = np.geomspace(self.first_weight, self.last_weight, problem.iterations(self.alternations))
-        for index, data_weight in enumerate(weights.tolist()):
+        for data_weight in weights.tolist():
             prior = 1 - (1 - self.edge_relief) * _edges(blur, latent.image, self.edge_share)
             _reweight(latent, psf, self.exponent, prior / data_weight)
             psf = psfs.normalised(PsfFit.to_gradient(blur, latent.edges, psf).solve(psf, most=MOST_LIGHT))
-            yield State(psf, index / len(weights))
-        yield State(psfs.despeckled(psf, self.psf_floor), 1.0)
+        return psfs.despeckled(psf, self.psf_floor)
 
 
 def _reweight(latent: ImageStep, psf: Array, exponent: float, prior: Array | float) -> None:

@@ -11,7 +11,7 @@ of the image's deviation, the paper's values are about data_weight=1200, level_f
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -20,9 +20,10 @@ import numpy as np
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.measures.noise import fine_noise_level
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.operator import MaskedBlur
-from napari_blinddeconv.solver.model.parameters import parameter
-from napari_blinddeconv.solver.model.problem import Estimator, Problem, State
+from napari_blinddeconv.solver.model.estimate import Estimate
+from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator
+from napari_blinddeconv.solver.model.parameters import iteration_count, parameter
+from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.numerics.grid import length_of
 from napari_blinddeconv.solver.optimize.image_step import DATA_PENALTY, PRIOR_PENALTY, ImageStep
 from napari_blinddeconv.solver.optimize.priors import MOST_LIGHT, log_shrinkage
@@ -53,13 +54,13 @@ class _LogPrior(Estimator):
     level_factor: float = parameter(1.3, "Each coarser level divides the data's weight by this.", within=(1, 10))
     epsilon: float = parameter(0.015, "The prior's lower bound, raised if equation 15 asks.", within=(1e-6, 10))
     psf_floor: float = psfs.floor_parameter(0.03)
-    alternations: int = parameter(16, "Image and PSF steps on each level; 3500 in the paper.", within=(1, 100_000))
-    psf_iterations: int = parameter(20, "Gradient steps in a PSF step.", within=(1, 1000))
+    alternations: int = iteration_count(16, "Image and PSF steps on each level; 3500 in the paper.")
+    psf_iterations: int = iteration_count(20, "Gradient steps in a PSF step.")
 
-    def estimate(self, problem: Problem, support: Shape) -> Iterator[State]:
-        return coarse_to_fine(problem.view, support, partial(self._refine, problem))
+    def estimate(self, problem: BlindProblem, support: Shape) -> Estimate:
+        return Estimate(coarse_to_fine(problem.view, support, partial(self._refine, problem)))
 
-    def _refine(self, problem: Problem, level: Level, psf: Array) -> Iterator[State]:
+    def _refine(self, problem: BlindProblem, level: Level, psf: Array) -> Array:
         """Equation 16."""
         blur = MaskedBlur(level.view, psf.shape)
         psf = psfs.widened(psf)
@@ -74,7 +75,7 @@ class _LogPrior(Estimator):
             psf = psfs.normalised(fit.solve(psf, most=MOST_LIGHT, steps=self.psf_iterations))
             if index + 1 >= _FLOOR_DELAY * count:
                 psf = psfs.despeckled(psf, self.psf_floor)
-            yield State(psf, (index + 1) / count)
+        return psf
 
     @abstractmethod
     def _image_solver(self, blur: MaskedBlur, weight: float, epsilon: float) -> _ImageSolver: ...
@@ -86,8 +87,8 @@ class LogMM(_LogPrior):
 
     name = "log-mm"
 
-    reweightings: int = parameter(6, "Majorisations in an image step; 1 in the paper.", within=(1, 1000))
-    image_iterations: int = parameter(2, "Iterations on each weighted least-squares problem.", within=(1, 1000))
+    reweightings: int = iteration_count(6, "Majorisations in an image step; 1 in the paper.")
+    image_iterations: int = iteration_count(2, "Iterations on each weighted least-squares problem.")
 
     def _image_solver(self, blur: MaskedBlur, weight: float, epsilon: float) -> _ImageSolver:
         """Table 2. Epsilon falls anew in each step, or a gradient that was once flattened would stay so."""
@@ -112,7 +113,7 @@ class LogPrimalDual(_LogPrior):
 
     data_step: float = parameter(0.15, "The step of the data's dual; sigma.", within=(1e-4, 100))
     prior_step: float = parameter(0.02, "The step of the prior's dual; also sigma in the paper.", within=(1e-4, 100))
-    image_iterations: int = parameter(10, "Primal-dual iterations in an image step; N_0.", within=(1, 1000))
+    image_iterations: int = iteration_count(10, "Primal-dual iterations in an image step; N_0.")
 
     def _image_solver(self, blur: MaskedBlur, weight: float, epsilon: float) -> _ImageSolver:
         """Table 1, with the longest stable tau. The prior's dual is kept divided by its step."""
@@ -122,16 +123,16 @@ class LogPrimalDual(_LogPrior):
         kept_of = log_shrinkage(epsilon, 1 / (2 * weight * self.prior_step))  # eq. 26
 
         def solve(psf: Array) -> tuple[Array, Array]:
-            otf = grid.otf(psf)
+            blurring = blur.operator(psf)
             ahead = image
             data_dual, prior_dual = np.zeros_like(image), np.zeros_like(blur.observed_gradient)
             for _ in range(self.image_iterations):
-                misfit = blur.predict(ahead, otf) - blur.observed
+                misfit = blurring.forward(ahead) - blur.observed
                 data_dual = (data_dual + self.data_step * misfit) * blur.seen / (1 + self.data_step)  # eq. 21
                 prior_dual += grid.gradient(ahead)
                 edges = prior_dual * kept_of(length_of(prior_dual))
                 prior_dual -= edges  # eq. 27
-                step = tau * (blur.adjoint(data_dual, otf) + self.prior_step * grid.gradient_adjoint(prior_dual))
+                step = tau * (blurring.adjoint(data_dual) + self.prior_step * grid.gradient_adjoint(prior_dual))
                 np.subtract(image, step, out=image)
                 ahead = image - step
             return grid.gradient(image), edges

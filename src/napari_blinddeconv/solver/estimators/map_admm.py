@@ -12,16 +12,16 @@ sum acts as an L1 weight that sets itself, and a floor removes what noise remain
 The paper's final non-blind pass, algorithm 2 with p = 1, is the `total-variation` restorer.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.measures.noise import fine_noise_level
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.operator import MaskedBlur
-from napari_blinddeconv.solver.model.parameters import parameter
-from napari_blinddeconv.solver.model.problem import Estimator, Problem, State
+from napari_blinddeconv.solver.model.estimate import Estimate
+from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator
+from napari_blinddeconv.solver.model.parameters import iteration_count, parameter
+from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.optimize.image_step import DATA_PENALTY, PRIOR_PENALTY, ImageStep
 from napari_blinddeconv.solver.optimize.priors import MOST_LIGHT
 from napari_blinddeconv.solver.optimize.psf_step import update_psf
@@ -43,16 +43,16 @@ class MapAdmm(Estimator):
     growth: float = parameter(0.5, "How fast the data's weight rises; kappa.", within=(0, 10))
     psf_sparsity: float = parameter(0.0, "Weight of the PSF's L1 prior; alpha_h.", within=(0, 1))
     psf_floor: float = psfs.floor_parameter(0.03)
-    alternations: int = parameter(8, "Image and PSF steps on each level.", within=(1, 1000))
-    polish: int = parameter(3, "Further alternations on the full image's gradients.", within=(0, 1000))
-    image_iterations: int = parameter(4, "ADMM iterations in an image step.", within=(1, 1000))
-    psf_iterations: int = parameter(5, "ADMM iterations in a PSF step.", within=(1, 1000))
+    alternations: int = iteration_count(8, "Image and PSF steps on each level.")
+    polish: int = iteration_count(3, "Further alternations on the full image's gradients.", least=0)
+    image_iterations: int = iteration_count(4, "ADMM iterations in an image step.")
+    psf_iterations: int = iteration_count(5, "ADMM iterations in a PSF step.")
     pyramid_step: float = parameter(1.41, "Ratio between the sizes of levels.", within=(1.05, 4))
 
-    def estimate(self, problem: Problem, support: Shape) -> Iterator[State]:
-        return coarse_to_fine(problem.view, support, partial(self._refine, problem), self.pyramid_step)
+    def estimate(self, problem: BlindProblem, support: Shape) -> Estimate:
+        return Estimate(coarse_to_fine(problem.view, support, partial(self._refine, problem), self.pyramid_step))
 
-    def _refine(self, problem: Problem, level: Level, psf: Array) -> Iterator[State]:
+    def _refine(self, problem: BlindProblem, level: Level, psf: Array) -> Array:
         """Algorithm 1."""
         blur = MaskedBlur(level.view, psf.shape)
         latent = ImageStep(blur, DATA_PENALTY, PRIOR_PENALTY)
@@ -68,4 +68,4 @@ class MapAdmm(Estimator):
             edges = latent.edges if index < len(weights) else latent.gradient
             psf = update_psf(blur, edges, psf, self.psf_sparsity, MOST_LIGHT, self.psf_iterations)
             psf = psfs.despeckled(psf, self.psf_floor)
-            yield State(psf, (index + 1) / len(weights + polish))
+        return psf

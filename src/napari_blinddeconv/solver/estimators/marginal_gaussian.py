@@ -7,7 +7,6 @@ Of two mirror images, the one that restores to a sparser gradient wins. The pape
 pixels, which depends on the data's offset.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,9 +14,11 @@ import numpy as np
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.measures.noise import noise_colour
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.operator import MaskedBlur
-from napari_blinddeconv.solver.model.parameters import parameter
-from napari_blinddeconv.solver.model.problem import Estimator, Problem, State
+from napari_blinddeconv.solver.model.estimate import Estimate
+from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator
+from napari_blinddeconv.solver.model.parameters import iteration_count, parameter
+from napari_blinddeconv.solver.model.recording import MaskedBlur
+from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.solver.numerics.grid import length_of
 from napari_blinddeconv.solver.numerics.polar_spectrum import FrequencyPlane
 from napari_blinddeconv.solver.numerics.spectra import power_of, squared
@@ -41,14 +42,14 @@ class MarginalGaussian(Estimator):
     name = "marginal-gaussian"
 
     slope: float = parameter(0.7, "How fast the gradient's power falls with frequency; 0 in the paper.", within=(0, 3))
-    rounds: int = parameter(3, "Rounds of fitting the prior and then the PSF.", within=(1, 100))
-    starts: int = parameter(10, "Random phases from which the PSF is retrieved in each round.", within=(1, 1000))
+    rounds: int = iteration_count(3, "Rounds of fitting the prior and then the PSF.")
+    starts: int = iteration_count(10, "Random phases from which the PSF is retrieved in each round.")
     first_noise: float = parameter(0.08, "The noise level that EM starts from; eta.", within=(1e-4, 10))
     last_noise: float = parameter(0.015, "The noise level that it falls to.", within=(1e-4, 10))
     psf_floor: float = psfs.floor_parameter(0.04)
-    alternations: int = parameter(8, "Expectation and maximisation steps in each round.", within=(1, 1000))
+    alternations: int = iteration_count(8, "Expectation and maximisation steps in each round.")
 
-    def estimate(self, problem: Problem, support: Shape) -> Iterator[State]:
+    def estimate(self, problem: BlindProblem, support: Shape) -> Estimate:
         rng = np.random.default_rng(0)
         blur = MaskedBlur(problem.view, support)
         grid = blur.grid
@@ -66,11 +67,8 @@ class MarginalGaussian(Estimator):
             whitened = signal / (beta * decay)  # eq. 30
             whitened.flat[0] = whitened.flat[1]
             # Keeping only the lags that the support allows smooths the spectrum.
-            found = []
-            for start in retrieved(grid.correlation(whitened, support), support, problem.iterations(self.starts), rng):
-                found.append(start)  # section 6.1
-                yield State(psf, (index + 0.7 * len(found) / problem.iterations(self.starts)) / self.rounds)
-            found.sort(key=lambda start: start[0])
+            starts = retrieved(grid.correlation(whitened, support), support, problem.iterations(self.starts), rng)
+            found = sorted(starts, key=lambda start: start[0])  # section 6.1
             finalists = [psfs.despeckled(kernel, self.psf_floor) for _, kernel in found[:_FINALISTS]]
             finalists += [np.flip(kernel) for kernel in finalists]
             if index > 0:
@@ -79,10 +77,10 @@ class MarginalGaussian(Estimator):
             # Section 6.3: a high noise level hides the fine detail at first.
             for deviation in np.geomspace(self.first_noise, self.last_noise, problem.iterations(self.alternations)):
                 psf = _em_step(blur, psf, power, plane, beta, decay, noise + float(deviation) ** 2)
-                yield State(psf, (index + 0.9) / self.rounds)
             psf = psfs.despeckled(psf, self.psf_floor)
             passed = squared(grid.otf(psf))
-        yield State(psf, 1.0)
+            heartbeat.show(psf)
+        return Estimate(psf)
 
 
 def _trust(plane: FrequencyPlane, passed: Array | float) -> Array:
@@ -106,7 +104,7 @@ def _em_step(
     return psfs.normalised(fit.solve(psf))
 
 
-def _restored_spread(problem: Problem, blur: MaskedBlur, psf: Array) -> float:
+def _restored_spread(problem: BlindProblem, blur: MaskedBlur, psf: Array) -> float:
     """Mirror images are equally likely, but the wrong one rings, which raises the gradient's L1 over its L2 norm."""
     latent = ImageStep(blur, *_CHOICE_PENALTIES)
     latent.start(psf)

@@ -6,7 +6,6 @@ gradient's prior variance is its own expected square. Equation 21 puts the Gauss
 here they are on the pixels, as in the authors' paper of 2011. Free differences let long edges streak the PSF.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,9 +14,10 @@ import numpy as np
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.measures.noise import fine_noise_level
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.operator import MaskedBlur
-from napari_blinddeconv.solver.model.parameters import parameter
-from napari_blinddeconv.solver.model.problem import Estimator, Problem, State
+from napari_blinddeconv.solver.model.estimate import Estimate
+from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator
+from napari_blinddeconv.solver.model.parameters import iteration_count, parameter
+from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.optimize.image_step import DATA_PENALTY, PRIOR_PENALTY, ImageStep
 from napari_blinddeconv.solver.optimize.psf_fit import PsfFit
 from napari_blinddeconv.solver.optimize.pyramid import Level, coarse_to_fine
@@ -37,24 +37,22 @@ class MarginalSparse(Estimator):
 
     least_noise: float = parameter(0.06, "Added to the measured noise, or no blur would win.", within=(1e-4, 10))
     psf_floor: float = psfs.floor_parameter(0.03)
-    alternations: int = parameter(16, "Expectation and maximisation steps on each level.", within=(1, 1000))
-    updates: int = parameter(6, "Updates of the posterior's mean and variance in an expectation.", within=(1, 1000))
+    alternations: int = iteration_count(16, "Expectation and maximisation steps on each level.")
+    updates: int = iteration_count(6, "Updates of the posterior's mean and variance in an expectation.")
 
-    def estimate(self, problem: Problem, support: Shape) -> Iterator[State]:
-        return coarse_to_fine(problem.view, support, partial(self._refine, problem))
+    def estimate(self, problem: BlindProblem, support: Shape) -> Estimate:
+        return Estimate(coarse_to_fine(problem.view, support, partial(self._refine, problem)))
 
-    def _refine(self, problem: Problem, level: Level, psf: Array) -> Iterator[State]:
+    def _refine(self, problem: BlindProblem, level: Level, psf: Array) -> Array:
         blur = MaskedBlur(level.view, psf.shape)
         psf = psfs.widened(psf)
         mean = ImageStep(blur, DATA_PENALTY, PRIOR_PENALTY)
         noise = self.least_noise**2 / level.scale**0.75 + (fine_noise_level(problem.view) * level.scale) ** 2
-        count = problem.iterations(self.alternations)
-        for index in range(count):
+        for _ in range(problem.iterations(self.alternations)):
             variance = self._expect(blur, mean, psf, noise)
             fit = PsfFit.to_gradient(blur, mean.edges, psf, variance * blur.grid.laplacian)
             psf = psfs.normalised(fit.solve(psf))
-            yield State(psf, index / count)
-        yield State(psfs.despeckled(psf, self.psf_floor), 1.0)
+        return psfs.despeckled(psf, self.psf_floor)
 
     def _expect(self, blur: MaskedBlur, mean: ImageStep, psf: Array, noise: float) -> float:
         """Update the posterior's mean, and return its average variance."""

@@ -1,9 +1,7 @@
 """A model of the instrument, fitted to the image's power spectrum and then refined freely."""
 
 import math
-from collections.abc import Generator, Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,9 +12,10 @@ from napari_blinddeconv.solver.instruments.lens_fit import fitted_lens
 from napari_blinddeconv.solver.instruments.spectral_fit import spectrum_of
 from napari_blinddeconv.solver.instruments.stack_psf import Microscope, fitted_microscope
 from napari_blinddeconv.solver.learned.forecast import Forecast, forecast
+from napari_blinddeconv.solver.model.estimate import Judged, OpticalFit, Verdict
+from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator
 from napari_blinddeconv.solver.model.optics import cutoff_of, resolution_um
 from napari_blinddeconv.solver.model.parameters import choice, parameter
-from napari_blinddeconv.solver.model.problem import Estimator, Problem, State, Verdict, rescaled, within
 from napari_blinddeconv.solver.search import smooth_form
 from napari_blinddeconv.solver.search.evidence import Evidence, undershoot
 
@@ -43,20 +42,20 @@ class Optical(Estimator):
     )
     least_gain: float = parameter(0.01, "Evidence that a free refinement must gain; 1 turns it off.", within=(0, 1))
 
-    def estimate(self, problem: Problem, support: Shape) -> Iterator[State]:
+    def estimate(self, problem: BlindProblem, support: Shape) -> Judged:
         problem = smooth_form.for_photons(problem)
-        psf, verdict = yield from self.fit(problem, support, 0.6)
-        if self.least_gain < 1 and "kind" not in verdict.values:  # a free PSF cannot hold a microscope's cone
+        found = self.fit(problem, support)
+        psf, verdict = found.psf, found.verdict
+        # A free PSF cannot hold a microscope's cone.
+        if self.least_gain < 1 and verdict.optics and not verdict.optics.kind:
             evidence = Evidence(problem, verdict.support)
-            free = yield from within(smooth_form.refine(problem, psf, verdict.support), 0.6, 1)
-            mixed = smooth_form.mixed(psf, free)
+            mixed = smooth_form.mixed(psf, smooth_form.refine(problem, psf, verdict.support))
             if evidence.gain(mixed) > evidence.gain(psf) + self.least_gain:
-                psf = mixed
-                verdict.values["refined"] = True
-        yield State(psf, 1.0, verdict)
+                return Judged(mixed, replace(verdict, optics=replace(verdict.optics, refined=True)))
+        return found
 
-    def fit(self, problem: Problem, support: Shape, end: float) -> Generator[State, None, tuple[Array, Verdict]]:
-        """The model alone, with progress up to `end`."""
+    def fit(self, problem: BlindProblem, support: Shape) -> Judged:
+        """The model alone."""
         if len(support) == 3 and self.model in ("auto", "pupil"):
             if self.model == "pupil" and resolution_um(problem.optics) is None:
                 raise InputError(
@@ -65,58 +64,49 @@ class Optical(Estimator):
                 )
             if microscope := fitted_microscope(problem):
                 return _of_microscope(problem, microscope, support)
-        psf, values = yield from self.of_few_parameters(problem, support, end)
+        psf, fitted = self.of_few_parameters(problem, support)
         shape = model_shape(problem, support)
         evidence = Evidence(problem, (3, 3, 3) if len(shape) == 3 else shape)
         confidence = np.interp(evidence.gain(psf), _GAINS, (0, 1))
-        return psf, Verdict("optical", float(confidence), shape, values)
+        return Judged(psf, Verdict("optical", float(confidence), shape, fitted))
 
-    def of_few_parameters(
-        self, problem: Problem, support: Shape, end: float
-    ) -> Generator[State, None, tuple[Array, dict[str, Any]]]:
+    def of_few_parameters(self, problem: BlindProblem, support: Shape) -> tuple[Array, OpticalFit]:
         """A flat pupil or a spot, and what was fitted."""
         shape = model_shape(problem, support)
         if len(shape) == 2 and min(problem.view.shape) > 1 and self.model in ("auto", "pupil"):
             guess, stated = forecast_for(problem), cutoff_of(problem.optics, problem.view.spacing[-1])
-            psf, fitted = yield from rescaled(fitted_lens(problem, shape, stated, guess.psf, guess.cutoff), 0, end)
-            return psf, {"model": "pupil", **fitted}
-        psf, values = self._spot(problem, shape)
-        yield State(psf, end)
-        return psf, values
-
-    def _spot(self, problem: Problem, shape: Shape) -> tuple[Array, dict[str, Any]]:
+            return fitted_lens(problem, shape, stated, guess.psf, guess.cutoff)
         spectrum = spectrum_of(problem)
         beta = _SEEING_BETA if len(shape) == 2 else families.VOLUME_BETA
         for family in (families.spot(shape, None if self.model == "gaussian" else beta), families.spot(shape, None)):
             found = spectrum.fit(family, np.add(family.usual, _NUDGE).tolist())[1]
-            assumed_haze = self.model == "auto" and family.name == "moffat" and problem.optics is None
+            assumed_haze = self.model == "auto" and family.describe(found).beta and problem.optics is None
             if not assumed_haze or undershoot(problem, family.psf(found)) <= _NO_HAZE:
                 break
-        return family.psf(found), {"model": family.name} | {k: float(v) for k, v in family.describe(found).items()}
+        return family.psf(found), family.describe(found)
 
 
-def forecast_for(problem: Problem) -> Forecast:
+def forecast_for(problem: BlindProblem) -> Forecast:
     """It is made once for each view."""
     return problem.view.remembered(
         forecast, lambda: forecast(problem.view, cutoff_of(problem.optics, problem.view.spacing[-1]))
     )
 
 
-def _of_microscope(problem: Problem, microscope: Microscope, support: Shape) -> tuple[Array, Verdict]:
+def _of_microscope(problem: BlindProblem, microscope: Microscope, support: Shape) -> Judged:
     shape = microscope.shape_in(problem.view.shape)
     shape = tuple(map(min, shape, support)) if problem.limit is None else shape
     optics, aberrations = microscope.optics, microscope.aberrations
-    assert optics.na is not None
-    values: dict[str, Any] = {"model": "pupil", "kind": optics.kind, "spherical": aberrations.spherical}
-    values |= {"astigmatism": math.hypot(*aberrations.astigmatism), "coma": math.hypot(*aberrations.coma)}
+    sizes = math.hypot(*aberrations.astigmatism), math.hypot(*aberrations.coma), aberrations.spherical
+    fitted = OpticalFit("pupil", None, None, *sizes, kind=optics.kind)
     if resolution_um(problem.optics):
-        values |= {"na": optics.na, **({"sheet_um": optics.sheet_um} if optics.sheet_um else {})}
+        fitted = replace(fitted, na=optics.na, sheet_um=optics.sheet_um)
     elif problem.calibrated:
-        values["half_angle_deg"] = math.degrees(math.asin(microscope.cone().sine))
-    return microscope.psf(shape), Verdict("optical", 1.0, shape, values)
+        fitted = replace(fitted, half_angle_deg=math.degrees(math.asin(microscope.cone().sine)))
+    return Judged(microscope.psf(shape), Verdict("optical", 1.0, shape, fitted))
 
 
-def model_shape(problem: Problem, support: Shape) -> Shape:
+def model_shape(problem: BlindProblem, support: Shape) -> Shape:
     if problem.limit is None:
         return support
     view = problem.view

@@ -4,7 +4,6 @@ The paper gives no stopping rule. Here a round is kept only if the accumulated P
 power spectrum about as likely or more, and the loop ends once the residual blur is nearly a point.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,8 +12,9 @@ from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.estimators.map_admm import MapAdmm
 from napari_blinddeconv.solver.measures.noise import noise_level
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.parameters import chosen, parameter
-from napari_blinddeconv.solver.model.problem import Estimator, Problem, State
+from napari_blinddeconv.solver.model.estimate import Estimate
+from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator, Exposure, Settings
+from napari_blinddeconv.solver.model.parameters import chosen, iteration_count, parameter
 from napari_blinddeconv.solver.restorers.inverse import Inverse
 from napari_blinddeconv.solver.search.evidence import Evidence
 
@@ -30,7 +30,7 @@ class Probe(Estimator):
     name = "probe"
 
     estimator: Estimator = field(default=MapAdmm(), metadata={"doc": "The method that finds each round's blur."})
-    rounds: int = parameter(4, "The most rounds of feedback.", within=(1, 100))
+    rounds: int = iteration_count(4, "The most rounds of feedback.")
     least_gain: float = parameter(-0.002, "Nats for each pixel that a round must gain to be kept.", within=(-1, 1))
 
     def __post_init__(self) -> None:
@@ -39,16 +39,12 @@ class Probe(Estimator):
         super().__post_init__()
         object.__setattr__(self, "estimator", chosen("estimator", self.estimator, ESTIMATORS))
 
-    def estimate(self, problem: Problem, support: Shape) -> Iterator[State]:
+    def estimate(self, problem: BlindProblem, support: Shape) -> Estimate:
         total = psfs.identity((1,) * len(support))
         best = np.inf
         evidence = Evidence(problem, support)
         for index in range(self.rounds):
-            residual = psfs.identity(support)
-            for state in self.estimator.estimate(problem, support):
-                residual = state.array
-                yield State(total if index else residual, (index + 0.9 * state.done) / self.rounds)
-            residual = psfs.confined(residual, support)
+            residual = psfs.confined(self.estimator.estimate(problem, support).psf, support)
             combined = psfs.confined(psfs.despeckled(psfs.convolved(total, residual), _ROUNDING, 0), support)
             previous = best
             best = -evidence.gain(combined)
@@ -56,8 +52,9 @@ class Probe(Estimator):
                 break
             total = combined
             if index + 1 < self.rounds:
-                for state in Inverse().restore(problem, residual, 1.0):
-                    yield State(total, (index + 0.9 + 0.1 * state.done) / self.rounds)
-                restored = replace(problem.view, values=state.array)
+                image = Inverse().restore(
+                    [Exposure(problem.view, residual, problem.view)], Settings(effort=problem.effort)
+                )
+                restored = replace(problem.view, values=image)
                 problem = replace(problem, view=restored, noise=noise_level(restored))  # eq. 6
-        yield State(total, 1.0)
+        return Estimate(total)

@@ -1,6 +1,5 @@
 """The PSF from the point sources in the image."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,8 +11,10 @@ from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.measures.sources import point_sources
 from napari_blinddeconv.solver.measures.star_average import stacked
 from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.estimate import Judged, PointSources, Verdict
+from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator
 from napari_blinddeconv.solver.model.parameters import parameter
-from napari_blinddeconv.solver.model.problem import Estimator, Problem, State, Verdict
+from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.solver.sky.psf_refinement import refined, shape_with_wings
 
 # Without a bound from the user, sources are sought up to this wide.
@@ -34,15 +35,11 @@ class Stars(Estimator):
 
     most_sources: int = parameter(40, "How many of the brightest point sources are used.", within=(1, 80))
 
-    def estimate(self, problem: Problem, support: Shape) -> Iterator[State]:
-        none = psfs.identity((1,) * len(support))
-        yield State(none, 0.0)
+    def estimate(self, problem: BlindProblem, support: Shape) -> Judged:
         view = problem.view if len(support) == 3 else without_background(problem.view)
         sources, total = point_sources(view, problem.noise, (_REACH,) * len(support))
-        yield State(none, 0.5)
         if not sources:
-            yield State(none, 1.0, Verdict("stars", 0.0, support, {"sources": 0}))
-            return
+            return Judged(psfs.identity((1,) * len(support)), Verdict("stars", 0.0, support, points=PointSources(0)))
         sides = np.median([source.sides for source in sources], axis=0)
         limit = support if problem.limit is None else tuple((n - 1) | 1 for n in view.shape)
         shape = tuple(min(int(_FOOTPRINTS * side + _MARGIN) | 1, most) for side, most in zip(sides, limit, strict=True))
@@ -53,13 +50,12 @@ class Stars(Estimator):
         if len(support) == 2:
             shape = shape_with_wings(psf, limit)
             whole = (problem.unmasked or problem.view).standardised()[0]
-            for index in range(_REFINEMENTS):
-                yield State(psf, 0.5 + 0.5 * index / _REFINEMENTS)
+            for _ in range(_REFINEMENTS):
+                heartbeat.show(psf)
                 psf = refined(whole, psf, shape)
         if problem.bead_um:
             psf = without_bead(psf, problem.bead_um, view.spacing)
         # One bead alone is what it seems to be. A few alike among many others may be any kind of object.
         confidence = 1.0 if matches == total else np.interp(matches, _MATCHES, (0, 1))
-        values = {"sources": matches, "share_of_sources": matches / len(used) * len(sources) / total}
-        values["spread"] = sources[0].peak / sources[-1].peak
-        yield State(psf, 1.0, Verdict("stars", float(confidence), shape, values))
+        points = PointSources(matches, matches / len(used) * len(sources) / total, sources[0].peak / sources[-1].peak)
+        return Judged(psf, Verdict("stars", float(confidence), shape, points=points))

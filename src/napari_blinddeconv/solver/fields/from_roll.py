@@ -13,9 +13,10 @@ from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.estimation import pose
 from napari_blinddeconv.solver.fields.smoothing import NODES
 from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.methods import BlindProblem, Scenery
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.problem import Problem, finished
-from napari_blinddeconv.solver.numerics import heartbeat
+from napari_blinddeconv.solver.model.operators import Operator
+from napari_blinddeconv.solver.optimize.richardson_lucy import richardson_lucy
 from napari_blinddeconv.solver.search.evidence import Evidence
 from napari_blinddeconv.solver.search.field import search_in
 from napari_blinddeconv.solver.search.searches import polished
@@ -23,6 +24,7 @@ from napari_blinddeconv.solver.search.searches import polished
 # The roll may move the corners by up to this many pixels either way, in this many angles.
 _REACH, _ANGLES = 9, 19
 _ROUNDS, _STEPS = 4, 60
+_LEAST_LIGHT = 1e-4
 # What is under this share of a PSF's peak is the fit's haze.
 _FAINT = 0.04
 # A field pays if it lowers the windows' mean cost by this many nats for each pixel.
@@ -34,13 +36,13 @@ _RELATED = 0.7
 def roll_field(views: Sequence[Observation], frame: Shape, psf: Array, forced: bool) -> Array | None:
     """PSFs by node, which are larger than `psf`. None if one PSF does as well."""
     side = max(psfs.extent(psf, 0.98)) + 2 * _REACH | 1
-    posed = [(view, pose(view, (side, side), 1.0)) for view in views if min(view.shape) > 2 * side]
+    posed = [(view, pose(view, (side, side), 1.0, Scenery())) for view in views if min(view.shape) > 2 * side]
     problems = [problem for _, problem in posed if problem]
     if 2 * len(problems) < len(views):
         return None
     places = np.array([view.positions(np.array([view.shape]) // 2)[0] for view, problem in posed if problem])
     roll, uniform = _Roll(frame, side), psfs.normalised(psfs.resized(psf, (side, side)))
-    local = [finished(search_in(problem, side - _REACH | 1), lambda _: heartbeat.pulse()) for problem in problems]
+    local = [search_in(problem, side - _REACH | 1) for problem in problems]
     local = [psfs.normalised(psfs.resized(each, (side, side), psfs.centre_of_mass(each))) for each in local]
     for _ in range(_ROUNDS):
         roll.fit(np.array(list(map(_refined, problems, local))), places)
@@ -56,11 +58,10 @@ def roll_field(views: Sequence[Observation], frame: Shape, psf: Array, forced: b
     return field.reshape(NODES, NODES, side, side)
 
 
-def _refined(problem: Problem, psf: Array) -> Array:
+def _refined(problem: BlindProblem, psf: Array) -> Array:
     """Around its centre of mass, which a roll about the mean pose does not move."""
-    heartbeat.pulse()
-    *_, last = polished(problem, psf, psf.shape)
-    return psfs.normalised(psfs.resized(last.array, psf.shape, psfs.centre_of_mass(last.array)))
+    found = polished(problem, psf, psf.shape)
+    return psfs.normalised(psfs.resized(found, psf.shape, psfs.centre_of_mass(found)))
 
 
 class _Roll:
@@ -72,20 +73,22 @@ class _Roll:
         self._poses = np.ones((_ANGLES, side, side))
 
     def fit(self, local: Array, places: Array) -> None:
-        shifts = self._shifts(places)
-        self._poses = np.ones((_ANGLES, 1, 1)) * (local.mean(0) + 1e-4) / _ANGLES
-        for _ in range(_STEPS):
-            ratios = fft.rfft2(local / (self._seen(shifts) + 1e-4))
-            self._poses *= fft.irfft2(np.einsum("payx,pyx->ayx", shifts.conj(), ratios), local.shape[1:]).clip(0)
-            self._poses /= self._poses.sum()
+        start = np.ones((_ANGLES, 1, 1)) * (local.mean(0) + _LEAST_LIGHT) / _ANGLES
+        self._poses = richardson_lucy(
+            self._seen_at(places), lambda seen: (local - seen) / len(local), start, _STEPS, _LEAST_LIGHT
+        )
 
     def psfs_at(self, places: Array) -> Array:
-        seen = self._seen(self._shifts(places))
+        seen = self._seen_at(places).forward(self._poses)
         return np.array([psfs.normalised(np.where(psf > _FAINT * psf.max(), psf, 0)) for psf in seen])
 
-    def _seen(self, shifts: Array) -> Array:
-        spectra = np.einsum("payx,ayx->pyx", shifts, fft.rfft2(self._poses))
-        return np.asarray(fft.irfft2(spectra, self._poses.shape[1:]).clip(0))
+    def _seen_at(self, places: Array) -> Operator:
+        """From the poses to the PSFs at these places."""
+        shifts, shape = self._shifts(places), self._poses.shape[1:]
+        return Operator(
+            lambda poses: fft.irfft2(np.einsum("payx,ayx->pyx", shifts, fft.rfft2(poses)), shape),
+            lambda seen: fft.irfft2(np.einsum("payx,pyx->ayx", shifts.conj(), fft.rfft2(seen)), shape),
+        )
 
     def _shifts(self, places: Array) -> Array:
         """By place and angle, the spectrum of the shift that the roll causes there."""

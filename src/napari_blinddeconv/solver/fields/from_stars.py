@@ -19,7 +19,7 @@ from napari_blinddeconv.solver.fields.smoothing import (
 from napari_blinddeconv.solver.measures.ground import without_background
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.numerics import filters, heartbeat
+from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.sky import stamps
 from napari_blinddeconv.solver.sky.catalogue import LANCZOS
 
@@ -89,7 +89,6 @@ def _window(radius: int) -> Array:
 
 
 def _in_window(view: Observation, psf: Array, most: int) -> tuple[Array, Array, Array]:
-    heartbeat.pulse()
     radius, width = core_radius(psf), psfs.mean_fwhm(psf)
     values = without_background(view).values
     places, heights = _lone_peaks(view, values, radius, width)

@@ -18,9 +18,8 @@ from napari_blinddeconv.solver.instruments.lens_fit import Likeness
 from napari_blinddeconv.solver.instruments.spectral_fit import SpectralFit
 from napari_blinddeconv.solver.learned.forecast import Forecast
 from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.methods import BlindProblem
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.problem import Problem
-from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.solver.search.comparing import aligned
 from napari_blinddeconv.solver.search.smooth_form import for_photons
 
@@ -74,7 +73,7 @@ class Window:
 
     def __init__(self, view: Observation, guess: Forecast, place: complex) -> None:
         self.guess, self.place = guess, place
-        self._spectrum = SpectralFit(for_photons(Problem(view, 0.0, 1.0)))
+        self._spectrum = SpectralFit(for_photons(BlindProblem(view, 0.0, 1.0)))
         side = _SIDE * guess.binning | 1
         self._lens = families.lens((side, side), guess.cutoff)
         self._likeness = Likeness(aligned(guess.psf, psfs.made_round(guess.psf), (side, side)))
@@ -101,7 +100,6 @@ class _Fit:
         unknowns = np.concatenate([start, *(window.usual for window in self._windows)])
         cost, damping = self._cost(unknowns), 1e-3
         for index in range(_SETTLING_STEPS + _STEPS):
-            heartbeat.pulse()
             settled = index >= _SETTLING_STEPS
             normal, gradient = self._linearised(unknowns, settled)
             free = slice(0 if settled else len(start), None)

@@ -13,7 +13,7 @@ from scipy import fft
 
 from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum
 from napari_blinddeconv.solver.instruments.psf_models import Aberrations
-from napari_blinddeconv.solver.numerics import filters, heartbeat
+from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.spectra import taper
 
 # The part of the PSF that the mean ridge shows.
@@ -40,7 +40,6 @@ def aberrations_in(values: Array, core_for: Callable[[Aberrations], Array]) -> A
     columns = np.stack([*changes, *(np.abs(plain) * along for along in frequencies)], -1)  # the last ones shift
     found = []
     for quarter in product(*((slice(n // 2), slice(n // 2, n)) for n in values.shape[1:])):
-        heartbeat.pulse()
         cross = _spectrum(_mean_ridge(values[:, *quarter])) * unturn
         size = np.abs(cross) + _WEAK * np.abs(cross[lateral > _LOWEST]).max() + 1e-30
         weights = np.exp(-np.square(lateral / _HIGHEST)) * (lateral > _LOWEST) * np.abs(cross) / size

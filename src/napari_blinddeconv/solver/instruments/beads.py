@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.numerics import heartbeat
+from napari_blinddeconv.solver.model.operators import Blur
+from napari_blinddeconv.solver.numerics.grid import Grid
+from napari_blinddeconv.solver.optimize.richardson_lucy import richardson_lucy
 
 # The bead is drawn on a grid this many times finer.
 _FINER = 7
@@ -26,17 +27,10 @@ def without_bead(image: Array, diameter_um: float, spacing: Sequence[float]) -> 
             "Give bead_um and the spacing in micrometres."
         )
     bead = _sphere(diameter_um, spacing)
-    shape = [n + side - 1 for n, side in zip(image.shape, bead.shape, strict=True)]
-    observed, transfer = psfs.resized(image, shape), fft.rfftn(fft.ifftshift(psfs.resized(bead, shape))).real
-
-    def blurred(values: Array) -> Array:
-        return np.asarray(fft.irfftn(fft.rfftn(values) * transfer, shape))
-
-    psf = observed
-    for _ in range(_ITERATIONS):
-        heartbeat.pulse()
-        psf = psf * blurred(observed / blurred(psf).clip(1e-6 * observed.max())).clip(0)
-    return psfs.normalised(psfs.resized(psf, image.shape))
+    grid = Grid(np.add(image.shape, bead.shape).tolist(), spacing)
+    observed, blur = grid.place(image), Blur(grid, grid.shape, grid.otf(bead))
+    psf = richardson_lucy(blur, lambda blurred: observed - blurred, observed, _ITERATIONS, 1e-6 * float(observed.max()))
+    return psfs.normalised(grid.cut(psf, image.shape))
 
 
 def _sphere(diameter_um: float, spacing: Sequence[float]) -> Array:

@@ -14,7 +14,6 @@ from scipy import fft, optimize
 
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.solver.numerics.spectra import taper
 
 # The spectrum is of so many planes, and is modelled in so many axial bins and rings, up to this many cycles per pixel.
@@ -83,7 +82,6 @@ class ConeFit:
         start: Sequence[float],
     ) -> tuple[float, Array]:
         """The cost in nats and the parameters, each of which has a Gaussian prior."""
-        heartbeat.pulse()
         known: dict[bytes, Array] = {}
 
         def modelled(values: Array) -> Array:

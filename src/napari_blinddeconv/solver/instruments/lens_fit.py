@@ -5,7 +5,6 @@ the pupil that is most like the guess, and is held near it. The spectrum's zeros
 """
 
 import math
-from collections.abc import Generator
 from dataclasses import replace
 from functools import lru_cache
 from itertools import product
@@ -17,7 +16,8 @@ from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.instruments import families
 from napari_blinddeconv.solver.instruments.spectral_fit import Family, spectrum_of
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.problem import Problem, State
+from napari_blinddeconv.solver.model.estimate import OpticalFit
+from napari_blinddeconv.solver.model.methods import BlindProblem
 
 # In radians RMS, where the fits start: the defocus of round PSFs, and the defocus and aberrations of lopsided ones.
 _IN_FOCUS, _OUT_OF_FOCUS = 0.4, (0.9, 1.35, 2.2)
@@ -38,11 +38,10 @@ _SHIFT = 20.0
 
 
 def fitted_lens(
-    problem: Problem, shape: Shape, stated: float | None, guess: Array, visible: float
-) -> Generator[State, None, tuple[Array, dict[str, float]]]:
+    problem: BlindProblem, shape: Shape, stated: float | None, guess: Array, visible: float
+) -> tuple[Array, OpticalFit]:
     """The PSF and what was fitted. The `stated` cut-off and the `visible` one are in cycles per pixel."""
     start = _most_like(guess, stated, visible / _VISIBLE).tolist()
-    yield State(guess, 0.6)
     family = families.lens(shape, math.exp(start[0]))
     held = replace(family, usual=start, holds=[family.holds[0], *[_ABERRATION_HOLD] * (len(start) - 1)])
     spectrum = spectrum_of(problem)

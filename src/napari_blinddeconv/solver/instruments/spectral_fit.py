@@ -14,9 +14,9 @@ from scipy import fft, optimize
 
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.measures.noise import noise_colour
-from napari_blinddeconv.solver.model.operator import MaskedBlur
-from napari_blinddeconv.solver.model.problem import Problem
-from napari_blinddeconv.solver.numerics import heartbeat
+from napari_blinddeconv.solver.model.estimate import OpticalFit
+from napari_blinddeconv.solver.model.methods import BlindProblem
+from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.numerics.grid import places
 from napari_blinddeconv.solver.numerics.spectra import power_of
 
@@ -41,15 +41,14 @@ _DIFFERENCE = 4e-3
 class Family:
     """PSFs by their parameters. Each parameter is held to its `usual` value with the weight in `holds`."""
 
-    name: str
     psf: Callable[[Array], Array]
-    describe: Callable[[Array], dict[str, float]]
+    describe: Callable[[Array], OpticalFit]
     usual: Sequence[float]
     holds: Sequence[float]
 
 
 class SpectralFit:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: BlindProblem) -> None:
         axes = len(problem.view.shape)
         blur = MaskedBlur(problem.view, (3,) * axes)
         grid = blur.grid
@@ -87,7 +86,6 @@ class SpectralFit:
         """The cost for each pixel and the parameters, at the minimum nearest to `start`."""
         count = len(start)
         holds = np.maximum(family.holds, self._least_hold)
-        heartbeat.pulse()
 
         @lru_cache(2)
         def passed_at(own: tuple[float, ...]) -> Array:
@@ -148,6 +146,6 @@ class SpectralFit:
         return np.asarray(spectrum.real**2 + spectrum.imag**2)
 
 
-def spectrum_of(problem: Problem) -> SpectralFit:
+def spectrum_of(problem: BlindProblem) -> SpectralFit:
     """It is measured once for each view."""
     return problem.view.remembered((SpectralFit, problem.noise), lambda: SpectralFit(problem))

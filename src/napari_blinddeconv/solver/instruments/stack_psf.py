@@ -15,8 +15,8 @@ from napari_blinddeconv.solver.instruments import psf_models as models
 from napari_blinddeconv.solver.instruments.aberration_fit import CORE, aberrations_in
 from napari_blinddeconv.solver.instruments.cone_fit import Cone, ConeFit
 from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.methods import BlindProblem
 from napari_blinddeconv.solver.model.optics import Optics, immersion_of, resolution_um
-from napari_blinddeconv.solver.model.problem import Problem
 
 # Each prior is a usual value and the spread of its logarithm. No lens uses all of its stated aperture.
 _USED_APERTURE = 0.92, 0.025
@@ -71,7 +71,7 @@ class Microscope:
         return tuple(2 * min(math.ceil(radius), n - 1) + 1 for radius, n in radii)
 
 
-def fitted_microscope(problem: Problem) -> Microscope | None:
+def fitted_microscope(problem: BlindProblem) -> Microscope | None:
     """None if the optics are not known, and the stack shows no cone."""
     optics = problem.optics or Optics()
     fit = _Fit(problem)
@@ -96,7 +96,7 @@ def fitted_microscope(problem: Problem) -> Microscope | None:
 class _Fit:
     """Its parameters are the logarithms of what `priors` describe, and then of a sheet's thickness."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: BlindProblem) -> None:
         self._optics, self._spacing = problem.optics or Optics(), problem.view.spacing
         self._known = resolution_um(self._optics) is not None
         self._calibrated = problem.calibrated

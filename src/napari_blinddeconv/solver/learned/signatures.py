@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, sparse
 
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape
-from napari_blinddeconv.solver.numerics import filters, heartbeat
+from napari_blinddeconv.solver.numerics import filters
 
 DIRECTIONS = 16  # around the whole circle
 # In cycles per pixel. They lie closer together where a PSF's spectrum changes fast.
@@ -38,7 +38,6 @@ def signatures(values: Array, seen: Mask) -> Array:
     for weights in _weightings(detail):
         even.append(_levels(bins @ _power(fft.rfft2(detail * weights, shape).ravel())))
     for skeleton in _skeletons(values):
-        heartbeat.pulse()
         other = fft.rfft2(skeleton * taper, shape).ravel()
         own, cross = bins @ _power(other), spectrum * other.conj()
         scale = np.sqrt(power * own) + 1e-30

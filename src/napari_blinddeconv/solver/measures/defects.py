@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from napari_blinddeconv.solver.arrays import Array, Mask, thinned
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.numerics import filters, heartbeat
+from napari_blinddeconv.solver.numerics import filters
 
 # A pixel is compared with the roughness in a square of this side around it.
 _SIDE = 9
@@ -104,7 +104,6 @@ class _Outliers:
         self._inner = np.s_[..., _REACH:-_REACH, _REACH:-_REACH]
         self._roughness, self._suspects = {}, {}
         for axis in (-2, -1):
-            heartbeat.pulse()
             roughness = np.abs(filters.correlated(self._values, np.array([-0.5, 1, -0.5]), [axis]))
             mean = filters.box(np.where(np.isfinite(roughness), roughness, 0), _SIDE, (-2, -1))[self._inner]
             self._roughness[axis] = roughness

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Mask
-from napari_blinddeconv.solver.numerics import filters, heartbeat
+from napari_blinddeconv.solver.numerics import filters
 
 # An area holds a square or a line of equal pixels with these sides.
 _SEEDS = (3, 3), (1, 25), (25, 1)
@@ -57,7 +57,6 @@ def empty_areas(values: Array, usable: Mask) -> Mask:
     least_size = _LEAST_SURPRISE / _surprise(min(float(repeats[rest].mean()), _MOST_REPEATS) if rest.any() else 0)
     for label, box in enumerate(ndimage.find_objects(labels), 1):
         if sizes[label] >= least_size:
-            heartbeat.pulse()
             margin = _TIP + _BAND
             window = (*box[:-2], *(slice(max(part.start - margin, 0), part.stop + margin) for part in box[-2:]))
             empty[window] |= _if_empty(labels[window] == label, values[window], repeats[window])

@@ -12,10 +12,10 @@ from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Mask, quantile
 from napari_blinddeconv.solver.measures.noise import NoiseModel, noise_model, sky_noise_model
-from napari_blinddeconv.solver.measures.scenery import is_sky
 from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.methods import Scenery, Settings
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.operator import MaskedBlur, room_for
+from napari_blinddeconv.solver.model.recording import MaskedBlur, room_for
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.grid import Grid
 from napari_blinddeconv.solver.numerics.spectra import power_of
@@ -48,8 +48,8 @@ _FILAMENT_ECHO = 0.15
 _PLANE = -2, -1
 
 
-def faults_in(view: Observation, image: Array, psf: Array, resolution: float = 0.0) -> dict[Fault, float]:
-    """`image` was restored from `view` with `psf`, and keeps a Gaussian PSF whose FWHM is `resolution`."""
+def faults_in(view: Observation, image: Array, psf: Array, settings: Settings) -> dict[Fault, float]:
+    """`image` was restored from `view` with `psf`, under these `settings`."""
     if np.count_nonzero(view.seen) < _FEWEST_PIXELS or not view.units[1]:
         return {}
     rounding = _ROUNDING * (abs(view.units[0]) + view.units[1])
@@ -59,7 +59,7 @@ def faults_in(view: Observation, image: Array, psf: Array, resolution: float = 0
     counted = _counted(view, kept, psf, width)
     if np.count_nonzero(counted) < _FEWEST_PIXELS:
         return {"residual": given_up}
-    comparison = _Comparison(view, image, psf, width, resolution, counted)
+    comparison = _Comparison(view, image, psf, width, settings, counted)
     # The wings of saturated sources are unknown, and those of what was kept are blurred twice in the comparison.
     in_glare = filters.dilated(view.clipped | kept, [side | 1 for side in psfs.extent(psf, _ALL_LIGHT)])
     found: dict[Fault, float] = {
@@ -80,10 +80,10 @@ def in_units_of(view: Observation, image: Array) -> Observation:
     )
 
 
-def expected_noise(view: Observation) -> NoiseModel:
+def expected_noise(view: Observation, scenery: Scenery) -> NoiseModel:
     """What a good restoration leaves in its residual, in the view's standardised units."""
     standard = view.standardised()[0]
-    return sky_noise_model(standard) if is_sky(standard) else noise_model(standard)
+    return sky_noise_model(standard) if scenery.is_sky else noise_model(standard)
 
 
 def _given_up(view: Observation, kept: Mask) -> float:
@@ -110,18 +110,20 @@ class _Comparison:
     """The recording and the restored image in standardised units, both slightly smoothed. `width` is the PSF's FWHM."""
 
     def __init__(
-        self, view: Observation, image: Array, psf: Array, width: float, resolution: float, counted: Mask
+        self, view: Observation, image: Array, psf: Array, width: float, settings: Settings, counted: Mask
     ) -> None:
         standard, restored = view.standardised()[0], in_units_of(view, image)
         blur = MaskedBlur(restored, room_for(psf))
-        predicted = blur.predict(blur.observed, blur.transfer(psf))[blur.frame]
-        self._residual = (psfs.at_resolution(standard.values, resolution, view.spacing) - predicted) * view.seen
+        predicted = blur.operator(psf).forward(blur.observed)[blur.frame]
+        self._residual = (
+            psfs.at_resolution(standard.values, settings.resolution, view.spacing) - predicted
+        ) * view.seen
         self._counted = counted
         self._width = width
         self._is_haze = any(4 * side > n > 1 for side, n in zip(psfs.extent(psf), view.shape, strict=True))
         self._before = filters.gaussian(standard.values, _SMOOTHING, _PLANE)
         self._after = filters.gaussian(restored.values, _SMOOTHING, _PLANE)
-        variance = expected_noise(view).variance(self._before)
+        variance = expected_noise(view, settings.scenery).variance(self._before)
         self._noise = (_NOISE_LEFT * np.sqrt(variance)).clip(_LEAST_NOISE)
         side = int(3 * self._width) | 1
         self._contrast = filters.box(np.abs(self._before - filters.box(self._before, side, _PLANE)), side, _PLANE)

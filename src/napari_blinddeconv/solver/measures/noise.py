@@ -5,6 +5,7 @@ noise, so its spectrum then gives the level at the frequencies that a restoratio
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -13,6 +14,7 @@ from scipy import optimize
 
 from napari_blinddeconv.solver.arrays import Array, Mask, thinned
 from napari_blinddeconv.solver.measures.noise_spectrum import WHITE, NoiseSpectrum, measured_spectra
+from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation, once
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.grid import Grid
@@ -34,6 +36,8 @@ _DARK_PHOTONS = 3000
 _WHITENESS = 0.8
 # A stated gain holds if the variances that follow from it are within this factor of the measured ones.
 _GAIN_TOLERANCE = 2.5
+# A video's compression errs by about this many deviations.
+_CODEC_NOISE = 0.025
 
 
 @dataclass(frozen=True)
@@ -91,6 +95,12 @@ def noise_model(view: Observation) -> NoiseModel:
     rows = np.stack([np.ones_like(means), rise], 1) / variances[:, None]
     floor, gain = optimize.nnls(rows, np.ones_like(means))[0].tolist()
     return NoiseModel(gain, max(floor, LEAST_VARIANCE), dark, spectrum)
+
+
+def noises_of(frames: Sequence[Observation], scenery: Scenery) -> list[NoiseModel]:
+    """Of frames that are averaged. What compression adds is alike in all, and so counts once for each other frame."""
+    shared = 0 if scenery.counts_photons else (len(frames) - 1) * _CODEC_NOISE**2
+    return [replace(noise, floor=noise.floor + shared) for noise in map(noise_model, frames)]
 
 
 @once

@@ -36,7 +36,7 @@ def pile_up_level(values: Array) -> float | None:
     levels: list[float] = []
     counts = []
     while values.size and len(levels) <= _LEVELS_BELOW:
-        heartbeat.pulse()
+        heartbeat.beat()
         levels.append(float(values.max()))
         below = values[values < values.max()]
         counts.append(values.size - below.size)

@@ -1,13 +1,13 @@
 """What kind of scene a standardised observation shows."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, dot, quantile, squares
 from napari_blinddeconv.solver.measures.noise import is_white, noise_model
+from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation, once
 from napari_blinddeconv.solver.numerics import filters
 
@@ -33,8 +33,22 @@ _BARE_REPEATS = 0.8
 _DARK = 0.3
 
 
-@once
-def counts_photons(view: Observation) -> bool:
+def scenery_of(view: Observation, is_colour: bool = False, is_stacked: bool = False) -> Scenery:
+    """Frames that were averaged, and so are `is_stacked`, no longer have a detector's own noise."""
+    is_flat, is_sparse = len(view.shape) == 2, _is_sparse(view)
+    shows_points = _shows_points(view, is_sparse) if is_flat else is_sparse
+    # A drawing has no noise on its background, and a photon counter has only a few single counts there.
+    has_even_noise = is_flat and _repeats(view) < _BARE_REPEATS
+    return Scenery(
+        counts_photons=not is_stacked and _counts_photons(view),
+        is_sparse=is_sparse,
+        shows_points=shows_points,
+        is_sky=shows_points and has_even_noise,
+        is_night=is_colour and has_even_noise and _is_night(view),
+    )
+
+
+def _counts_photons(view: Observation) -> bool:
     """Whether the noise is a detector's own: white, and rising with the light. A camera's processing undoes both."""
     noise = noise_model(view)
     if noise.stated:
@@ -44,43 +58,29 @@ def counts_photons(view: Observation) -> bool:
     return bool(bright > _VARIANCE_RISE * noise.floor and is_white(view) and not rounded)
 
 
-@once
-def has_bare_ground(view: Observation) -> bool:
-    ground = replace(view, values=filters.gaussian(view.values, 1.5)).ground
-    return ground.bare and ground.side > 0
-
-
-@once
-def is_sparse(view: Observation) -> bool:
-    """Whether these are a few lights on an even ground, as stars and beads are."""
+def _is_sparse(view: Observation) -> bool:
     deviation = float(view.values[view.seen].std())
     return view.height > _SPARSE_HEIGHT * deviation and view.ground.side > 0 and not _is_compressed(view)
 
 
-@once
-def is_sky(view: Observation) -> bool:
+def _shows_points(view: Observation, is_sparse: bool) -> bool:
     """Whether a flat view's fine detail is nearly all in small lights, whatever smooth light they lie on."""
-    if len(view.shape) != 2 or _is_compressed(view):
+    if _is_compressed(view):
         return False
     detail = filters.gaussian(view.values, 1.2) - filters.gaussian(view.values, 4)
     known = detail[view.seen | view.clipped]
     power = np.square(known.clip(0))
     height = math.sqrt(dot(power, power) / (float(power.sum()) * float(known.var()) + 1e-30))
-    is_tall = height > _SKY_HEIGHT or (height > _SKY_HEIGHT / 2 and is_sparse(view))
+    is_tall = height > _SKY_HEIGHT or (height > _SKY_HEIGHT / 2 and is_sparse)
     return is_tall and _share_of_islands(detail) > _ISLANDS
 
 
-def is_night(view: Observation) -> bool:
+def _is_night(view: Observation) -> bool:
     """Whether this is a dark scene with saturated lights, and with the smooth shadows of a finished picture."""
-    if len(view.shape) != 2 or not view.clipped.any() or not view.seen.any():
+    if not view.clipped.any():
         return False
     black, white = float(view.values[view.seen].min()), float(view.values[view.clipped].max())
-    return view.median < black + _DARK * (white - black) and _repeats(view) > _MOST_REPEATS and has_even_noise(view)
-
-
-def has_even_noise(view: Observation) -> bool:
-    """A drawing has no noise on its ground, and a photon counter has only a few single counts there."""
-    return _repeats(view) < _BARE_REPEATS
+    return view.median < black + _DARK * (white - black) and _repeats(view) > _MOST_REPEATS
 
 
 def _share_of_islands(detail: Array) -> float:

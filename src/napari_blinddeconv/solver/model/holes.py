@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape
-from napari_blinddeconv.solver.numerics import filters, heartbeat
+from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.resampling import resample
 
 # The prior alone closes gaps up to this wide, however narrow the PSF is.
@@ -36,7 +36,6 @@ def too_wide(holes: Mask, reach: Shape) -> Mask:
 
 def _spread(total: Array, weight: Array) -> Array:
     """The weighted mean at each pixel, topped up from ever coarser ones where the weight is short of 1."""
-    heartbeat.pulse()
     if total.size == 1:
         return np.asarray(total / np.maximum(weight, 1e-30))
     half, down, up = [(n + 1) // 2 for n in total.shape], [0.5] * total.ndim, [2.0] * total.ndim

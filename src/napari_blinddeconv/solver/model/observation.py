@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import wraps
 from types import EllipsisType
@@ -13,7 +13,6 @@ import numpy as np
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape, quantile, thinned
 from napari_blinddeconv.solver.model.holes import fill_smoothly
 from napari_blinddeconv.solver.model.variation import Variation
-from napari_blinddeconv.solver.numerics import heartbeat
 
 # The ground is bare if this share of a standardised view is within this distance of it.
 _GROUND_SHARE = 0.3
@@ -96,9 +95,7 @@ class Observation:
 
     def remembered(self, key: Hashable, measure: Callable[[], T]) -> T:
         if key not in self._memory:
-            heartbeat.pulse()
             self._memory[key] = measure()
-            heartbeat.pulse()
         return cast("T", self._memory[key])
 
     def positions(self, indices: Array) -> Array:
@@ -118,7 +115,6 @@ class Observation:
     def within(self, region: Mask) -> Observation:
         return replace(self, seen=self.seen & region, clipped=self.clipped & region)
 
-    @once
     def standardised(self) -> tuple[Observation, float, float]:
         """A copy with mean 0 and deviation 1 and with its holes filled, then the mean and the deviation.
 
@@ -129,7 +125,19 @@ class Observation:
 
     def scaled(self, zero: float, unit: float) -> Observation:
         """A copy in other units, with its holes filled."""
+        return self.remembered((zero, unit), lambda: self._scaled(zero, unit))
+
+    def _scaled(self, zero: float, unit: float) -> Observation:
         known = self.seen | self.clipped
         centred = np.subtract(self.values, zero, np.zeros(self.shape), where=known, dtype=float)
         values = np.multiply(centred, 1 / unit, np.empty(self.shape, np.float32))
         return replace(self, values=fill_smoothly(values, known), gain=self.gain and self.gain / unit)
+
+
+def mean_of(views: Sequence[Observation]) -> Observation:
+    """The mean of frames that are in register, which is seen where all of them are."""
+    if len(views) == 1:
+        return views[0]
+    seen = np.logical_and.reduce([view.seen for view in views])
+    values = np.asarray(sum(np.where(view.seen | view.clipped, view.values, 0) for view in views)) / len(views)
+    return Observation(values, seen, np.zeros_like(seen), views[0].spacing)

@@ -11,10 +11,17 @@ from napari_blinddeconv.errors import InputError
 T = TypeVar("T", int, float)
 P = TypeVar("P", bound="Parameters")
 
+MOST_ITERATIONS = 100_000
+
 
 def parameter(default: T, doc: str, *, within: tuple[float, float]) -> T:
     """A dataclass field with a description, and its lowest and highest value."""
     return field(default=default, metadata={"doc": doc, "within": within})
+
+
+def iteration_count(default: int, doc: str, least: int = 1) -> int:
+    """A `parameter` for a number of iterations."""
+    return parameter(default, doc, within=(least, MOST_ITERATIONS))
 
 
 def optional(doc: str, *, within: tuple[float, float]) -> float | None:

@@ -8,10 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum
+from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.model.operators import Mode
 from napari_blinddeconv.solver.model.psf import narrowed
 from napari_blinddeconv.solver.numerics.grid import Grid
 
@@ -52,6 +54,19 @@ class Variation:
         """A row for each of these places in the view."""
         return interpolated(self.amounts, self.frame, places + np.array(self.corner))
 
+    def on_grid(self, grid: Grid, shape: Shape, xp: Any) -> list[Mode]:
+        """For a view of `shape` in the grid's first corner. The margin continues the nearer border."""
+        variances = np.square(self.amounts).reshape(-1, len(self.modes)).mean(0).tolist()
+        amounts = np.moveaxis(self.amounts, -1, 0)
+        for axis, (total, n) in enumerate(zip(grid.shape, shape, strict=True)):
+            if amounts.shape[axis + 1] > 1:
+                pixels = np.arange(total)
+                places = self.corner[axis] + np.where(pixels < (n + total) / 2, pixels, pixels - total)
+                along = hats(amounts.shape[axis + 1], self.frame[axis], places)
+                amounts = np.moveaxis(np.tensordot(along, amounts, (1, axis + 1)), 0, axis + 1)
+        otfs = (xp.asarray(grid.transform(grid.place(mode))) for mode in self.modes)
+        return list(map(Mode, otfs, map(xp.asarray, np.ascontiguousarray(amounts)), variances))
+
 
 def decomposed(psfs: Array, frame: Shape) -> tuple[Array, Variation]:
     """The mean PSF and the variation around it. `psfs` has an axis of nodes for each axis of `frame` in front."""
@@ -71,39 +86,3 @@ def narrowed_field(nodes: Array, frame: Shape, share: float) -> tuple[Array, Var
     """`decomposed`, with each PSF at this share of its width."""
     each = [narrowed(psf, share) for psf in nodes.reshape(-1, *nodes.shape[len(frame) :])]
     return decomposed(np.reshape(each, nodes.shape), frame)
-
-
-class VaryingOtf:
-    """The blur on a grid whose first corner holds a view of `shape`. The margin continues the nearer border."""
-
-    def __init__(self, grid: Grid, mean: Spectrum, variation: Variation, shape: Shape) -> None:
-        self._grid, self.mean = grid, mean
-        self._otfs = [grid.transform(grid.place(mode)) for mode in variation.modes]
-        self._variances = np.square(variation.amounts).reshape(-1, len(self._otfs)).mean(0)
-        weights = np.moveaxis(variation.amounts, -1, 0)
-        for axis, (total, n) in enumerate(zip(grid.shape, shape, strict=True)):
-            if weights.shape[axis + 1] > 1:
-                pixels = np.arange(total)
-                places = variation.corner[axis] + np.where(pixels < (n + total) / 2, pixels, pixels - total)
-                along = hats(weights.shape[axis + 1], variation.frame[axis], places)
-                weights = np.moveaxis(np.tensordot(along, weights, (1, axis + 1)), 0, axis + 1)
-        self._weights = np.ascontiguousarray(weights)
-
-    def blurred(self, image: Array) -> Array:
-        spectrum = self._grid.transform(image) * self.mean
-        for otf, weights in zip(self._otfs, self._weights, strict=True):
-            spectrum += self._grid.transform(image * weights) * otf
-        return self._grid.invert(spectrum)
-
-    def spread(self, values: Array) -> Array:
-        """The adjoint of `blurred`."""
-        mirrored = self._grid.transform(values).conj()
-        image = self._grid.invert((mirrored * self.mean).conj())
-        for otf, weights in zip(self._otfs, self._weights, strict=True):
-            image += weights * self._grid.invert((mirrored * otf).conj())
-        return image
-
-    def power(self) -> Array:
-        """The mean over the field of the squared transfer function."""
-        parts = zip([1, *self._variances], [self.mean, *self._otfs], strict=True)
-        return np.asarray(sum(variance * np.square(np.abs(otf)) for variance, otf in parts), np.float32)

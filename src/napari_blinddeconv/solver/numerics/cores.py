@@ -7,18 +7,22 @@ abort when two solves run at once or when the process forks.
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
+from napari_blinddeconv.errors import CancelledError
 from napari_blinddeconv.solver.numerics import heartbeat
 
 # A thread needs about this many pixels to earn back the cost of waking it.
 _PIXELS_PER_THREAD = 200_000
 # Long ranges are cut at multiples of this, so that loops vectorise, and round, alike on any number of threads.
 _ALIGNMENT = 256
+
+T = TypeVar("T")
+U = TypeVar("U")
 
 _solving: set[int] = set()  # the threads that are in a solve
 _lock = threading.Lock()
@@ -92,9 +96,34 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def both(first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
+    """The results of two calls, which run at once if there is a core to spare."""
+    if not to_spare():
+        return first(), second()
+    stopped = threading.Event()
+
+    def stop_with_the_first(*_: object) -> None:
+        if stopped.is_set():
+            raise CancelledError
+
+    def beside() -> U:
+        with solving(), heartbeat.listening(stop_with_the_first):
+            return second()
+
+    with ThreadPoolExecutor(1, "blinddeconv-beside") as pool, solving():
+        other = pool.submit(beside)
+        try:
+            own = first()
+            while not wait([other], heartbeat.PATIENCE).done:
+                heartbeat.beat()
+            return own, other.result()
+        finally:
+            stopped.set()
+
+
 def run(loop: Callable[..., None], count: int, pixels: int, *arguments: object) -> None:
     """`split` a compiled loop among as many threads as pay off for `pixels`, after a chance to cancel."""
-    heartbeat.pulse()
+    heartbeat.beat()
     split(loop, count, threads_for(pixels), *arguments)
 
 

@@ -10,6 +10,7 @@ from napari_blinddeconv.solver.arrays import Array, Mask, flat
 from napari_blinddeconv.solver.compiled.compiling import compiled, inlined
 from napari_blinddeconv.solver.compiled.emitting import FLOATS, Pointer
 from napari_blinddeconv.solver.compiled.lanes import from_on, load, store
+from napari_blinddeconv.solver.numerics import heartbeat
 
 REACH = 3  # deviations
 
@@ -46,6 +47,7 @@ def _running(combine: np.ufunc, values: Array, sides: Sequence[int], outside: fl
 
     The steps run along the flattened array, with a margin that keeps the rows apart, since NumPy is fastest so.
     """
+    heartbeat.beat()
     all_sides = [1] * (values.ndim - len(sides)) + list(sides)
     reaches = [min(side // 2, n - 1) for side, n in zip(all_sides, values.shape, strict=True)]
     padded = np.full([n + 2 * reach for n, reach in zip(values.shape, reaches, strict=True)], outside, values.dtype)
@@ -73,6 +75,7 @@ def correlated(values: Array, taps: Array, axes: Sequence[int]) -> Array:
     in_threes = np.zeros(count + -count % 3, np.float32)
     in_threes[:count] = taps
     for axis in axes:
+        heartbeat.beat()
         n: int = values.shape[axis]
         width = math.prod(values.shape[axis % values.ndim + 1 :])
         out, sources = np.empty_like(values), _mirrored(n, count)

@@ -1,18 +1,41 @@
-"""The periodic grid on which convolutions and differences are diagonal."""
+"""The periodic grid on which convolutions and differences are diagonal. It is also the solver's back end.
+
+A step of an iteration is written as array expressions, which run on the arrays of any library. `faster_as` names a
+compiled loop that does the same in one pass, and that runs in its place on NumPy's arrays.
+"""
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from scipy import fft
 
-from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum, flat
+from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum, flat, for_loops, namespace
 from napari_blinddeconv.solver.compiled import stencils
 from napari_blinddeconv.solver.compiled.emitting import FLOATS
+from napari_blinddeconv.solver.compiled.fourier import Plan
 from napari_blinddeconv.solver.numerics import cores
-from napari_blinddeconv.solver.numerics.transforms import Filter as Filter
-from napari_blinddeconv.solver.numerics.transforms import fft_for, spectrum_shape
+from napari_blinddeconv.solver.numerics.transforms import Filter, LibraryFft, OwnFft, own_fft, spectrum_shape
+
+Step = TypeVar("Step", bound=Callable[..., None])
+
+
+def faster_as(loop: Callable[..., None]) -> Callable[[Step], Step]:
+    """For a step that takes a `Grid` and changes arrays on it. `loop` takes a range of rows and the lattice instead."""
+
+    def decorate(step: Step) -> Step:
+        @wraps(step)
+        def run(grid: "Grid", *arguments: Any) -> None:
+            if grid.is_compiled_for(arguments[0]):
+                cores.run(loop, grid.rows, grid.size, grid.lattice, *for_loops(arguments))
+            else:
+                step(grid, *arguments)
+
+        return cast("Step", run)
+
+    return decorate
 
 
 def length_of(gradient: Array) -> Array:
@@ -45,20 +68,37 @@ class Grid:
         along_z, along_y, along_x = (0.0, *self.weights.tolist())[-3:]
         self.lattice = stencils.Lattice(depth, height, width, along_z, along_y, along_x)
         self.halved: Shape = spectrum_shape(self.shape)
-        self._fft = fft_for(self.shape)
-        self.plan = self._fft.plan  # None if compiled loops cannot call the FFT
+        self._own = own_fft(self.shape)
         self._last: tuple[tuple[Shape, bytes], Spectrum] | None = None
 
+    @property
+    def plan(self) -> Plan:
+        """What a compiled loop needs to transform by itself."""
+        assert self._own is not None
+        return self._own.plan
+
+    def is_compiled_for(self, values: Array) -> bool:
+        return self._own is not None and isinstance(values, np.ndarray)
+
     def transform(self, values: Array) -> Spectrum:
-        return self._fft.transform(values)
+        return self._fft_for(values).transform(values)
 
     def invert(self, spectra: Spectrum) -> Array:
         """The inverse of `transform`. It may overwrite `spectra`."""
-        return self._fft.invert(spectra)
+        return self._fft_for(spectra).invert(spectra)
+
+    def filtered(self, values: Array, factors: Spectrum) -> Array:
+        spectrum = self.transform(values)
+        spectrum *= factors
+        return self.invert(spectrum)
 
     def filters(self, spectrum: Spectrum, frame: Shape) -> tuple[Filter, Filter]:
-        """A convolution that is needed only in `frame`, and its adjoint. See `Fft.filters`."""
-        return self._fft.filters(spectrum, frame)
+        """See `OwnFft.filters`."""
+        assert self._own is not None
+        return self._own.filters(spectrum, frame)
+
+    def _fft_for(self, values: Array) -> OwnFft | LibraryFft:
+        return self._own if self._own and self.is_compiled_for(values) else LibraryFft(self.shape)
 
     def places(self, support: Shape) -> Array:
         """The flat indices of a PSF's pixels, with its centre on the grid's origin."""
@@ -104,20 +144,31 @@ class Grid:
         pairs = zip(self.weights, self.frequencies, strict=True)
         return np.asarray(sum(np.float32(2 * w * np.sin(np.pi * f)) ** 2 for w, f in pairs), np.float32)
 
-    def gradient(self, image: Array, out: Array | None = None) -> Array:
+    def gradient(self, image: Array) -> Array:
         """Forward differences, one array for each axis."""
-        out = np.empty((len(self.shape), *self.shape), np.float32) if out is None else out
-        self.run(stencils.differences, self.rows, out.ravel(), flat(image, np.float32), self.lattice)
-        return out
+        xp = namespace(image)
+        slopes = xp.empty((len(self.shape), *self.shape), dtype=xp.float32)
+        differences(self, slopes, xp.asarray(image, dtype=xp.float32))
+        return cast("Array", slopes)
 
-    def gradient_adjoint(self, field: Array, out: Array | None = None) -> Array:
-        out = np.empty(self.shape, np.float32) if out is None else out
-        self.run(stencils.differences_adjoint, self.rows, out.ravel(), flat(field, np.float32), self.lattice)
-        return out
+    def gradient_adjoint(self, slopes: Array) -> Array:
+        xp = namespace(slopes)
+        image = xp.empty(self.shape, dtype=xp.float32)
+        differences_adjoint(self, image, xp.asarray(slopes, dtype=xp.float32))
+        return cast("Array", image)
 
-    def run(self, loop: Callable[..., None], count: int, *arguments: object) -> None:
-        """Run a compiled loop over `count` rows or pixels, on as many cores as pay off."""
-        cores.run(loop, count, self.size, *arguments)
+
+@faster_as(stencils.differences)
+def differences(grid: Grid, slopes: Array, image: Array) -> None:
+    for axis, weight in enumerate(grid.weights.tolist()):
+        slopes[axis, ...] = weight * (namespace(image).roll(image, -1, axis=axis) - image)
+
+
+@faster_as(stencils.differences_adjoint)
+def differences_adjoint(grid: Grid, image: Array, slopes: Array) -> None:
+    image[...] = 0
+    for axis, weight in enumerate(grid.weights.tolist()):
+        image += weight * (namespace(image).roll(slopes[axis, ...], 1, axis=axis) - slopes[axis, ...])
 
 
 @lru_cache(64)

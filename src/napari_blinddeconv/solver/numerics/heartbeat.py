@@ -1,43 +1,65 @@
-"""How a running solve reports its progress, and is cancelled."""
+"""How a running solve shows its progress, and is cancelled.
 
+The methods know nothing of either. Each transform, filter and compiled loop beats, and a listener that raises stops the
+solve there. Progress is the number of pixels that were transformed, against what the caller expects.
+"""
+
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 
-_PULSE = 0.1  # seconds
+from napari_blinddeconv.solver.arrays import Array
 
-_pulsed = ContextVar("pulsed", default=0.0)
-_listener: ContextVar[Callable[..., None] | None] = ContextVar("listener", default=None)
+# A listener hears a beat after this many seconds, or after this share of the work, whichever comes first.
+PATIENCE = 0.1
+_STEP = 0.005
+
+
+@dataclass
+class _Task:
+    listener: Callable[..., None]
+    expected: float = math.inf
+    work: float = 0.0
+    told: float = 0.0
+    told_at: float = 0.0
+
+    @property
+    def done(self) -> float:
+        """It slows down towards 1, since a search may take much longer than expected."""
+        return math.tanh(self.work / self.expected)
+
+
+_task: ContextVar[_Task | None] = ContextVar("task", default=None)
 
 
 @contextmanager
 def listening(listener: Callable[..., None]) -> Iterator[None]:
-    """Have `listener` hear the beats of this thread. By raising, it stops the solve."""
-    token = _listener.set(listener)
+    """Within this, `listener` hears the share of this thread's task that is done, and now and then a PSF too."""
+    token = _task.set(_Task(listener))
     try:
         yield
     finally:
-        _listener.reset(token)
+        _task.reset(token)
 
 
-@contextmanager
-def silenced() -> Iterator[None]:
-    """Within this, beats can still cancel the solve, but they do not count as its progress."""
-    outer = _listener.get()
-    with listening(lambda *_: outer(0) if outer else None):
-        yield
+def expect(pixels: float) -> None:
+    """From now on, the task is done after transforms of about so many pixels."""
+    if task := _task.get():
+        task.expected, task.work, task.told = pixels, 0, 0
 
 
-def beat(done: float, *more: object) -> None:
-    """Say that this share of the thread's task is done, if anyone listens."""
-    if listener := _listener.get():
-        listener(done, *more)
+def beat(transformed: int = 0) -> None:
+    if task := _task.get():
+        task.work += transformed
+        if task.done > task.told + _STEP or time.monotonic() > task.told_at + PATIENCE:
+            task.told, task.told_at = task.done, time.monotonic()
+            task.listener(task.done)
 
 
-def pulse() -> None:
-    """Give the listener a chance to cancel, within a step that is long on large images."""
-    now = time.monotonic()
-    if now - _pulsed.get() > _PULSE:
-        _pulsed.set(now)
-        beat(0)
+def show(psf: Array) -> None:
+    """Hand the PSF so far to the listener."""
+    if task := _task.get():
+        task.listener(task.done, psf)

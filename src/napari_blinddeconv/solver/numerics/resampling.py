@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.numerics import heartbeat
 
 
 def resample(values: Array, shape: Sequence[int], zoom: Sequence[float], *, zero_outside: bool = False) -> Array:
@@ -15,6 +16,7 @@ def resample(values: Array, shape: Sequence[int], zoom: Sequence[float], *, zero
     The zoom is exact, not the ratio of the two shapes, so an image and its PSF stay at one scale.
     """
     for axis, (new, factor) in enumerate(zip(shape, zoom, strict=True)):
+        heartbeat.beat()
         moved = np.moveaxis(values, axis, 0)
         flat = _filter(len(moved), new, factor, zero_outside) @ moved.reshape(len(moved), -1)
         values = np.moveaxis(flat.reshape(new, *moved.shape[1:]), 0, axis)

@@ -1,21 +1,22 @@
 """The FFT behind every `Grid`, and its two back ends. The environment variable BLINDDECONV_FFT chooses one.
 
-`own`, the default, is the one in `compiled/fourier.py`. `scipy` is slower, and serves to check it. Both store a
-spectrum alike: the half-spectrum, with each row filled up to a whole number of vectors by the frequencies that follow.
+`own`, the default, is the one in `compiled/fourier.py`. Under `scipy`, which is slower, each step runs in its array
+form, and so it does on arrays of any other library than NumPy. Both store a spectrum alike: the half-spectrum, with
+each row filled up to a whole number of vectors by the frequencies that follow.
 """
 
 import logging
 import math
 import os
 from collections.abc import Callable
-from functools import cache, partial
-from typing import Protocol
+from functools import cache
+from typing import cast
 
 import numpy as np
 from scipy import fft
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum, flat
+from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum, flat, namespace
 from napari_blinddeconv.solver.compiled import fourier, real_rows
 from napari_blinddeconv.solver.compiled.emitting import FLOATS
 from napari_blinddeconv.solver.compiled.fourier import ACROSS, CONJUGATE, FILTERING, FRAMED, INTO_SLABS, OUT_OF_SLABS
@@ -23,27 +24,7 @@ from napari_blinddeconv.solver.numerics import cores, heartbeat
 
 VARIABLE = "BLINDDECONV_FFT"
 
-Filter = Callable[[Array, Array], None]  # fills the second array from the first
-
-
-class Fft(Protocol):
-    """Real transforms in float32 over the last axes, for one shape. Leading axes are a batch."""
-
-    @property
-    def plan(self) -> fourier.Plan | None:
-        """What a compiled loop needs to transform by itself, or None if it cannot with this back end."""
-
-    def transform(self, values: Array) -> Spectrum: ...
-
-    def invert(self, spectra: Spectrum) -> Array:
-        """The inverse of `transform`. It may overwrite `spectra`."""
-
-    def filters(self, spectrum: Spectrum, frame: Shape) -> tuple[Filter, Filter]:
-        """`invert(transform(values) * spectrum)` and its adjoint, prepared for repeated use on one thread.
-
-        The `frame` lies in the first corner. The first filter may fill no more than that. The second takes only values
-        that are zero outside it.
-        """
+Filter = Callable[[Array], Array]
 
 
 def spectrum_shape(shape: Shape) -> Shape:
@@ -51,6 +32,8 @@ def spectrum_shape(shape: Shape) -> Shape:
 
 
 class OwnFft:
+    """Real transforms in float32 over the last axes, for one shape. Leading axes are a batch."""
+
     def __init__(self, shape: Shape) -> None:
         self._shape = shape
         self._size = math.prod(shape)
@@ -71,18 +54,25 @@ class OwnFft:
         return values
 
     def filters(self, spectrum: Spectrum, frame: Shape) -> tuple[Filter, Filter]:
+        """`invert(transform(values) * spectrum)` and its adjoint, in place, for repeated use on one thread.
+
+        The `frame` lies in the first corner. The first filter may fill no more than that. The second takes only values
+        that are zero outside it.
+        """
         is_one_plane = len(self._shape) == 3 and self._shape[0] == 1
         line_length = self._shape[1] if is_one_plane else self._shape[0]
         by_line = self._floats(spectrum).reshape(line_length, -1, FLOATS).swapaxes(0, 1).ravel()
         shared = np.empty_like(by_line), by_line, fourier.plan_for(self._shape, frame)
 
-        def into_frame(values: Array, out: Array) -> None:
+        def into_frame(values: Array) -> Array:
             self._run((INTO_SLABS, ACROSS | FILTERING), values.ravel(), *shared)
-            self._run((OUT_OF_SLABS | FRAMED,), out.ravel(), *shared)
+            self._run((OUT_OF_SLABS | FRAMED,), values.ravel(), *shared)
+            return values
 
-        def out_of_frame(values: Array, out: Array) -> None:
+        def out_of_frame(values: Array) -> Array:
             self._run((INTO_SLABS | FRAMED, ACROSS | FILTERING | CONJUGATE), values.ravel(), *shared)
-            self._run((OUT_OF_SLABS,), out.ravel(), *shared)
+            self._run((OUT_OF_SLABS,), values.ravel(), *shared)
+            return values
 
         return into_frame, out_of_frame
 
@@ -93,62 +83,56 @@ class OwnFft:
         return flat(spectra, np.complex64).view(np.float32).reshape(-1, self._spectrum_floats)
 
     def _run(self, passes: tuple[int, ...], *arrays: Array) -> None:
-        heartbeat.pulse()
+        heartbeat.beat(self._size)
         threads = cores.threads_for(self._size)
         for each in passes if threads > 1 else [sum(passes)]:
             cores.split(fourier.run, threads, threads, threads, each, *arrays)
 
 
-class ScipyFft:
-    plan = None
+class LibraryFft:
+    """Like `OwnFft`, by SciPy or by the arrays' own library."""
 
     def __init__(self, shape: Shape) -> None:
-        self._shape = shape
-        self._size = math.prod(shape)
-        self._axes = tuple(range(-len(shape), 0))
+        self._shape, self._axes = shape, tuple(range(-len(shape), 0))
         self._columns = shape[-1] // 2 + 1
-        # A real array's spectrum at a frequency is the conjugate of that at the opposite one.
-        filling = np.arange(self._columns, spectrum_shape(shape)[-1])
-        self._opposite = np.ix_(*(-np.arange(n) for n in shape[:-1]), shape[-1] - filling)
 
     def transform(self, values: Array) -> Spectrum:
-        heartbeat.pulse()
-        half = fft.rfftn(np.asarray(values, np.float32), axes=self._axes, workers=cores.threads_for(self._size))
-        return np.ascontiguousarray(np.concatenate([half, half[..., *self._opposite].conj()], axis=-1))
+        xp, width = namespace(values), self._shape[-1]
+        half = self._call("rfftn", xp.asarray(values, dtype=xp.float32))
+        # A real array's spectrum at a frequency is the conjugate of that at the opposite one.
+        opposite = xp.flip(half[..., width - real_rows.width_for(width) + 1 : width // 2], axis=self._axes)
+        filling = xp.conj(xp.roll(opposite, (1,) * (len(self._axes) - 1), axis=self._axes[:-1]))
+        return cast("Array", xp.concat([half, filling], axis=-1))
 
     def invert(self, spectra: Spectrum) -> Array:
-        heartbeat.pulse()
-        half = np.asarray(spectra[..., : self._columns], np.complex64)
-        return np.ascontiguousarray(fft.irfftn(half, self._shape, self._axes, workers=cores.threads_for(self._size)))
+        xp = namespace(spectra)
+        return self._call("irfftn", xp.asarray(spectra[..., : self._columns], dtype=xp.complex64))
 
-    def filters(self, spectrum: Spectrum, frame: Shape) -> tuple[Filter, Filter]:
-        def apply(factors: Spectrum, values: Array, out: Array) -> None:
-            filtered = self.invert(self.transform(values.reshape(self._shape)) * factors)
-            out[...] = filtered.reshape(out.shape)
-
-        return partial(apply, spectrum), partial(apply, spectrum.conj())
-
-
-BACK_ENDS: dict[str, Callable[[Shape], Fft]] = {"own": OwnFft, "scipy": ScipyFft}
+    def _call(self, name: str, values: Array) -> Array:
+        xp, size = namespace(values), math.prod(self._shape)
+        heartbeat.beat(size)
+        with fft.set_workers(cores.threads_for(size)):
+            return cast("Array", getattr(fft if xp is np else xp.fft, name)(values, s=self._shape, axes=self._axes))
 
 
 def chosen() -> str:
     """The name of the back end that runs."""
     given = os.environ.get(VARIABLE, "")
     name = given.strip().lower() or "own"
-    if name not in BACK_ENDS:
+    if name not in ("own", "scipy"):
         raise InputError(f"{VARIABLE} is {given!r}, which names no FFT. Set it to own or scipy, or unset it.")
     return name
 
 
 def described(name: str) -> str:
-    return f"FFT: {name} ({VARIABLE} chooses {' or '.join(BACK_ENDS)})"
+    return f"FFT: {name} ({VARIABLE} chooses own or scipy)"
 
 
-def fft_for(shape: Shape) -> Fft:
+def own_fft(shape: Shape) -> OwnFft | None:
+    """None if SciPy's is chosen."""
     name = chosen()
     _log_once(name)
-    return BACK_ENDS[name](shape)
+    return OwnFft(shape) if name == "own" else None
 
 
 @cache

@@ -1,89 +1,57 @@
 """Wiener filtering in overlapping 8 x 8 blocks of the cosine transform, with a pilot image for the signal's power."""
 
+import math
+from typing import cast
+
 import numpy as np
-from scipy import fft
 
-from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.compiled import cosines
-from napari_blinddeconv.solver.compiled.compiling import compiled, inlined
-from napari_blinddeconv.solver.compiled.emitting import FLOATS, Pointer
-from napari_blinddeconv.solver.compiled.lanes import load, store, summed
+from napari_blinddeconv.solver.arrays import TINY, Array, for_loops, namespace
+from napari_blinddeconv.solver.compiled.blocks import BASIS, LEAST_NOISE_LEFT, OFFSETS, SIDE, filter_strips
+from napari_blinddeconv.solver.numerics import cores
 from napari_blinddeconv.solver.numerics.grid import Grid
-
-_SIDE = FLOATS
-_BASIS = fft.dct(np.eye(_SIDE), axis=0, norm="ortho").astype(np.float32)
-# Sixteen offsets of the grid of blocks, spread evenly. All 64 gain little more.
-_OFFSETS = np.array([((3 * i + 4 * (i // _SIDE)) % _SIDE, i % _SIDE) for i in range(16)])
+from napari_blinddeconv.solver.numerics.spectra import squared
 
 
 def block_variances(grid: Grid, spectrum: Array) -> Array:
     """The variance in each of a block's coefficients, of noise with this power spectrum."""
-    in_plane = spectrum.reshape(-1, *spectrum.shape[-2:]).mean(0)
-    along_y, along_x = (np.square(np.abs(_BASIS @ _waves(f))) for f in grid.frequencies[-2:])
-    variances = along_y @ in_plane @ (along_x * grid.multiplicity).T / np.prod(grid.shape[-2:])
+    xp = namespace(spectrum)
+    in_plane = xp.mean(xp.reshape(spectrum, (-1, *spectrum.shape[-2:])), axis=0)
+    along_y, along_x = (squared(BASIS @ np.exp(2j * np.pi * np.outer(range(SIDE), f))) for f in grid.frequencies[-2:])
+    along_x *= grid.multiplicity / math.prod(grid.shape[-2:])
+    variances = xp.asarray(along_y, dtype=xp.float32) @ in_plane @ xp.asarray(along_x.T, dtype=xp.float32)
     variances[0, 0] = 0  # a block's mean is kept, and so is the light
-    return np.asarray(variances, np.float32)
-
-
-def _waves(frequencies: Array) -> Array:
-    return np.asarray(np.exp(2j * np.pi * np.outer(np.arange(_SIDE), frequencies)))
+    return cast("Array", variances)
 
 
 def block_filtered(grid: Grid, noisy: Array, pilot: Array, variances: Array, scale: Array) -> Array:
     """`noisy`, plane by plane, without the noise whose variance is `variances` times the local `scale`."""
-    margin = [(0, 0), (_SIDE, 2 * _SIDE), (_SIDE, 2 * _SIDE)]
-    padded = [np.pad(values.reshape(-1, *grid.shape[-2:]), margin, mode="wrap") for values in (noisy, pilot, scale)]
-    total, weight = np.zeros_like(padded[0]), np.zeros_like(padded[0])
-    flat = [array.ravel() for array in (total, weight, *padded, variances.T)]
-    for parity in (0, 1):  # a strip writes into the next one, so threads must not work on neighbours
-        grid.run(_filter_strips, len(total) * (total.shape[1] // (2 * _SIDE)), parity, *total.shape[1:], *flat)
-    inner = np.s_[:, _SIDE : -2 * _SIDE, _SIDE : -2 * _SIDE]
-    return np.asarray((total[inner] / weight[inner]).reshape(noisy.shape))
+    xp = namespace(noisy)
+    rows, columns = (xp.asarray(np.arange(-SIDE, n + 2 * SIDE) % n) for n in grid.shape[-2:])
+    planes = (xp.reshape(values, (-1, *grid.shape[-2:])) for values in (noisy, pilot, scale))
+    padded = tuple(xp.take(xp.take(values, rows, axis=1), columns, axis=2) for values in planes)
+    total, weight = xp.zeros_like(padded[0]), xp.zeros_like(padded[0])
+    if grid.is_compiled_for(noisy):
+        depth, height, width = total.shape
+        arrays = for_loops((total, weight, *padded, variances))
+        for parity in (0, 1):  # a strip writes into the next one, so threads must not work on neighbours
+            cores.run(filter_strips, depth * (height // (2 * SIDE)), grid.size, parity, height, width, arrays)
+    else:
+        _filter_blocks(total, weight, padded, variances)
+    inner = np.s_[:, SIDE : -2 * SIDE, SIDE : -2 * SIDE]
+    return cast("Array", xp.reshape(total[inner] / weight[inner], noisy.shape))
 
 
-@compiled
-def _filter_strips(
-    start: int,
-    stop: int,
-    parity: int,
-    height: int,
-    width: int,
-    total: Array,
-    weight: Array,
-    noisy: Array,
-    pilot: Array,
-    scale: Array,
-    variances: Array,
-) -> None:
-    """Filter the blocks that begin in every other strip of rows. Arrays are flat."""
-    block, guide = cosines.new_block(), cosines.new_block()
-    for strip in range(start, stop):
-        pairs = height // (2 * _SIDE)
-        z, pair = strip // pairs, strip % pairs
-        top = (2 * pair + parity) * _SIDE
-        if top + 2 * _SIDE > height:
-            continue
-        for x in range(0, width - 2 * _SIDE + 1, _SIDE):
-            for index in range(len(_OFFSETS)):
-                at = (z * height + top + _OFFSETS[index, 0]) * width + x + _OFFSETS[index, 1]
-                cosines.transform(block, noisy, at, width)
-                cosines.transform(guide, pilot, at, width)
-                passed = _shrink(block, guide, variances, scale[at + _SIDE // 2 * (width + 1)])
-                cosines.invert(block)
-                share = 1 / (passed + 1e-3)  # a block that lets less noise through counts for more
-                for row in range(_SIDE):
-                    here = at + row * width
-                    store(total, here, load(total, here) + share * load(block, row * _SIDE))
-                    store(weight, here, load(weight, here) + share)
-
-
-@inlined
-def _shrink(block: Pointer, guide: Pointer, variances: Array, scale: float) -> float:
-    """Apply Wiener's gains, and return the sum of their squares."""
-    passed = 0 * load(variances, 0)
-    for i in range(0, _SIDE * _SIDE, _SIDE):
-        power = load(guide, i) * load(guide, i) + 1e-20
-        gain = power / (power + scale * load(variances, i))
-        store(block, i, gain * load(block, i))
-        passed = passed + gain * gain
-    return summed(passed)  # type: ignore[no-any-return]
+def _filter_blocks(total: Array, weight: Array, padded: tuple[Array, ...], variances: Array) -> None:
+    """Add each filtered block to `total`. One that lets less noise through gets more `weight`."""
+    xp, depth = namespace(total), total.shape[0]
+    rows, columns = (n // SIDE - 1 for n in total.shape[1:])
+    basis, by_block = xp.asarray(BASIS), (depth, rows, SIDE, columns, SIDE)
+    for y, x in OFFSETS.tolist():
+        part = np.s_[:, y : y + rows * SIDE, x : x + columns * SIDE]
+        noisy, pilot, scale = (xp.moveaxis(xp.reshape(each[part], by_block), 2, 3) for each in padded)
+        power = (basis @ pilot @ basis.T) ** 2 + TINY
+        gains = power / (power + scale[..., SIDE // 2, SIDE // 2, None, None] * variances)
+        share = 1 / (xp.sum(gains**2, axis=(-2, -1), keepdims=True) + LEAST_NOISE_LEFT)
+        filtered = basis.T @ (gains * (basis @ noisy @ basis.T)) @ basis
+        for sums, blocks in ((total, share * filtered), (weight, share * xp.ones_like(filtered))):
+            sums[part] += xp.reshape(xp.moveaxis(blocks, 3, 2), (depth, rows * SIDE, columns * SIDE))

@@ -1,29 +1,23 @@
 """The image for a known PSF, by ADMM (Kotera and Šroubek, algorithm 2)."""
 
-from typing import Any
-
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, floats
+from napari_blinddeconv.solver.arrays import Array, for_loops, namespace
 from napari_blinddeconv.solver.compiled import admm
 from napari_blinddeconv.solver.compiled.admm import Shrinkage
-from napari_blinddeconv.solver.compiled.compiling import compiled
-from napari_blinddeconv.solver.compiled.emitting import FLOATS
-from napari_blinddeconv.solver.compiled.fourier import Plan, forward, inverse
-from napari_blinddeconv.solver.compiled.stencils import Lattice, differences_adjoint
 from napari_blinddeconv.solver.model.observation import Ground
-from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.solver.optimize.priors import lp_shrinkage
-from napari_blinddeconv.solver.optimize.splittings import GradientSplitting
+from napari_blinddeconv.solver.optimize.splittings import fill_in, reflect, solve_image, split_gradient, split_ink
 
 # The penalties for blind estimation: beta_w and beta_u over gamma. The paper fixes the betas while gamma grows
 # 4000-fold; held in proportion, four iterations do at every weight. A lower prior penalty keeps fewer edges.
 DATA_PENALTY = 0.7
 PRIOR_PENALTY = 0.06
 
-# On grids with up to this many pixels, all the iterations of a step are one compiled call.
-_SMALL = 400_000
+# On grids with up to this many pixels, so many iterations are one compiled call, which cannot be cancelled.
+_SMALL, _MOST_AT_ONCE = 400_000, 16
 # `fill_every` applies only if more than this share of the view is seen.
 _NEARLY_ALL = 0.95
 
@@ -51,28 +45,18 @@ class ImageStep:
         ink_penalty: float = 0.0,
         fill_every: int = 1,
     ) -> None:
-        grid = self._grid = blur.grid
-        self._ground = ground
-        self._ink_penalty = ink_penalty
-        self._prior_penalty = prior_penalty
-        self._relaxation = relaxation
+        grid, xp = blur.grid, namespace(blur.observed)
+        self._grid, self._xp, self._ground = grid, xp, ground
+        self._ink_penalty, self._prior_penalty, self._relaxation = ink_penalty, prior_penalty, relaxation
         self._done = 0  # iterations with the present PSF
         self._fill_every = fill_every if blur.seen_share > _NEARLY_ALL else 1
-        self.image = blur.observed
-        self.threshold = 0.0
-        self.ink = self._ink_target = np.empty(grid.shape if ground else 0, np.float32)
-        self._prior = GradientSplitting(grid, self.image)
-        self._known = blur.observed.ravel(), blur.seen.ravel(), blur.clipped.ravel()
-        self._spectrum = floats(grid.transform(self.image))
-        self._target, self._filled = np.empty((2, self._spectrum.size), np.float32)
-        stiffness = grid.laplacian + np.float32(ink_penalty) if ground else grid.laplacian
-        balance = prior_penalty / data_penalty
-        pull = 1 / (1 + data_penalty)
-        self._weights = stiffness.ravel(), balance, pull, float(relaxation)
-
-    @property
-    def edges(self) -> Array:
-        return self._prior.edges
+        self.image, self.edges, self.threshold = blur.observed, grid.gradient(blur.observed), 0.0
+        self.ink = self._ink_target = xp.empty(grid.shape if ground else 0, dtype=xp.float32)
+        self._known = blur.observed, blur.seen, blur.clipped
+        self._spectrum = grid.transform(self.image)
+        self._filled = xp.empty_like(self._spectrum)
+        self._stiffness = xp.asarray(grid.laplacian + ink_penalty if ground else grid.laplacian)
+        self._weights = prior_penalty / data_penalty, data_penalty, relaxation
 
     @property
     def gradient(self) -> Array:
@@ -80,106 +64,56 @@ class ImageStep:
 
     def start(self, psf: Array) -> None:
         """Take a new PSF. The image carries over; the multipliers start at zero."""
-        self._data = self._spectrum, floats(self._grid.otf(psf)), self._target
-        self._done = 0
-        self._prior.restart(self.image)
+        otf = self._xp.asarray(self._grid.otf(psf))
+        self._spectra = otf * self._spectrum, self._spectrum, otf, self._stiffness
+        self._edge_target, self._done = self.gradient, 0
         if self._ground:
-            self._ink_target = self.image.copy()
+            self._ink_target = self._xp.asarray(self.image, copy=True)
 
     def iterate(self, exponent: float, weight: float, count: int = 1) -> None:
         """Iterations under the prior `weight * sum(|gradient|^exponent)`."""
-        grid = self._grid
-        shrinkage = lp_shrinkage(exponent, weight / self._prior_penalty)
-        if grid.plan is None or grid.size > _SMALL:
-            for _ in range(count):
-                self._prior.advance(self.image, shrinkage, self._relaxation)  # lines 4, 6
-                self._solve()
+        grid, shrinkage = self._grid, lp_shrinkage(exponent, weight / self._prior_penalty)
+        if grid.size <= _SMALL and grid.is_compiled_for(self.image):
+            for start in range(0, count, _MOST_AT_ONCE):
+                self._iterate_compiled(shrinkage, min(count - start, _MOST_AT_ONCE))
             return
-        heartbeat.pulse()
-        self.image = self.image.copy()
-        self._done += count
-        _iterate(
-            self._done - count,
-            self._done,
-            self._fill_every,
-            self.image.ravel(),
-            grid.plan,
-            grid.lattice,
-            self._data,
-            self._filled,
-            self._known,
-            self._weights,
-            self._prior.target.ravel(),
-            self.edges.ravel(),
-            shrinkage,
-            self._ink_arguments(),
-            np.empty_like(self._filled),
-            self._prior.scratch.ravel(),
-        )
+        for _ in range(count):
+            split_gradient(grid, self._edge_target, self.edges, self.image, shrinkage, self._relaxation)  # lines 4, 6
+            self._solve()
 
     def iterate_quadratic(self, weights: Array, count: int = 1) -> None:
         """Iterations under the prior `sum(weights * gradient^2) / 2`, with a weight for each pixel or difference."""
-        weights = weights / np.float32(self._prior_penalty)
+        divisor = 1 + weights / np.float32(self._prior_penalty)
         for _ in range(count):
-            self._prior.advance_quadratic(self.image, weights)
+            slopes = self.gradient
+            np.divide(2 * slopes - self._edge_target, divisor, out=self.edges)
+            self._edge_target += self.edges - slopes
             self._solve()
 
     def _solve(self) -> None:
         grid = self._grid
-        count = self._spectrum.size // FLOATS
-        pull = self._prior.pull()
         if self._done % self._fill_every == 0:
-            grid.run(admm.reflect, count, self._filled, *self._data, self._done == 0)
-            values = grid.invert(self._filled.view(np.complex64).reshape(grid.halved))
-            grid.run(admm.fill_in, grid.size // FLOATS, values.ravel(), *self._known)
-            self._filled = floats(grid.transform(values))
+            reflect(grid, self._filled, *self._spectra[:3])
+            values = grid.invert(self._filled)
+            fill_in(grid, values, *self._known)
+            self._filled = grid.transform(values)
+        pull = grid.gradient_adjoint(self._edge_target)
         if self._ground:
-            admm.split_ink(pull.ravel(), self.image.ravel(), *self._ink_arguments())
+            split_ink(grid, pull, *self._ink_arguments())
         solved = grid.transform(pull)
-        grid.run(admm.solve_image, count, floats(solved), *self._data, self._filled, *self._weights)  # lines 3, 5, 7
+        solve_image(grid, solved, self._filled, self._spectra, self._weights)  # lines 3, 5, 7
         self.image = grid.invert(solved)
         self._done += 1
 
-    def _ink_arguments(self) -> tuple[Array, Array, float, float, float, float]:
+    def _iterate_compiled(self, shrinkage: Shrinkage, count: int) -> None:
+        heartbeat.beat(3 * count * self._grid.size)
+        fills = np.arange(self._done, self._done + count) % self._fill_every == 0
+        self.image, self._done = self.image.copy(), self._done + count
+        images = self.image, np.empty_like(self.image), np.empty_like(self._filled), self._filled
+        gradient = self._edge_target, self.edges, self.image, shrinkage, self._relaxation
+        arguments = images, gradient, self._ink_arguments(), self._known, (self._spectra, self._weights)
+        admm.iterate(fills, self._grid.plan, self._grid.lattice, *for_loops(arguments))
+
+    def _ink_arguments(self) -> tuple[Array, Array, Array, tuple[float, ...]]:
         level, side = (self._ground.level, self._ground.side) if self._ground else (0.0, 0.0)
-        return self._ink_target.ravel(), self.ink.ravel(), level, side, float(self.threshold), self._ink_penalty
-
-
-@compiled
-def _iterate(
-    start: int,
-    stop: int,
-    fill_every: int,
-    image: Array,
-    plan: Plan,
-    lattice: Lattice,
-    data: Any,
-    filled: Array,
-    known: Any,
-    weights: Any,
-    target: Array,
-    edges: Array,
-    shrinkage: Shrinkage,
-    ink: Any,
-    solved: Array,
-    pull: Array,
-) -> None:
-    """`ImageStep.iterate` as one compiled loop. It never takes the GIL, so two searches can run at once.
-
-    The last two arrays are scratch space.
-    """
-    first = np.intp(0)
-    rows = image.size // lattice.width
-    spectrum, otf, aim = data
-    for index in range(start, stop):
-        admm.split_gradient(first, rows, image, target, edges, lattice, shrinkage, weights[-1], index == stop - 1)
-        if index % fill_every == 0:
-            admm.reflect(first, solved.size // FLOATS, solved, spectrum, otf, aim, index == 0)
-            inverse(solved, pull, plan)
-            admm.fill_in(first, pull.size // FLOATS, pull, *known)
-            forward(pull, filled, plan)
-        differences_adjoint(first, rows, pull, target, lattice)
-        admm.split_ink(pull, image, *ink)
-        forward(pull, solved, plan)
-        admm.solve_image(first, solved.size // FLOATS, solved, spectrum, otf, aim, filled, *weights)
-        inverse(solved, image, plan)
+        return self._ink_target, self.ink, self.image, (level, side, float(self.threshold), self._ink_penalty)

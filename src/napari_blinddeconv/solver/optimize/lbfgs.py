@@ -1,7 +1,7 @@
-"""L-BFGS on large float32 arrays. SciPy's works in float64, takes no preconditioner and cannot yield."""
+"""L-BFGS on large float32 arrays. SciPy's works in float64, and takes no first guess of the curvature."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,21 +14,18 @@ _MEMORY = 4
 _HALVINGS = 8
 
 
-def descend(
-    objective: Objective, start: Array, precondition: Callable[[Array], Array]
-) -> Iterator[tuple[Array, float]]:
-    """Ever better points and their costs, until no step lowers the cost. `precondition` is near the inverse Hessian."""
+def descend(objective: Objective, start: Array, scale: float, steps: int) -> Array:
+    """The point after so many steps, or once no step lowers the cost. `scale` is near the inverse Hessian."""
     point = start
     cost, slope = objective(start)
     history: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
-    scale = 1.0
-    while True:
+    for _ in range(steps):
         direction = -slope
         shares = []
         for step, change, curvature in reversed(history):
             shares.append(dot(step, direction) / curvature)
             direction -= shares[-1] * change
-        direction = precondition(direction) * scale
+        direction *= scale
         for (step, change, curvature), share in zip(history, reversed(shares), strict=True):
             direction += (share - dot(change, direction) / curvature) * step
         fall = dot(slope, direction)
@@ -40,7 +37,7 @@ def descend(
             direction *= 0.3
             length *= 0.3
         else:
-            return
+            break
         change = new_slope - slope
         if (curvature := dot(direction, change)) > 0:
             history.append((direction, change, curvature))
@@ -48,4 +45,4 @@ def descend(
             scale *= float(np.clip(-length * length * fall / curvature, 0.25, 4)) ** 0.5
         point = point + direction
         cost, slope = new_cost, new_slope
-        yield point, cost
+    return point

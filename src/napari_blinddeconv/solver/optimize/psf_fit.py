@@ -8,13 +8,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, Mask, Shape, Spectrum, flat, floats
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask, Shape, Spectrum, for_loops
 from napari_blinddeconv.solver.compiled.compiling import compiled
 from napari_blinddeconv.solver.compiled.emitting import FLOATS, LANES
 from napari_blinddeconv.solver.compiled.fourier import Plan, forward, inverse
 from napari_blinddeconv.solver.compiled.lanes import load, load_flags, load_twice, scaled, store, summed, swapped, times
 from napari_blinddeconv.solver.compiled.simplex import project
-from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.numerics import heartbeat, transforms
 from napari_blinddeconv.solver.numerics.grid import Grid
 from napari_blinddeconv.solver.numerics.spectra import power_of, squared
@@ -34,18 +34,16 @@ def normal_spectra(
     `psf`, so repeated fits reach its minimum. `damping` adds to the edges' power spectrum, and each frequency is
     weighted by `1 / (1 + |otf|^2 / whitening)`.
     """
-    heartbeat.pulse()
     grid = blur.grid
-    if grid.plan is None:
+    heartbeat.beat(3 * edges.size)
+    if not grid.is_compiled_for(edges):
         return _spectra_plainly(blur, edges, psf, damping, whitening)
     otf = grid.otf(psf)
     edge_power, cross = np.zeros((2, *otf.shape), np.complex64)
     sums = np.zeros(2, np.float32)
-    totals = floats(edge_power), floats(cross), sums
-    scratch = np.empty_like(floats(otf)), np.empty_like(floats(otf)), np.empty(grid.size, np.float32)
-    for axis, given in enumerate(edges):
-        known = blur.observed_gradient[axis].ravel(), blur.seen_gradient[axis].ravel()
-        _add_axis(*totals, *scratch, flat(given, np.float32), *known, floats(otf), 1 / whitening, grid.plan)
+    scratch = np.empty_like(otf), np.empty_like(otf), np.empty(grid.size, np.float32)
+    for given in zip(edges.astype(np.float32, copy=False), blur.observed_gradient, blur.seen_gradient, strict=True):
+        _add_axis(*for_loops((edge_power, cross, sums, *scratch, *given, otf, 1 / whitening, grid.plan)))
     if whitening < _NO_WHITENING:
         damping = damping / (1 + squared(otf) / np.float32(whitening))
     misfit, energy = sums.tolist()
@@ -61,7 +59,10 @@ class PsfFit:
 
     def __init__(self, grid: Grid, power: Array, cross: Spectrum, support: Shape) -> None:
         self._grid = _own_grid(support, transforms.chosen())
-        self._power, self._target = _onto_own_grid(grid, self._grid, power, cross, support)
+        correlation = grid.correlation(power, support)
+        scale = np.float32(1 / max(float(correlation[tuple(n - 1 for n in support)]), TINY))
+        self._power = self._grid.transform(self._grid.place(scale * correlation)).real.copy()
+        self._target = scale * grid.cut(grid.invert(cross), support)
 
     @classmethod
     def to_gradient(cls, blur: MaskedBlur, edges: Array, psf: Array, variance: Array | float = 0.0) -> "PsfFit":
@@ -87,7 +88,7 @@ class PsfFit:
         psf = np.array(start, np.float32, order="C")
         target = np.ravel(target).astype(np.float32)
         step = 1 / max(float(self._power.max()), 1)
-        if grid.plan is None:
+        if not grid.is_compiled_for(psf):
             return _descend_plainly(grid, psf, target, self._power, step, float(total), exactly, steps)
         scratch = *np.zeros((2, grid.size), np.float32), np.empty(2 * self._power.size, np.float32), psf.flatten()
         settings = grid.places(psf.shape), grid.plan, step, float(total), exactly, steps
@@ -99,26 +100,6 @@ class PsfFit:
 def _own_grid(support: Shape, back_end: str) -> Grid:
     """One with room for all lags. A grid keeps its FFT, so the `back_end` is part of the cache's key."""
     return Grid([2 * n - 1 for n in support], (1.0,) * len(support))
-
-
-def _onto_own_grid(grid: Grid, own: Grid, power: Array, cross: Spectrum, support: Shape) -> tuple[Array, Array]:
-    """The spectrum of A on the PSF's `own` grid, and b."""
-    if grid.plan is None or own.plan is None:
-        return _onto_own_grid_plainly(grid, own, power, cross, support)
-    lags = tuple(2 * n - 1 for n in support)
-    own_power, target = np.empty(own.halved, np.complex64), np.empty(support, np.float32)
-    spectra = floats(flat(power, np.complex64)), floats(flat(cross, np.complex64))
-    places = grid.places(lags), own.places(lags), grid.places(support)
-    scratch = np.empty(grid.size, np.float32), np.zeros(own.size, np.float32)
-    _cut_correlations(floats(own_power), target.ravel(), *spectra, *places, grid.plan, own.plan, *scratch)
-    return own_power.real.copy(), target
-
-
-def _onto_own_grid_plainly(grid: Grid, own: Grid, power: Array, cross: Spectrum, support: Shape) -> tuple[Array, Array]:
-    correlation = grid.correlation(power, support)
-    at_zero_lag = float(correlation[tuple(n - 1 for n in support)])
-    scale = np.float32(1 / max(at_zero_lag, 1e-20))
-    return own.transform(own.place(scale * correlation)).real.copy(), scale * grid.cut(grid.invert(cross), support)
 
 
 def _spectra_plainly(
@@ -177,22 +158,6 @@ def _add_axis(
         energy = energy + squares
     sums[0] += summed(misfit)
     sums[1] += summed(energy)
-
-
-@compiled
-def _cut_correlations(
-    own_power: Array, target: Array, power: Array, cross: Array, lags: Array, own_lags: Array, places: Array,
-    plan: Plan, own_plan: Plan, values: Array, padded: Array,
-) -> None:  # fmt: skip
-    """Fill the first two arrays, and overwrite the two spectra after them. The last two arrays are scratch space."""
-    inverse(power, values, plan)
-    scale = np.float32(1 / max(values[0], 1e-20))
-    for i in range(lags.size):
-        padded[np.uintp(own_lags[i])] = scale * values[np.uintp(lags[i])]
-    forward(padded, own_power, own_plan)
-    inverse(cross, values, plan)
-    for i in range(target.size):
-        target[i] = scale * values[np.uintp(places[i])]
 
 
 @compiled

@@ -3,10 +3,10 @@
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.compiled import admm
-from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.recording import MaskedBlur
+from napari_blinddeconv.solver.numerics.spectra import power_of
 from napari_blinddeconv.solver.optimize.priors import sparse_positive
-from napari_blinddeconv.solver.optimize.splittings import DataSplitting
+from napari_blinddeconv.solver.optimize.splittings import data_increment
 
 # beta_w over gamma. Lower lets hidden pixels follow the PSF sooner; higher is steadier.
 _DATA_PENALTY = 0.3
@@ -28,15 +28,15 @@ def update_psf(blur: MaskedBlur, edges: Array, psf: Array, sparsity: float, most
     spectra = grid.transform(edges)
     solved = grid.place(psf)
     predicted = spectra * grid.transform(solved)
-    prior_target = solved.copy()
-    splitting = DataSplitting(grid, blur.observed_gradient, blur.seen_gradient, None, _DATA_PENALTY)
+    prior_target, data_target = solved.copy(), grid.invert(predicted.copy())
+    balance, mirrored = np.float32(_PRIOR_PENALTY * energy), spectra.conj()
+    gain = 1 / (power_of(spectra) + balance)
     for _ in range(iterations):
-        data_target = splitting.advance(grid.invert(predicted))  # lines 3, 7
+        slopes = grid.invert(predicted)
+        filled = np.where(blur.seen_gradient, blur.observed_gradient, 2 * slopes - data_target)
+        data_target += data_increment(data_target, slopes, filled, _DATA_PENALTY)  # lines 3, 7
         psf = sparse_positive(grid.cut(2 * solved - prior_target, psf.shape), threshold, most)  # line 4
         prior_target += grid.place(psf) - solved  # line 6
-
-        predicted, prior = grid.transform(data_target), grid.transform(prior_target)
-        data, image = predicted.reshape(len(edges), -1), spectra.reshape(len(edges), -1)
-        grid.run(admm.solve_psf, prior.size, data, prior.reshape(-1), image, _PRIOR_PENALTY * energy)  # line 5
-        solved = grid.invert(prior)
+        otf = ((mirrored * grid.transform(data_target)).sum(0) + balance * grid.transform(prior_target)) * gain
+        predicted, solved = spectra * otf, grid.invert(otf)  # line 5
     return sparse_positive(grid.cut(2 * solved - prior_target, psf.shape), threshold, most)

@@ -1,7 +1,7 @@
 """Coarse-to-fine estimation: each level starts from the PSF of the one before."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.holes import fill_smoothly
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.problem import State
+from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.solver.numerics.resampling import resample
 
 # The PSF's side on the coarsest level, and the least zoom at which a guess is still shown.
@@ -37,12 +37,12 @@ class Level:
         return self.scale == 1
 
 
-Refine = Callable[[Level, Array], Iterator[State]]
+Refine = Callable[[Level, Array], Array]
 
 
 def coarse_to_fine(
     view: Observation, support: Shape, refine: Refine, step: float = 2**0.5, guess: Array | None = None
-) -> Iterator[State]:
+) -> Array:
     """Run `refine` on levels `step` times apart, from no blur on the one where the PSF is about 5 pixels wide.
 
     With a `guess` it starts from that, on a level fine enough to show it.
@@ -53,21 +53,14 @@ def coarse_to_fine(
     # An axis along which the PSF is already that small is not shrunk further.
     limits = [min(1.0, _COARSEST_SUPPORT / step / side) for side in support]
     zooms = [tuple(max(step**-index, limit) for limit in limits) for index in range(count, -1, -1)]
-    work = np.cumsum([0, *(math.prod(zoom) for zoom in zooms)])
-    if guess is None:
-        psf = psfs.identity((1,) * len(support))
-        previous = zooms[0]
-    else:
-        psf = guess
-        previous = (1.0,) * len(support)
-    for zoom, before, after in zip(zooms, work[:-1] / work[-1], work[1:] / work[-1], strict=True):
+    psf, previous = (psfs.identity((1,) * len(support)), zooms[0]) if guess is None else (guess, zooms[-1])
+    for zoom in zooms:
         shape = [(math.ceil(side * z) | 1) + 2 * min(_SLACK, side // 4) for side, z in zip(support, zoom, strict=True)]
         growth = [new / old for new, old in zip(zoom, previous, strict=True)]
         psf = psfs.resized(psf, shape) if zoom == previous else magnified(psf, growth, shape)
-        for state in refine(Level(shrunk(view, zoom), zoom), psf):
-            psf = state.array
-            yield State(psf, float(before + state.done * (after - before)))
-        previous = zoom
+        psf, previous = refine(Level(shrunk(view, zoom), zoom), psf), zoom
+        heartbeat.show(psf)
+    return psf
 
 
 def rising_weight(first: float, last: float, time: float) -> float:

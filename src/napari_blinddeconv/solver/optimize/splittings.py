@@ -1,61 +1,72 @@
-"""The two ADMM splittings that methods are built from. `compiled/admm.py` explains their `target`."""
+"""The steps of ADMM, each of which changes its first arrays in place.
 
-import numpy as np
+A splitting `w = A x` with the scaled multiplier `a` is stored as one array, `target = w - a`, which is all that the
+update of `x` needs. Substituting the multiplier's update gives `target += prox(2 A x - target) - A x`. Scaling that
+increment by 1 to 2 is over-relaxation.
+"""
 
-from napari_blinddeconv.solver.arrays import Array, Mask
+from typing import cast
+
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask, Spectrum, namespace
 from napari_blinddeconv.solver.compiled import admm
 from napari_blinddeconv.solver.compiled.admm import Shrinkage
-from napari_blinddeconv.solver.compiled.emitting import FLOATS
-from napari_blinddeconv.solver.numerics.grid import Grid
+from napari_blinddeconv.solver.numerics.grid import Grid, faster_as
+from napari_blinddeconv.solver.numerics.spectra import squared
 
 # The restorers' over-relaxation. It changes how fast ADMM converges, not what it converges to.
 RELAXATION = 1.7
 
 
-class DataSplitting:
-    """`w = prediction`, under the term `|M w - observed|^2 / 2`. The multiplier starts at zero."""
-
-    def __init__(self, grid: Grid, observed: Array, seen: Mask, clipped: Mask | None, penalty: float) -> None:
-        self._grid = grid
-        self._pull = 1 / (1 + penalty)
-        if clipped is None:
-            clipped = np.zeros_like(seen)
-        self._data = [array.reshape(-1) for array in (observed, seen, clipped)]
-        self._target = np.empty_like(observed)
-        self._fresh = True
-
-    def advance(self, predicted: Array, relaxation: float = 1.0) -> Array:
-        """What the next prediction should aim for."""
-        arguments = self._target.reshape(-1), *self._data, self._pull, float(relaxation), self._fresh
-        self._grid.run(admm.split_data, predicted.size // FLOATS, predicted.reshape(-1), *arguments)
-        self._fresh = False
-        return self._target
+@faster_as(admm.split_gradient)
+def split_gradient(
+    grid: Grid, target: Array, edges: Array, image: Array, shrinkage: Shrinkage, relaxation: float
+) -> None:
+    """`edges = gradient`, under a prior on its length. So `edges` is the gradient with its weak parts removed."""
+    xp, (top, fall, a, b, c, d) = namespace(image), shrinkage
+    slopes = grid.gradient(image)
+    reflected = 2 * slopes - target
+    t = xp.clip((xp.sum(reflected**2, axis=0) + TINY) ** -0.5, None, top / fall)
+    kept = xp.minimum(top - fall * t, 1 - t * (a + t * (b + t * (c + t * d))))
+    edges[...] = xp.clip(kept, 0, None) * reflected
+    target += relaxation * (edges - slopes)
 
 
-class GradientSplitting:
-    """`v = gradient`, under a prior on its length. `edges` is v: the gradient with its weak parts removed."""
+@faster_as(admm.split_ink)
+def split_ink(grid: Grid, pull: Array, target: Array, ink: Array, image: Array, prior: tuple[float, ...]) -> None:
+    """`ink = image`, which lies on one side of a level, or on it. This splitting's share is added to `pull`."""
+    xp, (level, side, threshold, penalty) = namespace(image), prior
+    height = side * (2 * image - target - level)
+    kept = xp.minimum(height, 3 * (height - threshold))  # a jump would amplify rounding
+    ink[...] = level + side * xp.clip(kept, 0, None)
+    target += ink - image
+    pull += penalty * target
 
-    def __init__(self, grid: Grid, image: Array) -> None:
-        self._grid = grid
-        self.target = grid.gradient(image)
-        self.edges = self.target.copy()
-        self.scratch = np.empty_like(image)
 
-    def restart(self, image: Array) -> None:
-        self._grid.gradient(image, self.target)
+@faster_as(admm.reflect)
+def reflect(grid: Grid, out: Spectrum, target: Spectrum, image: Spectrum, otf: Spectrum) -> None:
+    out[...] = 2 * otf * image - target
 
-    def advance(self, image: Array, shrinkage: Shrinkage, relaxation: float = 1.0) -> None:
-        grid = self._grid
-        fields = self.target.ravel(), self.edges.ravel()
-        settings = grid.lattice, shrinkage, float(relaxation), True
-        grid.run(admm.split_gradient, grid.rows, image.ravel(), *fields, *settings)
 
-    def advance_quadratic(self, image: Array, weights: Array) -> None:
-        """`advance` under the prior `sum(weights * v^2) / 2`."""
-        slopes = self._grid.gradient(image)
-        np.divide(2 * slopes - self.target, 1 + weights, out=self.edges)
-        self.target += self.edges - slopes
+@faster_as(admm.fill_in)
+def fill_in(grid: Grid, values: Array, observed: Array, seen: Mask, clipped: Mask) -> None:
+    """Put the observation in where it is seen, and where it is clipped but still the greater."""
+    values[...] = namespace(values).where(seen | (clipped & (observed > values)), observed, values)
 
-    def pull(self) -> Array:
-        """The adjoint of the gradient, applied to the target."""
-        return self._grid.gradient_adjoint(self.target, self.scratch)
+
+@faster_as(admm.solve_image)
+def solve_image(
+    grid: Grid, prior: Spectrum, filled: Spectrum, spectra: tuple[Array, ...], weights: tuple[float, ...]
+) -> None:
+    """The splitting `w = H image` moves towards the `filled` observation, and then the image follows both splittings.
+
+    That solves `(H'H + balance stiffness) image = H' target + balance prior`. A copy of the image is left in `prior`.
+    """
+    (target, image, otf, stiffness), (balance, penalty, relaxation) = spectra, weights
+    target += relaxation * data_increment(target, otf * image, filled, penalty)
+    image[...] = (namespace(otf).conj(otf) * target + balance * prior) / (squared(otf) + balance * stiffness)
+    prior[...] = image
+
+
+def data_increment(target: Array, predicted: Array, filled: Array, penalty: float) -> Array:
+    """For `w = predicted`, under `|M w - observed|^2 / 2`. Outside M, `filled` is `2 predicted - target`."""
+    return cast("Array", predicted - target + (filled - 2 * predicted + target) / (1 + penalty))

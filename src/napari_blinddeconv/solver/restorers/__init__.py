@@ -1,6 +1,6 @@
 """The methods that restore an image with a known PSF, by name."""
 
-from napari_blinddeconv.solver.model.problem import Restorer
+from napari_blinddeconv.solver.model.methods import Restorer
 from napari_blinddeconv.solver.restorers.auto import AutoRestorer
 from napari_blinddeconv.solver.restorers.classic import RichardsonLucy, Wiener
 from napari_blinddeconv.solver.restorers.inverse import Inverse

@@ -1,24 +1,14 @@
 """The default restorer."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.measures.scenery import counts_photons, is_sparse
-from napari_blinddeconv.solver.model.problem import Problem, Restorer, State
+from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Scenery, Settings
 from napari_blinddeconv.solver.restorers.local_wiener import LocalWiener
 from napari_blinddeconv.solver.restorers.night import Night
 from napari_blinddeconv.solver.restorers.photon import Photon
 from napari_blinddeconv.solver.restorers.sky import Sky
-
-
-def restorer_for(asked: Restorer, is_sky: bool, is_night: bool = False) -> Restorer:
-    """What an image shows is decided once for all its colours, so it is settled before they are restored."""
-    if isinstance(asked, AutoRestorer) and is_sky:
-        return Sky()
-    if isinstance(asked, AutoRestorer) and is_night:
-        return Night()
-    return asked
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +18,16 @@ class AutoRestorer(Restorer):
     name = "auto"
     takes_a_field = True
 
-    def restore(self, problem: Problem, psf: Array, strength: float) -> Iterator[State]:
-        chosen = Photon() if counts_photons(problem.sample) or is_sparse(problem.sample) else LocalWiener()
-        return chosen.restore(problem, psf, strength)
+    def restore(self, exposures: Sequence[Exposure], settings: Settings) -> Array:
+        return restorer_for(self, settings.scenery, bool(exposures[0].view.variation)).restore(exposures, settings)
+
+
+def restorer_for(asked: Restorer, scenery: Scenery, varies: bool = False) -> Restorer:
+    """The one that runs. `varies` says whether the blur does."""
+    if not isinstance(asked, AutoRestorer):
+        return asked
+    if scenery.is_sky:
+        return Sky()
+    if scenery.is_night and not varies:
+        return Night()
+    return Photon() if scenery.counts_photons or scenery.is_sparse else LocalWiener()

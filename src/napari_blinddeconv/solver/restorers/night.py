@@ -6,18 +6,20 @@ bounds, after Whyte, Sivic and Zisserman, 2014) err in proportion to the light a
 the light above a floor that follows the darkest pixels nearby, so that no ring can fall below those.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, thinned
-from napari_blinddeconv.solver.model.operator import MaskedBlur
-from napari_blinddeconv.solver.model.parameters import parameter
-from napari_blinddeconv.solver.model.problem import Problem, Restorer, State
+from napari_blinddeconv.solver.arrays import Array, namespace, thinned
+from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
+from napari_blinddeconv.solver.model.parameters import iteration_count
 from napari_blinddeconv.solver.model.psf import extent
+from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.numerics import filters
-from napari_blinddeconv.solver.restorers.photon import with_all_light
+from napari_blinddeconv.solver.optimize.rebalancing import passes_for, rebalanced
+from napari_blinddeconv.solver.optimize.richardson_lucy import richardson_lucy
 
 # The floor is this share of the darkest light nearby, less this share of the range from black to white.
 _FLOOR, _LEEWAY = 0.8, 0.01
@@ -34,23 +36,25 @@ class Night(Restorer):
 
     name = "night"
 
-    iterations: int = parameter(20, "Richardson-Lucy steps. More are sharper and grainier.", within=(1, 10_000))
+    iterations: int = iteration_count(20, "Richardson-Lucy steps. More are sharper and grainier.")
 
-    def restore(self, problem: Problem, psf: Array, strength: float) -> Iterator[State]:
-        blur, sample = MaskedBlur(problem.view, psf.shape), problem.sample
-        grid, otf = blur.grid, blur.grid.otf(psf)
+    def restore(self, exposures: Sequence[Exposure], settings: Settings) -> Array:
+        (exposure,) = exposures
+        psf, sample = exposure.psf, exposure.sample
+        blur = MaskedBlur(exposure.view, psf.shape)
         black, white = np.quantile(thinned(sample.values, sample.seen | sample.clipped), [0.001, 1]).tolist()
-        leeway = np.float32(_LEEWAY * (white - black) + 1e-6)
+        leeway = _LEEWAY * (white - black) + 1e-6
         darkest = filters.gaussian(filters.least(filters.box(blur.observed, 3, (-2, -1)), max(extent(psf)) // 2 | 1), 2)
         floor = np.minimum(black + _FLOOR * (darkest - black), blur.observed) - leeway
-        observed = light = blur.observed - floor
-        smoothing, count = min(strength * _SMOOTHING, _MOST_SMOOTHING), problem.iterations(self.iterations)
-        for index in range(count):
-            excess = observed / blur.predict(light, otf).clip(leeway / 100) - 1
-            excess *= blur.seen | (blur.clipped & (excess > 0))
-            slopes = grid.gradient(light)
-            slopes /= np.sqrt(np.square(slopes).sum(0) + np.square(_SOFT * light + leeway / 3))
-            bend = sum(slope - np.roll(slope, 1, axis) for axis, slope in enumerate(slopes))
-            light = light * (1 + blur.predict(excess, otf.conj())).clip(0.01) ** _HASTE / (1 - smoothing * bend)
-            yield State((light + floor)[blur.frame], (index + 1) / (count + 1))
-        yield State(with_all_light(blur, psf, light + floor, light + leeway, sample)[blur.frame], 1.0)
+        smoothing, count = min(settings.strength * _SMOOTHING, _MOST_SMOOTHING), settings.iterations(self.iterations)
+
+        def smoothly(light: Array, change: Array) -> Array:
+            xp, slopes = namespace(light), blur.grid.gradient(light)
+            slopes /= xp.sqrt(xp.sum(slopes**2, axis=0) + (_SOFT * light + leeway / 3) ** 2)
+            roughness = blur.grid.gradient_adjoint(slopes)
+            return cast("Array", light * xp.clip(1 + change, 0.01, None) ** _HASTE / (1 + smoothing * roughness))
+
+        recording = blur.recording(psf)
+        misfit = replace(recording, background=floor).misfit
+        light = richardson_lucy(recording.operator, misfit, blur.observed - floor, count, leeway / 100, smoothly)
+        return rebalanced([recording], psf, light + floor, light + leeway, passes_for(sample))[blur.frame]

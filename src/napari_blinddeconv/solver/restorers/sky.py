@@ -5,38 +5,35 @@ by the same Gaussian. Some of the finest noise is put back, so that empty sky ke
 model cannot explain, such as a bleed trail, the result blends back into the input.
 """
 
-from collections.abc import Generator, Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Mask
-from napari_blinddeconv.solver.measures.ground import sky_ground
 from napari_blinddeconv.solver.measures.noise import NoiseModel
 from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.operator import MaskedBlur, room_for
-from napari_blinddeconv.solver.model.parameters import parameter
-from napari_blinddeconv.solver.model.problem import Problem, Restorer, State, rescaled, within
+from napari_blinddeconv.solver.model.parameters import iteration_count, parameter
 from napari_blinddeconv.solver.numerics import filters
-from napari_blinddeconv.solver.optimize.photon_fit import photon_image
-from napari_blinddeconv.solver.restorers.photon import Photon, finest_passed, with_all_light
+from napari_blinddeconv.solver.numerics.grid import Grid
+from napari_blinddeconv.solver.optimize.rebalancing import passes_for, rebalanced
+from napari_blinddeconv.solver.restorers.counting import Calibration, fitted_scene
+from napari_blinddeconv.solver.restorers.photon import Photon
 from napari_blinddeconv.solver.sky.background import background_noise
 from napari_blinddeconv.solver.sky.catalogue import Catalogue
 from napari_blinddeconv.solver.sky.extended_light import Separation, separated
 from napari_blinddeconv.solver.sky.star_fit import StarFit
 
-# The share of the progress that goes to fitting the stars.
-_STARS_WORK = 0.55
 # A PSF that passes more than this of the finest detail cannot be shifted by part of a pixel, so photon restores.
 _TOO_SHARP = 0.2
 # In units of the sky's noise: how far under the sky the extended light may fall, and the unit that it is counted in.
-_DEPTH = 0.6
+_DEPTH = 0.2
 _PHOTON = 0.05
 _PRIOR_WEIGHT = 0.35
-# The ground ignores dips of this many times the noise, such as those that too strong wings leave around stars.
-_SHALLOW = 0.5
 # Dark lanes are sought after smoothing by this deviation, and lower the ground in a square of this side.
 _LANE_SMOOTHING = 3
 _LANE_SIDE = 17
@@ -56,65 +53,56 @@ class Sky(Restorer):
     """For star fields: round stars without rings, and sharper nebulae and galaxies. In 3-D it is photon."""
 
     name = "sky"
-    takes_a_field = True
+    takes_a_field = meets_resolution = True
 
     rounds: int = parameter(3, "Searches for stars, each for fainter or closer ones.", within=(1, 20))
-    iterations: int = parameter(24, "For the extended light.", within=(1, 10_000))
+    iterations: int = iteration_count(24, "For the extended light.")
     grain: float = parameter(0.5, "The share of the sky's finest noise that is kept.", within=(0, 1))
 
-    def meets_resolution(self, ndim: int) -> bool:
-        return ndim == 2
-
-    def restore(self, problem: Problem, psf: Array, strength: float) -> Iterator[State]:
-        if psf.ndim == 3:
-            yield from Photon(iterations=self.iterations).restore(problem, psf, strength)
-            return
-        if finest_passed(psf) > _TOO_SHARP:
-            image = yield from within(Photon(iterations=self.iterations).restore(problem, psf, strength), 0, 1)
-            yield State(psfs.at_resolution(image, problem.resolution, problem.view.spacing), 1.0)
-            return
-        view, noise = problem.view, background_noise(problem.sample)
+    def restore(self, exposures: Sequence[Exposure], settings: Settings) -> Array:
+        (exposure,) = exposures
+        view, psf = exposure.view, exposure.psf
+        if psf.ndim == 3 or _finest_passed(psf) > _TOO_SHARP:
+            image = Photon(iterations=self.iterations).restore(exposures, settings)
+            return psfs.at_resolution(image, settings.resolution, view.spacing)
+        noise = background_noise(exposure.sample)
         fit = StarFit(view, psf, noise)
-        for done in fit.run(problem.iterations(self.rounds)):
-            yield State(view.values, _STARS_WORK * done)
+        fit.run(settings.iterations(self.rounds))
         parts = separated(view, fit, noise)
         unexplained = _clipped_but_no_star(view, parts.stars)
         seen = view.seen | (view.clipped & ~unexplained)
-        rest = replace(problem, view=replace(view, values=parts.extended, seen=seen, clipped=unexplained))
-        image, model, ground = yield from self._extended_light(rest, problem.sample, psf, noise, strength)
+        rest = replace(exposure, view=replace(view, values=parts.extended, seen=seen, clipped=unexplained))
+        image, model, ground = self._extended_light(rest, noise, settings)
 
         allowed = parts.variance + np.square(np.float32(_MODEL_ERROR) * (model - ground))
         misfits = filters.gaussian(np.square(parts.extended - model) * view.seen / allowed, fit.width / 2) > _MISFIT
         misfits |= _beyond_saturated_stars(fit, parts, view)
         kept = np.maximum(_near(unexplained, fit.width, _AROUND_CLIPPED), _near(misfits, fit.width, _AROUND_MISFITS))
-        image += _drawn(parts.stars, fit, kept, problem.resolution)
+        image += _drawn(parts.stars, fit, kept, settings.resolution)
         image += np.float32(self.grain) * _grain(parts, model, fit.width)
-        yield State(image + kept * (view.values - image), 1.0)
+        return cast("Array", image + kept * (view.values - image))
 
-    def _extended_light(
-        self, problem: Problem, sample: Observation, psf: Array, noise: NoiseModel, strength: float
-    ) -> Generator[State, None, tuple[Array, Array, Array]]:
-        """That light at the problem's resolution, as it was blurred, and the ground that it stands on."""
-        view, deviation = problem.view, noise.floor**0.5
-        blur = MaskedBlur(view, room_for(psf))
-        lifted = replace(view, values=view.values + np.float32(_SHALLOW * deviation))
-        ground = _under_dark_lanes(sky_ground(lifted, sample), lifted) - np.float32(_DEPTH * deviation)
-        # Beyond the borders the ground goes on as it ends. One level there would lie above the sky in a dark corner.
-        ground = MaskedBlur(replace(view, values=ground), room_for(psf)).observed
-        weight, count = strength * _PRIOR_WEIGHT, problem.iterations(self.iterations)
-        states = photon_image([blur], [psf], [noise], weight, ground, _PHOTON * deviation, count)
-        image = yield from rescaled(states, _STARS_WORK, 1)
-        light = (image - ground).clip(0) + np.float32(deviation)
-        image = with_all_light(blur, psf, image, light, sample)
-        model = blur.predict(image, blur.transfer(psf))
-        image = psfs.at_resolution(image, problem.resolution, view.spacing)
-        return image[blur.frame], model[blur.frame], ground[blur.frame]
+    def _extended_light(self, exposure: Exposure, noise: NoiseModel, settings: Settings) -> tuple[Array, Array, Array]:
+        """That light at the settings' resolution, as it was blurred, and the ground that it stands on."""
+        view, deviation = exposure.view, noise.floor**0.5
+        ground = _under_the_sky(view.values) - np.float32(_DEPTH * deviation)
+        known = Calibration([noise], [1.0], ground, _PHOTON * deviation, settings.strength * _PRIOR_WEIGHT)
+        (recording,), scene = fitted_scene([exposure], known, settings.iterations(self.iterations))
+        whole, light = replace(recording, background=0.0), scene + np.float32(deviation)
+        image = rebalanced([whole], exposure.psf, scene + recording.background, light, passes_for(exposure.sample))
+        frame, model = tuple(map(slice, view.shape)), recording.operator.forward(image)
+        return psfs.at_resolution(image, settings.resolution, view.spacing)[frame], model[frame], ground
 
 
-def _under_dark_lanes(ground: Array, view: Observation) -> Array:
-    """Smoothing fills a nebula's valleys in. This ground stays under them, and has no crease to leave in the image."""
-    lowest = filters.least(np.minimum(ground, filters.gaussian(view.values, _LANE_SMOOTHING)), _LANE_SIDE)
-    return filters.gaussian(lowest, _LANE_SIDE / 4)
+def _finest_passed(psf: Array) -> float:
+    """The share of the finest detail that a flat PSF lets through."""
+    grid = Grid([max(side, 128) for side in psf.shape], (1.0, 1.0))
+    return float(np.abs(grid.otf(psf))[grid.laplacian > 0.5 * grid.laplacian.max()].mean())
+
+
+def _under_the_sky(values: Array) -> Array:
+    """A smooth level that stays under a nebula's valleys, and has no crease to leave in the image."""
+    return filters.gaussian(filters.least(filters.gaussian(values, _LANE_SMOOTHING), _LANE_SIDE), _LANE_SIDE / 4)
 
 
 def _beyond_saturated_stars(fit: StarFit, parts: Separation, view: Observation) -> Mask:

@@ -1,13 +1,17 @@
 """Restoration under total variation: Kotera and Šroubek's final pass, their algorithm 2 with p = 1."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.model.operator import MaskedBlur
-from napari_blinddeconv.solver.model.parameters import parameter
-from napari_blinddeconv.solver.model.problem import Problem, Restorer, State
+from napari_blinddeconv.solver.measures.noise import noise_level
+from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
+from napari_blinddeconv.solver.model.parameters import iteration_count
+from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.optimize.image_step import ImageStep
+from napari_blinddeconv.solver.optimize.rebalancing import rebalanced
 from napari_blinddeconv.solver.optimize.splittings import RELAXATION
 
 # The weight is `_LEAST_WEIGHT + _NOISE_WEIGHT * noise^1.5` in standardised units: a fit to the best
@@ -24,21 +28,19 @@ class TotalVariation(Restorer):
 
     name = "total-variation"
 
-    iterations: int = parameter(30, "ADMM iterations.", within=(1, 10_000))
+    iterations: int = iteration_count(30, "ADMM iterations.")
 
-    def restore(self, problem: Problem, psf: Array, strength: float) -> Iterator[State]:
-        blur = MaskedBlur(problem.view, psf.shape)
-        for state in self.on_grid(problem, blur, psf, strength):
-            yield State(state.array[blur.frame], state.done)
-        yield State(blur.rebalanced(state.array, psf)[blur.frame], 1.0)
+    def restore(self, exposures: Sequence[Exposure], settings: Settings) -> Array:
+        (exposure,) = exposures
+        blur, psf = MaskedBlur(exposure.view, exposure.psf.shape), exposure.psf
+        image = self.on_grid(exposure, blur, settings)
+        return rebalanced([blur.recording(psf)], psf, image, np.ones_like(image))[blur.frame]
 
-    def on_grid(self, problem: Problem, blur: MaskedBlur, psf: Array, strength: float) -> Iterator[State]:
-        """The iterates, with the margin that lies beyond the borders."""
-        weight = strength * (_LEAST_WEIGHT + _NOISE_WEIGHT * problem.noise**1.5)
-        height = problem.sample.height
+    def on_grid(self, exposure: Exposure, blur: MaskedBlur, settings: Settings) -> Array:
+        """The image with the margin that lies beyond the borders."""
+        weight = settings.strength * (_LEAST_WEIGHT + _NOISE_WEIGHT * noise_level(exposure.sample) ** 1.5)
+        height = exposure.sample.height
         latent = ImageStep(blur, (2 * weight / height) ** 0.5, weight / (_THRESHOLD * height), RELAXATION)
-        latent.start(psf)
-        count = problem.iterations(self.iterations)
-        for index in range(count):
-            latent.iterate(1.0, weight)
-            yield State(latent.image, index / count)
+        latent.start(exposure.psf)
+        latent.iterate(1.0, weight, settings.iterations(self.iterations))
+        return latent.image

@@ -1,22 +1,22 @@
 """Several searches for a free-form PSF, ranked by their evidence."""
 
 import math
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.problem import Problem, State, rescaled, within
-from napari_blinddeconv.solver.numerics import cores
+from napari_blinddeconv.solver.model.methods import BlindProblem
+from napari_blinddeconv.solver.numerics import cores, heartbeat
 from napari_blinddeconv.solver.optimize.image_step import PRIOR_PENALTY
 from napari_blinddeconv.solver.optimize.pyramid import Level
 from napari_blinddeconv.solver.search.comparing import aligned
 from napari_blinddeconv.solver.search.echoes import Echoes
 from napari_blinddeconv.solver.search.evidence import Evidence
-from napari_blinddeconv.solver.search.parallel import in_parallel
 from napari_blinddeconv.solver.search.paths import best_path
 from napari_blinddeconv.solver.search.refit import Refit
 from napari_blinddeconv.solver.search.searches import Search, polished
@@ -71,7 +71,7 @@ class Entry:
 class Contest:
     """`support` grows up to `limit` if the winner fills it."""
 
-    def __init__(self, problem: Problem, support: Shape, limit: Shape, echoes: Echoes | None) -> None:
+    def __init__(self, problem: BlindProblem, support: Shape, limit: Shape, echoes: Echoes | None) -> None:
         self._problem = problem
         self.support = support
         self._limit = limit
@@ -89,38 +89,35 @@ class Contest:
         winner, *others = self.ranked
         return max(psfs.similarity(winner.psf, other.psf) for other in others if not other.cropped)
 
-    def run(self) -> Iterator[State]:
-        yield from within(self._from_no_blur(), 0, 0.85)
-        if (
-            self._echoes
-            and self._problem.effort >= 1
-            and max(self.ranked[0].match, 0) < _EXPLAINED * self._echoes.ceiling
-        ):
-            yield from within(self._from_echoes(self._echoes), 0.85, 1)
+    def run(self) -> None:
+        self._from_no_blur()
+        echoes = self._echoes
+        if echoes and self._problem.effort >= 1 and max(self.ranked[0].match, 0) < _EXPLAINED * echoes.ceiling:
+            self._from_echoes(echoes)
 
-    def _from_echoes(self, echoes: Echoes) -> Iterator[State]:
+    def _from_echoes(self, echoes: Echoes) -> None:
         """Searches that grow a PSF from no blur stall on long shakes, dense textures and saturated lights."""
         path = psfs.despeckled(best_path(echoes), 0.02)
         search = replace(self.ranked[0].search, hurried=True)
-        return self._rank(self._refined(search, path), self._refined(search, np.flip(path)))
+        self._rank(cores.both(lambda: self._refined(search, path), lambda: self._refined(search, np.flip(path))))
 
-    def _from_no_blur(self) -> Iterator[State]:
+    def _from_no_blur(self) -> None:
         effort = self._problem.effort
         if effort == 1 and self._echoes and not self._problem.view.ground.bare:
-            yield from within(self._enter((EDGES, self.support), (_MORE_EDGES[1], self.support)), 0, 0.3)
+            self._enter((EDGES, self.support), (_MORE_EDGES[1], self.support))
             if self._is_settled(self._echoes):
-                yield from within(self._merged(), 0.3, 1)
+                self._merged()
                 return
             # The contest starts over, since ink is judged against the plain search. A spare core works ahead.
             ahead = self._cropped(_MORE_EDGES[0]) if cores.to_spare() else []
-            yield from rescaled(self._find((_INK, self.support), *ahead), 0.3, 0.5)
+            self._find((_INK, self.support), *ahead)
             self.ranked = []
-        yield from within(self._enter((EDGES, self.support), (_INK, self.support)), 0.3, 0.5)
+        self._enter((EDGES, self.support), (_INK, self.support))
         best = self.ranked[0]
         if psfs.fills_support(best.psf, self.support) and self.support != self._limit:
             self.support = tuple(map(min, psfs.scaled_support(self.support, _WIDENING), self._limit))
             self._found.clear()
-            yield from within(self._enter((best.search, self.support)), 0.5, 0.55)
+            self._enter((best.search, self.support))
         inked = self._problem.view.ground.bare or bool(self.ranked[0].search.ink)
         for_cropped, *others = _MORE_INK if inked else _MORE_EDGES
         first = self.ranked[0]
@@ -130,14 +127,14 @@ class Contest:
         # On thin lines, two searches can agree on a PSF that is too small, so a third always runs.
         if effort > 1 or self.agreement < _CONVINCING or inked:
             searches.append((others[0], self.support))
-        yield from within(self._enter(*searches, *self._cropped(for_cropped)), 0.55, 0.8)
+        self._enter(*searches, *self._cropped(for_cropped))
         if effort > 1 or (effort == 1 and self.agreement < _AGREED):
-            yield from within(self._enter(*((search, self.support) for search in others[1:])), 0.8, 0.9)
+            self._enter(*((search, self.support) for search in others[1:]))
         if psfs.similarity(first.psf, self.ranked[0].psf) < _AGREED:
-            yield from within(self._enter(*self._cropped(for_cropped)), 0.9, 0.93)
+            self._enter(*self._cropped(for_cropped))
         unsure = inked or self.agreement < _CONVINCING
         if effort > 1 or (effort == 1 and unsure and self._problem.view.values.size <= _CHEAP):
-            yield from within(self._restart(_INK if self._problem.view.ground.bare else EDGES), 0.93, 1)
+            self._restart(_INK if self._problem.view.ground.bare else EDGES)
 
     def _is_settled(self, echoes: Echoes) -> bool:
         """Whether two searches agree on a PSF that clear echoes bear out. On thin lines, both can be wrong alike."""
@@ -145,20 +142,19 @@ class Contest:
         is_borne_out = winner.match > max(_BORNE_OUT * echoes.ceiling, _CLEAR)
         return is_borne_out and self.agreement > _CONVINCING and not psfs.fills_support(winner.psf, self.support)
 
-    def _merged(self) -> Iterator[State]:
+    def _merged(self) -> None:
         """The two PSFs' errors differ, so their mean is entered too."""
         winner, second = self.ranked
         shape = np.maximum(winner.psf.shape, second.psf.shape).tolist()
         mean = (psfs.resized(winner.psf, shape) + aligned(second.psf, winner.psf, shape)) / 2
-        return self._rank(self._judged(mean, winner.search, cropped=False))
+        self._rank([self._judged(mean, winner.search, cropped=False)])
 
-    def _restart(self, plain: Search) -> Iterator[State]:
+    def _restart(self, plain: Search) -> None:
         """Searches from no blur can all stall on one piece of a path, or on its mirror image."""
         winner = self.ranked[0]
         smooth, mirrored = (ndimage.gaussian_filter(np.pad(winner.psf, 8), width) for width in _RESTART_SMOOTHINGS)
-        return self._rank(
-            self._entry(winner.search, self.support, smooth), self._entry(plain, self.support, np.flip(mirrored))
-        )
+        first, second = partial(self._entry, winner.search, self.support), partial(self._entry, plain, self.support)
+        self._rank(cores.both(lambda: first(smooth), lambda: second(np.flip(mirrored))))
 
     def _cropped(self, search: Search) -> list[tuple[Search, Shape]]:
         """`search` in a support cropped around the leader, since long edges leave streaks where there is room.
@@ -170,24 +166,21 @@ class Contest:
         tight = (int(1.2 * n + 4) | 1 for n in psfs.extent(self.ranked[0].psf))
         return [(search, tuple(map(min, tight, self.support)))]
 
-    def _enter(self, *searches: tuple[Search, Shape]) -> Iterator[State]:
+    def _enter(self, *searches: tuple[Search, Shape]) -> None:
         """A search is ranked only once, or it would agree with itself."""
-        yield from self._find(*searches)
+        self._find(*searches)
         entries = (self._found[search] for search in searches)
-        yield self._added([entry for entry in entries if entry not in self.ranked])
+        self._rank([entry for entry in entries if entry not in self.ranked])
 
-    def _find(self, *searches: tuple[Search, Shape]) -> Generator[State, None, None]:
+    def _find(self, *searches: tuple[Search, Shape]) -> None:
         """Run those of the searches that have not yet run."""
         new = [search for search in searches if search not in self._found]
-        entries = yield from _finished([self._entry(*search) for search in new])
-        self._found.update(zip(new, entries, strict=True))
+        runs = [partial(self._entry, *search) for search in new]
+        self._found.update(zip(new, cores.both(*runs) if len(runs) == 2 else [run() for run in runs], strict=True))
 
-    def _rank(self, *runs: Generator[State, None, Entry]) -> Iterator[State]:
-        yield self._added((yield from _finished(runs)))
-
-    def _added(self, entries: list[Entry]) -> State:
+    def _rank(self, entries: Sequence[Entry]) -> None:
         self.ranked = sorted([*self.ranked, *entries], key=lambda each: each.cost)
-        return State(self.ranked[0].psf, 1.0)
+        heartbeat.show(self.ranked[0].psf)
 
     def _is_hurried(self, search: Search) -> bool:
         """Whether to shorten the schedule. Thin lines need all of it; edges gain only a little from it."""
@@ -197,28 +190,18 @@ class Contest:
             return quick and not view.ground.bare
         return quick or view.values.size > _CHEAP
 
-    def _entry(self, search: Search, support: Shape, guess: Array | None = None) -> Generator[State, None, Entry]:
+    def _entry(self, search: Search, support: Shape, guess: Array | None = None) -> Entry:
         search = replace(search, hurried=self._is_hurried(search))
-        psf = yield from within(search.run(self._problem, support, guess), 0, 0.7)
-        return (yield from self._judged(psf, search, cropped=support != self.support))
+        psf = search.run(self._problem, support, guess)
+        return self._judged(psf, search, cropped=support != self.support)
 
-    def _refined(self, search: Search, guess: Array) -> Generator[State, None, Entry]:
+    def _refined(self, search: Search, guess: Array) -> Entry:
         """On the finest level alone, since coarser ones would lose what the guess knows."""
-        psf = yield from within(search.refine(self._problem, Level(self._problem.view, (1.0, 1.0)), guess), 0, 0.7)
-        entry = yield from self._judged(psf, search, cropped=False)
+        psf = search.refine(self._problem, Level(self._problem.view, (1.0, 1.0)), guess)
+        entry = self._judged(psf, search, cropped=False)
         return replace(entry, cost=entry.cost + _HANDICAP)
 
-    def _judged(self, psf: Array, search: Search, cropped: bool) -> Generator[State, None, Entry]:
-        psf = yield from within(polished(self._problem, psf, self.support), 0.7, 0.95)
+    def _judged(self, psf: Array, search: Search, cropped: bool) -> Entry:
+        psf = polished(self._problem, psf, self.support)
         match, ceiling = (self._echoes.match(psf), self._echoes.ceiling) if self._echoes else (0.0, 0.0)
         return Entry(self.evidence.cost(psf) - _ECHO_WEIGHT * ceiling**4 * match, match, psf, search, cropped)
-
-
-def _finished(runs: Sequence[Generator[State, None, Entry]]) -> Generator[State, None, list[Entry]]:
-    """A pair of searches runs at once."""
-    if len(runs) == 2:
-        return list((yield from in_parallel(*runs)))
-    entries = []
-    for run in runs:
-        entries.append((yield from run))
-    return entries

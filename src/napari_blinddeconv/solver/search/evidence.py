@@ -11,15 +11,14 @@ from scipy import ndimage
 from napari_blinddeconv.solver.arrays import Array, Shape, quantile, thinned
 from napari_blinddeconv.solver.measures.ground import smoothed
 from napari_blinddeconv.solver.measures.noise import noise_colour
-from napari_blinddeconv.solver.model.operator import MaskedBlur
-from napari_blinddeconv.solver.model.problem import Problem
+from napari_blinddeconv.solver.model.methods import BlindProblem
 from napari_blinddeconv.solver.model.psf import identity
-from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.model.recording import MaskedBlur
+from napari_blinddeconv.solver.numerics import cores, filters
 from napari_blinddeconv.solver.numerics.grid import length_of
 from napari_blinddeconv.solver.numerics.polar_spectrum import FrequencyPlane
 from napari_blinddeconv.solver.numerics.spectra import power_of, squared
 from napari_blinddeconv.solver.optimize.image_step import ImageStep
-from napari_blinddeconv.solver.search.parallel import both
 
 # The weights of the last two terms, fitted so that candidates for photographs rank as their true errors do.
 # They count for more where the ground is bare.
@@ -38,7 +37,7 @@ _LEAK = 1e-3
 _HAZE_SCALE = 2.5
 
 
-def undershoot(problem: Problem, psf: Array) -> float:
+def undershoot(problem: BlindProblem, psf: Array) -> float:
     """The restored light below the image's darkest level, over that above it.
 
     It is large if `psf` has more haze than the image.
@@ -58,7 +57,7 @@ def _filtered(blur: MaskedBlur, psf: Array, weight: float) -> Array:
 
 
 class Evidence:
-    def __init__(self, problem: Problem, support: Shape) -> None:
+    def __init__(self, problem: BlindProblem, support: Shape) -> None:
         self._blur = blur = MaskedBlur(problem.view, support)
         self._noise = problem.noise**2
         self._ground = problem.view.ground
@@ -85,7 +84,7 @@ class Evidence:
 
     def terms(self, psf: Array) -> tuple[float, float, float]:
         """The `gain`, the cost of the edges, and that of straying from the ground."""
-        others, edges = both(lambda: [self.gain(psf), self._ground_cost(psf)], lambda: self._edge_cost(psf))
+        others, edges = cores.both(lambda: [self.gain(psf), self._ground_cost(psf)], lambda: self._edge_cost(psf))
         gain, ground = others
         return gain, edges, ground
 

@@ -1,15 +1,16 @@
 """Whether one PSF holds across the field."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.problem import Problem, State, within
+from napari_blinddeconv.solver.model.methods import BlindProblem
+from napari_blinddeconv.solver.numerics import cores
 from napari_blinddeconv.solver.search.contest import EDGES
 from napari_blinddeconv.solver.search.evidence import Evidence
-from napari_blinddeconv.solver.search.parallel import in_parallel
 from napari_blinddeconv.solver.search.searches import polished
 
 # Two PSFs differ if they are less similar than this, and each gains this much evidence over the other in its own
@@ -24,7 +25,7 @@ _LEAST_WIDTHS = 4
 _LEAST_PIXELS = 135**2
 
 
-def differs(parts: Sequence[Problem], psf: Array) -> Generator[State, None, bool]:
+def differs(parts: Sequence[BlindProblem], psf: Array) -> bool:
     """Search anew in the part that `psf` explains worst and in the one opposite, and return whether they disagree."""
     sides = psfs.extent(psf)
     large = (part for part in parts if part.view.values.size >= _LEAST_PIXELS)
@@ -36,7 +37,7 @@ def differs(parts: Sequence[Problem], psf: Array) -> Generator[State, None, bool
     opposite = len(wide) - 1 - worst
     if opposite == worst:  # the middle part
         opposite = 0
-    here, there = yield from in_parallel(*(search_in(wide[at], max(sides)) for at in (worst, opposite)))
+    here, there = cores.both(*(partial(search_in, wide[at], max(sides)) for at in (worst, opposite)))
     if psfs.similarity(here, psf) < _SIMILAR and judges[worst].cost(psf) - judges[worst].cost(here) > _MARGIN:
         return True
     if psfs.similarity(here, psf) > _SAME:
@@ -46,7 +47,6 @@ def differs(parts: Sequence[Problem], psf: Array) -> Generator[State, None, bool
     return psfs.similarity(here, there) < _SIMILAR and min(gain_here, gain_there) > _MUTUAL_MARGIN
 
 
-def search_in(part: Problem, side: int) -> Generator[State, None, Array]:
+def search_in(part: BlindProblem, side: int) -> Array:
     support = tuple(min(int(1.5 * side) + 6, n // 3) | 1 for n in part.view.shape)
-    found = yield from within(EDGES.run(part, support), 0, 0.7)
-    return (yield from within(polished(part, found, support), 0.7, 1))
+    return polished(part, EDGES.run(part, support), support)

@@ -1,15 +1,15 @@
 """A PSF of any shape, such as camera shake: the winner of a contest, polished at full resolution and judged."""
 
 import math
-from collections.abc import Generator, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.estimate import Judged, Verdict
+from napari_blinddeconv.solver.model.methods import BlindProblem
 from napari_blinddeconv.solver.model.observation import Observation, once
-from napari_blinddeconv.solver.model.problem import Problem, State, Verdict, within
 from napari_blinddeconv.solver.optimize.pyramid import Level, magnified, shrunk
 from napari_blinddeconv.solver.search.contest import Contest, Entry
 from napari_blinddeconv.solver.search.echoes import Echoes
@@ -35,34 +35,32 @@ _LAMP_MATCHES = 0.25, 0.55
 _LAMPS_LEAD = 0.1
 
 
-def estimate(problem: Problem, support: Shape) -> Iterator[State]:
+def estimate(problem: BlindProblem, support: Shape) -> Judged:
     zoom, echoes = _contest_zoom(problem, support), echoes_in(problem, support)
     limit = problem.limit or support
     axes = len(support)
     small = replace(problem, view=shrunk(problem.view, (zoom,) * axes), noise=problem.noise * zoom)
     contest = Contest(small, psfs.scaled_support(support, zoom), psfs.scaled_support(limit, zoom), echoes)
-    yield from within(contest.run(), 0, 0.95 if zoom == 1 else 0.6)
+    contest.run()
     winner = contest.ranked[0]
-    if problem.is_night and (lamps := _from_lamps(problem, support, winner.match)):
-        yield lamps
-        return
+    if problem.scenery.is_night and (lamps := _from_lamps(problem, support, winner.match)):
+        return lamps
     support = tuple(map(min, psfs.scaled_support(contest.support, 1 / zoom), limit))
-    psf = winner.psf if zoom == 1 else (yield from _at_full_size(problem, winner, zoom, support))
+    psf = winner.psf if zoom == 1 else _at_full_size(problem, winner, zoom, support)
     none = psfs.identity((1,) * axes)
     gain = contest.evidence.gain(winner.psf)
     if psf.max() > _POINT:
-        yield State(none, 1.0, Verdict("none", 1.0, support))
-    elif gain <= _GAINS[0]:
-        yield State(none, 1.0, Verdict("none", 0.0, support))
-    else:
-        rival = max(contest.evidence.gain(entry.psf) for entry in contest.ranked)
-        signs = gain, contest.agreement, gain / rival, psfs.wholeness(winner.psf)
-        ranges = _GAINS, _AGREEMENTS, _SHARES_OF_BEST_GAIN, _WHOLENESS
-        confidence = min(np.interp(sign, ends, (0, 1)) for sign, ends in zip(signs, ranges, strict=True))
-        yield State(psf, 1.0, Verdict("free-form", float(confidence), support, {"match": winner.match}))
+        return Judged(none, Verdict("none", 1.0, support))
+    if gain <= _GAINS[0]:
+        return Judged(none, Verdict("none", 0.0, support))
+    rival = max(contest.evidence.gain(entry.psf) for entry in contest.ranked)
+    signs = gain, contest.agreement, gain / rival, psfs.wholeness(winner.psf)
+    ranges = _GAINS, _AGREEMENTS, _SHARES_OF_BEST_GAIN, _WHOLENESS
+    confidence = min(np.interp(sign, ends, (0, 1)) for sign, ends in zip(signs, ranges, strict=True))
+    return Judged(psf, Verdict("free-form", float(confidence), support, match=winner.match))
 
 
-def echoes_in(problem: Problem, support: Shape) -> Echoes | None:
+def echoes_in(problem: BlindProblem, support: Shape) -> Echoes | None:
     """At the contest's zoom."""
     zoom = _contest_zoom(problem, support)
     side = min(psfs.scaled_support(support, zoom))
@@ -72,22 +70,22 @@ def echoes_in(problem: Problem, support: Shape) -> Echoes | None:
     return view.remembered((Echoes, side), lambda: Echoes(view, side))
 
 
-def match_of(psf: Array, problem: Problem, support: Shape) -> float:
+def match_of(psf: Array, problem: BlindProblem, support: Shape) -> float:
     """How well a PSF of the view's own pixels matches its echoes."""
     echoes, zoom = echoes_in(problem, support), _contest_zoom(problem, support)
     return echoes.match(magnified(psf, (zoom, zoom), (echoes.side,) * 2)) if echoes else 0.0
 
 
-def _at_full_size(problem: Problem, winner: Entry, zoom: float, support: Shape) -> Generator[State, None, Array]:
+def _at_full_size(problem: BlindProblem, winner: Entry, zoom: float, support: Shape) -> Array:
     axes = len(support)
     psf = magnified(winner.psf, [1 / zoom] * axes, [n + 4 for n in psfs.scaled_support(winner.psf.shape, 1 / zoom)])
     # Magnifying makes a PSF's trail fainter against its peak, so the floor is lowered to match.
     search = replace(winner.search, refit=replace(winner.search.refit, floor=zoom * winner.search.refit.floor))
-    psf = yield from within(search.refine(problem, Level(problem.view, (1.0,) * axes), psf), 0.6, 0.75)
-    return (yield from within(polished(problem, psf, support, replace(POLISH, floor=zoom * POLISH.floor)), 0.75, 0.95))
+    psf = search.refine(problem, Level(problem.view, (1.0,) * axes), psf)
+    return polished(problem, psf, support, replace(POLISH, floor=zoom * POLISH.floor))
 
 
-def _from_lamps(problem: Problem, support: Shape, to_beat: float) -> State | None:
+def _from_lamps(problem: BlindProblem, support: Shape, to_beat: float) -> Judged | None:
     view = _with_lamps(problem.unmasked or problem.view)
     psf = lamp_psf(view, min(support), lambda streak: match_of(streak, problem, support))
     if psf is None:
@@ -96,7 +94,7 @@ def _from_lamps(problem: Problem, support: Shape, to_beat: float) -> State | Non
     if match < max(to_beat - _LAMPS_LEAD, _LAMP_MATCHES[0]):
         return None
     confidence = float(np.interp(match, _LAMP_MATCHES, (0, 1)))
-    return State(psf, 1.0, Verdict("lamps", confidence, support, {"match": match}))
+    return Judged(psf, Verdict("lamps", confidence, support, match=match))
 
 
 @once
@@ -105,7 +103,7 @@ def _with_lamps(view: Observation) -> Observation:
     return replace(view, seen=view.seen | view.clipped, clipped=np.zeros_like(view.seen)).standardised()[0]
 
 
-def _contest_zoom(problem: Problem, support: Shape) -> float:
+def _contest_zoom(problem: BlindProblem, support: Shape) -> float:
     zoom = math.sqrt(_CONTEST_PIXELS / problem.view.values.size)
     worth_it = len(support) == 2 and zoom < _ZOOMS[1] and max(support) >= _LEAST_SUPPORT_TO_SHRINK
     return max(zoom, _ZOOMS[0]) if worth_it else 1.0

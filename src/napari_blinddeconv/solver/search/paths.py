@@ -51,7 +51,7 @@ def _climbed(echoes: Echoes, paths: Array) -> Array:
     """Long stretches move together at first, and shorter ones later."""
     velocity = np.zeros_like(paths)
     for done in np.linspace(0, 1, _STEPS, endpoint=False).tolist():
-        heartbeat.pulse()
+        heartbeat.beat()
         offsets, (rows, columns) = _strokes(paths, echoes.side)
         slopes = echoes.slopes(rows.transpose(0, 2, 1) @ columns)
         down = (((offsets[0] * rows) @ slopes) * columns).sum(-1)

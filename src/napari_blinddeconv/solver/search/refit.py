@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.operator import MaskedBlur
+from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.optimize.priors import MOST_LIGHT
 from napari_blinddeconv.solver.optimize.psf_fit import PsfFit, normal_spectra

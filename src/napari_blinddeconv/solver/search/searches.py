@@ -1,6 +1,5 @@
 """The ways in which `auto` looks for a free-form PSF, and polishes one."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,8 +7,8 @@ import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.operator import MaskedBlur
-from napari_blinddeconv.solver.model.problem import Problem, State
+from napari_blinddeconv.solver.model.methods import BlindProblem
+from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.optimize.image_step import DATA_PENALTY, PRIOR_PENALTY, ImageStep
 from napari_blinddeconv.solver.optimize.pyramid import Level, coarse_to_fine, rising_weight
 from napari_blinddeconv.solver.search.refit import Refit
@@ -53,10 +52,10 @@ class Search:
     patience: float = 0.0
     hurried: bool = True
 
-    def run(self, problem: Problem, support: Shape, guess: Array | None = None) -> Iterator[State]:
+    def run(self, problem: BlindProblem, support: Shape, guess: Array | None = None) -> Array:
         return coarse_to_fine(problem.view, support, partial(self.refine, problem), guess=guess)
 
-    def refine(self, problem: Problem, level: Level, psf: Array) -> Iterator[State]:
+    def refine(self, problem: BlindProblem, level: Level, psf: Array) -> Array:
         if level.scale > _FOUND and psf.max() < 1:
             lit = psfs.centred(psf)
             psf = psfs.resized(lit, np.minimum(np.add(lit.shape, 2 * _GROWTH), psf.shape).tolist())
@@ -70,7 +69,7 @@ class Search:
         steps = np.linspace(0, 4, alternations, endpoint=False).tolist()
         if level.scale > _SETTLED and self.hurried and max(psf.shape) > 15:
             steps = steps[len(steps) // 2 :]
-        for index, step in enumerate(steps):
+        for step in steps:
             weight = rising_weight(self.first_weight, self.last_weight, step)
             variance = 1 / (weight * level.scale**0.5) + noise**2
             latent.start(psf)
@@ -82,21 +81,19 @@ class Search:
                 latent.iterate(_EXPONENT, variance, _ITERATIONS)
                 edges = latent.edges
             psf = self.refit(blur, edges, psf, noise)
-            yield State(psf, (index + 1) / len(steps))
+        return psf
 
 
-def polished(problem: Problem, psf: Array, support: Shape, refit: Refit = POLISH) -> Iterator[State]:
+def polished(problem: BlindProblem, psf: Array, support: Shape, refit: Refit = POLISH) -> Array:
     """Sparse edges find a PSF's shape but thicken it. More of the image's detail then thins it."""
     psf = psfs.confined(psf, support)
     psf = psfs.resized(psf, [n + 2 * min(_ROOM, side // 2) for n, side in zip(psf.shape, support, strict=True)])
     blur = MaskedBlur(problem.view, psf.shape)
     latent = ImageStep(blur, DATA_PENALTY, PRIOR_PENALTY, fill_every=_POLISH_ITERATIONS)
     variance = 1 / _POLISH_WEIGHT + problem.noise**2
-    count = problem.iterations(_POLISH_ALTERNATIONS)
-    for index in range(-2, count):  # the first two only settle the image
+    for index in range(-2, problem.iterations(_POLISH_ALTERNATIONS)):  # the first two only settle the image
         latent.start(psf)
         latent.iterate(_POLISH_EXPONENT, variance, _POLISH_ITERATIONS)
         if index >= 0:
             psf = refit(blur, (latent.edges + latent.gradient) / 2, psf, problem.noise)
-        yield State(psf, (index + 2) / (count + 2))
-    yield State(psfs.confined(psf, support), 1.0)
+    return psfs.confined(psf, support)

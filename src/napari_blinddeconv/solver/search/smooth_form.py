@@ -1,7 +1,6 @@
 """A free-form PSF for images that came through optics: it has no detail as fine as a pixel."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy import ndimage
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.problem import Problem, State, within
+from napari_blinddeconv.solver.model.methods import BlindProblem
 from napari_blinddeconv.solver.search.contest import EDGES
 from napari_blinddeconv.solver.search.searches import POLISH, polished
 
@@ -21,21 +20,20 @@ _POLISH = replace(POLISH, whitening=math.inf, smoothing=3)
 _SOFTNESS = 0.8
 
 
-def for_photons(problem: Problem) -> Problem:
+def for_photons(problem: BlindProblem) -> BlindProblem:
     """With the mean noise: the typical noise is the background's, too low for edges."""
     view = problem.view
     variances = noise_model(view).variance(view.values[view.seen])
     return replace(problem, noise=float(variances.mean()) ** 0.5)
 
 
-def search(problem: Problem, support: Shape) -> Iterator[State]:
-    psf = yield from within(_SEARCH.run(problem, support), 0, 0.65)
-    yield from within(refine(problem, psf, support), 0.65, 1)
+def search(problem: BlindProblem, support: Shape) -> Array:
+    return refine(problem, _SEARCH.run(problem, support), support)
 
 
-def refine(problem: Problem, psf: Array, support: Shape) -> Iterator[State]:
-    psf = yield from within(polished(problem, psf, support, _POLISH), 0, 1)
-    yield State(psfs.confined(ndimage.gaussian_filter(np.pad(psf, 3), _SOFTNESS), support), 1.0)
+def refine(problem: BlindProblem, psf: Array, support: Shape) -> Array:
+    psf = polished(problem, psf, support, _POLISH)
+    return psfs.confined(ndimage.gaussian_filter(np.pad(psf, 3), _SOFTNESS), support)
 
 
 def mixed(model: Array, free: Array) -> Array:

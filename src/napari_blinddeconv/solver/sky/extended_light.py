@@ -58,6 +58,6 @@ def separated(view: Observation, fit: StarFit, noise: NoiseModel) -> Separation:
     # The light that was set aside is shared among the stars, each by its part in the model there.
     gains = np.zeros(fit.light.shape, np.float32)
     gains[frame] = ((remainder - extended) / np.maximum(light, np.float32(0.05 * noise.floor**0.5))).clip(-3, 3)
-    corrections = stamps.at(fit.blur.adjoint(gains, fit.otf), fit.stars.places)
+    corrections = stamps.at(fit.operator.adjoint(gains * fit.blur.seen), fit.stars.places)
     fluxes = fit.stars.fluxes * (1 + corrections.clip(-_MOST_CORRECTION, _MOST_CORRECTION))
     return Separation(replace(fit.stars, fluxes=fluxes), extended, trust, remainder, variance)

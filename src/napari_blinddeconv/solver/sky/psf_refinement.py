@@ -53,8 +53,7 @@ def shape_with_wings(psf: Array, limit: Shape) -> Shape:
 def refined(view: Observation, psf: Array, shape: Shape) -> Array:
     """A better PSF of this shape from the standardised `view`. Without a clear star, it is `psf`."""
     fit = StarFit(view, psf, background_noise(view), room=max(shape) // 2 + LANCZOS + 1)
-    for _ in fit.run(rounds=2):
-        pass
+    fit.run(rounds=2)
     stars = _best_stars(fit, view.shape)
     whole = stars.cores == 0
     if not whole.any():

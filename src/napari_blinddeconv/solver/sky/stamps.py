@@ -83,7 +83,7 @@ def fit_all(rest: Array, seen: Mask, stars: Catalogue, radii: Array, images: Arr
         distances = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1])
         disc = (radius + 1 - distances).clip(0, 1).astype(np.float32)
         for batch in parts[start:stop]:
-            heartbeat.pulse()
+            heartbeat.beat()
             places = stars.places[batch]
             own_images = padded if len(padded) == 1 else np.einsum("sm,m...->s...", mixtures[batch], padded)
             columns = _shifted(own_images, places, radius)

@@ -7,8 +7,8 @@ galaxy would pass as a string of stars. Every step is local, so tiles agree with
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from scipy import ndimage, spatial
@@ -17,8 +17,8 @@ from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.measures.noise import NoiseModel
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.operator import MaskedBlur, room_for
-from napari_blinddeconv.solver.numerics import filters, heartbeat
+from napari_blinddeconv.solver.model.recording import MaskedBlur, room_for
+from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.spectra import squared
 from napari_blinddeconv.solver.sky import stamps
 from napari_blinddeconv.solver.sky.background import smooth_light
@@ -67,7 +67,7 @@ class StarFit:
         self._radius = math.ceil(_FIT_RADIUS * (self.width + max(psfs.fwhm(psf))) / 2)
         self.blur = MaskedBlur(view, tuple(max(side, 2 * self._radius + 8, room) for side in room_for(psf)))
         grid = self.blur.grid
-        self.otf, self._variation = self.blur.transfer(psf), view.variation
+        self.operator, self._variation = self.blur.operator(psf), view.variation
         self._shape, self._peak, self._reach = view.shape, float(psf.max()), max(psfs.extent(psf, 0.8))
         self._derivatives = stamps.derivatives(psf, view.variation.modes if view.variation else ())
         self._variance = noise.variance(filters.gaussian(self.blur.observed, 1.0)).astype(np.float32)
@@ -88,8 +88,8 @@ class StarFit:
         self.light = np.zeros(grid.shape, np.float32)
         self._nebula = np.zeros(grid.shape, np.float32)
 
-    def run(self, rounds: int) -> Iterator[float]:
-        """Find and fit the stars, yielding the share that is done."""
+    def run(self, rounds: int) -> None:
+        """Find and fit the stars."""
         if len(self.stars):
             self._fit()
         for index in range(rounds):
@@ -97,11 +97,9 @@ class StarFit:
                 self._nebula[self.blur.frame] = self._smooth_rest()
             self.stars = self.stars.joined(self._detected())
             self._fit()
-            yield (index + 1) / rounds
 
     def blurred(self, stars: Catalogue) -> Array:
-        heartbeat.pulse()
-        return self.blur.predict(stars.as_points(self.blur.grid.shape), self.otf)
+        return cast("Array", self.operator.forward(stars.as_points(self.blur.grid.shape)))
 
     def error_variance(self) -> Array:
         """What the PSF's error adds to the noise's variance."""
@@ -134,9 +132,9 @@ class StarFit:
         """New sources: the peaks of the matched filter that stand above the noise and the PSF's error."""
         blur = self.blur
         rest = (blur.observed - self.light - self._nebula) * blur.seen
-        coverage = blur.predict(blur.seen.astype(np.float32), self._smoothing).clip(1e-3)
-        rest -= blur.predict(rest, self._smoothing) / coverage
-        fluxes = blur.adjoint(rest, self.otf) / np.float32(self._response)
+        coverage = blur.grid.filtered(blur.seen.astype(np.float32), self._smoothing).clip(1e-3)
+        rest -= blur.grid.filtered(rest, self._smoothing) / coverage
+        fluxes = self.operator.adjoint(rest * blur.seen) / np.float32(self._response)
         variance = self._variance * np.float32(self._flux_error**2) + self.error_variance() / np.float32(self._peak**2)
         places = np.argwhere((fluxes > _DETECTED[0] * np.sqrt(variance)) & filters.dilated(blur.seen, (3, 3)))
         places = places[stamps.cut_out(fluxes, places, 1).max((1, 2)) == fluxes[tuple(places.T)]]

@@ -12,13 +12,14 @@ from napari_blinddeconv.solver.measures.empty_areas import dead_lines, empty_are
 from napari_blinddeconv.solver.measures.flicker import Flicker
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.measures.saturation import pile_up_level, plateau_level
-from napari_blinddeconv.solver.measures.scenery import has_even_noise, is_night, is_sky
+from napari_blinddeconv.solver.measures.scenery import scenery_of
+from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.tiling.piece import Piece
 
 
 @dataclass(frozen=True)
-class Recording:
+class Inspection:
     """How one frame and channel departs from a blurred scene plus noise."""
 
     saturation: float | None
@@ -27,8 +28,7 @@ class Recording:
     defect_rules: tuple[DefectRule | None, ...]  # by colour
     may_have_empty_areas: bool
     flicker: Flicker | None
-    is_sky: bool
-    is_night: bool
+    scenery: Scenery
     wrong_gain: float | None  # a stated gain that the pixels contradict
     is_blank: bool
     is_unlabelled_mosaic: bool  # whether it has the pattern of a Bayer filter, and none was stated
@@ -50,8 +50,8 @@ class Recording:
         return replace(piece, saturation=level, flicker=self.flicker)
 
 
-def measured(sample: Piece, shape: Shape, flicker: Flicker | None = None) -> tuple[Recording, Piece]:
-    """The recording with this shape of which `sample` is all or a part, and that sample marked."""
+def measured(sample: Piece, shape: Shape, flicker: Flicker | None = None) -> tuple[Inspection, Piece]:
+    """For a frame with this shape, of which `sample` is all or a part: what was found, and that sample marked."""
     camera = sample.camera
     whole = sample.usable.shape[1:] == shape
     rules: tuple[DefectRule | None, ...] = ()
@@ -66,21 +66,20 @@ def measured(sample: Piece, shape: Shape, flicker: Flicker | None = None) -> tup
     level = _saturation_in(sample) if isinstance(camera.saturation, str) else camera.saturation
     sample = replace(sample, saturation=level, flicker=flicker)
     unseen_may_clip = searched and level is None and not whole and sample.usable.any()
-    standard = _standardised(sample) if len(shape) == 2 or camera.gain else None
-    recording = Recording(
+    standard = _standardised(sample)
+    inspection = Inspection(
         saturation=level,
         brightest_sampled=float(sample.light.max()) if unseen_may_clip else math.inf,
         defect_rules=rules,
         may_have_empty_areas=camera.finds_defects and (not whole or has_flat_areas),
         flicker=flicker,
-        is_sky=standard is not None and is_sky(standard) and has_even_noise(standard),
-        is_night=standard is not None and len(sample.usable) == 3 and is_night(standard),
+        scenery=scenery_of(standard, len(sample.usable) == 3, camera.stacked) if standard else Scenery(),
         wrong_gain=camera.gain if standard and standard.gain and not noise_model(standard).stated else None,
         is_blank=_is_blank(sample),
         is_unlabelled_mosaic=standard is not None and _is_unlabelled_mosaic(sample, standard),
         left_out=_counts(sample, shape),
     )
-    return recording, sample
+    return inspection, sample
 
 
 def without_empty_areas(piece: Piece) -> Piece:

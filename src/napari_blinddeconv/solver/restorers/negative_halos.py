@@ -1,6 +1,6 @@
-"""Filling the moat that a PSF with too much haze digs round a bright object in a stack.
+"""Filling the negative halo that a PSF with too much haze digs round a bright object in a stack.
 
-A moat is brighter than the stack's darkest places in the recording, but darker than them in the result.
+Such a halo is brighter than the stack's darkest places in the recording, but darker than them in the result.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ _DARKEST = 0.15  # of the voxels
 
 
 @dataclass(frozen=True)
-class Background:
+class DarkLevels:
     """The darkest places are recorded at `typical` and up to `highest`. They are restored to `level`."""
 
     typical: float
@@ -23,13 +23,13 @@ class Background:
     level: float
 
 
-def background_in(view: Observation, image: Array) -> Background:
+def dark_levels_in(view: Observation, image: Array) -> DarkLevels:
     recorded, restored = thinned(smoothed(view), view.seen), thinned(image, view.seen)
     typical, highest = np.quantile(recorded, [_DARKEST / 2, _DARKEST]).tolist()
-    return Background(typical, highest, min(float(np.median(restored[recorded <= highest])), typical))
+    return DarkLevels(typical, highest, min(float(np.median(restored[recorded <= highest])), typical))
 
 
-def moats_in(view: Observation, image: Array, background: Background) -> Array:
+def negative_halos_in(view: Observation, image: Array, dark: DarkLevels) -> Array:
     """What `image` lacks. The darkest places lack nothing, so voids in a bright medium stay dark."""
-    brighter = (smoothed(view) - background.typical) / (background.highest - background.typical + 1e-9)
-    return np.asarray(brighter.clip(0, 1) * (background.level - image).clip(0))
+    brighter = (smoothed(view) - dark.typical) / (dark.highest - dark.typical + 1e-9)
+    return np.asarray(brighter.clip(0, 1) * (dark.level - image).clip(0))

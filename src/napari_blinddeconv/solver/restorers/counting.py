@@ -1,0 +1,86 @@
+"""From exposures with photon noise to a problem for `photon_fit`, and to its solution."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import cast
+
+import numpy as np
+from scipy import ndimage
+
+from napari_blinddeconv.solver.arrays import Array, Mask
+from napari_blinddeconv.solver.measures.noise import NoiseModel
+from napari_blinddeconv.solver.model.methods import Exposure
+from napari_blinddeconv.solver.model.operators import jointly
+from napari_blinddeconv.solver.model.recording import MaskedBlur, Recording, room_for
+from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.numerics.spectra import power_of
+from napari_blinddeconv.solver.optimize.charbonnier import Charbonnier
+from napari_blinddeconv.solver.optimize.photon_fit import Problem, solve
+
+# No pixel counts for more photons than this, which keeps noiseless data well scaled.
+_MOST_PHOTONS = 1e5
+# Clipped areas narrower than this are bleed trails or small cores, and set no bound on the light.
+_BLEED_WIDTH = 5
+# The first guess has at least this share of the noise as its light, since a root near 0 grows slowly.
+_FIRST_LIGHT = 0.3
+# Of the inverse filter that gives several exposures their first guess.
+_START_DAMPING = 0.002
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Each exposure's noise and flux, the background of all, what one photon adds, and the prior's weight."""
+
+    noises: Sequence[NoiseModel]
+    fluxes: Sequence[float]
+    background: Array | float
+    photon: float
+    weight: float
+
+
+def photon_of(smooth: Array, noise: NoiseModel) -> float:
+    return max(noise.photon, float(np.ptp(smooth)) / _MOST_PHOTONS)
+
+
+def first_light(smooth: Array, background: Array | float, noise: NoiseModel) -> Array:
+    return cast("Array", (smooth - background).clip(0) + _FIRST_LIGHT * noise.floor**0.5)
+
+
+def fitted_scene(exposures: Sequence[Exposure], known: Calibration, count: int) -> tuple[list[Recording], Array]:
+    """The recordings, and the light above their background after `count` iterations, on their common grid."""
+    room = tuple(np.max([room_for(each.psf) for each in exposures], axis=0).tolist())
+    blurs = [MaskedBlur(each.view, room) for each in exposures]
+    smooth = filters.gaussian(reduce(np.add, (blur.observed for blur in blurs)) / len(blurs), 1.0)
+    background = blurs[0].extended(known.background) if isinstance(known.background, np.ndarray) else known.background
+    recordings = []
+    for exposure, blur, noise, flux in zip(exposures, blurs, known.noises, known.fluxes, strict=True):
+        seen, clipped = _without_bleeding(blur)
+        weights = (seen | clipped) / replace(noise, gain=max(noise.gain, known.photon)).variance(smooth)
+        recordings.append(Recording(blur.observed, weights, clipped, blur.operator(exposure.psf), background, flux))
+    start = first_light(smooth, background, min(known.noises, key=lambda noise: noise.floor))
+    if len(recordings) > 1:  # together they pass all frequencies, so a linear filter is a good start
+        start = np.maximum(_inverse_filtered(recordings), _FIRST_LIGHT * start)
+    prior = Charbonnier(blurs[0].grid, known.weight, known.photon)
+    del blurs, smooth
+    return recordings, solve(Problem(recordings, prior), start, count)
+
+
+def _inverse_filtered(recordings: Sequence[Recording]) -> Array:
+    grid = recordings[0].operator.grid
+    damping = np.float32(len(recordings) * _START_DAMPING) * (grid.laplacian + (grid.laplacian > 0))
+    spread = jointly([each.operator for each in recordings]).adjoint(
+        [(each.data - each.background) / each.flux for each in recordings]
+    )
+    return grid.filtered(spread, 1 / (power_of(each.operator.otf for each in recordings) + damping))
+
+
+def _without_bleeding(blur: MaskedBlur) -> tuple[Mask, Mask]:
+    """The pixels that count both ways, and those that are lower bounds. Charge also spills into a trail's rim."""
+    square, long = (_BLEED_WIDTH, _BLEED_WIDTH), 2 * _BLEED_WIDTH - 1
+    if not blur.clipped.any():
+        return blur.seen, blur.clipped
+    narrow = blur.clipped & ~filters.dilated(filters.eroded(blur.clipped, square), square)
+    runs = filters.eroded(narrow, (long, 1)) | filters.eroded(narrow, (1, long))
+    trails = ndimage.binary_propagation(runs, mask=narrow) if runs.any() else runs
+    return blur.seen & ~filters.dilated(trails, square), blur.clipped & ~trails
