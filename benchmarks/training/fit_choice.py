@@ -18,10 +18,10 @@ from napari_blinddeconv.solver import estimation, restoration
 from napari_blinddeconv.solver.choice.ballot import KINDS
 from napari_blinddeconv.solver.choice.score import CONSTANTS
 from napari_blinddeconv.solver.estimators.proposals import opened_ballot, propose_lenses, shake_in
+from napari_blinddeconv.solver.measures.comparing import aligned
 from napari_blinddeconv.solver.model.methods import Exposure, Settings
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics.filters import gaussian
-from napari_blinddeconv.solver.search.comparing import aligned
 from photographs import photograph
 from planets import planet
 from recordings import Recording, recording

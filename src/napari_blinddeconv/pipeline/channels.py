@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from napari_blinddeconv.pipeline.findings import Finding
+from napari_blinddeconv.solver.measures.comparing import aligned, distance
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.numerics.resampling import resample
-from napari_blinddeconv.solver.search.comparing import aligned, distance
 
 # The RMS difference between channels' transfer functions, once their wavelengths are allowed for, and otherwise.
 _SPREADS = {True: 0.03, False: 0.05}

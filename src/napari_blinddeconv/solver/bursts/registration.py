@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Spectrum
+from napari_blinddeconv.solver.measures.comparing import fine_peak
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.grid import Grid
@@ -55,11 +56,7 @@ def fine_shift_onto(reference: Observation, view: Observation) -> tuple[list[flo
     top = float(match[tuple(whole)])
     if not (all(lengths) and top > 0):
         return [0.0] * len(whole), 0.0
-    shift = []
-    for axis, at in enumerate(whole):  # the vertex of a parabola through the peak
-        before, after = (float(np.roll(match, step, axis)[tuple(whole)]) for step in (1, -1))
-        shift.append(at + (after - before) / (2 * (2 * top - before - after) or 1))
-    return shift, top / float(np.prod(lengths))
+    return fine_peak(match, whole), top / float(np.prod(lengths))
 
 
 def _best_shift(grid: Grid, reference: Spectrum, spectrum: Spectrum) -> list[int]:

@@ -9,11 +9,11 @@ from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.learned.forecast import Forecast
+from napari_blinddeconv.solver.measures.comparing import distance
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Verdict
 from napari_blinddeconv.solver.model.methods import BlindProblem
-from napari_blinddeconv.solver.search.comparing import distance
 from napari_blinddeconv.solver.search.evidence import Evidence
 
 Kind = Literal["learned", "cautious", "pupil", "seeing", "refined", "smooth", "searched", "shake"]

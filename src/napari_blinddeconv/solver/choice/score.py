@@ -15,9 +15,9 @@ from scipy import special
 
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.choice.ballot import Ballot, Proposal
+from napari_blinddeconv.solver.measures.comparing import aligned
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Verdict
-from napari_blinddeconv.solver.search.comparing import aligned
 
 CONSTANTS = files(__package__) / "score.json"
 # A proposal with a smaller share is left out of the mean.

@@ -16,8 +16,8 @@ from napari_blinddeconv.solver.compiled.lanes import from_on, load, store, summe
 SIDE = FLOATS
 BASIS = np.ascontiguousarray(fft.dct(np.eye(SIDE), axis=0, norm="ortho"), np.float32)
 _FORWARD, _BACKWARD = BASIS.ravel(), BASIS.T.ravel()
-# Sixteen offsets of the grid of blocks, spread evenly. All 64 gain little more.
-OFFSETS = np.array([((3 * i + 4 * (i // SIDE)) % SIDE, i % SIDE) for i in range(2 * SIDE)])
+# Eight offsets of the grid of blocks, spread evenly. All 64 gain little more.
+OFFSETS = np.array([(3 * i % SIDE, i) for i in range(SIDE)])
 LEAST_NOISE_LEFT = 1e-3  # keeps the weight of a flat block finite
 
 

@@ -79,7 +79,7 @@ class Optical(Estimator):
         spectrum = spectrum_of(problem)
         beta = _SEEING_BETA if len(shape) == 2 else families.VOLUME_BETA
         for family in (families.spot(shape, None if self.model == "gaussian" else beta), families.spot(shape, None)):
-            found = spectrum.fit(family, np.add(family.usual, _NUDGE).tolist())[1]
+            found = spectrum.fit(family, np.add(family.usual, _NUDGE).tolist()).values
             assumed_haze = self.model == "auto" and family.describe(found).beta and problem.optics is None
             if not assumed_haze or undershoot(problem, family.psf(found)) <= _NO_HAZE:
                 break

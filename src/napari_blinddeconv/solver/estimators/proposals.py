@@ -5,12 +5,12 @@ from dataclasses import replace
 from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.choice.ballot import Ballot, Proposal
 from napari_blinddeconv.solver.estimators.optical import Optical, forecast_for, model_shape
+from napari_blinddeconv.solver.measures.comparing import as_strong_as
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Verdict
 from napari_blinddeconv.solver.model.methods import BlindProblem
 from napari_blinddeconv.solver.numerics import cores
 from napari_blinddeconv.solver.search import free_form, smooth_form
-from napari_blinddeconv.solver.search.comparing import as_strong_as
 
 # A cautious PSF is halfway from the network's to a round one, at this share of its width.
 _NARROWED = 0.8

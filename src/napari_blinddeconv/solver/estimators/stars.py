@@ -6,9 +6,8 @@ import numpy as np
 
 from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.instruments.beads import without_bead
-from napari_blinddeconv.solver.measures.ground import without_background
 from napari_blinddeconv.solver.measures.noise import noise_model
-from napari_blinddeconv.solver.measures.sources import point_sources
+from napari_blinddeconv.solver.measures.sources import point_sources, without_background
 from napari_blinddeconv.solver.measures.star_average import stacked
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Judged, PointSources, Verdict

@@ -8,9 +8,9 @@ from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.fields.lens_field import Window, lens_field
 from napari_blinddeconv.solver.fields.smoothing import NODES, Samples, across_frame, parabola, smoothed_field
 from napari_blinddeconv.solver.learned.forecast import forecast
+from napari_blinddeconv.solver.measures.comparing import aligned
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.search.comparing import aligned
 
 # A field pays if the smooth trend of the windows' widths has this relative deviation. A specimen's own gives less.
 _PAYING = 0.075

@@ -1,10 +1,10 @@
 """The PSF across a field of stars or beads: each bright, lone source is a sample of it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage, spatial
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.fields.smoothing import (
@@ -16,18 +16,19 @@ from napari_blinddeconv.solver.fields.smoothing import (
     smoothed_field,
     smoother,
 )
-from napari_blinddeconv.solver.measures.ground import without_background
+from napari_blinddeconv.solver.measures.noise import sky_noise_model
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.sky import stamps
 from napari_blinddeconv.solver.sky.catalogue import LANCZOS
+from napari_blinddeconv.solver.sky.star_fit import StarFit
 
 # The core that varies has this radius in FWHMs, within these limits in pixels. Beyond it, the wings are shared.
 _CORE = 3.0
 _RADII = 8, 24
 _FADING = 0.7, 1.0
-# A source stands this many times the scatter of the sky high. From that height on, it counts fully.
+# A source counts from the first signal-to-noise ratio on, and by half at the second.
 _CLEAR, _FULL = 12, 80
 # It is lone if no peak within the core has this share of its height.
 _RIVAL = 0.15
@@ -40,7 +41,6 @@ _EDGE_ROUNDS, _EDGE_REACH = 5, 0.8
 _PAYING, _NOTICEABLE = 0.5, 0.001
 # A departure from the one PSF loses this many times its error's variance, and leaves at least that share of it.
 _CAUTION, _LEAST_SHARE = 2.0, 0.2
-_CENTRING_STEPS = 10
 
 
 def core_radius(psf: Array) -> int:
@@ -84,56 +84,25 @@ def _with_wings(field: Smoothed, psf: Array) -> Array:
 
 
 def _window(radius: int) -> Array:
-    distances = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1])
-    return np.interp(distances / radius, _FADING, (1, 0)).astype(np.float32)
+    return np.interp(stamps.distances(radius) / radius, _FADING, (1, 0)).astype(np.float32)
 
 
 def _in_window(view: Observation, psf: Array, most: int) -> tuple[Array, Array, Array]:
-    radius, width = core_radius(psf), psfs.mean_fwhm(psf)
-    values = without_background(view).values
-    places, heights = _lone_peaks(view, values, radius, width)
-    places, heights = places[:most], heights[:most]
-    squares = stamps.cut_out(values, places, radius + LANCZOS)
-    window = _window(radius)
-    rim = np.pad(window, LANCZOS) == 0
-    squares = squares - np.median(squares[:, rim], axis=1)[:, None, None]
-    offsets = _centres(squares, width).clip(-1.5, 1.5)
-    cores = stamps.shifting(-offsets[:, 0], radius) @ squares @ stamps.shifting(-offsets[:, 1], radius).swapaxes(1, 2)
+    """The cores of the `most` brightest lone sources, their places in the frame, and their weights."""
+    radius, fit = core_radius(psf), StarFit(view, psf, sky_noise_model(view))
+    significance, stars, reach = fit.locate(), fit.stars, radius + LANCZOS
+    usable = (significance > _CLEAR) & ~stars.outshone(radius, _RIVAL)
+    usable &= ((stars.places >= reach) & (stars.places < np.subtract(view.shape, reach + 1))).all(1)
+    usable &= stamps.cut_out(view.seen, stars.places, math.ceil(fit.width)).all((1, 2))
+    chosen = np.flatnonzero(usable)[np.argsort(-significance[usable], kind="stable")][:most]
+    places, window = stars.places[chosen], _window(radius)
+    squares, rim = stamps.cut_out(view.values, places, reach), np.pad(window, LANCZOS) == 0
+    cores = stamps.centred(squares - np.median(squares[:, rim], axis=1)[:, None, None], places)
     # The rim's level holds the PSF's own wings, which are put back.
     own = psfs.resized(psf, rim.shape)
     pedestal = float(np.median(own[rim]))
     fluxes = (cores * window).sum((1, 2)) / ((psfs.resized(psf, window.shape) - pedestal) * window).sum()
     good = fluxes > 0
     cores = (cores[good] / fluxes[good, None, None] + pedestal) * window
-    weights = 1 / (1 + np.square(_FULL / heights[good]))
-    return cores / cores.sum((1, 2), keepdims=True), view.positions(places[good]), weights
-
-
-def _lone_peaks(view: Observation, values: Array, radius: int, width: float) -> tuple[Array, Array]:
-    """From the highest down, with their heights over the scatter of the sky."""
-    contrast = filters.gaussian(values, width / 2.5) - filters.gaussian(values, 1.5 * width)
-    middle, low = np.quantile(contrast[::3, ::3], [0.5, 0.16])
-    heights = contrast / np.float32(middle - low + 1e-12)
-    peaks = np.argwhere(heights > _CLEAR * _RIVAL * 2)
-    peaks = peaks[stamps.cut_out(heights, peaks, 1).max((1, 2)) == heights[tuple(peaks.T)]]
-    tops = heights[tuple(peaks.T)]
-    pairs = spatial.KDTree(peaks).query_pairs(radius, output_type="ndarray")
-    one, other = np.concatenate([pairs, pairs[:, ::-1]]).T
-    lone = tops > _CLEAR
-    lone[one[tops[other] > _RIVAL * tops[one]]] = False
-    reach = radius + LANCZOS
-    lone &= ((peaks >= reach) & (peaks < np.subtract(view.shape, reach))).all(1)
-    lone &= ~ndimage.maximum_filter(~view.seen, int(2 * width) | 1)[tuple(peaks.T)] if not view.seen.all() else True
-    order = np.flatnonzero(lone)[np.argsort(-tops[lone], kind="stable")]
-    return peaks[order], tops[order]
-
-
-def _centres(squares: Array, width: float) -> Array:
-    """Under a Gaussian weight, from the middle of each square."""
-    pixels = np.arange(squares.shape[1]) - squares.shape[1] // 2
-    centres = np.zeros((len(squares), 2))
-    for _ in range(_CENTRING_STEPS):
-        down, across = np.exp(-0.5 * np.square((pixels - centres.T[..., None]) / (0.6 * width)))
-        light = (squares * down[:, :, None] * across[:, None]).clip(0) + 1e-20
-        centres = np.column_stack([light.sum(2) @ pixels, light.sum(1) @ pixels]) / light.sum((1, 2))[:, None]
-    return centres
+    weights = 1 / (1 + np.square(_FULL / significance[chosen][good]))
+    return cores / cores.sum((1, 2), keepdims=True), view.positions(np.rint(places[good]).astype(int)), weights

@@ -13,6 +13,8 @@ from scipy import fft
 
 from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum
 from napari_blinddeconv.solver.instruments.psf_models import Aberrations
+from napari_blinddeconv.solver.model.holes import faded
+from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.spectra import taper
 
@@ -28,9 +30,9 @@ _LOWEST, _HIGHEST = 0.02, 0.2
 _WEAK = 0.05
 
 
-def aberrations_in(values: Array, core_for: Callable[[Aberrations], Array]) -> Aberrations:
+def aberrations_in(view: Observation, core_for: Callable[[Aberrations], Array]) -> Aberrations:
     """`core_for` gives the microscope's PSF in the shape `CORE`."""
-    if any(n < side for n, side in zip(values.shape, (CORE[0] // 2, 2 * CORE[1], 2 * CORE[2]), strict=True)):
+    if any(n < side for n, side in zip(view.shape, (CORE[0] // 2, 2 * CORE[1], 2 * CORE[2]), strict=True)):
         return Aberrations()
     frequencies = np.broadcast_arrays(*np.ix_(*map(fft.fftfreq, CORE[:2]), fft.rfftfreq(CORE[2])))
     lateral = np.hypot(*frequencies[1:])
@@ -39,12 +41,17 @@ def aberrations_in(values: Array, core_for: Callable[[Aberrations], Array]) -> A
     changes = [(_spectrum(core_for(_named(_STEP * unit))) * unturn).imag / _STEP for unit in np.eye(len(_USUAL))]
     columns = np.stack([*changes, *(np.abs(plain) * along for along in frequencies)], -1)  # the last ones shift
     found = []
-    for quarter in product(*((slice(n // 2), slice(n // 2, n)) for n in values.shape[1:])):
-        cross = _spectrum(_mean_ridge(values[:, *quarter])) * unturn
+    for quarter in product(*((slice(n // 2), slice(n // 2, n)) for n in view.shape[1:])):
+        part = view.cropped(np.s_[:, *quarter])
+        if part.seen.mean() < view.seen.mean() / 4:
+            continue
+        cross = _spectrum(_mean_ridge(part)) * unturn
         size = np.abs(cross) + _WEAK * np.abs(cross[lateral > _LOWEST]).max() + 1e-30
         weights = np.exp(-np.square(lateral / _HIGHEST)) * (lateral > _LOWEST) * np.abs(cross) / size
         rows, targets = columns * weights[..., None], np.abs(plain) * cross.imag / size * weights
         found.append(np.linalg.lstsq(rows.reshape(targets.size, -1), targets.ravel())[0][: len(_USUAL)])
+    if len(found) < 2:
+        return Aberrations()
     doubt = np.var(found, axis=0, ddof=1) / len(found) + _MIMICKED**2
     return _named(np.mean(found, axis=0) * _USUAL**2 / (_USUAL**2 + doubt))
 
@@ -54,9 +61,10 @@ def _named(values: Array) -> Aberrations:
     return Aberrations(astigmatism=(rest[0], rest[1]), coma=(rest[2], rest[3]), spherical=spherical)
 
 
-def _mean_ridge(values: Array) -> Array:
-    """The correlation of the detail with its crests, in the shape `CORE`."""
-    detail = (values - filters.gaussian(values, 4, (1, 2))) * _taper(values.shape, 0.3)
+def _mean_ridge(view: Observation) -> Array:
+    """The correlation of the seen detail with its crests, in the shape `CORE`."""
+    values = view.values
+    detail = (values - filters.gaussian(values, 4, (1, 2))) * _taper(view.shape, 0.3) * faded(view.seen)
     smooth = filters.gaussian(filters.gaussian(detail, 1, (1, 2)), 0.7, (0,))
     crests = [(smooth > np.roll(smooth, 1, axis)) & (smooth >= np.roll(smooth, -1, axis)) for axis in range(3)]
     ridges = np.square(smooth.clip(0)) * (np.sum(crests, axis=0, dtype=np.uint8) >= 2)

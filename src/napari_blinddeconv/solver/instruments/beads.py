@@ -9,6 +9,7 @@ from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.operators import Blur
 from napari_blinddeconv.solver.numerics.grid import Grid
+from napari_blinddeconv.solver.numerics.resampling import binned
 from napari_blinddeconv.solver.optimize.richardson_lucy import richardson_lucy
 
 # The bead is drawn on a grid this many times finer.
@@ -41,5 +42,4 @@ def _sphere(diameter_um: float, spacing: Sequence[float]) -> Array:
     )
     inside = np.asarray(diameter_um**2 / 4 - sum(along**2 for along in fine)).clip(0)
     density = np.sqrt(inside) if len(sides) == 2 else inside > 0
-    blocks = density.reshape([n for side in sides for n in (side, _FINER)])
-    return psfs.normalised(blocks.sum(tuple(range(1, blocks.ndim, 2))))
+    return psfs.normalised(binned(density, [_FINER] * len(sides)))

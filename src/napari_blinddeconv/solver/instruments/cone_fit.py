@@ -6,15 +6,19 @@ likelihood, with a power law for the specimen, and with the leakage of a stack o
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
-from scipy import fft, optimize
+from scipy import fft
 
-from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask
+from napari_blinddeconv.solver.measures.whittle import deviances
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.numerics.spectra import taper
+from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.numerics.least_squares import Fitted, fitted
+from napari_blinddeconv.solver.numerics.spectra import squared, taper
 
 # The spectrum is of so many planes, and is modelled in so many axial bins and rings, up to this many cycles per pixel.
 _MOST_PLANES = 64
@@ -30,7 +34,12 @@ _LEAK = 1e-4
 # The usual slope of a specimen's power, and the spreads of that and of the logarithm of its extent along Z.
 _SLOPE, _SLOPE_SPREAD = 3.5, 0.5
 _STRETCH_SPREAD = 0.25
+_PIVOT = 0.05  # the frequency at which its level is stated
 _STEPS = 14
+_LARGEST = 30  # exponent, beyond which a trial step would overflow
+# A column of voxels counts by its seen share to this power, since a hole in it leaks into the cone. That share is
+# smoothed by this deviation first, or the window itself would leak.
+_WHOLENESS, _FADING = 16, 4
 
 
 @dataclass(frozen=True)
@@ -51,13 +60,12 @@ class ConeFit:
 
     def __init__(self, view: Observation, aspect: float) -> None:
         first = max(len(view.values) - _MOST_PLANES, 0) // 2
-        values = view.values[first : first + _MOST_PLANES]
+        values, seen = view.values[first : first + _MOST_PLANES], view.seen[first : first + _MOST_PLANES]
         planes, height, width = values.shape
-        along_z = taper(planes, 1)
-        across = np.outer(*(taper(n, 0.5) for n in (height, width))).astype(np.float32)
+        along_z, across = _window(seen)
         means = np.einsum("zyx,yx", values, across) / across.sum()
         window = along_z.astype(np.float32)[:, None, None] * across
-        power = np.square(np.abs(fft.rfftn((values - means[:, None, None]) * window))) / np.square(window).sum()
+        power = squared(fft.rfftn((values - means[:, None, None]) * window)) / np.square(window).sum()
 
         radius = np.hypot(fft.fftfreq(height)[:, None], fft.rfftfreq(width)).ravel()
         ring = np.digitize(radius, np.geomspace(max(2.4 / min(height, width), 0.01), _HIGHEST, _RINGS + 1))
@@ -66,54 +74,38 @@ class ConeFit:
         by_ring = members @ power.reshape(planes, -1).T / counts[:, None]
         kept = np.arange(planes // 2 + 1)
         self._power = (by_ring[:, kept] + by_ring[:, -kept]) / 2 + 1e-9
-        self._weights = np.sqrt(np.minimum(counts / 2, _MOST_COUNT))[:, None]
+        self._counts = np.minimum(counts / 2, _MOST_COUNT)[:, None]
         self._lateral = (members @ radius / counts)[:, None]
         self._axial = fft.fftfreq(_AXIAL_BINS)
         self._aspect = aspect
         waves = np.exp(2j * np.pi * (kept / planes - self._axial[:, None])[..., None] * np.arange(planes))
-        leakage = np.square(np.abs(waves @ along_z))
+        leakage = squared(waves @ along_z)
         self._leakage = leakage / leakage.sum(0)
 
-    def fit(
-        self,
-        cone_for: Callable[[Array], Cone],
-        usual: Sequence[float],
-        spreads: Sequence[float],
-        start: Sequence[float],
-    ) -> tuple[float, Array]:
+    def fit(self, cone_for: Callable[[Array], Cone], usual: Array, spreads: Array, start: Array) -> Fitted:
         """The cost in nats and the parameters, each of which has a Gaussian prior."""
-        known: dict[bytes, Array] = {}
 
-        def modelled(values: Array) -> Array:
-            own, (level, slope, stretch, _) = values[:-4], values[-4:]
-            if own.tobytes() not in known:
-                known[own.tobytes()] = self._passed(cone_for(own))
-            radius = np.hypot(self._lateral, self._axial * math.exp(stretch) / self._aspect) / 0.05
-            expected = (known[own.tobytes()] * np.exp(level - slope * np.log(radius))) @ self._leakage
-            return np.asarray(expected + _LEAK * expected.mean(1, keepdims=True))
+        @lru_cache(2 * len(start))
+        def squared_mtf(*own: float) -> Array:
+            return self._squared_mtf(cone_for(np.clip(own, usual - 4 * spreads, usual + 4 * spreads)))
 
-        def residuals(values: Array) -> Array:
-            ratio = self._power / (modelled(values) + math.exp(values[-1]))
-            deviance = np.sign(ratio - 1) * np.sqrt(2 * (ratio - 1 - np.log(ratio)).clip(0)) * self._weights
-            specimen = (values[-3] - _SLOPE) / _SLOPE_SPREAD, values[-2] / _STRETCH_SPREAD
-            return np.concatenate([deviance.ravel(), specimen, (values[:-4] - usual) / spreads])
+        def expected(values: Array) -> Array:
+            level, slope, stretch, noise = values[-4:].clip(-_LARGEST, _LARGEST)
+            radius = np.hypot(self._lateral, self._axial * math.exp(stretch) / self._aspect) / _PIVOT
+            signal = (squared_mtf(*values[:-4]) * np.exp(level - slope * np.log(radius))) @ self._leakage
+            return np.asarray(signal + _LEAK * signal.mean(1, keepdims=True) + math.exp(noise))
 
-        first = np.array([*start, 0, _SLOPE, 0, math.log(np.median(self._power[-3:]))])
-        first[-4] = math.log(self._power[:5].sum() / modelled(first)[:5].sum())
-        steps = 0.01 * np.eye(len(first))
+        specimen = np.array([0, _SLOPE, 0, math.log(np.median(self._power[-3:]))])
+        specimen[0] = math.log(self._power[:4].sum() / expected(np.append(start, [*specimen[:3], -np.inf]))[:4].sum())
+        holds = np.append(1 / spreads, [0, 1 / _SLOPE_SPREAD, 1 / _STRETCH_SPREAD, 0])
+        first, usual_values = np.append(start, specimen), np.append(usual, specimen)
+        found = fitted(
+            lambda values: deviances(self._power, expected(values), self._counts), first, usual_values, holds, _STEPS
+        )
+        return Fitted(found.cost, found.values[:-4].clip(usual - 4 * spreads, usual + 4 * spreads))
 
-        def slopes(values: Array) -> Array:
-            here = residuals(values)
-            return np.stack([(residuals(values + step) - here) / step.sum() for step in steps], axis=1)
-
-        reach = np.array([*(4 * spread for spread in spreads), 30, 3, 2, 30])
-        middle = np.array([*usual, *first[-4:]])
-        bounds = middle - reach, middle + reach
-        found = optimize.least_squares(residuals, first, slopes, bounds, max_nfev=_STEPS, ftol=3e-3)
-        return float(found.cost), found.x[:-4]
-
-    def _passed(self, cone: Cone) -> Array:
-        """The power of the transfer function: for each ring, how the pupil's overlap spreads over the axial bins."""
+    def _squared_mtf(self, cone: Cone) -> Array:
+        """For each ring, how the pupil's overlap spreads over the axial bins."""
         shift = (self._lateral / cone.cutoff).clip(0, 1)[..., None]  # half the distance between the two pupils
         along = (1 - shift) * ((np.arange(_ALONG) + 0.5) / _ALONG)[:, None]
         half_chord = np.sqrt(1 - np.square(along + shift))
@@ -132,3 +124,12 @@ class ConeFit:
         heights = np.arange(by_height.shape[1])
         by_height *= np.exp(-0.5 * np.square(heights / min(cone.sheet, _AXIAL_BINS / 5)))
         return np.asarray(np.square(fft.irfft(by_height) * _AXIAL_BINS) + 1e-12)
+
+
+def _window(seen: Mask) -> tuple[Array, Array]:
+    """Along Z and across the planes. Their product hides what is not seen, and its leakage along Z is known."""
+    shares = seen.mean((1, 2))
+    is_recorded = shares >= shares.max() / 2
+    whole = filters.gaussian(seen[is_recorded].mean(0), _FADING) ** _WHOLENESS
+    across = np.outer(*(taper(n, 0.5) for n in whole.shape)) * whole / (whole.max() or 1) + TINY
+    return taper(len(seen), 1) * is_recorded, across.astype(np.float32)

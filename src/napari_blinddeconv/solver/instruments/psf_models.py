@@ -11,6 +11,8 @@ from scipy import fft
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.optics import Optics, immersion_of
+from napari_blinddeconv.solver.numerics.resampling import binned
+from napari_blinddeconv.solver.numerics.spectra import squared
 
 # The pupil's grid has this many times the PSF's side, so that little light wraps around.
 _FIELD = 2
@@ -106,11 +108,7 @@ class _Pupil:
         field = self.aperture * (np.cos(angles) + 1j * np.sin(angles))
         field = fft.ifft(field, self._count, axis=-1).take(self._columns, -1)
         field = fft.ifft(field, self._count, axis=-2).take(self._rows, -2)
-        light = np.square(field.real) + np.square(field.imag)
-        if self._fine == 1:
-            return np.asarray(light)
-        binned = light.reshape(*light.shape[:-2], self._sides[0], self._fine, self._sides[1], self._fine)
-        return np.asarray(binned.sum((-3, -1)))
+        return binned(squared(field), (self._fine, self._fine)) if self._fine > 1 else squared(field)
 
 
 def _zernike(y: Array, x: Array) -> Array:

@@ -89,7 +89,7 @@ def fitted_microscope(problem: BlindProblem) -> Microscope | None:
             found = sheet
     else:
         return None
-    aberrations = aberrations_in(problem.view.values, lambda each: replace(found, aberrations=each).psf(CORE))
+    aberrations = aberrations_in(problem.view, lambda each: replace(found, aberrations=each).psf(CORE))
     return replace(found, aberrations=aberrations)
 
 
@@ -105,11 +105,11 @@ class _Fit:
 
     def best(self, with_sheet: bool) -> tuple[float, Microscope]:
         priors = [*self.priors, _SHEET_FWHM_UM] if with_sheet else self.priors
-        usual, spreads = [math.log(value) for value, _ in priors], [spread for _, spread in priors]
-        starts = [usual] if self._known or with_sheet else [usual, [usual[0] - 1, *usual[1:]]]
+        usual, spreads = np.log([value for value, _ in priors]), np.array([spread for _, spread in priors])
+        starts = [usual] if self._known or with_sheet else [usual, usual - np.eye(len(usual))[0]]
         fits = [self._cones.fit(lambda logs: self.microscope(logs).cone(), usual, spreads, start) for start in starts]
-        cost, logs = min(fits, key=lambda fit: fit[0])
-        return cost, self.microscope(logs)
+        best = min(fits, key=lambda fit: fit.cost)
+        return best.cost, self.microscope(best.values)
 
     def microscope(self, logs: Sequence[float] | Array) -> Microscope:
         values, optics, spacing = np.exp(logs).tolist(), self._optics, self._spacing

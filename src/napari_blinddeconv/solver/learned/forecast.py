@@ -11,7 +11,7 @@ from napari_blinddeconv.solver.learned import network
 from napari_blinddeconv.solver.learned.signatures import signatures
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.numerics.resampling import resample
+from napari_blinddeconv.solver.numerics.resampling import binned, resample
 
 # The network knows cut-offs from about this many cycles per pixel on. A more finely sampled image is binned.
 _LOWEST_CUTOFF = 0.17
@@ -39,17 +39,12 @@ def forecast(view: Observation, cutoff: float | None) -> Forecast:
         is_too_fine = min(math.exp(log_cutoff), binning * (cutoff or 1)) < _LOWEST_CUTOFF
         if not is_too_fine or min(values.shape) < 2 * _SMALLEST_SIDE or binning == _MOST_BINNING:
             break
-        values, seen, binning = _halved(values), _halved(seen.astype(np.float32)) > 0.5, 2 * binning
+        values, seen, binning = binned(values, (2, 2)), binned(seen, (2, 2)) > 0.5, 2 * binning
     logarithms = profiles.ravel() @ network.from_polar() + network.OUTSIDE
     psf = np.exp(logarithms - logarithms.max()).reshape(network.SIDE, network.SIDE)
     if binning > 1:
         psf = resample(psf, [binning * network.SIDE | 1] * 2, [binning] * 2, zero_outside=True)
     return Forecast(psfs.normalised(psf), float(gain), math.exp(log_error), math.exp(log_cutoff) / binning, binning)
-
-
-def _halved(values: Array) -> Array:
-    rows, columns = (n // 2 for n in values.shape)
-    return np.asarray(values[: 2 * rows, : 2 * columns].reshape(rows, 2, columns, 2).mean((1, 3)))
 
 
 @cache

@@ -13,6 +13,7 @@ from scipy import fft, sparse
 
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape
 from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.numerics.spectra import squared
 
 DIRECTIONS = 16  # around the whole circle
 # In cycles per pixel. They lie closer together where a PSF's spectrum changes fast.
@@ -33,13 +34,13 @@ def signatures(values: Array, seen: Mask) -> Array:
     shape = tuple(fft.next_fast_len(n, real=True) for n in values.shape)
     bins = _bins(shape)
     spectrum = fft.rfft2(detail, shape).ravel()
-    power = bins @ _power(spectrum)
+    power = bins @ squared(spectrum)
     even, odd = [_levels(power)], []
     for weights in _weightings(detail):
-        even.append(_levels(bins @ _power(fft.rfft2(detail * weights, shape).ravel())))
+        even.append(_levels(bins @ squared(fft.rfft2(detail * weights, shape).ravel())))
     for skeleton in _skeletons(values):
         other = fft.rfft2(skeleton * taper, shape).ravel()
-        own, cross = bins @ _power(other), spectrum * other.conj()
+        own, cross = bins @ squared(other), spectrum * other.conj()
         scale = np.sqrt(power * own) + 1e-30
         even += [_levels(own), bins @ cross.real / scale]
         odd.append(bins @ cross.imag / scale)
@@ -75,10 +76,6 @@ def _skeletons(values: Array) -> Iterator[Array]:
 
 def _is_crest(heights: Array, axis: int) -> Mask:
     return np.asarray((heights > np.roll(heights, 1, axis)) & (heights >= np.roll(heights, -1, axis)))
-
-
-def _power(spectrum: Array) -> Array:
-    return np.asarray(np.square(spectrum.real) + np.square(spectrum.imag))
 
 
 def _levels(power: Array) -> Array:

@@ -15,7 +15,7 @@ from napari_blinddeconv.solver.measures.noise import NoiseModel, noise_model, sk
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import Scenery, Settings
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.recording import MaskedBlur, room_for
+from napari_blinddeconv.solver.model.recording import PSF_ERROR, MaskedBlur, room_for
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.grid import Grid
 from napari_blinddeconv.solver.numerics.spectra import power_of
@@ -27,8 +27,7 @@ LIMITS: dict[Fault, float] = {"light": 0.02, "halos": 0.15, "rings": 0.28, "resi
 # Images are compared after smoothing by this deviation, which leaves this share of white noise.
 _SMOOTHING = 1.2
 _NOISE_LEFT = 1 / (2 * math.sqrt(math.pi) * _SMOOTHING)
-# This share of the local contrast counts as noise, since no PSF is exact. No residual counts for more than that.
-_MODEL_ERROR = 0.1
+# No pixel's residual counts for more than this many times its noise.
 _LARGEST_RESIDUAL = 6
 # Fewer pixels than this tell nothing. Nor do noise and rounding under this deviation, in standardised units.
 _FEWEST_PIXELS = 400
@@ -126,7 +125,10 @@ class _Comparison:
         variance = expected_noise(view, settings.scenery).variance(self._before)
         self._noise = (_NOISE_LEFT * np.sqrt(variance)).clip(_LEAST_NOISE)
         side = int(3 * self._width) | 1
-        self._contrast = filters.box(np.abs(self._before - filters.box(self._before, side, _PLANE)), side, _PLANE)
+        # The amplitude that a wave with this mean departure has.
+        self._contrast = (
+            np.pi / 2 * filters.box(np.abs(self._before - filters.box(self._before, side, _PLANE)), side, _PLANE)
+        )
 
     def lost_light(self, counted: Mask) -> float:
         """Or added light, as a share of that above the darkest level, and beyond what the noise allows."""
@@ -140,7 +142,7 @@ class _Comparison:
     def dark_halos(self) -> float:
         """The light that is dug out of a bare ground, as a share of that of the features which stand on it."""
         side = int(5 * self._width) | 1
-        bare = (self._contrast < 2 * self._noise) & self._counted
+        bare = (self._contrast < np.pi * self._noise) & self._counted
         if not bare.any():
             return 0.0
         ground, restored_ground = (
@@ -162,7 +164,7 @@ class _Comparison:
         """The residual at the scale of the PSF, in units of the noise and the model's error."""
         smooth = filters.gaussian(self._residual, _SMOOTHING, _PLANE)
         detail = smooth - filters.gaussian(smooth, max(self._width, 1), _PLANE)
-        squares = np.square(detail) / (np.square(self._noise) + np.square(np.float32(_MODEL_ERROR) * self._contrast))
+        squares = np.square(detail) / (np.square(self._noise) + np.square(PSF_ERROR * self._contrast))
         return float(np.sqrt(squares[self._counted].clip(0, _LARGEST_RESIDUAL**2).mean()))
 
 

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.arrays import TINY, Array
+from napari_blinddeconv.solver.numerics.resampling import binned
 
 # Each plane is reduced to this many blocks along Y and along X.
 _BLOCKS = 6
@@ -40,12 +41,9 @@ class Flicker:
 def block_means(planes: Array, usable: Array) -> Array:
     """For each plane a row with the means of its blocks, which are NaN where a block is not wholly usable."""
     sides = [max(n // _BLOCKS, 1) for n in planes.shape[1:]]
-    rows, columns = (n // side for n, side in zip(planes.shape[1:], sides, strict=True))
-    light = np.where(usable, planes, np.float32(np.nan))[:, : rows * sides[0], : columns * sides[1]]
-    blocks = light.reshape(len(planes), rows, sides[0], columns, sides[1])
-    known = np.isfinite(blocks)
-    shares = known.mean((2, 4))
-    means = np.where(known, blocks, 0).mean((2, 4), dtype=np.float64) / shares.clip(1e-9)
+    known = usable & np.isfinite(planes)
+    shares = binned(known, sides)
+    means = binned(np.where(known, planes, 0).astype(float), sides) / shares.clip(TINY)
     return np.where(shares > 0.9, means, np.nan).reshape(len(planes), -1)
 
 

@@ -2,21 +2,16 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from napari_blinddeconv.solver.arrays import Array, quantile
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation, once
 from napari_blinddeconv.solver.numerics import filters
-from napari_blinddeconv.solver.numerics.resampling import resample
 
 # The darkest level is this quantile, since the minimum is noise.
 _QUANTILE = 0.03
 # Where the noise does not tell at which level there is no light, the background lies this many deviations down.
 _DEPTH = 3.0
-# The smooth light of a sky is measured in blocks of this side, which are larger than any star.
-_BLOCK = 40
 
 
 def background_level(view: Observation, scenery: Scenery) -> float:
@@ -35,13 +30,3 @@ def _has_bare_ground(view: Observation) -> bool:
 @once
 def smoothed(view: Observation) -> Array:
     return filters.gaussian(view.values, 1.0)
-
-
-def without_background(view: Observation) -> Observation:
-    """A flat view less its smooth light, which is interpolated between the medians of blocks."""
-    counts = [max(n // _BLOCK, 1) for n in view.shape]
-    sides = [n // count for n, count in zip(view.shape, counts, strict=True)]
-    blocks = view.values[: counts[0] * sides[0], : counts[1] * sides[1]].reshape(counts[0], sides[0], -1, sides[1])
-    medians = np.median(blocks[:, ::2, :, ::2], axis=(1, 3))
-    background = resample(medians, view.shape, np.divide(view.shape, counts).tolist())
-    return replace(view, values=view.values - background)

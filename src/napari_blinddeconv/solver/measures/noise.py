@@ -105,12 +105,16 @@ def noises_of(frames: Sequence[Observation], scenery: Scenery) -> list[NoiseMode
 
 @once
 def sky_noise_model(view: Observation) -> NoiseModel:
-    """For a view that is mostly empty. If its noise is not white, all that fills the empty places counts as noise."""
+    """For a view that is mostly empty. If its noise is not white, all that fills the empty places counts as noise.
+
+    Enlarging and demosaicing leave too little of the finest noise to go by, so the spectrum's level is a bound.
+    """
     noise, spectrum = noise_model(view), _spectra(view)[1]
     if noise.spectrum.is_white:
         return noise
-    finest = noise.floor * noise.spectrum.seen_through(_taps(4))
-    return replace(noise, floor=finest / spectrum.seen_through(_taps(4)), spectrum=spectrum)
+    floor = noise.floor * noise.spectrum.seen_through(_taps(4)) / spectrum.seen_through(_taps(4))
+    factor = max(noise.spectrum.level / float(noise.variance(np.array(view.median))), 1.0)
+    return replace(noise, floor=max(floor, factor * noise.floor), gain=factor * noise.gain, spectrum=spectrum)
 
 
 @once

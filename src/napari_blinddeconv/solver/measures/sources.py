@@ -1,12 +1,14 @@
 """Finding the point sources in an image: the most compact of its sources."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.numerics.resampling import resample
 
 # Sources are sought after smoothing by this deviation.
 _SMOOTHING = 1.2
@@ -20,6 +22,8 @@ _FOOTPRINT = 0.3
 _SHARPEST = 0.1
 _ALIKE = 1.18
 _CLEAR = 3
+# The smooth light of a sky is measured in blocks of this side, which are larger than any star.
+_BLOCK = 40
 
 
 @dataclass(frozen=True)
@@ -30,12 +34,21 @@ class Source:
     peak: float
 
 
+def without_background(view: Observation) -> Observation:
+    """A flat view less its smooth light, which is interpolated between the medians of blocks."""
+    counts = [max(n // _BLOCK, 1) for n in view.shape]
+    sides = [n // count for n, count in zip(view.shape, counts, strict=True)]
+    blocks = view.values[: counts[0] * sides[0], : counts[1] * sides[1]].reshape(counts[0], sides[0], -1, sides[1])
+    medians = np.median(blocks[:, ::2, :, ::2], axis=(1, 3))
+    background = resample(medians, view.shape, np.divide(view.shape, counts).tolist())
+    return replace(view, values=view.values - background)
+
+
 def point_sources(view: Observation, noise: float, reach: Shape) -> tuple[list[Source], int]:
     """The point sources, brightest first, and how many sources there were. None is wider than `reach`."""
     smooth = ndimage.gaussian_filter(view.values - np.float32(np.median(view.values[view.seen])), _SMOOTHING)
     least = max(_LEAST_PEAK * noise, 2e-3 * float(smooth.max()))
-    peaks = np.argwhere((smooth == ndimage.maximum_filter(smooth, 5)) & (smooth > least) & view.seen)
-    peaks = peaks[np.argsort(-smooth[tuple(peaks.T)], kind="stable")][:_MOST_SOURCES]
+    peaks = filters.peaks(smooth, (smooth > least) & view.seen, 5)[:_MOST_SOURCES]
     sources = [source for peak in peaks if (source := _measured(view, smooth, peak, reach, least))]
     if not sources:
         return [], 0

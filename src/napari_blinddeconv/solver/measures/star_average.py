@@ -6,19 +6,21 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import Array, Mask, Shape
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask, Shape
 from napari_blinddeconv.solver.measures.noise import NoiseModel
 from napari_blinddeconv.solver.measures.sources import Source
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.model.recording import PSF_ERROR
+from napari_blinddeconv.solver.numerics import filters
 
-# Of aligning the sources onto their median.
+# Of aligning the sources onto their median, and of weighting them.
 _ROUNDS = 3
 # Sources are fitted where the PSF has this share of its peak.
 _CORE = 0.08
 # A source matches if, beyond its noise, it differs from the PSF by less than this share of its energy.
 _MISMATCH = 0.015
-# A pixel this many deviations above the median of the sources belongs to a neighbour.
+# In the wings, what stands this many deviations above the PSF after smoothing belongs to a neighbour.
 _NEIGHBOUR = 2.5
 # Each smoothing stands in wherever the one before it is under this many times its own noise.
 _SMOOTHINGS = 1.0, 2.5
@@ -42,7 +44,11 @@ def stacked(view: Observation, noise: NoiseModel, sources: Sequence[Source], sha
     matching = mismatches < _MISMATCH
     used = matching if matching.any() else mismatches <= np.median(mismatches)
     scales = _spread(amplitudes[used].clip(1e-9), shape)
-    return _denoised(*_mean(stamps[used] / scales, variances[used] / scales**2)), int(matching.sum())
+    stars, deviations, median = stamps[used] / scales, np.sqrt(variances[used]) / scales, _median(stamps[used] / scales)
+    excess = np.nan_to_num(stars - median) / (np.hypot(deviations, PSF_ERROR * median) + TINY)
+    stands_out = filters.gaussian(excess, 1.0, (-2, -1)) * 2 * np.sqrt(np.pi) > _NEIGHBOUR  # again of deviation 1
+    stars[filters.dilated(stands_out, (3, 3)) & (median < _CORE * median.max())] = np.nan
+    return _denoised(*robust_mean(stars, deviations, median)), int(matching.sum())
 
 
 def _spread(values: Array, shape: Shape) -> Array:
@@ -87,29 +93,26 @@ def _fit(stamp: Array, variance: Array, core: Mask, images: Array) -> tuple[floa
     return amplitude, (-found[1:] / amplitude).clip(-1, 1), float(misfit / (np.square(stamp[core]).sum() + 1e-20))
 
 
-def _mean(stamps: Array, variances: Array) -> tuple[Array, Array]:
-    """The weighted mean without the neighbours, and its deviation."""
-    median = _median(stamps)
-    variances = variances + np.square(0.03 * median) + 1e-8  # or the brightest source alone would count
-    excess = np.nan_to_num(stamps - median) / np.sqrt(variances)
-    blurred = ndimage.gaussian_filter(excess, 1.0, axes=(-2, -1)) * 2 * np.sqrt(np.pi)  # again of deviation 1
-    neighbours = ndimage.maximum_filter(blurred > _NEIGHBOUR, 3, axes=(-2, -1)) & (median < _CORE * median.max())
-    weights = np.isfinite(stamps) * np.where(neighbours, 1e-6, 1) / variances
-    # The median stands in where every source has a neighbour.
-    prior = 1e-3 / variances.max(0)
-    total = weights.sum(0) + prior
-    return ((weights * np.nan_to_num(stamps)).sum(0) + prior * median) / total, np.sqrt(1 / total)
+def robust_mean(stars: Array, deviations: Array, guess: Array) -> tuple[Array, float]:
+    """The weighted mean of stars of one flux, in which outliers count for little, and its error in the wings."""
+    variances = np.square(deviations) + np.square(PSF_ERROR * ndimage.maximum_filter(guess, 3)) + TINY
+    known, values, mean = np.isfinite(stars), np.nan_to_num(stars), guess
+    for _ in range(_ROUNDS):
+        weights = known / (variances + np.square((values - mean) / 3))
+        least = 1e-3 / variances.max(0)  # the guess stands in where no star is seen
+        mean = ((weights * values).sum(0) + least * guess) / (weights.sum(0) + least)
+    return mean, float(np.median(weights.sum(0) + least)) ** -0.5
 
 
-def _denoised(mean: Array, deviation: Array) -> Array:
+def _denoised(mean: Array, error: float) -> Array:
     """The wings are smoothed as far as their noise needs, so that cutting negative values adds little light."""
     psf = mean - psfs.background(mean)
-    noise, faint = np.median(deviation), np.ones(mean.shape, bool)
+    noise, faint = error, np.ones(mean.shape, bool)
     for width in _SMOOTHINGS:
         faint &= ~ndimage.maximum_filter(ndimage.median_filter(psf, 3) > _CLEAR * noise, 3)
         # Only faint pixels are averaged, or the core's light would spill into the wings.
         total, count = (ndimage.gaussian_filter(a, width, mode="constant") for a in (psf * faint, 1.0 * faint))
         psf = np.where(faint, total / count.clip(1e-9), psf)
-        noise = np.median(deviation) / (2 * np.sqrt(np.pi) * width) ** (mean.ndim / 2)
+        noise = error / (2 * np.sqrt(np.pi) * width) ** (mean.ndim / 2)
     labels, _ = ndimage.label(psf > noise)
     return psfs.normalised(np.where(labels == labels.flat[psf.argmax()], psf.clip(0), 0))

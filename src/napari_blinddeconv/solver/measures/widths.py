@@ -1,7 +1,6 @@
 """How wide an image's finest features are, measured on the image itself."""
 
 import numpy as np
-from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Mask
 from napari_blinddeconv.solver.numerics import filters
@@ -35,8 +34,7 @@ def _slopes(values: Array, axis: int) -> Array:
 
 
 def _median_width(signal: Array, safe: Mask, axis: int) -> float | None:
-    peaks = np.argwhere((signal == ndimage.maximum_filter(signal, 7)) & (signal > 0) & safe)
-    peaks = peaks[np.argsort(-signal[tuple(peaks.T)])[:_FEATURES]]
+    peaks = filters.peaks(signal, (signal > 0) & safe, 7)[:_FEATURES]
     heights, widths = signal[tuple(peaks.T)], []
     for peak in peaks[heights >= _STRONG * heights[:5].min(initial=np.inf)]:
         line = signal[(*peak[:axis], slice(None), *peak[axis + 1 :])] / signal[tuple(peak)]

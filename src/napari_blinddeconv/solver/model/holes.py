@@ -1,6 +1,7 @@
 """Pixels that were left out: a first guess for them, and which of them cannot be recovered."""
 
 import numpy as np
+from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape
 from napari_blinddeconv.solver.numerics import filters
@@ -10,6 +11,7 @@ from napari_blinddeconv.solver.numerics.resampling import resample
 _ALWAYS_BRIDGED = 3
 # A coarse pixel of which this share is known needs nothing from coarser ones.
 _ENOUGH = 0.25
+_FADING = 7  # pixels
 
 
 def fill_smoothly(values: Array, known: Mask) -> Array:
@@ -22,6 +24,15 @@ def fill_smoothly(values: Array, known: Mask) -> Array:
 def topped_up(values: Array, trust: Array) -> Array:
     """Each value by its `trust`, from 0 to 1, and for the rest the mean of its more trusted surroundings."""
     return _spread(values * trust, trust)
+
+
+def faded(seen: Mask | Array) -> Array:
+    """A window that falls smoothly to 0 towards what is not seen. Hard edges would add a flat, sharp spectrum."""
+    hard = np.asarray(seen, np.float32)
+    if hard.min() == 1:
+        return hard
+    window = (2 * ndimage.uniform_filter(hard, _FADING, mode="wrap") - 1).clip(0) * hard
+    return np.asarray(window if window.any() else hard)
 
 
 def too_wide(holes: Mask, reach: Shape) -> Mask:

@@ -16,6 +16,8 @@ from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.operators import Blur
 from napari_blinddeconv.solver.numerics.grid import Grid
 
+# No PSF is exact. This share of the light that it spreads counts as noise.
+PSF_ERROR = 0.06
 # In voxels. A margin as wide as a stack's haze takes three times as long, and gains nothing.
 _HAZE_BEGINS = 24
 

@@ -42,6 +42,12 @@ def least(values: Array, side: int) -> Array:
     return _running(np.minimum, values, (side, side), np.inf)
 
 
+def peaks(heights: Array, where: Mask, side: int = 3) -> Array:
+    """A row of indices for each pixel `where` that is the highest in a box of this side, from the highest down."""
+    places = np.argwhere(where & (heights == _running(np.maximum, heights, (side,) * heights.ndim, -np.inf)))
+    return places[np.argsort(-heights[tuple(places.T)], kind="stable")]
+
+
 def _running(combine: np.ufunc, values: Array, sides: Sequence[int], outside: float) -> Array:
     """Each step doubles the reach, so a wide box costs little more than a narrow one.
 

@@ -23,6 +23,15 @@ def resample(values: Array, shape: Sequence[int], zoom: Sequence[float], *, zero
     return np.ascontiguousarray(values, np.float32)
 
 
+def binned(values: Array, sides: Sequence[int]) -> Array:
+    """The means of whole blocks with these sides along the last axes."""
+    for axis, side in enumerate(sides, -len(sides)):
+        along = values.swapaxes(axis, 0)
+        parts = (along[start : len(along) // side * side : side] for start in range(side))
+        values = np.asarray(sum(parts)).swapaxes(axis, 0) / np.float32(side)
+    return values
+
+
 @lru_cache(256)
 def _filter(old: int, new: int, zoom: float, zero_outside: bool) -> sparse.csr_array:
     centres = (np.arange(new)[:, None] - (new - 1) / 2) / zoom + (old - 1) / 2

@@ -13,17 +13,17 @@ import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Mask
-from napari_blinddeconv.solver.measures.noise import NoiseModel
+from napari_blinddeconv.solver.measures.noise import NoiseModel, sky_noise_model
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.parameters import iteration_count, parameter
+from napari_blinddeconv.solver.model.recording import PSF_ERROR
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.grid import Grid
 from napari_blinddeconv.solver.optimize.rebalancing import passes_for, rebalanced
 from napari_blinddeconv.solver.restorers.counting import Calibration, fitted_scene
 from napari_blinddeconv.solver.restorers.photon import Photon
-from napari_blinddeconv.solver.sky.background import background_noise
 from napari_blinddeconv.solver.sky.catalogue import Catalogue
 from napari_blinddeconv.solver.sky.extended_light import Separation, separated
 from napari_blinddeconv.solver.sky.star_fit import StarFit
@@ -37,9 +37,8 @@ _PRIOR_WEIGHT = 0.35
 # Dark lanes are sought after smoothing by this deviation, and lower the ground in a square of this side.
 _LANE_SMOOTHING = 3
 _LANE_SIDE = 17
-# The model fails where its squared misfit is this many times the noise's variance, with this share of the light added.
+# The model fails where its squared misfit is this many times the noise's variance, with the PSF's error added.
 _MISFIT = 14
-_MODEL_ERROR = 0.03
 # In FWHMs from a clipped blob that is no star, and from any other failure: the input is kept, and then fades out.
 _AROUND_CLIPPED = 2, 6
 _AROUND_MISFITS = 1, 4
@@ -65,7 +64,7 @@ class Sky(Restorer):
         if psf.ndim == 3 or _finest_passed(psf) > _TOO_SHARP:
             image = Photon(iterations=self.iterations).restore(exposures, settings)
             return psfs.at_resolution(image, settings.resolution, view.spacing)
-        noise = background_noise(exposure.sample)
+        noise = sky_noise_model(exposure.sample)
         fit = StarFit(view, psf, noise)
         fit.run(settings.iterations(self.rounds))
         parts = separated(view, fit, noise)
@@ -74,7 +73,7 @@ class Sky(Restorer):
         rest = replace(exposure, view=replace(view, values=parts.extended, seen=seen, clipped=unexplained))
         image, model, ground = self._extended_light(rest, noise, settings)
 
-        allowed = parts.variance + np.square(np.float32(_MODEL_ERROR) * (model - ground))
+        allowed = parts.variance + np.square(np.float32(PSF_ERROR) * (model - ground))
         misfits = filters.gaussian(np.square(parts.extended - model) * view.seen / allowed, fit.width / 2) > _MISFIT
         misfits |= _beyond_saturated_stars(fit, parts, view)
         kept = np.maximum(_near(unexplained, fit.width, _AROUND_CLIPPED), _near(misfits, fit.width, _AROUND_MISFITS))
@@ -85,7 +84,7 @@ class Sky(Restorer):
     def _extended_light(self, exposure: Exposure, noise: NoiseModel, settings: Settings) -> tuple[Array, Array, Array]:
         """That light at the settings' resolution, as it was blurred, and the ground that it stands on."""
         view, deviation = exposure.view, noise.floor**0.5
-        ground = _under_the_sky(view.values) - np.float32(_DEPTH * deviation)
+        ground = _under_the_sky(view.values, exposure.sample.median) - np.float32(_DEPTH * deviation)
         known = Calibration([noise], [1.0], ground, _PHOTON * deviation, settings.strength * _PRIOR_WEIGHT)
         (recording,), scene = fitted_scene([exposure], known, settings.iterations(self.iterations))
         whole, light = replace(recording, background=0.0), scene + np.float32(deviation)
@@ -100,9 +99,10 @@ def _finest_passed(psf: Array) -> float:
     return float(np.abs(grid.otf(psf))[grid.laplacian > 0.5 * grid.laplacian.max()].mean())
 
 
-def _under_the_sky(values: Array) -> Array:
-    """A smooth level that stays under a nebula's valleys, and has no crease to leave in the image."""
-    return filters.gaussian(filters.least(filters.gaussian(values, _LANE_SMOOTHING), _LANE_SIDE), _LANE_SIDE / 4)
+def _under_the_sky(values: Array, typical: float) -> Array:
+    """A smooth level under the `typical` one and under all dark lanes. It has no crease to leave in the image."""
+    lowest = filters.least(np.minimum(filters.gaussian(values, _LANE_SMOOTHING), typical), _LANE_SIDE)
+    return filters.gaussian(lowest, _LANE_SIDE / 4)
 
 
 def _beyond_saturated_stars(fit: StarFit, parts: Separation, view: Observation) -> Mask:

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.measures.comparing import aligned
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import BlindProblem
 from napari_blinddeconv.solver.numerics import cores, heartbeat
 from napari_blinddeconv.solver.optimize.image_step import PRIOR_PENALTY
 from napari_blinddeconv.solver.optimize.pyramid import Level
-from napari_blinddeconv.solver.search.comparing import aligned
 from napari_blinddeconv.solver.search.echoes import Echoes
 from napari_blinddeconv.solver.search.evidence import Evidence
 from napari_blinddeconv.solver.search.paths import best_path

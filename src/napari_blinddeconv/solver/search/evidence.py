@@ -1,23 +1,23 @@
 """How well a PSF explains an observation, by a measure that does not favour no blur.
 
 It joins three things that a wrong PSF gets wrong. The observed power spectrum must be the PSF's times a power
-law: that is the exact marginal likelihood under a Gaussian prior, but blind to phase. The restored image must
-keep to one side of its ground, which ringing does not. And its edges must be few.
+law: that is Whittle's likelihood. The restored image must keep to one side of its ground, which ringing does
+not. And its edges must be few.
 """
 
 import numpy as np
-from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Shape, quantile, thinned
 from napari_blinddeconv.solver.measures.ground import smoothed
 from napari_blinddeconv.solver.measures.noise import noise_colour
+from napari_blinddeconv.solver.measures.whittle import gradient_power, surprise
 from napari_blinddeconv.solver.model.methods import BlindProblem
 from napari_blinddeconv.solver.model.psf import identity
 from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.numerics import cores, filters
 from napari_blinddeconv.solver.numerics.grid import length_of
 from napari_blinddeconv.solver.numerics.polar_spectrum import FrequencyPlane
-from napari_blinddeconv.solver.numerics.spectra import power_of, squared
+from napari_blinddeconv.solver.numerics.spectra import squared
 from napari_blinddeconv.solver.optimize.image_step import ImageStep
 
 # The weights of the last two terms, fitted so that candidates for photographs rank as their true errors do.
@@ -65,12 +65,8 @@ class Evidence:
         self._plane = plane = FrequencyPlane(blur.grid)
         self._laws = [plane.by_direction(plane.power_law(slope)) for slope in _SLOPES]
         self._spectral_costs: dict[tuple[Shape, bytes], float] = {}
-        # A mask with hard edges would add a flat spectrum, which reads as sharpness.
-        taper = (2 * ndimage.uniform_filter(blur.seen.astype(np.float32), 7, mode="wrap") - 1).clip(0) * blur.seen
-        taper = taper if taper.any() else blur.seen.astype(np.float32)
-        power = power_of(blur.grid.transform(blur.observed_gradient * blur.seen_gradient * taper))
         veil = _VEIL * blur.grid.laplacian + 1e-6
-        self._power = plane.by_direction(power / np.float32(np.square(taper).sum()) + veil)
+        self._power = plane.by_direction(gradient_power(blur) + veil)
         self._floor = plane.by_direction(
             self._noise * noise_colour(problem.view, blur.grid) * blur.grid.laplacian + veil
         )
@@ -107,8 +103,7 @@ class Evidence:
         for _ in range(3):  # fits the level in each direction
             total = signal + self._floor
             signal *= self._plane.mean_in_row(self._power / total, signal / total)
-        total = signal + self._floor
-        return float((np.log(total) + self._power / total).mean())
+        return float(surprise(self._power, signal + self._floor).mean())
 
     def _ground_cost(self, psf: Array) -> float:
         """How far the restored image strays from its ground, as it does when it rings."""

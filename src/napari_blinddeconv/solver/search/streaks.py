@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.measures.comparing import aligned
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.search.comparing import aligned
 
 # A streak is thinner than this many pixels, and at least this many long.
 _THIN, _LONG = 7, 5

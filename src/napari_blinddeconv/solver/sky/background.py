@@ -1,28 +1,15 @@
-"""What lies behind a sky's stars: its noise, and its smooth light."""
-
-from dataclasses import replace
+"""The smooth light behind a sky's stars."""
 
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.measures.noise import NoiseModel, noise_model, sky_noise_model
 from napari_blinddeconv.solver.model.holes import topped_up
-from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters
-from napari_blinddeconv.solver.numerics.resampling import resample
+from napari_blinddeconv.solver.numerics.resampling import binned, resample
 
 # Smooth light is found on blocks with one of these sides, at which tiles begin too. Its deviation spans so many.
 _BLOCKS = 8, 4, 2, 1
 _LEAST_DEVIATION = 1.4
-
-
-def background_noise(view: Observation) -> NoiseModel:
-    """Enlarging and demosaicing leave too little of the finest noise to go by, so the spectrum's level is a bound."""
-    general, noise = noise_model(view), sky_noise_model(view)
-    if general.spectrum.is_white:
-        return noise
-    factor = max(general.spectrum.level / float(general.variance(np.array([view.median]))[0]), 1.0)
-    return replace(noise, floor=max(noise.floor, factor * general.floor), gain=factor * noise.gain)
 
 
 def smooth_light(values: Array, trust: Array, deviation: float) -> Array:
@@ -38,6 +25,4 @@ def smooth_light(values: Array, trust: Array, deviation: float) -> Array:
 
 
 def _block_means(values: Array, side: int) -> Array:
-    padded = np.pad(values, [(0, -n % side) for n in values.shape], "edge")
-    rows = sum(padded[start::side] for start in range(side))
-    return np.asarray(sum(np.asarray(rows)[:, start::side] for start in range(side)) / side**2, np.float32)
+    return binned(np.pad(values, [(0, -n % side) for n in values.shape], "edge"), (side, side))

@@ -11,10 +11,11 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.measures.noise import sky_noise_model
+from napari_blinddeconv.solver.measures.star_average import robust_mean
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.sky import stamps
-from napari_blinddeconv.solver.sky.background import background_noise
 from napari_blinddeconv.solver.sky.catalogue import LANCZOS, Catalogue
 from napari_blinddeconv.solver.sky.star_fit import StarFit
 
@@ -34,8 +35,7 @@ _JUDGES = 30
 _ALIKE = 0.08
 # What has this much less variance than the PSF is a part of something else, such as a satellite's trail.
 _TOO_SHARP = -0.4
-# The stars of one field differ by this share of their light in the core, and by that in the wings.
-_CORE_SPREAD = 0.05
+# The stars of one field differ by this share of their light in the wings.
 _WING_SPREAD = 0.15
 # This share of the scatter in a ring is extended light, which does not average out.
 _STRUCTURE = 0.15
@@ -52,14 +52,14 @@ def shape_with_wings(psf: Array, limit: Shape) -> Shape:
 
 def refined(view: Observation, psf: Array, shape: Shape) -> Array:
     """A better PSF of this shape from the standardised `view`. Without a clear star, it is `psf`."""
-    fit = StarFit(view, psf, background_noise(view), room=max(shape) // 2 + LANCZOS + 1)
+    fit = StarFit(view, psf, sky_noise_model(view), room=max(shape) // 2 + LANCZOS + 1)
     fit.run(rounds=2)
     stars = _best_stars(fit, view.shape)
     whole = stars.cores == 0
     if not whole.any():
         return psf
     radius = max(shape) // 2
-    distances = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1])
+    distances = stamps.distances(radius)
     psf = psfs.resized(psf, distances.shape)
     alone = _each_alone(fit, stars, psf)
     # Light on one side alone may be a nebula behind the stars, so it counts only where it stands clear of the error.
@@ -67,7 +67,9 @@ def refined(view: Observation, psf: Array, shape: Shape) -> Array:
     start = min(float(distances[both_sides >= _WINGS_BEGIN * both_sides.max()].max()), 0.6 * radius)
     wings, skies, scatters = _wings(alone, stars.fluxes, distances, start, fit.width)
     fluxes = stars.fluxes[whole, None, None]
-    mean, error = _mean((alone[whole] - skies[whole, None, None]) / fluxes, scatters[whole, None, None] / fluxes, psf)
+    mean, error = robust_mean(
+        (alone[whole] - skies[whole, None, None]) / fluxes, scatters[whole, None, None] / fluxes, psf
+    )
     smooth = ndimage.gaussian_filter(mean, 1.0)
     mean = smooth + np.interp(smooth / error, _UNSMOOTHED, (0, 1)) * (mean - smooth)
     trust = np.where(distances <= start, 1, np.interp(np.minimum(smooth, 3 * wings + psf) / error, _TRUSTED, (0, 1)))
@@ -98,9 +100,7 @@ def _each_alone(fit: StarFit, stars: Catalogue, psf: Array) -> Array:
     seen = stamps.cut_out(fit.blur.seen, stars.places, radius + LANCZOS)
     typical = np.nan_to_num(_quartiles(np.where(seen, rest, np.nan).reshape(len(rest), -1))[1])
     rest = np.where(seen, rest, typical[:, None, None])
-    fractions = np.rint(stars.places) - stars.places
-    down, across = stamps.shifting(fractions[:, 0], radius), stamps.shifting(fractions[:, 1], radius)
-    alone = down @ rest @ across.swapaxes(1, 2) + (stars.fluxes * stars.shares)[:, None, None] * psf
+    alone = stamps.centred(rest, stars.places) + (stars.fluxes * stars.shares)[:, None, None] * psf
     return np.where(seen[:, LANCZOS:-LANCZOS, LANCZOS:-LANCZOS], alone, np.nan).astype(np.float32)
 
 
@@ -137,15 +137,3 @@ def _quartiles(rows: Array) -> Array:
     """Of the finite values in each row."""
     ranked, counts = np.sort(rows, axis=1), np.isfinite(rows).sum(1)
     return np.stack([ranked[np.arange(len(rows)), quarters * counts // 4] for quarters in (1, 2, 3)])
-
-
-def _mean(stars: Array, deviations: Array, psf: Array) -> tuple[Array, float]:
-    """The weighted mean of stars of flux 1, in which outliers count for little, and its error far from the middle."""
-    variances = np.square(deviations) + np.square(_CORE_SPREAD * ndimage.maximum_filter(psf, 3)) + 1e-20
-    known, values = np.isfinite(stars), np.nan_to_num(stars)
-    mean = psf
-    for _ in range(3):
-        weights = known / (variances + np.square(values - mean) / 9)
-        least = 1e-3 / variances.max(0)  # the PSF so far stands in where no star is seen
-        mean = ((weights * values).sum(0) + least * psf) / (weights.sum(0) + least)
-    return mean, float(np.median(weights.sum(0) + least)) ** -0.5

@@ -35,6 +35,17 @@ def cut_out(image: Array, places: Array, radius: int) -> Array:
     return np.asarray(image.take(rows * image.shape[1] + columns))
 
 
+def centred(squares: Array, places: Array) -> Array:
+    """Those of `cut_out`, each moved onto its place. They lose `LANCZOS` pixels on each side."""
+    radius, fractions = squares.shape[1] // 2 - LANCZOS, np.rint(places) - places
+    return np.asarray(shifting(fractions[:, 0], radius) @ squares @ shifting(fractions[:, 1], radius).swapaxes(1, 2))
+
+
+def distances(radius: int) -> Array:
+    """Of each pixel in a square from its middle."""
+    return np.asarray(np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]))
+
+
 def shifting(offsets: Array, radius: int) -> Array:
     """For each offset, the matrix that moves a line by it. The line has `LANCZOS` more pixels at each end."""
     taps = lanczos(np.arange(-LANCZOS, LANCZOS + 1) + offsets[:, None])
@@ -80,8 +91,7 @@ def fit_all(rest: Array, seen: Mask, stars: Catalogue, radii: Array, images: Arr
     misfits = np.zeros(len(stars))
 
     def fit(start: int, stop: int, parts: Sequence[Array], radius: int, padded: Array) -> None:
-        distances = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1])
-        disc = (radius + 1 - distances).clip(0, 1).astype(np.float32)
+        disc = (radius + 1 - distances(radius)).clip(0, 1).astype(np.float32)
         for batch in parts[start:stop]:
             heartbeat.beat()
             places = stars.places[batch]

@@ -13,11 +13,11 @@ from typing import cast
 import numpy as np
 from scipy import ndimage, spatial
 
-from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.arrays import TINY, Array, quantile
 from napari_blinddeconv.solver.measures.noise import NoiseModel
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.recording import MaskedBlur, room_for
+from napari_blinddeconv.solver.model.recording import PSF_ERROR, MaskedBlur, room_for
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.spectra import squared
 from napari_blinddeconv.solver.sky import stamps
@@ -32,8 +32,6 @@ _WIDER = 0.2, 0.6
 _SHARPER = -0.9, -0.6
 # The PSF's variance is this over the mean squared frequency of its fine structure, which leans towards extended light.
 _FINENESS = 1.2
-# No PSF is exact. This share of the stars' light counts as noise.
-_PSF_ERROR = 0.06
 # In FWHMs: the radius in which a star is fitted, the deviation of its local background, and the closest pair.
 _FIT_RADIUS = 1.15
 _BACKGROUND = 0.7
@@ -95,20 +93,29 @@ class StarFit:
         for index in range(rounds):
             if index:
                 self._nebula[self.blur.frame] = self._smooth_rest()
-            self.stars = self.stars.joined(self._detected())
+            self.stars = self.stars.joined(self._detected(self._matched()))
             self._fit()
+
+    def locate(self) -> Array:
+        """Only find the unsaturated sources and their places. It returns their fluxes over the scatter of the sky."""
+        fluxes = self._matched()
+        self.stars = self._detected(fluxes)
+        for _ in range(3):
+            self.stars = self._move()
+        middle, low = (quantile(fluxes, share, self.blur.seen) for share in (0.5, 0.16))
+        return np.asarray(self.stars.fluxes / (middle - low + TINY))
 
     def blurred(self, stars: Catalogue) -> Array:
         return cast("Array", self.operator.forward(stars.as_points(self.blur.grid.shape)))
 
     def error_variance(self) -> Array:
         """What the PSF's error adds to the noise's variance."""
-        return np.square(_PSF_ERROR * filters.gaussian(self.light, max(self.width / 4, 0.7)))
+        return np.square(PSF_ERROR * filters.gaussian(self.light, max(self.width / 4, 0.7)))
 
     def _smooth_rest(self) -> Array:
         """A plane under each source does not follow a bright nebula's crest, which would pass as a cluster of stars."""
         frame = self.blur.frame
-        trust = (self._variance / (self._variance + np.square(_PSF_ERROR * self.light)) * self.blur.seen)[frame]
+        trust = (self._variance / (self._variance + np.square(PSF_ERROR * self.light)) * self.blur.seen)[frame]
         return smooth_light((self.blur.observed - self.light)[frame], trust, _NEBULA * self.width)
 
     def _fit(self) -> None:
@@ -128,16 +135,20 @@ class StarFit:
                 cores.append(radius)
         return Catalogue(np.reshape(places, (-1, 2)), np.zeros(len(cores)), np.ones(len(cores)), np.array(cores))
 
-    def _detected(self) -> Catalogue:
-        """New sources: the peaks of the matched filter that stand above the noise and the PSF's error."""
+    def _matched(self) -> Array:
+        """At each pixel, the flux of a further star that would best explain what is left."""
         blur = self.blur
         rest = (blur.observed - self.light - self._nebula) * blur.seen
         coverage = blur.grid.filtered(blur.seen.astype(np.float32), self._smoothing).clip(1e-3)
         rest -= blur.grid.filtered(rest, self._smoothing) / coverage
-        fluxes = self.operator.adjoint(rest * blur.seen) / np.float32(self._response)
+        return np.asarray(self.operator.adjoint(rest * blur.seen) / np.float32(self._response))
+
+    def _detected(self, fluxes: Array) -> Catalogue:
+        """New sources: the peaks of the matched filter that stand above the noise and the PSF's error."""
         variance = self._variance * np.float32(self._flux_error**2) + self.error_variance() / np.float32(self._peak**2)
-        places = np.argwhere((fluxes > _DETECTED[0] * np.sqrt(variance)) & filters.dilated(blur.seen, (3, 3)))
-        places = places[stamps.cut_out(fluxes, places, 1).max((1, 2)) == fluxes[tuple(places.T)]]
+        places = filters.peaks(
+            fluxes, (fluxes > _DETECTED[0] * np.sqrt(variance)) & filters.dilated(self.blur.seen, (3, 3))
+        )
         found = Catalogue(places.astype(float), fluxes[tuple(places.T)].astype(float), *np.zeros((2, len(places))))
         found = found[~found.outshone(self._reach, _OUTSHONE)]
         if len(self.stars) and len(found):
@@ -172,7 +183,7 @@ class StarFit:
         stars = self.stars
         fits = self._solved(stars, 6)
         neighbours = stamps.at(self.light, stars.places) - stars.fluxes * stars.shares * self._peak
-        deviation = np.sqrt(stamps.at(self._variance, stars.places) + np.square(_PSF_ERROR * neighbours.clip(0)))
+        deviation = np.sqrt(stamps.at(self._variance, stars.places) + np.square(PSF_ERROR * neighbours.clip(0)))
         unit = np.maximum(fits.coefficients[:, 0], 1e-20) * self._fineness
         along_y, along_x, slanted = fits.coefficients[:, 3:].T / unit
         self.shapes = Shapes(
