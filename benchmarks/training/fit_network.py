@@ -85,8 +85,8 @@ def _loss(weights: dict[str, Tensor], data: Examples, chosen: Tensor) -> tuple[T
     gains, errors = judged(transfers[:, BAND], data.transfers[chosen], *data.spectra[chosen].unbind(1))
     fine = (_finest(transfers) - data.fine[chosen]).abs()
     loss = -gains + _HARM * (-gains).clamp(0, 3) + _ERROR * (errors + 0.001).log() + _FINE * fine
-    forecasts = torch.stack([gains, errors.log() / 2, data.cutoffs[chosen]], 1).detach()
-    misses = functional.smooth_l1_loss(summary, forecasts, reduction="none", beta=0.3) @ torch.tensor([0.3, 1, 1])
+    predictions = torch.stack([gains, errors.log() / 2, data.cutoffs[chosen]], 1).detach()
+    misses = functional.smooth_l1_loss(summary, predictions, reduction="none", beta=0.3) @ torch.tensor([0.3, 1, 1])
     return (loss + misses).mean(), gains.detach()
 
 
@@ -101,7 +101,7 @@ def _orthogonalised(matrices: Tensor) -> Tensor:
     return matrices
 
 
-def main(folder: Path) -> None:
+def main(folder: Path, out: Path) -> None:
     torch.manual_seed(0)
     torch.set_flush_denormal(True)
     data = Examples(folder)
@@ -125,8 +125,8 @@ def main(folder: Path) -> None:
                 gains = _loss(fitted | fixed, data, torch.arange(_HELD_BACK))[1]
                 print(f"{step}: held-back gain {gains.mean():.2f} dB, harmed {(gains < -0.2).float().mean():.1%}")
     stored = {name: value.detach().half().numpy() for name, value in fitted.items()}
-    np.savez_compressed(str(network.WEIGHTS), **stored, **{name: value.numpy() for name, value in fixed.items()})
+    np.savez_compressed(out, **stored, **{name: value.numpy() for name, value in fixed.items()})
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), Path(str(network.WEIGHTS)))

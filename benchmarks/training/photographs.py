@@ -27,7 +27,7 @@ def _shake(rng: Random) -> Array:
     velocity = ndimage.gaussian_filter1d(rng.normal(size=(2, 600)), between(rng, 15, 90), axis=1)
     path = velocity.cumsum(1)
     path -= path.mean(1, keepdims=True)
-    path *= min(between(rng, 5, 28) / np.ptp(path, axis=1).max(), 18 / np.abs(path).max())
+    path *= min(between(rng, 5, 36) / np.ptp(path, axis=1).max(), 18 / np.abs(path).max())
     edges = np.arange(SHAPE[0] + 1) - SHAPE[0] / 2
     trace = np.histogram2d(*path, bins=[edges, edges])[0]
     return psfs.normalised(ndimage.gaussian_filter(trace, rng.uniform(0.4, 0.7)))

@@ -141,3 +141,12 @@ def test_a_shared_psf_draws_on_every_frame(psf):
 def test_what_cannot_be_fused_is_refused(options, message):
     with pytest.raises(bd.InputError, match=message):
         bd.deconvolve(np.ones((2, 20, 20)), frames="fuse", **options)
+
+
+def test_frames_behind_thin_cloud_count_by_their_own_flux(burst):
+    frames, psfs, truth = burst
+    clear = bd.deconvolve(frames, psfs, axes="TYX", frames="fuse").image
+    dimmed = frames * np.reshape([1, 0.6, 1, 1, 0.75, 1, 0.5, 1], (-1, 1, 1))
+    clouded = bd.deconvolve(dimmed, psfs, axes="TYX", frames="fuse").image
+    assert clouded.sum() == pytest.approx(clear.sum(), rel=0.01)
+    assert smooth_error(clouded, truth) < 1.5 * smooth_error(clear, truth)

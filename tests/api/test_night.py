@@ -41,11 +41,13 @@ def test_only_a_shake_leaves_echoes(shaken_gravel):
 
 
 def test_a_shake_that_no_psf_explains_is_doubtful():
+    """The support is too small for the shake, so whatever is found in it leaves the echoes unexplained."""
     psf = np.zeros((25, 25))
     psf[0, 0] = psf[24, 5] = psf[9, 24] = 1 / 3  # three exposures, which no path joins
     observed, _ = scenes.blurred(data.gravel()[:300, :300] / 255, psf)
-    found = bd.estimate_psf(observed)
-    assert found.doubtful or scenes.similarity(found.psf, psf) > 0.8
+    found = bd.estimate_psf(observed, psf_size=21)
+    assert scenes.similarity(found.psf, psf) < 0.8
+    assert found.doubtful
 
 
 @pytest.fixture(scope="module")

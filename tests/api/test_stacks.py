@@ -37,7 +37,7 @@ def test_the_whole_cone_is_found_and_its_haze_goes(widefield, known):
     assert smooth_error(result.image, truth) < 0.5 * smooth_error(observed, truth)
     empty = ndimage.maximum_filter(truth, 7) == 20
     assert np.median(result.image[empty]) - 20 < 0.4 * (np.median(observed[empty]) - 20)
-    assert np.quantile(ndimage.gaussian_filter(result.image, 1), 0.01) > 0  # no moat
+    assert np.quantile(ndimage.gaussian_filter(result.image, 1), 0.01) > 0  # no negative halo
 
 
 @pytest.mark.parametrize(("na", "degrees"), [(0.6, 27), (1.1, 56)])

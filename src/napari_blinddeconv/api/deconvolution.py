@@ -186,7 +186,7 @@ def plan(image: Input, psf: Input | PsfField | None = None, **options: Any) -> P
         >>> bd.plan(image, memory="1GB").tiles
         1
     """
-    return job_for(image, psf, **options).forecast()
+    return job_for(image, psf, **options).planned()
 
 
 def job_for(

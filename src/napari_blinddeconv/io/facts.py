@@ -15,6 +15,7 @@ from napari_blinddeconv.solver.model.optics import Optics
 
 BAYER_PATTERNS = ("RGGB", "GRBG", "GBRG", "BGGR", "CYYM", "YCMY", "YMCY", "MYYC")
 
+# pint knows these too, but loading it would add a second to every start of the command.
 _MICROMETRES = {
     1e-6: ("pm", "picometer"),
     1e-4: ("å", "angstrom", "\\u00c5"),

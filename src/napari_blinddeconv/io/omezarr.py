@@ -1,8 +1,10 @@
 """OME-Zarr, up to version 0.6, and plain zarr arrays."""
 
+import asyncio
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import takewhile, zip_longest
 from operator import itemgetter
@@ -14,7 +16,6 @@ import numpy as np
 import zarr
 from natsort import natsorted
 from zarr.abc.store import Store
-from zarr.core.sync import sync
 from zarr.storage import LocalStore
 
 from napari_blinddeconv.errors import InputError
@@ -40,10 +41,16 @@ _SMALLEST_LEVEL = 2048
 _EVERY_CHUNK: Any = {"write_empty_chunks": True}
 
 
+def _file_in(group: zarr.Group, name: str) -> Any:
+    """On a thread of its own, since a notebook's has a running event loop."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(asyncio.run, (group.store_path / name).get()).result()
+
+
 def read(path: Path | Store) -> list[Found]:
     top = zarr.open(path, mode="r")
     found = list(_images(top))
-    if isinstance(top, zarr.Group) and (stored := sync((top.store_path / "OME/METADATA.ome.xml").get())):
+    if isinstance(top, zarr.Group) and (stored := _file_in(top, "OME/METADATA.ome.xml")):
         root = ElementTree.fromstring(stored.to_bytes())
         images = root.findall("{*}Image")
         by_path = dict(zip(_series_of(top) or map(str, range(len(images))), images, strict=False))

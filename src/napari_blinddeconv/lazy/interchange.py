@@ -62,7 +62,7 @@ def source_of(name: str, value: Any) -> Source:
         return Indexed(_anchored(value))
     if "distributed" in sys.modules and sys.modules["distributed"].futures_of(value):
         return Persisted(value)
-    return _wrapped(value, f"original-{value.name}") or Graph(_with_anchored_stores(value))
+    return _wrapped(value) or Graph(_with_anchored_stores(value))
 
 
 def as_dask(source: Source) -> Any:
@@ -74,11 +74,20 @@ def as_dask(source: Source) -> Any:
     return dask.array.from_array(source, source.block, name, asarray=False, fancy=False, meta=empty)
 
 
-def _wrapped(array: Any, key: str) -> Source | None:
-    """The source or zarr array that dask keeps under `key`. Reading that directly spares whole chunks."""
-    layer = array.dask.layers.get(key) if key.startswith("original-") else None
-    original = layer and layer[key]
-    return source_of("The array", original) if is_lazy(original) else None
+def _held(array: Any) -> dict[str, Any]:
+    """The sources and zarr arrays that a dask array reads, by the name of the layer that holds each."""
+    roots = (name for name, needed in array.dask.dependencies.items() if not needed)
+    layers = {name: array.dask.layers[name] for name in roots}
+    return {name: layer[name] for name, layer in layers.items() if len(layer) == 1 and is_lazy(layer.get(name))}
+
+
+def _wrapped(array: Any) -> Source | None:
+    """What the dask array only cuts into chunks, if it does no more. Reading that directly spares whole chunks."""
+    originals = list(_held(array).values())
+    is_plain = len(array.dask.layers) == 2 and [(each.shape, each.dtype) for each in originals] == [
+        (array.shape, array.dtype)
+    ]
+    return source_of("The array", originals[0]) if is_plain else None
 
 
 def _anchored(array: Any) -> Any:
@@ -94,9 +103,7 @@ def _anchored(array: Any) -> Any:
 def _with_anchored_stores(array: Any) -> Any:
     from dask.highlevelgraph import HighLevelGraph
 
-    layers = dict(array.dask.layers)
-    for key in [key for key in layers if key.startswith("original-")]:
-        layers[key] = {key: _anchored(layers[key][key])}
+    layers: Any = dict(array.dask.layers) | {name: {name: _anchored(held)} for name, held in _held(array).items()}
     return type(array)(HighLevelGraph(layers, array.dask.dependencies), array.name, array.chunks, array.dtype)
 
 

@@ -18,12 +18,12 @@ from napari_blinddeconv.pipeline.options import EFFORTS, Options
 from napari_blinddeconv.pipeline.psf_field import PsfField
 from napari_blinddeconv.solver import estimation
 from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.fields.from_roll import differs
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.optics import Optics
 from napari_blinddeconv.solver.numerics import cores, heartbeat
-from napari_blinddeconv.solver.search.field import differs
 from napari_blinddeconv.tiling.scene import Scene
 from napari_blinddeconv.tiling.survey import Survey, inspection_of, spread
 from napari_blinddeconv.tiling.tiles import budget

@@ -62,7 +62,7 @@ class Arguments:
 
 
 class Job:
-    """Checks the arguments once. It can then forecast the tiles, estimate the PSF, or make the whole result."""
+    """Checks the arguments once. It can then plan the tiles, estimate the PSF, or make the whole result."""
 
     def __init__(self, arguments: Arguments) -> None:
         image, psf = arguments.image, arguments.psf
@@ -95,7 +95,7 @@ class Job:
         self._inputs = (*source.paths, *from_files.files_behind([stack, *arrays.values()]))
         self._pixels = None if source.paths or stack.path else Pixels.of(source)
 
-    def forecast(self) -> tiles.Plan:
+    def planned(self) -> tiles.Plan:
         if self._given:
             return self._plan(self._given.kernels, psf_field=self._given.psf_field)
         if self._fused:

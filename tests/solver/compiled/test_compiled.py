@@ -13,7 +13,7 @@ import napari_blinddeconv as bd
 from napari_blinddeconv.solver.compiled import stencils
 from napari_blinddeconv.solver.numerics import cores, filters
 from napari_blinddeconv.solver.numerics.grid import Grid
-from napari_blinddeconv.solver.optimize import block_wiener, image_step
+from napari_blinddeconv.solver.optimize import image_step, wiener_step
 
 
 @given(
@@ -92,13 +92,13 @@ def test_the_block_filter_agrees_with_scipys_cosine_transform():
     grid, rng = Grid((32, 40), (1, 1)), np.random.default_rng(0)
     (noisy, pilot), variances = rng.random((2, *grid.shape), np.float32), rng.random((8, 8), np.float32) / 10
     total, weight = np.zeros((2, *grid.shape))
-    for (dy, dx), y, x in itertools.product(block_wiener.OFFSETS, range(0, 32, 8), range(0, 40, 8)):
+    for (dy, dx), y, x in itertools.product(wiener_step.OFFSETS, range(0, 32, 8), range(0, 40, 8)):
         at = np.ix_((y + dy + np.arange(8)) % 32, (x + dx + np.arange(8)) % 40)
         power = fft.dctn(pilot[at], norm="ortho") ** 2
         gain = power / (power + 2 * variances)
         total[at] += fft.idctn(gain * fft.dctn(noisy[at], norm="ortho"), norm="ortho") / (gain**2).sum()
         weight[at] += 1 / (gain**2).sum()
-    found = block_wiener.block_filtered(grid, noisy, pilot, variances, 2 + 0 * noisy)
+    found = wiener_step.block_filtered(grid, noisy, pilot, variances, 2 + 0 * noisy)
     np.testing.assert_allclose(found, total / weight, atol=1e-4)
 
 

@@ -12,9 +12,8 @@ from skimage import data
 
 import napari_blinddeconv as bd
 from napari_blinddeconv.evaluation import aligned_ssd
-from napari_blinddeconv.solver.estimators import auto
-from napari_blinddeconv.solver.model.estimate import Judged, Verdict
-from napari_blinddeconv.solver.search import free_form
+from napari_blinddeconv.solver.choice.score import Score
+from napari_blinddeconv.solver.search.contest import EDGES, Contest, Entry
 
 
 def test_a_sharp_image_comes_back_untouched():
@@ -44,12 +43,14 @@ def test_blur_that_differs_across_the_field_is_doubtful():
 
 
 def test_a_long_shake_whose_echoes_the_image_lacks_is_doubtful_however_sure_its_search_was(monkeypatch):
-    def mistaken_search(problem, support):
+    def mistaken_contest(contest):
+        """Two searches agree on a long shake, which explains the spectrum well."""
         psf = scenes.shake(31).astype(np.float32)
-        return Judged(psf, Verdict("free-form", 1.0, support, match=free_form.match_of(psf, problem, support)))
+        contest.ranked = [Entry(0, contest._echoes.match(psf), psf, EDGES, False) for _ in range(2)]
+        contest.evidence.gain = lambda _: 1.0
 
-    monkeypatch.setattr(free_form, "estimate", mistaken_search)
-    monkeypatch.setattr(auto, "is_shaken", lambda *_: True)
+    monkeypatch.setattr(Contest, "run", mistaken_contest)
+    monkeypatch.setattr(Score, "wins_outright", lambda *_: True)
     out_of_focus = scenes.blurred(scenes.photo(220), bd.gaussian_psf((15, 15), 4), noise=0.01)[0]
     estimate = bd.estimate_psf(out_of_focus, psf_size=41)
     assert (estimate.details[0]["blur"], estimate.doubtful) == ("free-form", True)

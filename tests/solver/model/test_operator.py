@@ -11,8 +11,8 @@ from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.recording import MaskedBlur, room_for
 from napari_blinddeconv.solver.numerics.grid import Grid
 from napari_blinddeconv.solver.numerics.resampling import resample
+from napari_blinddeconv.solver.optimize.image_step import split_gradient
 from napari_blinddeconv.solver.optimize.priors import lp_shrinkage, sparse_positive
-from napari_blinddeconv.solver.optimize.splittings import split_gradient
 
 
 def view_of(values, seen=None):

@@ -247,7 +247,7 @@ class DeconvolvePanel(Panel):
 
     def _plan(self) -> None:
         job = self.job()
-        self.runner.start(lambda _: job.checked().forecast(), lambda plan: self.runner.say(str(plan)))
+        self.runner.start(lambda _: job.checked().planned(), lambda plan: self.runner.say(str(plan)))
 
 
 def _is_drawn(layer: Layer) -> bool:

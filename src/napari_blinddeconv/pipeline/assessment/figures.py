@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from napari_blinddeconv.pipeline.assessment.model import Fit, Model
+from napari_blinddeconv.solver.measures.background import smoothed
 from napari_blinddeconv.solver.measures.faults import LIMITS, faults_in
-from napari_blinddeconv.solver.measures.ground import smoothed
 from napari_blinddeconv.solver.measures.widths import feature_widths
 from napari_blinddeconv.solver.model.methods import Settings
 

@@ -26,7 +26,7 @@ from napari_blinddeconv.solver.numerics.grid import Grid
 from napari_blinddeconv.tiling.tiles import PIXEL_BYTES, budget, in_units
 
 # Where the result's own round PSF passes less than this, the blur has left nothing to bring back.
-_LEAST_PASSED = 0.02
+_LEAST_MTF = 0.02
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Fit:
         predicted = blur.operator(psf).forward(blur.observed)
         if resolution:  # the image is already blurred that much
             kept = np.abs(blur.grid.otf(psfs.at_resolution(psfs.identity(psf.shape), resolution, view.spacing)))
-            undone = kept * (1 + _LEAST_PASSED**2) / (kept**2 + _LEAST_PASSED**2)
+            undone = kept * (1 + _LEAST_MTF**2) / (kept**2 + _LEAST_MTF**2)
             predicted = blur.grid.filtered(predicted, undone)
         return cls(view, image, psf, predicted[blur.frame], expected_noise(view, scenery), scenery)
 

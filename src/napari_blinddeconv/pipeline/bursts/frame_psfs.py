@@ -64,7 +64,8 @@ def _estimate(scene: Scene, options: Options, channel: int) -> list[Finding]:
             kernels[kept] = with_mean(kernels[kept], common)
     remarks: tuple[Remark, ...] = ("cut off",) if psfs.fills_support(kernels.mean(0), support) else ()
     return [
-        Finding(psf, support, remarks, Verdict("multi-frame", 1.0, support, ripples=frames.ripples)) for psf in kernels
+        Finding(psf, support, remarks, Verdict("multi-frame", 1.0, support, ripples=frames.are_warped))
+        for psf in kernels
     ]
 
 

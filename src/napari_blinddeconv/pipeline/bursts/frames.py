@@ -13,7 +13,7 @@ from napari_blinddeconv.pipeline.options import Options
 from napari_blinddeconv.solver import estimation
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.bursts.registration import shifts_of
-from napari_blinddeconv.solver.bursts.ripple import are_borne_out, still_seen, warped, warps_of
+from napari_blinddeconv.solver.bursts.warps import are_borne_out, still_seen, warped, warps_of
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.solver.numerics.grid import fast_shape
@@ -29,7 +29,7 @@ _SIDE = 41
 _SUPPORTS = 3
 # Frames seem warped if their warps have this RMS in pixels. PSFs that differ from frame to frame can pass for warps,
 # and straightening would spoil them. Compressed frames have no such PSFs to lose.
-_RIPPLING, _RIPPLING_IF_COMPRESSED = 0.85, 0.3
+_WARPED, _WARPED_IF_COMPRESSED = 0.85, 0.3
 _JUDGED = 8  # frames
 _FEWEST_TO_WARP, _SMALLEST_TO_WARP = 4, 96
 
@@ -86,14 +86,14 @@ class Frames:
         seen = (inspection for inspection in self._inspections if not inspection.is_blank)
         self.scenery = next(seen, self._inspections[0]).scenery
         are_raw = self.scenery.counts_photons
-        self.seem_warped = self.ripples = False
+        self.seem_warped = self.are_warped = False
         if kernels is None and len(sides) == 2 and scene.frames >= _FEWEST_TO_WARP and min(sides) >= _SMALLEST_TO_WARP:
             pieces = self._shifted(self.window)
             judged = _standardised(pieces[:: -(-len(pieces) // _JUDGED)])
             warps, size = warps_of(judged)
-            self.seem_warped = size > (_RIPPLING if are_raw else _RIPPLING_IF_COMPRESSED)
-            self.ripples = self.seem_warped and (not are_raw or are_borne_out(judged, warps))
-            self._warps = warps_of(_standardised(pieces))[0] if self.ripples else np.empty(0)
+            self.seem_warped = size > (_WARPED if are_raw else _WARPED_IF_COMPRESSED)
+            self.are_warped = self.seem_warped and (not are_raw or are_borne_out(judged, warps))
+            self._warps = warps_of(_standardised(pieces))[0] if self.are_warped else np.empty(0)
 
     @cached_property
     def samples(self) -> list[Piece]:
@@ -109,7 +109,7 @@ class Frames:
 
     def _straightened(self, window: Window) -> list[Piece]:
         pieces = self._shifted(window)
-        if not self.ripples:
+        if not self.are_warped:
             return pieces
         warps = self._warps if window == self.window else warps_of(_standardised(pieces))[0]
         return [straightened(piece, warps[frame]) for frame, piece in enumerate(pieces)]

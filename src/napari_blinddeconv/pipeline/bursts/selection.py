@@ -17,7 +17,7 @@ from napari_blinddeconv.pipeline.options import Options
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.bursts.ranking import is_burst, sharpness_of, worth_fusing
 from napari_blinddeconv.solver.bursts.registration import shift_onto
-from napari_blinddeconv.solver.bursts.ripple import warp_onto
+from napari_blinddeconv.solver.bursts.warps import warp_onto
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.tiling.piece import Piece
@@ -156,7 +156,7 @@ def _mean_of(scene: Scene, frames: list[int], reference: Observation) -> Array:
         heartbeat.beat()
         shift = shift_onto(reference, scene.piece(frame, 0, whole).grey(anywhere=True))
         pieces = [each.marked(scene.piece(frame, channel, whole, shift)) for channel, each in enumerate(inspections)]
-        for channel, piece in enumerate(_without_ripple(pieces, reference)):
+        for channel, piece in enumerate(_without_warp(pieces, reference)):
             usable = np.isfinite(piece.values)
             if isinstance(level := piece.camera.saturation, float):  # its own file's
                 piece = replace(piece, saturation=level)
@@ -171,7 +171,7 @@ def _mean_of(scene: Scene, frames: list[int], reference: Observation) -> Array:
     return np.stack([scene.as_given(mean) for mean in means])
 
 
-def _without_ripple(pieces: list[Piece], reference: Observation) -> list[Piece]:
+def _without_warp(pieces: list[Piece], reference: Observation) -> list[Piece]:
     view = pieces[0].grey(anywhere=True)
     if len(view.shape) != 2 or not view.seen.any():
         return pieces

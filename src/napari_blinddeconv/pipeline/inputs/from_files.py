@@ -140,7 +140,7 @@ def mask_in(stack: Stack, layout: Layout) -> object:
 
 
 def _without_colour(stack: Stack) -> tuple[Array, str | None]:
-    """Paint programs save in colour, perhaps on a transparent ground."""
+    """Paint programs save in colour, perhaps on a transparent background."""
     data = numeric(stack.name or "The stack", stack.data)
     axes = stack.axes
     if not axes or "S" not in axes:

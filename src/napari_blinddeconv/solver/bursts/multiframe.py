@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum
+from napari_blinddeconv.solver.arrays import TINY, Array, Shape, Spectrum
 from napari_blinddeconv.solver.measures.noise import NoiseModel
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.psf import resized
@@ -38,10 +38,10 @@ _RATIO = 30
 _RINGS = 200
 _MILD_SHARPENING = 1.5
 _MILD_RADIUS = 1.5
-# Where the frames pass less than this, they are taken not to differ.
-_LEAST_PASSED = 0.1
+# Where the frames' mean MTF is under this, they are taken not to differ.
+_LEAST_MTF = 0.1
 # The cost of light at the support's rim. Without it, all frames get a halo that they do not have: from a smooth
-# scene such as a planet, and from what is left of a ripple. It is the first over the share of the variance that is
+# scene such as a planet, and from what is left of a local warp. It is the first over the share of the variance that is
 # in detail, up to the second, plus the third for frames that seem warped.
 _SPREAD_COST, _MOST_SPREAD_COST, _COST_IF_WARPED = 0.003, 3.0, 1.2
 
@@ -99,7 +99,7 @@ def with_mean(kernels: Array, wanted: Array) -> Array:
     grid = Grid([2 * side for side in support], (1.0,) * len(support))
     otfs = np.stack([grid.otf(psf) for psf in kernels])
     mean = otfs.mean(0)
-    ratios = 1 + (otfs - mean) * inverse_filter(mean, _LEAST_PASSED**2)
+    ratios = 1 + (otfs - mean) * inverse_filter(mean, _LEAST_MTF**2)
     found = grid.cut(grid.invert(ratios * grid.otf(resized(wanted, support))), support).clip(0)
     return np.asarray(found / _each_sum(found))
 
@@ -127,15 +127,14 @@ class _Cost:
         slope += self._spread
         kernels = _kernels(roots)
         slope -= _each_sum(slope * kernels)
-        return float((cost * self._counts).sum() + (kernels * self._spread).sum()), 2 * roots * slope / _each_sum(
-            roots * roots
-        )
+        total_cost = float((cost * self._counts).sum() + (kernels * self._spread).sum())
+        return total_cost, 2 * roots * slope / _each_sum(roots * roots)
 
 
 def _spread_cost(frames: Sequence[MaskedBlur]) -> float:
     mean = np.mean([frame.observed[frame.frame] for frame in frames], axis=0)
     detail = filters.gaussian(mean, 4) - filters.gaussian(mean, 8)
-    return min(_SPREAD_COST * float(mean.var()) / (float(detail.var()) + 1e-12), _MOST_SPREAD_COST)
+    return min(_SPREAD_COST * float(mean.var()) / (float(detail.var()) + TINY), _MOST_SPREAD_COST)
 
 
 def _each_sum(stack: Array) -> Array:
@@ -152,7 +151,7 @@ def _otfs(grid: Grid, roots: Array) -> Spectrum:
 
 def _smoothed(spectrum: Array) -> Array:
     modes = ["wrap"] * (spectrum.ndim - 1) + ["nearest"]
-    return np.asarray(ndimage.uniform_filter(spectrum, 7, mode=modes).clip(1e-20))
+    return np.asarray(ndimage.uniform_filter(spectrum, 7, mode=modes).clip(TINY))
 
 
 def _first_radius(frames: Sequence[MaskedBlur]) -> float:
@@ -167,5 +166,5 @@ def _first_radius(frames: Sequence[MaskedBlur]) -> float:
     filled = np.flatnonzero(np.bincount(rings))[1:]
     if not filled.size:
         return 1.0
-    falling = np.maximum.accumulate(np.log((differing[filled] + 1e-20) / (common[filled] + 1e-12)))
+    falling = np.maximum.accumulate(np.log((differing[filled] + TINY) / (common[filled] + TINY)))
     return float(_RADIUS * _RINGS / (np.interp(-np.log(_RATIO), falling, filled) + 0.5))

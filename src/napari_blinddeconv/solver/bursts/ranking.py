@@ -12,7 +12,7 @@ from napari_blinddeconv.solver.numerics import filters
 
 # Sharpness is the power between Gaussians with these deviations, which pass this share of white noise.
 _BAND = 1.2, 2.4
-_NOISE_PASSED = 0.025
+_NOISE_LEFT = 0.025
 _PLANE = -2, -1
 # Frames show one scene if they correlate this well. They are a burst if the scene also jumps by this many pixels,
 # or its sharpness by this share, from one frame to the next and back.
@@ -27,7 +27,7 @@ def sharpness_of(view: Observation) -> float:
         return 0.0
     standard = view.standardised()[0]
     fine, coarse = (filters.gaussian(standard.values, width, _PLANE) for width in _BAND)
-    return max(float(np.square(fine - coarse)[view.seen].mean()) - _NOISE_PASSED * noise_level(standard) ** 2, 0.0)
+    return max(float(np.square(fine - coarse)[view.seen].mean()) - _NOISE_LEFT * noise_level(standard) ** 2, 0.0)
 
 
 def worth_fusing(sharpness: Array) -> int:

@@ -1,1 +1,1 @@
-"""Choosing among proposed PSFs by one score, whose constants `benchmarks/training/fit_choice.py` fits."""
+"""Choosing among proposed PSFs by one score, whose weights `benchmarks/training/fit_choice.py` fits."""

@@ -1,4 +1,4 @@
-"""The compiled forms of the steps in `optimize/splittings.py`, which says what each does."""
+"""The compiled forms of the steps in `optimize/image_step.py`, which says what each does."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The compiled form of the filter in `optimize/block_wiener.py`. A block is 64 floats, and a row one value."""
+"""The compiled form of the filter in `optimize/wiener_step.py`. A block is 64 floats, and a row one value."""
 
 from typing import Any
 

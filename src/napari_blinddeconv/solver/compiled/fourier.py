@@ -27,7 +27,7 @@ _ADDRESS, _DEPTH, _HEIGHT, _WIDTH, _STRIDE, _PLANES, _ROWS, _ALONG_Z, _ALONG_Y, 
 
 # The passes, as bits. With `FILTERING`, the pass across also multiplies by a spectrum, or by its `CONJUGATE`, and
 # transforms again. With `FRAMED`, a pass within slabs takes values outside the frame for zero, or leaves them out.
-INTO_SLABS, ACROSS, OUT_OF_SLABS, FILTERING, CONJUGATE, FRAMED = 1, 2, 4, 8, 16, 32
+INTO_SLABS, ACROSS, OUT_OF_SLABS, FILTERING, CONJUGATE, FRAMED = (1 << bit for bit in range(6))
 
 
 @lru_cache(256)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.choice.ballot import Proposal
-from napari_blinddeconv.solver.choice.score import chosen, is_shaken
-from napari_blinddeconv.solver.estimators.optical import Optical, forecast_for
-from napari_blinddeconv.solver.estimators.proposals import opened_ballot, propose_lenses, shake_in
+from napari_blinddeconv.solver.choice.candidates import Candidate
+from napari_blinddeconv.solver.choice.score import Score, averaged, fitted_score
+from napari_blinddeconv.solver.estimators.optical import Optical, prediction_for
+from napari_blinddeconv.solver.estimators.proposals import Proposals, shake_in
 from napari_blinddeconv.solver.estimators.stars import Stars
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Judged, Verdict
@@ -24,12 +24,10 @@ _UNEVEN = 2.5
 _TOO_WIDE = 1.25
 # An image under this many pixels wide has too few frequencies for the network.
 _SMALLEST = 40
-# A free search can collapse to no blur. It is believed if the network expects to gain under this many decibels.
-_LITTLE_GAIN = 2.0
-# No lens gives a PSF that is this many pixels long and matches the echoes this well.
-_LONG, _BORNE_OUT = 18, 0.55
-# Echoes of this strength are plain evidence of a shake, which a PSF with under this match has missed.
-_PLAIN_ECHOES, _UNEXPLAINED = 0.8, 0.45
+# Confidence falls to 0 between these errors that the network expects. The score has seen few scenes so hard.
+_ERRORS = 0.08, 0.15
+# No blur is a finding, and not a last resort, if the network's PSF has this share of its light in one pixel.
+_NEARLY_A_POINT = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +43,7 @@ class Auto(Estimator):
             if problem.bead_um or _are_points(problem, stars):
                 return stars
         if len(support) == 2 and min(problem.view.shape) >= _SMALLEST:
-            return _chosen_among_proposals(problem, support)
+            return _of_flat_image(problem, support)
         if problem.optics is not None or scenery.counts_photons or (len(support) == 3 and problem.calibrated):
             return Optical().fit(smooth_form.for_photons(problem), support)
         return free_form.estimate(problem, support)
@@ -59,48 +57,30 @@ def _are_points(problem: BlindProblem, stars: Judged) -> bool:
         return are_many
     if are_many and points.spread > _UNEVEN:
         return True
-    return _reach(stars.psf) < _TOO_WIDE * _reach(forecast_for(problem).psf)
+    return _reach(stars.psf) < _TOO_WIDE * _reach(prediction_for(problem).psf)
 
 
 def _reach(psf: Array) -> float:
     return float(np.sqrt(np.prod(psfs.extent(psf, 0.5))))
 
 
-def _chosen_among_proposals(problem: BlindProblem, support: Shape) -> Judged:
+def _of_flat_image(problem: BlindProblem, support: Shape) -> Judged:
     shake = shake_in(problem, support)
-    if shake and _lacks_its_echoes(problem, support, shake):
-        shake = replace(shake, verdict=replace(shake.verdict, confidence=0.0))
-    if shake and _needs_no_ballot(problem, shake):
-        psf, verdict = shake.psf, shake.verdict
-    else:
-        ballot = opened_ballot(problem, support, shake)
-        if shake and shake.verdict.blur != "none" and is_shaken(ballot, shake):
-            psf, verdict = shake.psf, shake.verdict
-        else:
-            propose_lenses(problem, support, ballot)
-            psf, verdict = chosen(ballot)
-    if shake and _misses_a_shake(problem, support, psf, verdict):
-        verdict = replace(verdict, confidence=0.0, missed=True)
-    return Judged(psf, verdict)
+    if shake and shake.verdict.blur == "lamps":  # like stars, they are pictures of the PSF
+        return shake
+    found = _chosen(Proposals(problem, support, shake), shake, fitted_score())
+    if shake and free_form.misses_echoes(found.psf, problem, support):
+        return Judged(found.psf, replace(found.verdict, confidence=0.0, missed=True))
+    return found
 
 
-def _lacks_its_echoes(problem: BlindProblem, support: Shape, shake: Proposal) -> bool:
-    """A long shake repeats every edge. If the image does not show that, the PSF may be a copy of the specimen."""
-    if shake.verdict.blur != "free-form" or free_form.echoes_in(problem, support) is None:
-        return False
-    return max(psfs.extent(shake.psf)) > _LONG and (shake.verdict.match or 0) < _UNEXPLAINED
-
-
-def _needs_no_ballot(problem: BlindProblem, shake: Proposal) -> bool:
-    """The network knows no long shakes, so it is not asked about those that the echoes bear out."""
-    if shake.verdict.blur == "none":
-        return forecast_for(problem).gain < _LITTLE_GAIN
-    is_long = max(psfs.extent(shake.psf)) > _LONG
-    return shake.verdict.blur == "lamps" or (is_long and (shake.verdict.match or 0) > _BORNE_OUT)
-
-
-def _misses_a_shake(problem: BlindProblem, support: Shape, psf: Array, verdict: Verdict) -> bool:
-    echoes = free_form.echoes_in(problem, support)
-    if echoes is None or echoes.strength < _PLAIN_ECHOES or verdict.blur == "lamps":
-        return False
-    return free_form.match_of(psf, problem, support) < _UNEXPLAINED
+def _chosen(proposals: Proposals, shake: Candidate | None, score: Score) -> Judged:
+    if shake and score.wins_outright(shake.kind, proposals.features_of(shake)):
+        return shake
+    lenses = proposals.lenses()
+    features = {candidate.kind: each for candidate, each in lenses}
+    if confidence := score.confidence(features):
+        trust = float(np.interp(proposals.prediction.error, _ERRORS, (1, 0)))
+        return averaged([candidate for candidate, _ in lenses], score.shares(features), min(confidence, trust))
+    is_sharp = proposals.learned.psf.max() > _NEARLY_A_POINT
+    return Judged(psfs.identity((1, 1)), Verdict("none", float(is_sharp), proposals.learned.verdict.support))

@@ -15,14 +15,14 @@ from napari_blinddeconv.solver.measures.noise import fine_noise_level
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Estimate
 from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator
-from napari_blinddeconv.solver.model.parameters import iteration_count, parameter
+from napari_blinddeconv.solver.model.parameters import iteration_count, parameter, share_parameter, weight_parameter
 from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.numerics.grid import Grid, length_of
 from napari_blinddeconv.solver.numerics.spectra import squared
+from napari_blinddeconv.solver.optimize.image_step import split_gradient
 from napari_blinddeconv.solver.optimize.priors import lp_shrinkage
 from napari_blinddeconv.solver.optimize.psf_fit import PsfFit
 from napari_blinddeconv.solver.optimize.pyramid import Level, coarse_to_fine
-from napari_blinddeconv.solver.optimize.splittings import split_gradient
 
 # Of the cartoon's prior on its gradient. Under 1, it keeps the contrast of edges.
 _CARTOON_EXPONENT = 0.5
@@ -40,11 +40,11 @@ class Decomposition(Estimator):
     name = "decomposition"
 
     cartoon_weight: float = parameter(0.1, "How much detail counts as texture.", within=(0, 100))
-    first_share: float = parameter(0.08, "Share of the pixels kept as edges at first.", within=(1e-4, 1))
-    last_share: float = parameter(0.3, "Share of the pixels kept as edges at last.", within=(1e-4, 1))
-    edge_weight: float = parameter(0.02, "Pull of the edges on the image; lambda_1.", within=(1e-6, 100))
+    first_share: float = share_parameter(0.08, "Share of the pixels kept as edges at first.")
+    last_share: float = share_parameter(0.3, "Share of the pixels kept as edges at last.")
+    edge_weight: float = weight_parameter(0.02, "Pull of the edges on the image; lambda_1.")
     psf_sparsity: float = parameter(0.0005, "The PSF's L1 weight, over the edges' energy; lambda_2.", within=(0, 1))
-    psf_floor: float = psfs.floor_parameter(0.03)
+    psf_floor: float = psfs.floor_parameter()
     alternations: int = iteration_count(25, "Image and PSF steps on each level.")
 
     def estimate(self, problem: BlindProblem, support: Shape) -> Estimate:

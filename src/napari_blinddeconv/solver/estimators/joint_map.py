@@ -13,7 +13,7 @@ from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Estimate
 from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator
-from napari_blinddeconv.solver.model.parameters import iteration_count, parameter
+from napari_blinddeconv.solver.model.parameters import iteration_count, parameter, share_parameter, weight_parameter
 from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.solver.numerics.grid import length_of
@@ -36,7 +36,7 @@ class NaiveMap(Estimator):
     caveat = "naive-map is a baseline that collapses to no blur. Use it for comparison, and another method for results."
 
     exponent: float = parameter(0.8, "Sparsity of the image's gradients; alpha.", within=(0.1, 2))
-    data_weight: float = parameter(100.0, "Weight of the data; lambda.", within=(1e-3, 1e6))
+    data_weight: float = weight_parameter(100.0, "Weight of the data; lambda.")
     alternations: int = iteration_count(40, "Image and PSF steps.")
 
     def estimate(self, problem: BlindProblem, support: Shape) -> Estimate:
@@ -57,11 +57,11 @@ class EdgeReweighted(Estimator):
     name = "edge-reweighted"
 
     exponent: float = parameter(0.8, "Sparsity of the image's gradients; alpha.", within=(0.1, 2))
-    first_weight: float = parameter(3.0, "Weight of the data at first; lambda.", within=(1e-3, 1e6))
-    last_weight: float = parameter(15.0, "Weight of the data at last.", within=(1e-3, 1e6))
-    edge_relief: float = parameter(0.2, "The prior's weight at edges, over that elsewhere; w.", within=(1e-4, 1))
-    edge_share: float = parameter(0.05, "Share of the pixels that count as edges.", within=(1e-4, 1))
-    psf_floor: float = psfs.floor_parameter(0.03)
+    first_weight: float = weight_parameter(3.0, "Weight of the data at first; lambda.")
+    last_weight: float = weight_parameter(15.0, "Weight of the data at last.")
+    edge_relief: float = share_parameter(0.2, "The prior's weight at edges, over that elsewhere; w.")
+    edge_share: float = share_parameter(0.05, "Share of the pixels that count as edges.")
+    psf_floor: float = psfs.floor_parameter()
     alternations: int = iteration_count(16, "Image and PSF steps on each level.")
 
     def estimate(self, problem: BlindProblem, support: Shape) -> Estimate:

@@ -22,7 +22,7 @@ from napari_blinddeconv.solver.measures.noise import fine_noise_level
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Estimate
 from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator
-from napari_blinddeconv.solver.model.parameters import iteration_count, parameter
+from napari_blinddeconv.solver.model.parameters import iteration_count, parameter, weight_parameter
 from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.numerics.grid import length_of
 from napari_blinddeconv.solver.optimize.image_step import DATA_PENALTY, PRIOR_PENALTY, ImageStep
@@ -50,10 +50,10 @@ def least_epsilon(blur: MaskedBlur, data_weight: float) -> float:
 
 @dataclass(frozen=True, kw_only=True)
 class _LogPrior(Estimator):
-    data_weight: float = parameter(200.0, "Weight of the data on the finest level; lambda.", within=(1e-2, 1e7))
+    data_weight: float = weight_parameter(200.0, "Weight of the data on the finest level; lambda.")
     level_factor: float = parameter(1.3, "Each coarser level divides the data's weight by this.", within=(1, 10))
     epsilon: float = parameter(0.015, "The prior's lower bound, raised if equation 15 asks.", within=(1e-6, 10))
-    psf_floor: float = psfs.floor_parameter(0.03)
+    psf_floor: float = psfs.floor_parameter()
     alternations: int = iteration_count(16, "Image and PSF steps on each level; 3500 in the paper.")
     psf_iterations: int = iteration_count(20, "Gradient steps in a PSF step.")
 
@@ -111,8 +111,8 @@ class LogPrimalDual(_LogPrior):
 
     name = "log-primal-dual"
 
-    data_step: float = parameter(0.15, "The step of the data's dual; sigma.", within=(1e-4, 100))
-    prior_step: float = parameter(0.02, "The step of the prior's dual; also sigma in the paper.", within=(1e-4, 100))
+    data_step: float = weight_parameter(0.15, "The step of the data's dual; sigma.")
+    prior_step: float = weight_parameter(0.02, "The step of the prior's dual; also sigma in the paper.")
     image_iterations: int = iteration_count(10, "Primal-dual iterations in an image step; N_0.")
 
     def _image_solver(self, blur: MaskedBlur, weight: float, epsilon: float) -> _ImageSolver:

@@ -15,20 +15,26 @@ The paper's final non-blind pass, algorithm 2 with p = 1, is the `total-variatio
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.measures.noise import fine_noise_level
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Estimate
 from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator
-from napari_blinddeconv.solver.model.parameters import iteration_count, parameter
+from napari_blinddeconv.solver.model.parameters import iteration_count, parameter, weight_parameter
 from napari_blinddeconv.solver.model.recording import MaskedBlur
-from napari_blinddeconv.solver.optimize.image_step import DATA_PENALTY, PRIOR_PENALTY, ImageStep
-from napari_blinddeconv.solver.optimize.priors import MOST_LIGHT
-from napari_blinddeconv.solver.optimize.psf_step import update_psf
+from napari_blinddeconv.solver.numerics.spectra import power_of
+from napari_blinddeconv.solver.optimize.image_step import DATA_PENALTY, PRIOR_PENALTY, ImageStep, data_increment
+from napari_blinddeconv.solver.optimize.priors import MOST_LIGHT, sparse_positive
 from napari_blinddeconv.solver.optimize.pyramid import Level, coarse_to_fine, rising_weight
 
 # The data's weight while polishing, over `last_weight`.
 _POLISH_WEIGHT = 2.5
+# In the PSF step, beta_w over gamma. Lower lets hidden pixels follow the PSF sooner; higher is steadier.
+_PSF_DATA_PENALTY = 0.3
+# beta_h over beta_w, in units of the edges' energy, which makes it independent of size and contrast.
+_PSF_PRIOR_PENALTY = 3.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,11 +44,11 @@ class MapAdmm(Estimator):
     name = "map-admm"
 
     exponent: float = parameter(0.5, "Sparsity of the image's gradients; p in the paper.", within=(0, 1))
-    first_weight: float = parameter(18.0, "Weight of the data at first; gamma_min / alpha_u.", within=(1e-3, 1e6))
-    last_weight: float = parameter(120.0, "Weight that the data tends to; gamma_max / alpha_u.", within=(1e-3, 1e6))
+    first_weight: float = weight_parameter(18.0, "Weight of the data at first; gamma_min / alpha_u.")
+    last_weight: float = weight_parameter(120.0, "Weight that the data tends to; gamma_max / alpha_u.")
     growth: float = parameter(0.5, "How fast the data's weight rises; kappa.", within=(0, 10))
     psf_sparsity: float = parameter(0.0, "Weight of the PSF's L1 prior; alpha_h.", within=(0, 1))
-    psf_floor: float = psfs.floor_parameter(0.03)
+    psf_floor: float = psfs.floor_parameter()
     alternations: int = iteration_count(8, "Image and PSF steps on each level.")
     polish: int = iteration_count(3, "Further alternations on the full image's gradients.", least=0)
     image_iterations: int = iteration_count(4, "ADMM iterations in an image step.")
@@ -66,6 +72,34 @@ class MapAdmm(Estimator):
             latent.iterate(self.exponent, variance, self.image_iterations)
             # Sparse edges find the PSF's shape but thicken it; the full gradient then thins it.
             edges = latent.edges if index < len(weights) else latent.gradient
-            psf = update_psf(blur, edges, psf, self.psf_sparsity, MOST_LIGHT, self.psf_iterations)
+            psf = _update_psf(blur, edges, psf, self.psf_sparsity, MOST_LIGHT, self.psf_iterations)
             psf = psfs.despeckled(psf, self.psf_floor)
         return psf
+
+
+def _update_psf(blur: MaskedBlur, edges: Array, psf: Array, sparsity: float, most: float, iterations: int) -> Array:
+    """Algorithm 3: minimise `|M (psf * edges) - observed gradient|^2 / 2 + sparsity * |edges|^2 * sum(psf)`.
+
+    The PSF stays non-negative and inside its support, and sums to at most `most`; it is not normalised.
+    The splittings are `w = psf * edges` and `v = psf`.
+    """
+    grid = blur.grid
+    energy = float(np.square(edges).sum())
+    if energy < 1e-6:
+        return psf
+    threshold = sparsity / (_PSF_DATA_PENALTY * _PSF_PRIOR_PENALTY)
+    spectra = grid.transform(edges)
+    solved = grid.place(psf)
+    predicted = spectra * grid.transform(solved)
+    prior_target, data_target = solved.copy(), grid.invert(predicted.copy())
+    balance, mirrored = np.float32(_PSF_PRIOR_PENALTY * energy), spectra.conj()
+    gain = 1 / (power_of(spectra) + balance)
+    for _ in range(iterations):
+        slopes = grid.invert(predicted)
+        filled = np.where(blur.seen_gradient, blur.observed_gradient, 2 * slopes - data_target)
+        data_target += data_increment(data_target, slopes, filled, _PSF_DATA_PENALTY)  # lines 3, 7
+        psf = sparse_positive(grid.cut(2 * solved - prior_target, psf.shape), threshold, most)  # line 4
+        prior_target += grid.place(psf) - solved  # line 6
+        otf = ((mirrored * grid.transform(data_target)).sum(0) + balance * grid.transform(prior_target)) * gain
+        predicted, solved = spectra * otf, grid.invert(otf)  # line 5
+    return sparse_positive(grid.cut(2 * solved - prior_target, psf.shape), threshold, most)

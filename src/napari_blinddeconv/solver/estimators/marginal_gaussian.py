@@ -7,23 +7,23 @@ Of two mirror images, the one that restores to a sparser gradient wins. The pape
 pixels, which depends on the data's offset.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.arrays import TINY, Array, Shape
 from napari_blinddeconv.solver.measures.noise import noise_colour
+from napari_blinddeconv.solver.measures.whittle import FrequencyPlane
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Estimate
 from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator
 from napari_blinddeconv.solver.model.parameters import iteration_count, parameter
 from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.numerics import heartbeat
-from napari_blinddeconv.solver.numerics.grid import length_of
-from napari_blinddeconv.solver.numerics.polar_spectrum import FrequencyPlane
+from napari_blinddeconv.solver.numerics.grid import Grid, length_of
 from napari_blinddeconv.solver.numerics.spectra import power_of, squared
 from napari_blinddeconv.solver.optimize.image_step import ImageStep
-from napari_blinddeconv.solver.optimize.phase_retrieval import retrieved
 from napari_blinddeconv.solver.optimize.psf_fit import PsfFit
 
 # Beta is fitted between about these frequencies, in cycles per pixel.
@@ -33,6 +33,14 @@ _FINALISTS = 8
 _CHOICE_WEIGHT = 0.003
 _CHOICE_PENALTIES = 0.1, 0.003
 _CHOICE_ITERATIONS = 6
+# Gerchberg and Saxton's alternating projections stall in local minima, so the first steps reflect
+# instead (Luke, 2005).
+_REFLECTIONS = 100
+_FEEDBACK = 0.95
+_PROJECTIONS = 20
+# A frequency far below its magnitude has a phase that rounding decides. Raising it only part of the way keeps
+# such errors from growing into another PSF.
+_SOFTNESS = 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,15 +67,15 @@ class MarginalGaussian(Estimator):
         noise = problem.noise**2 * noise_colour(problem.view, grid)
         signal = power - noise * grid.laplacian
         psf = psfs.identity(support)
-        passed = 1 / (1 + (1.4 * max(support) * plane.radius) ** 2)
+        squared_mtf = 1 / (1 + (1.4 * max(support) * plane.radius) ** 2)
         for index in range(self.rounds):
             floor = (noise + self.last_noise**2) * grid.laplacian + 1e-9
-            trust = _trust(plane, passed if index else 1.0)
-            beta = plane.mean_by_direction(power / (decay * passed + floor), trust)
+            trust = _trust(plane, squared_mtf if index else 1.0)
+            beta = plane.mean_by_direction(power / (decay * squared_mtf + floor), trust)
             whitened = signal / (beta * decay)  # eq. 30
             whitened.flat[0] = whitened.flat[1]
             # Keeping only the lags that the support allows smooths the spectrum.
-            starts = retrieved(grid.correlation(whitened, support), support, problem.iterations(self.starts), rng)
+            starts = _retrieved(grid.correlation(whitened, support), support, problem.iterations(self.starts), rng)
             found = sorted(starts, key=lambda start: start[0])  # section 6.1
             finalists = [psfs.despeckled(kernel, self.psf_floor) for _, kernel in found[:_FINALISTS]]
             finalists += [np.flip(kernel) for kernel in finalists]
@@ -78,15 +86,15 @@ class MarginalGaussian(Estimator):
             for deviation in np.geomspace(self.first_noise, self.last_noise, problem.iterations(self.alternations)):
                 psf = _em_step(blur, psf, power, plane, beta, decay, noise + float(deviation) ** 2)
             psf = psfs.despeckled(psf, self.psf_floor)
-            passed = squared(grid.otf(psf))
+            squared_mtf = squared(grid.otf(psf))
             heartbeat.show(psf)
         return Estimate(psf)
 
 
-def _trust(plane: FrequencyPlane, passed: Array | float) -> Array:
-    """How much each frequency says about the prior, behind a PSF that passes this share of its power."""
+def _trust(plane: FrequencyPlane, squared_mtf: Array | float) -> Array:
+    """How much each frequency says about the prior, behind a PSF with this squared MTF."""
     in_band = (plane.radius < _HIGHEST) * plane.radius / (plane.radius + _LOWEST)
-    return np.asarray(in_band * (passed / (passed + 0.02)) ** 2)
+    return np.asarray(in_band * (squared_mtf / (squared_mtf + 0.02)) ** 2)
 
 
 def _em_step(
@@ -95,12 +103,12 @@ def _em_step(
     """Equations 31 and 32, then the quadratic programme of section 6.2, with each direction weighted alike."""
     otf = blur.grid.otf(psf)
     floor = noise * blur.grid.laplacian + 1e-9
-    passed = squared(otf)
+    squared_mtf = squared(otf)
     expected = beta * decay
-    weights = _trust(plane, passed)
-    expected *= float((weights * power / (expected * passed + floor)).sum() / max(weights.sum(), 1e-9))
-    gain = expected / (expected * passed + floor)
-    fit = PsfFit(blur.grid, gain * (gain * passed * power + floor) / beta, gain * otf * power / beta, psf.shape)
+    weights = _trust(plane, squared_mtf)
+    expected *= float((weights * power / (expected * squared_mtf + floor)).sum() / max(weights.sum(), 1e-9))
+    gain = expected / (expected * squared_mtf + floor)
+    fit = PsfFit(blur.grid, gain * (gain * squared_mtf * power + floor) / beta, gain * otf * power / beta, psf.shape)
     return psfs.normalised(fit.solve(psf))
 
 
@@ -110,4 +118,24 @@ def _restored_spread(problem: BlindProblem, blur: MaskedBlur, psf: Array) -> flo
     latent.start(psf)
     latent.iterate(2, (_CHOICE_WEIGHT + problem.noise**2) / 2, _CHOICE_ITERATIONS)
     lengths = length_of(latent.gradient)[blur.seen]
-    return float(lengths.mean() / np.sqrt(np.square(lengths).mean() + 1e-20))
+    return float(lengths.mean() / np.sqrt(np.square(lengths).mean() + TINY))
+
+
+def _retrieved(
+    correlation: Array, support: Shape, starts: int, rng: np.random.Generator
+) -> Iterator[tuple[float, Array]]:
+    """From each random start, the misfit and a PSF with about this autocorrelation."""
+    grid = Grid([2 * n + n // 2 for n in support], (1.0,) * len(support))
+    magnitude = np.sqrt(grid.otf(correlation).real.clip(0))
+    inside = grid.place(np.ones(support, np.float32)) > 0
+    for _ in range(starts):
+        psf = grid.place(rng.random(support, np.float32) ** 4)
+        for step in range(_REFLECTIONS + _PROJECTIONS):
+            spectrum = grid.transform(psf)
+            spectrum *= magnitude / (np.abs(spectrum) + _SOFTNESS * magnitude + 1e-9)
+            fitted = grid.invert(spectrum)
+            if step < _REFLECTIONS:
+                psf = np.where(inside & (2 * fitted > psf), fitted, _FEEDBACK * psf + (1 - 2 * _FEEDBACK) * fitted)
+            else:
+                psf = fitted.clip(0) * inside
+        yield float(np.square(np.abs(grid.transform(psf)) - magnitude).sum()), grid.cut(psf, support)

@@ -36,7 +36,7 @@ class MarginalSparse(Estimator):
     name = "marginal-sparse"
 
     least_noise: float = parameter(0.06, "Added to the measured noise, or no blur would win.", within=(1e-4, 10))
-    psf_floor: float = psfs.floor_parameter(0.03)
+    psf_floor: float = psfs.floor_parameter()
     alternations: int = iteration_count(16, "Expectation and maximisation steps on each level.")
     updates: int = iteration_count(6, "Updates of the posterior's mean and variance in an expectation.")
 

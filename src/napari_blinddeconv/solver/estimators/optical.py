@@ -7,11 +7,10 @@ import numpy as np
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.instruments import families
 from napari_blinddeconv.solver.instruments.lens_fit import fitted_lens
-from napari_blinddeconv.solver.instruments.spectral_fit import spectrum_of
+from napari_blinddeconv.solver.instruments.spectral_fit import VOLUME_BETA, spectrum_of, spot_family
 from napari_blinddeconv.solver.instruments.stack_psf import Microscope, fitted_microscope
-from napari_blinddeconv.solver.learned.forecast import Forecast, forecast
+from napari_blinddeconv.solver.learned.network import Prediction, predicted
 from napari_blinddeconv.solver.model.estimate import Judged, OpticalFit, Verdict
 from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator
 from napari_blinddeconv.solver.model.optics import cutoff_of, resolution_um
@@ -74,11 +73,11 @@ class Optical(Estimator):
         """A flat pupil or a spot, and what was fitted."""
         shape = model_shape(problem, support)
         if len(shape) == 2 and min(problem.view.shape) > 1 and self.model in ("auto", "pupil"):
-            guess, stated = forecast_for(problem), cutoff_of(problem.optics, problem.view.spacing[-1])
+            guess, stated = prediction_for(problem), cutoff_of(problem.optics, problem.view.spacing[-1])
             return fitted_lens(problem, shape, stated, guess.psf, guess.cutoff)
         spectrum = spectrum_of(problem)
-        beta = _SEEING_BETA if len(shape) == 2 else families.VOLUME_BETA
-        for family in (families.spot(shape, None if self.model == "gaussian" else beta), families.spot(shape, None)):
+        beta = _SEEING_BETA if len(shape) == 2 else VOLUME_BETA
+        for family in (spot_family(shape, None if self.model == "gaussian" else beta), spot_family(shape, None)):
             found = spectrum.fit(family, np.add(family.usual, _NUDGE).tolist()).values
             assumed_haze = self.model == "auto" and family.describe(found).beta and problem.optics is None
             if not assumed_haze or undershoot(problem, family.psf(found)) <= _NO_HAZE:
@@ -86,10 +85,10 @@ class Optical(Estimator):
         return family.psf(found), family.describe(found)
 
 
-def forecast_for(problem: BlindProblem) -> Forecast:
+def prediction_for(problem: BlindProblem) -> Prediction:
     """It is made once for each view."""
     return problem.view.remembered(
-        forecast, lambda: forecast(problem.view, cutoff_of(problem.optics, problem.view.spacing[-1]))
+        predicted, lambda: predicted(problem.view, cutoff_of(problem.optics, problem.view.spacing[-1]))
     )
 
 

@@ -15,7 +15,7 @@ from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Estimate
 from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator, Exposure, Settings
 from napari_blinddeconv.solver.model.parameters import chosen, iteration_count, parameter
-from napari_blinddeconv.solver.restorers.inverse import Inverse
+from napari_blinddeconv.solver.restorers.classic import Inverse
 from napari_blinddeconv.solver.search.evidence import Evidence
 
 # A residual PSF with this share of its light in one pixel is no blur.

@@ -1,10 +1,12 @@
 """The PSFs that are plausible for a flat image, from the cheapest to the dearest."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 
-from napari_blinddeconv.solver.arrays import Shape
-from napari_blinddeconv.solver.choice.ballot import Ballot, Proposal
-from napari_blinddeconv.solver.estimators.optical import Optical, forecast_for, model_shape
+from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.choice.candidates import Candidate, Comparison, Features, Kind
+from napari_blinddeconv.solver.estimators.optical import Optical, model_shape, prediction_for
 from napari_blinddeconv.solver.measures.comparing import as_strong_as
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Verdict
@@ -16,57 +18,60 @@ from napari_blinddeconv.solver.search import free_form, smooth_form
 _NARROWED = 0.8
 # A search that starts afresh pays only if the network expects an error this large.
 _UNSURE = 0.07
+# A pupil with less aberration than this, in radians RMS, adds nothing to the network's PSF.
+_IN_FOCUS = 0.5
+# A free PSF with less than this share of its light in one piece has copied the specimen.
+_WHOLE = 0.8
 
 
-def shake_in(problem: BlindProblem, support: Shape) -> Proposal | None:
+def shake_in(problem: BlindProblem, support: Shape) -> Candidate | None:
     """An image that came straight from a detector is taken to have come through a lens. Any other may be shaken."""
     if problem.optics is not None or (problem.scenery.counts_photons and not problem.scenery.is_night):
         return None
     found = free_form.estimate(problem, support)
-    return Proposal("shake", found.psf, found.verdict)
+    return Candidate(found.psf, found.verdict, "sharp" if found.verdict.blur == "none" else "shake")
 
 
-def opened_ballot(problem: BlindProblem, support: Shape, shake: Proposal | None) -> Ballot:
-    """With the network's PSF alone, and with room to judge the `shake`."""
-    forecast = forecast_for(problem)
-    shape = support if problem.limit is None else forecast.psf.shape
-    verdict = Verdict("learned", 1.0, shape, error=forecast.error)
-    learned = Proposal("learned", psfs.normalised(psfs.resized(forecast.psf, shape)), verdict)
-    room = tuple(map(max, support, shake.psf.shape)) if shake else support
-    return Ballot(smooth_form.for_photons(problem), forecast, learned, room)
+class Proposals:
+    """The network's PSF, and the others that a lens may have made. They can be compared with a `shake`."""
 
+    def __init__(self, problem: BlindProblem, support: Shape, shake: Candidate | None) -> None:
+        self._problem, self._support = smooth_form.for_photons(problem), support
+        self.prediction = prediction_for(problem)
+        shape = support if problem.limit is None else self.prediction.psf.shape
+        verdict = Verdict("learned", 1.0, shape, error=self.prediction.error)
+        self.learned = Candidate(psfs.normalised(psfs.resized(self.prediction.psf, shape)), verdict, "learned")
+        room = tuple(map(max, support, shake.psf.shape)) if shake else support
+        self.features_of = Comparison(self._problem, self.prediction, self.learned.psf, room).features_of
 
-def propose_lenses(problem: BlindProblem, support: Shape, ballot: Ballot) -> None:
-    forecast, learned = forecast_for(problem), ballot.proposals[0]
-    narrowed = psfs.narrowed((learned.psf + psfs.made_round(learned.psf)) / 2, _NARROWED)
-    cautious = Proposal("cautious", narrowed, learned.verdict)
-    if forecast.binning > 2:  # on so finely sampled an image, the searches below have little to go by
-        ballot.enter(cautious)
-        return
-    problem = smooth_form.for_photons(problem)
-    smooth = replace(learned.verdict, blur="smooth")
+    def lenses(self) -> list[tuple[Candidate, Features]]:
+        psf, verdict = self.learned.psf, self.learned.verdict
+        first = self.learned, Candidate(psfs.narrowed((psf + psfs.made_round(psf)) / 2, _NARROWED), verdict, "cautious")
+        if self.prediction.binning > 2:  # on so finely sampled an image, the searches below have little to go by
+            return self._measured(first)
+        free, models = cores.both(lambda: self._measured([*first, *self._free()]), self._models)
+        return free + self._measured(models)
 
-    def freely() -> None:
-        start = psfs.normalised(psfs.resized(learned.psf, support))
-        free = smooth_form.refine(problem, start, support)
-        ballot.enter(cautious)
-        ballot.enter(Proposal("smooth", free, smooth))
+    def _measured(self, candidates: Sequence[Candidate]) -> list[tuple[Candidate, Features]]:
+        return [(each, self.features_of(each)) for each in candidates]
+
+    def _free(self) -> list[Candidate]:
+        problem, support, learned = self._problem, self._support, self.learned.psf
+        free = smooth_form.refine(problem, psfs.normalised(psfs.resized(learned, support)), support)
         # A free PSF finds the shape of a drift, but lacks the faint wings that the network knows.
-        ballot.enter(Proposal("refined", as_strong_as(free, learned.psf), smooth))
+        found: dict[Kind, Array] = {"smooth": free, "refined": as_strong_as(free, learned)}
+        if psfs.wholeness(free) < _WHOLE:
+            found.clear()
+        if self.prediction.error > _UNSURE:
+            found["searched"] = smooth_form.search(problem, support)
+        return [Candidate(psf, replace(self.learned.verdict, blur="smooth"), kind) for kind, psf in found.items()]
 
-    _, models = cores.both(freely, lambda: _models(problem, support, learned.verdict))
-    for model in models:
-        ballot.enter(model)
-    if forecast.error > _UNSURE:
-        searched = smooth_form.search(problem, support)
-        ballot.enter(Proposal("searched", searched, smooth))
-
-
-def _models(problem: BlindProblem, support: Shape, learned: Verdict) -> list[Proposal]:
-    pupil, values = Optical().of_few_parameters(problem, support)
-    seeing, _ = Optical(model="moffat").of_few_parameters(problem, support)
-    shape = model_shape(problem, support)
-    return [
-        Proposal("pupil", pupil, Verdict("optical", 1.0, shape, values, error=learned.error)),
-        Proposal("seeing", seeing, replace(learned, support=shape)),
-    ]
+    def _models(self) -> list[Candidate]:
+        verdict = replace(self.learned.verdict, support=model_shape(self._problem, self._support))
+        pupil, fit = Optical().of_few_parameters(self._problem, self._support)
+        seeing = Candidate(
+            Optical(model="moffat").of_few_parameters(self._problem, self._support)[0], verdict, "seeing"
+        )
+        if math.hypot(fit.defocus or 0, fit.astigmatism or 0, fit.coma or 0) < _IN_FOCUS:
+            return [seeing]
+        return [Candidate(pupil, replace(verdict, blur="optical", optics=fit), "pupil"), seeing]

@@ -1,10 +1,11 @@
-"""The PSF across a photograph whose camera rolled as it shook (Whyte et al., 2010; Hirsch et al., 2011).
+"""Whether one shake holds across a photograph, and its PSF if the camera rolled.
 
-The PSF is sought anew in each window. All of those are then explained by one set of poses, each a shift and an angle,
-from which the PSF follows at any place. The poses, found by Richardson and Lucy's steps, guide the windows in turn.
+The PSF is sought anew in each window. All of those are then explained by one set of poses, each a shift and an angle
+(Whyte et al., 2010; Hirsch et al., 2011). The poses give the PSF at any place, and guide the windows in turn.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy import fft
@@ -16,11 +17,22 @@ from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import BlindProblem, Scenery
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.operators import Operator
+from napari_blinddeconv.solver.numerics import cores
 from napari_blinddeconv.solver.optimize.richardson_lucy import richardson_lucy
+from napari_blinddeconv.solver.search.contest import EDGES
 from napari_blinddeconv.solver.search.evidence import Evidence
-from napari_blinddeconv.solver.search.field import search_in
 from napari_blinddeconv.solver.search.searches import polished
 
+# Two PSFs differ if they are less similar than this, and each gains this much evidence over the other in its own
+# part. A part's own PSF must gain more over the common one, which had all the data to go on.
+_SIMILAR = 0.7
+_MUTUAL_MARGIN = 0.02
+_MARGIN = 0.05
+# If even the worst part gives a PSF this similar to the common one, all is well.
+_SAME = 0.85
+# A part must be this many PSFs wide, and have this many pixels, to be compared.
+_LEAST_WIDTHS = 4
+_LEAST_PIXELS = 135**2
 # The roll may move the corners by up to this many pixels either way, in this many angles.
 _REACH, _ANGLES = 9, 19
 _ROUNDS, _STEPS = 4, 60
@@ -31,6 +43,33 @@ _FAINT = 0.04
 _PAYING = 0.012
 # If no node is this similar to the PSF of the whole view, the windows' searches have stalled.
 _RELATED = 0.7
+
+
+def differs(parts: Sequence[BlindProblem], psf: Array) -> bool:
+    """Search anew in the part that `psf` explains worst and in the one opposite, and return whether they disagree."""
+    sides = psfs.extent(psf)
+    large = (part for part in parts if part.view.values.size >= _LEAST_PIXELS)
+    wide = [part for part in large if (np.divide(part.view.shape, sides) >= _LEAST_WIDTHS).all()]
+    if len(wide) < 2:
+        return False
+    judges = [Evidence(part, psf.shape) for part in wide]
+    worst = int(np.argmin([judge.gain(psf) for judge in judges]))
+    opposite = len(wide) - 1 - worst
+    if opposite == worst:  # the middle part
+        opposite = 0
+    here, there = cores.both(*(partial(search_in, wide[at], max(sides)) for at in (worst, opposite)))
+    if psfs.similarity(here, psf) < _SIMILAR and judges[worst].cost(psf) - judges[worst].cost(here) > _MARGIN:
+        return True
+    if psfs.similarity(here, psf) > _SAME:
+        return False
+    gain_here = judges[worst].cost(there) - judges[worst].cost(here)
+    gain_there = judges[opposite].cost(here) - judges[opposite].cost(there)
+    return psfs.similarity(here, there) < _SIMILAR and min(gain_here, gain_there) > _MUTUAL_MARGIN
+
+
+def search_in(part: BlindProblem, side: int) -> Array:
+    support = tuple(min(int(1.5 * side) + 6, n // 3) | 1 for n in part.view.shape)
+    return polished(part, EDGES.run(part, support), support)
 
 
 def roll_field(views: Sequence[Observation], frame: Shape, psf: Array, forced: bool) -> Array | None:

@@ -7,7 +7,7 @@ import numpy as np
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.fields.lens_field import Window, lens_field
 from napari_blinddeconv.solver.fields.smoothing import NODES, Samples, across_frame, parabola, smoothed_field
-from napari_blinddeconv.solver.learned.forecast import forecast
+from napari_blinddeconv.solver.learned.network import predicted
 from napari_blinddeconv.solver.measures.comparing import aligned
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
@@ -24,7 +24,7 @@ def specimen_field(
     views: Sequence[Observation], frame: Shape, psf: Array, cutoff: float | None, forced: bool
 ) -> Array | None:
     """PSFs by node, or None if one does as well. Each is moved onto `psf`, so that nothing shifts."""
-    guesses = [forecast(view, cutoff) for view in views]
+    guesses = [predicted(view, cutoff) for view in views]
     places = across_frame(np.array([view.positions(np.array([view.shape]) // 2)[0] for view in views]), frame)
     weights = np.array([guess.error**-2 for guess in guesses])
     samples = Samples(np.array([aligned(guess.psf, psf, psf.shape) for guess in guesses]), places, weights)

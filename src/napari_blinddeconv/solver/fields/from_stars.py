@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.arrays import TINY, Array, Shape
 from napari_blinddeconv.solver.fields.smoothing import (
     NODES,
     Samples,
@@ -78,7 +78,7 @@ def _with_wings(field: Smoothed, psf: Array) -> Array:
     usual = psfs.resized(psf, window.shape) * window
     departures = field.psfs * usual.sum() - usual
     power, noise = (filters.gaussian(np.square(each), 1.0, (2, 3)) for each in (departures, field.errors * usual.sum()))
-    departures *= (1 - _CAUTION * noise / (power + 1e-20)).clip(0)
+    departures *= (1 - _CAUTION * noise / (power + TINY)).clip(0)
     whole = np.maximum(psf + psfs.resized(departures, (NODES, NODES, *psf.shape)), _LEAST_SHARE * psf)
     return np.asarray(whole / whole.sum((2, 3), keepdims=True), np.float32)
 

@@ -13,9 +13,8 @@ from scipy import fft
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.fields.smoothing import NODES
-from napari_blinddeconv.solver.instruments import families
-from napari_blinddeconv.solver.instruments.spectral_fit import SpectralFit
-from napari_blinddeconv.solver.learned.forecast import Forecast
+from napari_blinddeconv.solver.instruments.spectral_fit import SpectralFit, lens_family
+from napari_blinddeconv.solver.learned.network import Prediction
 from napari_blinddeconv.solver.measures.comparing import Likeness, aligned
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import BlindProblem
@@ -23,7 +22,7 @@ from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics.least_squares import least_squares
 from napari_blinddeconv.solver.search.smooth_form import for_photons
 
-# The parameters: the six of `families.lens` in the middle; the tilt along X and Y; the curvature; and the growth of
+# The parameters: the six of `lens_family` in the middle; the tilt along X and Y; the curvature; and the growth of
 # astigmatism and of coma. These hold each to its usual value, which is 0 but for the cut-off.
 _HOLDS = np.array([0.03, 0.003, 0.03, 0.03, 0.03, 0.03, 0.003, 0.003, 0.01, 0.01, 0.01])
 _OF_LENS = 6
@@ -64,7 +63,7 @@ def lens_field(windows: Sequence["Window"], stated: float | None, shape: Shape) 
         )
         fits.append(least_squares(terms, start, usual, holds, _STEPS))
     found = of_field @ min(fits, key=lambda fit: fit.cost).values
-    lens, along = families.lens(shape, cutoff), np.linspace(-1, 1, NODES)
+    lens, along = lens_family(shape, cutoff), np.linspace(-1, 1, NODES)
     return np.array([[lens.psf(_local(complex(x, y)) @ found) for x in along] for y in along])
 
 
@@ -87,11 +86,11 @@ def _local(place: complex) -> Array:
 class Window:
     """`place` is X + iY, each from -1 to 1. Its own unknowns are the specimen's spectrum and the PSF's shift."""
 
-    def __init__(self, view: Observation, guess: Forecast, place: complex) -> None:
+    def __init__(self, view: Observation, guess: Prediction, place: complex) -> None:
         self.guess, self.place = guess, place
         self._spectrum = SpectralFit(for_photons(BlindProblem(view, 0.0, 1.0)))
         side = _SIDE * guess.binning | 1
-        self._lens = families.lens((side, side), guess.cutoff)
+        self._lens = lens_family((side, side), guess.cutoff)
         self._likeness = Likeness(aligned(guess.psf, psfs.made_round(guess.psf), (side, side)))
         self.usual, self.holds = (
             np.pad(each, (0, 2)) for each in (self._spectrum.usual_scene, self._spectrum.scene_holds)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.arrays import TINY, Array
 from napari_blinddeconv.solver.numerics import filters
 
 NODES = 5  # along each axis
@@ -59,7 +59,7 @@ def smoothed_field(samples: Samples) -> Smoothed:
         weights = samples.weights / (1 + np.square(misfits / (_OUTLIER * np.median(misfits) + 1e-12)))
     around_one = np.square((weights * others) @ rows / (others @ weights)[:, None] - rows).sum(1)
     energy = float(np.median(np.square(rows).sum(1)))
-    uniform, varying = (np.exp(np.average(np.log(each + 1e-12), weights=weights)) for each in (around_one, misfits))
+    uniform, varying = (np.exp(np.average(np.log(each + TINY), weights=weights)) for each in (around_one, misfits))
 
     to_nodes = smoother(np.indices((NODES, NODES)).reshape(2, -1).T * 2 / (NODES - 1) - 1, places, weights)
     scatter = np.square(samples.psfs - np.tensordot(predicting, samples.psfs, 1))

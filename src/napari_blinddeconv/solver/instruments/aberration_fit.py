@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 from scipy import fft
 
-from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum
+from napari_blinddeconv.solver.arrays import TINY, Array, Shape, Spectrum
 from napari_blinddeconv.solver.instruments.psf_models import Aberrations
 from napari_blinddeconv.solver.model.holes import faded
 from napari_blinddeconv.solver.model.observation import Observation
@@ -46,7 +46,7 @@ def aberrations_in(view: Observation, core_for: Callable[[Aberrations], Array]) 
         if part.seen.mean() < view.seen.mean() / 4:
             continue
         cross = _spectrum(_mean_ridge(part)) * unturn
-        size = np.abs(cross) + _WEAK * np.abs(cross[lateral > _LOWEST]).max() + 1e-30
+        size = np.abs(cross) + _WEAK * np.abs(cross[lateral > _LOWEST]).max() + TINY
         weights = np.exp(-np.square(lateral / _HIGHEST)) * (lateral > _LOWEST) * np.abs(cross) / size
         rows, targets = columns * weights[..., None], np.abs(plain) * cross.imag / size * weights
         found.append(np.linalg.lstsq(rows.reshape(targets.size, -1), targets.ravel())[0][: len(_USUAL)])

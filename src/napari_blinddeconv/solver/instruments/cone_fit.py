@@ -123,13 +123,14 @@ class ConeFit:
         by_height = fft.rfft(np.reshape(spread, (len(bins), -1))).real
         heights = np.arange(by_height.shape[1])
         by_height *= np.exp(-0.5 * np.square(heights / min(cone.sheet, _AXIAL_BINS / 5)))
-        return np.asarray(np.square(fft.irfft(by_height) * _AXIAL_BINS) + 1e-12)
+        return np.asarray(np.square(fft.irfft(by_height) * _AXIAL_BINS) + TINY)
 
 
 def _window(seen: Mask) -> tuple[Array, Array]:
     """Along Z and across the planes. Their product hides what is not seen, and its leakage along Z is known."""
     shares = seen.mean((1, 2))
     is_recorded = shares >= shares.max() / 2
-    whole = filters.gaussian(seen[is_recorded].mean(0), _FADING) ** _WHOLENESS
-    across = np.outer(*(taper(n, 0.5) for n in whole.shape)) * whole / (whole.max() or 1) + TINY
+    shares = filters.gaussian(seen[is_recorded].mean(0), _FADING)
+    whole = (shares / shares.max()) ** _WHOLENESS
+    across = np.outer(*(taper(n, 0.5) for n in whole.shape)) * whole
     return taper(len(seen), 1) * is_recorded, across.astype(np.float32)

@@ -13,8 +13,7 @@ import numpy as np
 from scipy import fft
 
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.instruments import families
-from napari_blinddeconv.solver.instruments.spectral_fit import Family, spectrum_of
+from napari_blinddeconv.solver.instruments.spectral_fit import Family, lens_family, spectrum_of
 from napari_blinddeconv.solver.measures.comparing import Likeness
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import OpticalFit
@@ -42,12 +41,12 @@ def fitted_lens(
 ) -> tuple[Array, OpticalFit]:
     """The PSF and what was fitted. The `stated` cut-off and the `visible` one are in cycles per pixel."""
     start = _most_like(guess, stated, visible / _VISIBLE).tolist()
-    family = families.lens(shape, math.exp(start[0]))
+    family = lens_family(shape, math.exp(start[0]))
     held = replace(family, usual=start, holds=[family.holds[0], *[_ABERRATION_HOLD] * (len(start) - 1)])
     spectrum = spectrum_of(problem)
     found = spectrum.fit(held, start, _STEPS)
     # Far out of focus, a guess can take the first zero of the spectrum for the cut-off.
-    unheld = families.lens(shape, stated or _USUAL_CUTOFF)
+    unheld = lens_family(shape, stated or _USUAL_CUTOFF)
     starts = [(unheld.usual[0], defocus, *_NUDGE) for defocus in _OUT_OF_FOCUS[1:]]
     trial = min((spectrum.fit(unheld, start, _TRIAL_STEPS) for start in starts), key=lambda fit: fit.cost)
     if trial.cost < found.cost:
@@ -62,7 +61,7 @@ def _most_like(guess: Array, stated: float | None, in_focus: float) -> Array:
     side = min(max(_CORE, int(_PERIODS / (stated or in_focus)) | 1), len(guess))
     core = psfs.normalised(psfs.resized(guess, (side, side)))
     usual = stated or min(_USUAL_CUTOFF, 3 * in_focus)
-    family = families.lens(core.shape, usual)
+    family = lens_family(core.shape, usual)
     others: list[tuple[float, ...]] = [(math.log(usual), defocus, *_NUDGE) for defocus in _OUT_OF_FOCUS]
     defocus, size = _LOPSIDED
     turns = [(size * math.cos(angle), size * math.sin(angle)) for angle in np.arange(8) * np.pi / 4]

@@ -4,7 +4,9 @@ It treats all directions alike, so a turned or mirrored image gets a turned or m
 and PyTorch share are used, so `benchmarks/training` fits this very code.
 """
 
+import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -12,7 +14,10 @@ from typing import Any
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.learned.signatures import DIRECTIONS, FREQUENCIES
+from napari_blinddeconv.solver.learned.signatures import DIRECTIONS, FREQUENCIES, signatures
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.numerics.resampling import binned, resample
 
 # The PSF's side in pixels. The weights were fitted for it, and for the radii.
 SIDE = 41
@@ -23,6 +28,10 @@ OUTSIDE = -30 * (np.hypot(*np.indices((SIDE, SIDE)) - SIDE // 2).ravel() > RADII
 WEIGHTS = files(__package__) / "network.npz"
 
 Tensor = Any  # of NumPy or of PyTorch
+# The network knows cut-offs from about this many cycles per pixel on. A more finely sampled image is binned.
+_LOWEST_CUTOFF = 0.17
+_SMALLEST_SIDE = 80
+_MOST_BINNING = 8
 
 
 def forward(weights: Mapping[str, Tensor], rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,8 +55,8 @@ def _normalised(state: Tensor) -> Tensor:
 
 def hints(pixels: int, cutoff: float | None) -> Array:
     """The columns that tell the image's size, and the cut-off of its optics in cycles per pixel if that is known."""
-    passed = (1 - FREQUENCIES / cutoff).clip(0) if cutoff else np.zeros(len(FREQUENCIES))
-    row = [np.log(min(pixels, 300**2)), cutoff is not None, np.log(cutoff / 0.35) if cutoff else 0, *passed]
+    mtf = (1 - FREQUENCIES / cutoff).clip(0) if cutoff else np.zeros(len(FREQUENCIES))
+    row = [np.log(min(pixels, 300**2)), cutoff is not None, np.log(cutoff / 0.35) if cutoff else 0, *mtf]
     return np.tile(np.array(row, np.float32), (DIRECTIONS, 1))
 
 
@@ -61,3 +70,37 @@ def from_polar() -> Array:
     by_sector = np.where((y == 0) & (x == 0), 1 / DIRECTIONS, (1 - np.abs(turn)).clip(0))
     by_ring = (1 - np.abs(ring - np.arange(len(RADII))[:, None])).clip(0)
     return np.asarray((by_sector[:, None] * by_ring).reshape(-1, SIDE * SIDE), np.float32)
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """`gain` is in decibels, `error` is the RMS error of the transfer function, and `cutoff` is in cycles per pixel."""
+
+    psf: Array
+    gain: float
+    error: float
+    cutoff: float
+    binning: int
+
+
+def predicted(view: Observation, cutoff: float | None) -> Prediction:
+    """`cutoff` is that of the stated optics."""
+    values, seen, binning = view.values, view.seen, 1
+    while True:
+        rows = np.concatenate([signatures(values, seen), hints(values.size, cutoff and cutoff * binning)], 1)
+        profiles, (gain, log_error, log_cutoff) = forward(_weights(), rows)
+        is_too_fine = min(math.exp(log_cutoff), binning * (cutoff or 1)) < _LOWEST_CUTOFF
+        if not is_too_fine or min(values.shape) < 2 * _SMALLEST_SIDE or binning == _MOST_BINNING:
+            break
+        values, seen, binning = binned(values, (2, 2)), binned(seen, (2, 2)) > 0.5, 2 * binning
+    logarithms = profiles.ravel() @ from_polar() + OUTSIDE
+    psf = np.exp(logarithms - logarithms.max()).reshape(SIDE, SIDE)
+    if binning > 1:
+        psf = resample(psf, [binning * SIDE | 1] * 2, [binning] * 2, zero_outside=True)
+    return Prediction(psfs.normalised(psf), float(gain), math.exp(log_error), math.exp(log_cutoff) / binning, binning)
+
+
+@cache
+def _weights() -> dict[str, Array]:
+    with WEIGHTS.open("rb") as file, np.load(file) as stored:
+        return {name: value.astype(np.float32) if value.dtype.kind == "f" else value for name, value in stored.items()}

@@ -1,1 +1,1 @@
-"""What is measured on an observation: its noise, its ground, its saturation, its points and its kind of scene."""
+"""What is measured on an observation: its noise, its background, its saturation, its points and its kind of scene."""

@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import Array, Mask, quantile
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask, quantile
 from napari_blinddeconv.solver.measures.noise import NoiseModel, noise_model, sky_noise_model
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import Scenery, Settings
@@ -140,20 +140,20 @@ class _Comparison:
         return float(max(abs(self._residual[counted].sum(dtype=np.float64)) - chance, 0) / (light + chance))
 
     def dark_halos(self) -> float:
-        """The light that is dug out of a bare ground, as a share of that of the features which stand on it."""
+        """The light that is dug out of a bare background, as a share of that of the features which stand on it."""
         side = int(5 * self._width) | 1
         bare = (self._contrast < np.pi * self._noise) & self._counted
         if not bare.any():
             return 0.0
-        ground, restored_ground = (
+        background, restored_background = (
             filters.least(np.where(bare, image, np.float32(np.inf)), side) for image in (self._before, self._after)
         )
-        # Where the recording itself dips under its ground, the dark features are real.
-        on_ground = self._counted & (ground < filters.least(self._before, side) + 3 * self._noise)
-        if not on_ground.any():
+        # Where the recording itself dips under its background, the dark features are real.
+        on_background = self._counted & (background < filters.least(self._before, side) + 3 * self._noise)
+        if not on_background.any():
             return 0.0
-        depths = (restored_ground - self._after - 3 * self._noise)[on_ground].clip(0)
-        return float(depths.sum() / np.abs(self._before - ground)[on_ground].sum().clip(1e-9))
+        depths = (restored_background - self._after - 3 * self._noise)[on_background].clip(0)
+        return float(depths.sum() / np.abs(self._before - background)[on_background].sum().clip(TINY))
 
     def rings(self) -> float:
         """How much more strongly than in the recording each slope is echoed by an opposite one nearby."""
@@ -177,4 +177,4 @@ def _strongest_echo(image: Array, counted: Mask) -> float:
     slopes[1, ..., :height, : width - 1] = np.diff(image, axis=-1) * counted[..., 1:]
     power = power_of(grid.transform(slopes.reshape(-1, *grid.shape)))
     correlation = grid.invert(power.astype(np.complex64))
-    return float(-correlation.min() / (correlation.flat[0] + 1e-30))
+    return float(-correlation.min() / (correlation.flat[0] + TINY))

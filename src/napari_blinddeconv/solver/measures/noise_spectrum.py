@@ -14,7 +14,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
-from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.arrays import TINY, Array
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters
 
@@ -62,9 +62,9 @@ class NoiseSpectrum:
 
     def seen_through(self, taps: Array) -> float:
         """The variance after these taps along Y and X, over that of white noise with the band's power."""
-        passed = np.abs(fft.rfft(taps, _SIDE)) ** 2
-        passed[1:-1] *= 2  # the negative frequencies
-        return float(passed @ self.table @ passed / passed.sum() ** 2) / (1 + 2 * self.between_planes)
+        gains = np.abs(fft.rfft(taps, _SIDE)) ** 2
+        gains[1:-1] *= 2  # the negative frequencies
+        return float(gains @ self.table @ gains / gains.sum() ** 2) / (1 + 2 * self.between_planes)
 
 
 WHITE = NoiseSpectrum(np.ones((len(_FREQUENCIES),) * 2))
@@ -148,7 +148,7 @@ def _correlation_between_planes(view: Observation) -> float:
     if not pairs.any():
         return 0.0
     alike, unlike = (np.median(np.abs(fine[1:] + sign * fine[:-1])[pairs]) ** 2 for sign in (1, -1))
-    correlation = float((alike - unlike) / (alike + unlike + 1e-30))
+    correlation = float((alike - unlike) / (alike + unlike + TINY))
     return min(correlation, 0.49) if correlation > _WHITE / 2 else 0.0
 
 

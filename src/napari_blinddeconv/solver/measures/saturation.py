@@ -78,7 +78,7 @@ def plateau_level(values: Array, usable: Mask) -> float | None:
 
 
 def is_paper(view: Observation) -> bool:
-    """Whether the clipped pixels are a white ground, which the light beside them approaches gently."""
+    """Whether the clipped pixels are a white background, which the light beside them approaches gently."""
     rim = filters.dilated(view.clipped, (5,) * len(view.shape)) & view.seen
     if view.clipped.mean() < _PAPER_SHARE or not rim.any():
         return False

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import Array, dot, quantile, squares
+from napari_blinddeconv.solver.arrays import TINY, Array, dot, quantile, squares
 from napari_blinddeconv.solver.measures.noise import is_white, noise_model
 from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation, once
@@ -27,7 +27,7 @@ _ISLANDS = 0.45
 _PEAKS = 30
 _ISLAND_RADIUS = 14
 _SHORE = 0.2
-# A ground on which this share of neighbours are equal is all but free of noise.
+# A background on which this share of neighbours are equal is all but free of noise.
 _BARE_REPEATS = 0.8
 # At night, the typical pixel has under this share of the range.
 _DARK = 0.3
@@ -60,7 +60,7 @@ def _counts_photons(view: Observation) -> bool:
 
 def _is_sparse(view: Observation) -> bool:
     deviation = float(view.values[view.seen].std())
-    return view.height > _SPARSE_HEIGHT * deviation and view.ground.side > 0 and not _is_compressed(view)
+    return view.height > _SPARSE_HEIGHT * deviation and view.background.side > 0 and not _is_compressed(view)
 
 
 def _shows_points(view: Observation, is_sparse: bool) -> bool:
@@ -70,7 +70,7 @@ def _shows_points(view: Observation, is_sparse: bool) -> bool:
     detail = filters.gaussian(view.values, 1.2) - filters.gaussian(view.values, 4)
     known = detail[view.seen | view.clipped]
     power = np.square(known.clip(0))
-    height = math.sqrt(dot(power, power) / (float(power.sum()) * float(known.var()) + 1e-30))
+    height = math.sqrt(dot(power, power) / (float(power.sum()) * float(known.var()) + TINY))
     is_tall = height > _SKY_HEIGHT or (height > _SKY_HEIGHT / 2 and is_sparse)
     return is_tall and _share_of_islands(detail) > _ISLANDS
 

@@ -25,6 +25,7 @@ _NEIGHBOUR = 2.5
 # Each smoothing stands in wherever the one before it is under this many times its own noise.
 _SMOOTHINGS = 1.0, 2.5
 _CLEAR = 3
+_FAINTEST = 1e-9  # amplitude, by which a source can be divided in float32
 
 
 def stacked(view: Observation, noise: NoiseModel, sources: Sequence[Source], shape: Shape) -> tuple[Array, int]:
@@ -36,14 +37,14 @@ def stacked(view: Observation, noise: NoiseModel, sources: Sequence[Source], sha
         stamps = np.stack([_stamp(view, centre, shape) for centre in centres])
         variances = noise.variance(np.nan_to_num(stamps))
         stamps -= _sky(stamps)
-        template = _median(stamps / _spread(np.nanmax(stamps.reshape(len(stamps), -1), axis=1).clip(1e-9), shape))
+        template = _median(stamps / _spread(np.nanmax(stamps.reshape(len(stamps), -1), axis=1).clip(_FAINTEST), shape))
         core, images = _core_and_slopes(template)
         fits = [_fit(stamp, variance, core, images) for stamp, variance in zip(stamps, variances, strict=True)]
         amplitudes, shifts, mismatches = (np.array(column) for column in zip(*fits, strict=True))
         centres += shifts
     matching = mismatches < _MISMATCH
     used = matching if matching.any() else mismatches <= np.median(mismatches)
-    scales = _spread(amplitudes[used].clip(1e-9), shape)
+    scales = _spread(amplitudes[used], shape)
     stars, deviations, median = stamps[used] / scales, np.sqrt(variances[used]) / scales, _median(stamps[used] / scales)
     excess = np.nan_to_num(stars - median) / (np.hypot(deviations, PSF_ERROR * median) + TINY)
     stands_out = filters.gaussian(excess, 1.0, (-2, -1)) * 2 * np.sqrt(np.pi) > _NEIGHBOUR  # again of deviation 1
@@ -89,8 +90,8 @@ def _fit(stamp: Array, variance: Array, core: Mask, images: Array) -> tuple[floa
     columns = images[core]
     found = np.linalg.lstsq(columns, stamp[core])[0]
     misfit = np.square(stamp[core] - columns @ found).sum() - variance[core].sum()
-    amplitude = max(float(found[0]), 1e-9)
-    return amplitude, (-found[1:] / amplitude).clip(-1, 1), float(misfit / (np.square(stamp[core]).sum() + 1e-20))
+    amplitude = max(float(found[0]), _FAINTEST)
+    return amplitude, (-found[1:] / amplitude).clip(-1, 1), float(misfit / (np.square(stamp[core]).sum() + TINY))
 
 
 def robust_mean(stars: Array, deviations: Array, guess: Array) -> tuple[Array, float]:
@@ -112,7 +113,7 @@ def _denoised(mean: Array, error: float) -> Array:
         faint &= ~ndimage.maximum_filter(ndimage.median_filter(psf, 3) > _CLEAR * noise, 3)
         # Only faint pixels are averaged, or the core's light would spill into the wings.
         total, count = (ndimage.gaussian_filter(a, width, mode="constant") for a in (psf * faint, 1.0 * faint))
-        psf = np.where(faint, total / count.clip(1e-9), psf)
+        psf = np.where(faint, total / count.clip(TINY), psf)
         noise = error / (2 * np.sqrt(np.pi) * width) ** (mean.ndim / 2)
     labels, _ = ndimage.label(psf > noise)
     return psfs.normalised(np.where(labels == labels.flat[psf.argmax()], psf.clip(0), 0))

@@ -1,6 +1,6 @@
 """A PSF that was found, and what is known of it. The fields' names are those of a result's `details`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from napari_blinddeconv.solver.arrays import Array, Shape
@@ -58,4 +58,4 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Judged(Estimate):
-    verdict: Verdict
+    verdict: Verdict = field()  # which is required here

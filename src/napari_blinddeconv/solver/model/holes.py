@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import Array, Mask, Shape
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask, Shape
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.resampling import resample
 
@@ -48,7 +48,7 @@ def too_wide(holes: Mask, reach: Shape) -> Mask:
 def _spread(total: Array, weight: Array) -> Array:
     """The weighted mean at each pixel, topped up from ever coarser ones where the weight is short of 1."""
     if total.size == 1:
-        return np.asarray(total / np.maximum(weight, 1e-30))
+        return np.asarray(total / np.maximum(weight, TINY))
     half, down, up = [(n + 1) // 2 for n in total.shape], [0.5] * total.ndim, [2.0] * total.ndim
     coarse_total, coarse_weight = resample(total, half, down), resample(weight, half, down)
     boost = 1 / np.maximum(coarse_weight, _ENOUGH)

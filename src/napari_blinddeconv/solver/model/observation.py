@@ -10,13 +10,13 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, Mask, Shape, quantile, thinned
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask, Shape, quantile, thinned
 from napari_blinddeconv.solver.model.holes import fill_smoothly
 from napari_blinddeconv.solver.model.variation import Variation
 
-# The ground is bare if this share of a standardised view is within this distance of it.
-_GROUND_SHARE = 0.3
-_GROUND_DEPTH = 0.1
+# The background is bare if this share of a standardised view is within this distance of it.
+_BACKGROUND_SHARE = 0.3
+_BACKGROUND_DEPTH = 0.1
 
 T = TypeVar("T")
 
@@ -32,12 +32,12 @@ def once(measure: Callable[[Observation], T]) -> Callable[[Observation], T]:
 
 
 @dataclass(frozen=True)
-class Ground:
+class Background:
     """The level of the paper or the sky, and the side of it on which the features lie: 1 or -1."""
 
     level: float
     side: float
-    bare: bool  # whether much of the view is the ground itself
+    bare: bool  # whether much of the view is the background itself
 
     def height(self, values: Array) -> Array:
         return np.asarray(self.side * (values - self.level))
@@ -69,17 +69,17 @@ class Observation:
     def height(self) -> float:
         """How far features typically are from 0: standardised, 1.5 in photographs and more for points."""
         power = np.square(self.values[self.seen | self.clipped])
-        return float(np.sqrt(np.square(power).sum() / max(power.sum(), 1e-30)))
+        return float(np.sqrt(np.square(power).sum() / max(power.sum(), TINY)))
 
     @property
     @once
-    def ground(self) -> Ground:
+    def background(self) -> Background:
         sample = self.values[self.seen]
         centred = sample - sample.mean()
         side = 1.0 if (np.square(centred) * centred).mean() >= 0 else -1.0
         heights = side * thinned(sample)
         level = quantile(heights, 0.1)
-        return Ground(side * level, side, bool((heights < level + _GROUND_DEPTH).mean() > _GROUND_SHARE))
+        return Background(side * level, side, bool((heights < level + _BACKGROUND_DEPTH).mean() > _BACKGROUND_SHARE))
 
     @property
     @once

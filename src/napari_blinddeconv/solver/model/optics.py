@@ -11,6 +11,7 @@ KINDS = ("widefield", "confocal", "light-sheet")
 COARSEST = 10
 # Where the immersion is not given, it is the first of air, water and oil that allows the aperture.
 _MEDIA = 1.0, 1.333, 1.518
+_WAVELENGTHS = 100, 20_000  # in nanometres
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,7 +19,7 @@ class Optics:
     """A microscope. Leave out what is not known."""
 
     na: float | None = optional("The objective's numerical aperture.", within=(0.005, 1.8))
-    wavelength_nm: float | None = optional("The wavelength of the emitted light.", within=(100, 20_000))
+    wavelength_nm: float | None = optional("The wavelength of the emitted light.", within=_WAVELENGTHS)
     immersion_index: float | None = optional(
         "The immersion's refractive index. By default that of air, water or oil, as the aperture requires.",
         within=(1, 2),
@@ -30,7 +31,7 @@ class Optics:
     )  # fmt: skip
     kind: str = choice(*KINDS, doc="The kind of microscope.")
     excitation_nm: float | None = optional(
-        "A confocal microscope's laser wavelength. By default the emission's.", within=(100, 20_000)
+        "A confocal microscope's laser wavelength. By default the emission's.", within=_WAVELENGTHS
     )
     pinhole_au: float = parameter(1.0, "A confocal microscope's pinhole diameter, in Airy units.", within=(0.05, 20))
     sheet_um: float | None = optional(

@@ -24,6 +24,15 @@ def iteration_count(default: int, doc: str, least: int = 1) -> int:
     return parameter(default, doc, within=(least, MOST_ITERATIONS))
 
 
+def weight_parameter(default: float, doc: str) -> float:
+    """A `parameter` for a weight or a step, which is above 0."""
+    return parameter(default, doc, within=(1e-6, 1e7))
+
+
+def share_parameter(default: float, doc: str) -> float:
+    return parameter(default, doc, within=(1e-4, 1))
+
+
 def optional(doc: str, *, within: tuple[float, float]) -> float | None:
     """Like `parameter`, but None until it is known."""
     return field(default=None, metadata={"doc": doc, "within": within})

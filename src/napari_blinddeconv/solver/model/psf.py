@@ -153,7 +153,7 @@ def fills_support(psf: Array, support: Shape) -> bool:
     return any(rim > _RIM_LIGHT for rim in rims)
 
 
-def floor_parameter(default: float) -> float:
+def floor_parameter(default: float = 0.03) -> float:
     """A method's field for the `floor` of `despeckled`."""
     return parameter(default, "PSF values under this share of the peak are noise.", within=(0, 0.5))
 

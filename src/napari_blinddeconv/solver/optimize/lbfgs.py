@@ -1,4 +1,8 @@
-"""L-BFGS on large float32 arrays. SciPy's works in float64, and takes no first guess of the curvature."""
+"""L-BFGS on large float32 arrays.
+
+Its steps lengthen slowly from a given scale, which keeps a fit that stops early near its start. SciPy's do not, and
+cost a burst's PSFs several decibels.
+"""
 
 from collections import deque
 from collections.abc import Callable

@@ -149,9 +149,9 @@ def _add_axis(
     forward(values, filled, plan)
     misfit = energy = 0.0 * load(otf, 0)
     for i in range(0, otf.size, FLOATS):
-        own, passed, wanted = load(spectrum, i), load(otf, i), load(filled, i)
-        weight = 1.0 / (1.0 + steepness * (passed * passed + swapped(passed * passed)))
-        squares, left = weight * own * own, wanted - times(own, passed)
+        own, transfer, wanted = load(spectrum, i), load(otf, i), load(filled, i)
+        weight = 1.0 / (1.0 + steepness * (transfer * transfer + swapped(transfer * transfer)))
+        squares, left = weight * own * own, wanted - times(own, transfer)
         store(power, i, load(power, i) + squares + swapped(squares))
         store(cross, i, load(cross, i) + weight * times(wanted, scaled(own, 1.0, -1.0)))
         misfit = misfit + weight * left * left

@@ -2,8 +2,7 @@
 
 from napari_blinddeconv.solver.model.methods import Restorer
 from napari_blinddeconv.solver.restorers.auto import AutoRestorer
-from napari_blinddeconv.solver.restorers.classic import RichardsonLucy, Wiener
-from napari_blinddeconv.solver.restorers.inverse import Inverse
+from napari_blinddeconv.solver.restorers.classic import Inverse, RichardsonLucy, Wiener
 from napari_blinddeconv.solver.restorers.local_wiener import LocalWiener
 from napari_blinddeconv.solver.restorers.night import Night
 from napari_blinddeconv.solver.restorers.photon import Photon

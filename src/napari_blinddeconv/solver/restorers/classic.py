@@ -1,32 +1,29 @@
-"""Richardson-Lucy and Wiener, through M, for those who expect them."""
+"""Richardson-Lucy, Wiener and the inverse filter, through M, for those who expect them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import TINY, Array, dot
-from napari_blinddeconv.solver.measures.noise import noise_model
+from napari_blinddeconv.solver.arrays import TINY, Array
+from napari_blinddeconv.solver.measures.noise import fine_noise_level, noise_model
 from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.parameters import MOST_ITERATIONS, iteration_count, parameter
-from napari_blinddeconv.solver.model.recording import MaskedBlur, Recording
-from napari_blinddeconv.solver.numerics.spectra import squared
-from napari_blinddeconv.solver.optimize.image_step import ImageStep
+from napari_blinddeconv.solver.model.recording import MaskedBlur
+from napari_blinddeconv.solver.numerics.spectra import inverse_filter, squared
+from napari_blinddeconv.solver.optimize.image_step import RELAXATION, ImageStep, data_increment, fill_in
 from napari_blinddeconv.solver.optimize.richardson_lucy import richardson_lucy
-from napari_blinddeconv.solver.optimize.splittings import RELAXATION
-from napari_blinddeconv.solver.restorers.trial_run import from_trial_run, is_own_trial
 
 # Pixels of which less than this share of the light is seen keep their first guess.
 _LEAST_COVERAGE = 1e-3
 _LEAST_LIGHT = 1e-6
-_MOST_MOMENTUM = 0.95
 
 
 @dataclass(frozen=True, kw_only=True)
 class RichardsonLucy(Restorer):
-    """Richardson-Lucy with Biggs and Andrews' acceleration. Only stopping early holds the noise back."""
+    """Richardson-Lucy with Nesterov's momentum. Only stopping early holds the noise back."""
 
     name = "richardson-lucy"
     takes_a_field = True
@@ -35,36 +32,22 @@ class RichardsonLucy(Restorer):
 
     def restore(self, exposures: Sequence[Exposure], settings: Settings) -> Array:
         (exposure,) = exposures
+        blur, noise = MaskedBlur(exposure.view, exposure.psf.shape), noise_model(exposure.sample)
+        # Counting from where the variance would be zero makes read noise Poisson too, and needs no pixel clipped.
+        zero = min(noise.dark - noise.floor / noise.photon, float(exposure.sample.values.min()) - noise.floor**0.5)
+        recording = replace(blur.recording(exposure.psf), data=(blur.observed - zero).clip(0))
+        coverage = recording.operator.adjoint(recording.weights)
+        share = np.where(coverage > _LEAST_COVERAGE, 1 / coverage.clip(_LEAST_COVERAGE), 0)
+        image, steps = recording.operator.forward(recording.data).clip(_LEAST_LIGHT), 0
+
+        def with_momentum(ahead: Array, change: Array) -> Array:
+            nonlocal image, steps
+            previous, image, steps = image, (ahead * (1 + share * change)).clip(0), steps + 1
+            return np.asarray(np.maximum(image + (steps - 1) / (steps + 2) * (image - previous), 0.1 * image))
+
         count = min(settings.iterations(self.iterations / settings.strength), MOST_ITERATIONS)
-        if is_own_trial(exposure):
-            return _accelerated(exposure, count, [])[0]
-        momenta = from_trial_run(exposures, (self, count), lambda small: _accelerated(small[0], count, [])[1])
-        return _accelerated(exposure, count, momenta)[0]
-
-
-def _accelerated(exposure: Exposure, count: int, given: Sequence[float]) -> tuple[Array, list[float]]:
-    """The image, with the `given` momenta or else with Biggs and Andrews', and those that were used."""
-    blur, noise = MaskedBlur(exposure.view, exposure.psf.shape), noise_model(exposure.sample)
-    # Counting from where the variance would be zero makes read noise Poisson too, and needs no pixel clipped.
-    zero = min(noise.dark - noise.floor / noise.photon, float(exposure.sample.values.min()) - noise.floor**0.5)
-    counts, weights = (blur.observed - zero).clip(0), blur.seen.astype(np.float32)
-    recording = Recording(counts, weights, blur.clipped, blur.operator(exposure.psf))
-    coverage = recording.operator.adjoint(weights)
-    share = np.where(coverage > _LEAST_COVERAGE, 1 / coverage.clip(_LEAST_COVERAGE), 0)
-    image = recording.operator.forward(counts).clip(_LEAST_LIGHT)
-    step = np.zeros_like(image)
-    momenta: list[float] = []
-
-    def with_momentum(ahead: Array, change: Array) -> Array:
-        nonlocal image, step
-        previous, image = image, (ahead * (1 + share * change)).clip(0)
-        last_step, step = step, image - ahead
-        own = min(max(dot(step, last_step) / (dot(last_step, last_step) + TINY), 0), _MOST_MOMENTUM)
-        momenta.append(given[len(momenta)] if given else own)
-        return cast("Array", np.maximum(image + momenta[-1] * (image - previous), 0.1 * image))
-
-    richardson_lucy(recording.operator, recording.misfit, image, count, _LEAST_LIGHT, with_momentum)
-    return image[blur.frame] + zero, momenta
+        richardson_lucy(recording.operator, recording.misfit, image, count, _LEAST_LIGHT, with_momentum)
+        return cast("Array", image[blur.frame] + zero)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,3 +77,31 @@ def _noise_to_signal(view: Observation, psf: Array) -> float:
     slopes = blur.grid.filtered(blur.observed_gradient * blur.seen_gradient, otf)
     power, left = float(np.square(slopes).sum(0)[blur.seen].mean()), float(np.square(squared(otf)).mean())
     return float(variance * left**0.5 / (power + TINY))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inverse(Restorer):
+    """The modified inverse filter: linear and quick, but it passes noise and rings (Zon, Hanocka and Kiryati)."""
+
+    name = "inverse"
+
+    constant: float = parameter(0.005, "C for a noiseless image. The measured noise adds to it.", within=(1e-9, 1))
+    iterations: int = iteration_count(12, "Iterations that settle the borders and other hidden pixels.")
+
+    def restore(self, exposures: Sequence[Exposure], settings: Settings) -> Array:
+        """Their equation 9 with M in it, by ADMM. Far from hidden pixels, that is the filter of equation 8."""
+        (exposure,) = exposures
+        constant = settings.strength * (self.constant + fine_noise_level(exposure.sample) ** 1.5)
+        blur, penalty = MaskedBlur(exposure.view, exposure.psf.shape), min(1.0, 2 * constant**0.5)
+        grid, otf = blur.grid, blur.grid.otf(exposure.psf)
+        gain = inverse_filter(otf, constant / penalty)
+        spectrum = grid.transform(blur.observed) * inverse_filter(otf, constant)
+        target = grid.invert(spectrum * otf)
+        for _ in range(settings.iterations(self.iterations)):
+            predicted = grid.invert(spectrum * otf)
+            filled = 2 * predicted - target
+            fill_in(grid, filled, blur.observed, blur.seen, blur.clipped)
+            target += RELAXATION * data_increment(target, predicted, filled, penalty)
+            spectrum = grid.transform(target) * gain
+        # The filter dims everything by 1 + C. Undoing that keeps the light.
+        return grid.invert(spectrum * (1 + constant))[blur.frame]

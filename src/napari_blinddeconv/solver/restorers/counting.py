@@ -1,16 +1,19 @@
 """From exposures with photon noise to a problem for `photon_fit`, and to its solution."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import cast
+from typing import TypeVar, cast
 
 import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Mask
+from napari_blinddeconv.solver.measures.background import smoothed
 from napari_blinddeconv.solver.measures.noise import NoiseModel
 from napari_blinddeconv.solver.model.methods import Exposure
+from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.operators import jointly
 from napari_blinddeconv.solver.model.recording import MaskedBlur, Recording, room_for
 from napari_blinddeconv.solver.numerics import filters
@@ -26,6 +29,11 @@ _BLEED_WIDTH = 5
 _FIRST_LIGHT = 0.3
 # Of the inverse filter that gives several exposures their first guess.
 _START_DAMPING = 0.002
+T = TypeVar("T")
+
+# A sample with more pixels than this is cropped to these sides.
+_MOST_PIXELS = 1_100_000
+_SIDES = {2: 512, 3: 80}
 
 
 @dataclass(frozen=True)
@@ -84,3 +92,22 @@ def _without_bleeding(blur: MaskedBlur) -> tuple[Mask, Mask]:
     runs = filters.eroded(narrow, (long, 1)) | filters.eroded(narrow, (1, long))
     trails = ndimage.binary_propagation(runs, mask=narrow) if runs.any() else runs
     return blur.seen & ~filters.dilated(trails, square), blur.clipped & ~trails
+
+
+def from_trial_run(exposures: Sequence[Exposure], key: Hashable, run: Callable[[list[Exposure]], T]) -> T:
+    """What `run` returns for a small part of the samples, and so for every tile alike."""
+    first = exposures[0]
+
+    def rehearse() -> T:
+        window = _brightest_window(first.sample)
+        return run([replace(each, view=each.sample.cropped(window)) for each in exposures])
+
+    return first.sample.remembered((key, first.psf.tobytes()), rehearse)
+
+
+def _brightest_window(sample: Observation) -> tuple[slice, ...]:
+    if math.prod(sample.shape) <= _MOST_PIXELS:
+        return tuple(map(slice, sample.shape))
+    side, centre = _SIDES[len(sample.shape)], np.unravel_index(smoothed(sample).argmax(), sample.shape)
+    corner = [max(0, min(int(at) - side // 2, n - side)) for at, n in zip(centre, sample.shape, strict=True)]
+    return tuple(slice(at, at + side) for at in corner)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, thinned
-from napari_blinddeconv.solver.measures.ground import smoothed
+from napari_blinddeconv.solver.arrays import TINY, Array, thinned
+from napari_blinddeconv.solver.measures.background import smoothed
 from napari_blinddeconv.solver.model.observation import Observation
 
 _DARKEST = 0.15  # of the voxels
@@ -31,5 +31,5 @@ def dark_levels_in(view: Observation, image: Array) -> DarkLevels:
 
 def negative_halos_in(view: Observation, image: Array, dark: DarkLevels) -> Array:
     """What `image` lacks. The darkest places lack nothing, so voids in a bright medium stay dark."""
-    brighter = (smoothed(view) - dark.typical) / (dark.highest - dark.typical + 1e-9)
+    brighter = (smoothed(view) - dark.typical) / (dark.highest - dark.typical + TINY)
     return np.asarray(brighter.clip(0, 1) * (dark.level - image).clip(0))

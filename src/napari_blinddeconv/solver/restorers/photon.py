@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import TINY, Array, dot, quantile
-from napari_blinddeconv.solver.measures.ground import background_level, smoothed
+from napari_blinddeconv.solver.measures.background import background_level, smoothed
 from napari_blinddeconv.solver.measures.noise import NoiseModel, noises_of
 from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
 from napari_blinddeconv.solver.model.observation import mean_of
@@ -17,9 +17,14 @@ from napari_blinddeconv.solver.model.recording import Recording
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.optimize.rebalancing import passes_for, rebalanced
 from napari_blinddeconv.solver.optimize.wiener_step import PILOT_SHARE, WienerStep
-from napari_blinddeconv.solver.restorers.counting import Calibration, first_light, fitted_scene, photon_of
+from napari_blinddeconv.solver.restorers.counting import (
+    Calibration,
+    first_light,
+    fitted_scene,
+    from_trial_run,
+    photon_of,
+)
 from napari_blinddeconv.solver.restorers.negative_halos import DarkLevels, dark_levels_in, negative_halos_in
-from napari_blinddeconv.solver.restorers.trial_run import from_trial_run
 
 # The Wiener filter's inverse is damped by the first, plus the second times the noise's variance and the roughness. It
 # assumes the third times that variance.

@@ -34,7 +34,7 @@ _TOO_SHARP = 0.2
 _DEPTH = 0.2
 _PHOTON = 0.05
 _PRIOR_WEIGHT = 0.35
-# Dark lanes are sought after smoothing by this deviation, and lower the ground in a square of this side.
+# Dark lanes are sought after smoothing by this deviation, and lower the background in a square of this side.
 _LANE_SMOOTHING = 3
 _LANE_SIDE = 17
 # The model fails where its squared misfit is this many times the noise's variance, with the PSF's error added.
@@ -61,7 +61,7 @@ class Sky(Restorer):
     def restore(self, exposures: Sequence[Exposure], settings: Settings) -> Array:
         (exposure,) = exposures
         view, psf = exposure.view, exposure.psf
-        if psf.ndim == 3 or _finest_passed(psf) > _TOO_SHARP:
+        if psf.ndim == 3 or _finest_mtf(psf) > _TOO_SHARP:
             image = Photon(iterations=self.iterations).restore(exposures, settings)
             return psfs.at_resolution(image, settings.resolution, view.spacing)
         noise = sky_noise_model(exposure.sample)
@@ -71,9 +71,9 @@ class Sky(Restorer):
         unexplained = _clipped_but_no_star(view, parts.stars)
         seen = view.seen | (view.clipped & ~unexplained)
         rest = replace(exposure, view=replace(view, values=parts.extended, seen=seen, clipped=unexplained))
-        image, model, ground = self._extended_light(rest, noise, settings)
+        image, model, background = self._extended_light(rest, noise, settings)
 
-        allowed = parts.variance + np.square(np.float32(PSF_ERROR) * (model - ground))
+        allowed = parts.variance + np.square(np.float32(PSF_ERROR) * (model - background))
         misfits = filters.gaussian(np.square(parts.extended - model) * view.seen / allowed, fit.width / 2) > _MISFIT
         misfits |= _beyond_saturated_stars(fit, parts, view)
         kept = np.maximum(_near(unexplained, fit.width, _AROUND_CLIPPED), _near(misfits, fit.width, _AROUND_MISFITS))
@@ -82,18 +82,18 @@ class Sky(Restorer):
         return cast("Array", image + kept * (view.values - image))
 
     def _extended_light(self, exposure: Exposure, noise: NoiseModel, settings: Settings) -> tuple[Array, Array, Array]:
-        """That light at the settings' resolution, as it was blurred, and the ground that it stands on."""
+        """That light at the settings' resolution, as it was blurred, and the background that it stands on."""
         view, deviation = exposure.view, noise.floor**0.5
-        ground = _under_the_sky(view.values, exposure.sample.median) - np.float32(_DEPTH * deviation)
-        known = Calibration([noise], [1.0], ground, _PHOTON * deviation, settings.strength * _PRIOR_WEIGHT)
+        background = _under_the_sky(view.values, exposure.sample.median) - np.float32(_DEPTH * deviation)
+        known = Calibration([noise], [1.0], background, _PHOTON * deviation, settings.strength * _PRIOR_WEIGHT)
         (recording,), scene = fitted_scene([exposure], known, settings.iterations(self.iterations))
         whole, light = replace(recording, background=0.0), scene + np.float32(deviation)
         image = rebalanced([whole], exposure.psf, scene + recording.background, light, passes_for(exposure.sample))
         frame, model = tuple(map(slice, view.shape)), recording.operator.forward(image)
-        return psfs.at_resolution(image, settings.resolution, view.spacing)[frame], model[frame], ground
+        return psfs.at_resolution(image, settings.resolution, view.spacing)[frame], model[frame], background
 
 
-def _finest_passed(psf: Array) -> float:
+def _finest_mtf(psf: Array) -> float:
     """The share of the finest detail that a flat PSF lets through."""
     grid = Grid([max(side, 128) for side in psf.shape], (1.0, 1.0))
     return float(np.abs(grid.otf(psf))[grid.laplacian > 0.5 * grid.laplacian.max()].mean())

@@ -10,9 +10,8 @@ from napari_blinddeconv.solver.measures.noise import noise_level
 from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
 from napari_blinddeconv.solver.model.parameters import iteration_count
 from napari_blinddeconv.solver.model.recording import MaskedBlur
-from napari_blinddeconv.solver.optimize.image_step import ImageStep
+from napari_blinddeconv.solver.optimize.image_step import RELAXATION, ImageStep
 from napari_blinddeconv.solver.optimize.rebalancing import rebalanced
-from napari_blinddeconv.solver.optimize.splittings import RELAXATION
 
 # The weight is `_LEAST_WEIGHT + _NOISE_WEIGHT * noise^1.5` in standardised units: a fit to the best
 # weights for photographs with 0.1% to 4% noise. The least weight absorbs the errors that every PSF has.

@@ -18,18 +18,17 @@ from napari_blinddeconv.solver.optimize.pyramid import Level
 from napari_blinddeconv.solver.search.echoes import Echoes
 from napari_blinddeconv.solver.search.evidence import Evidence
 from napari_blinddeconv.solver.search.paths import best_path
-from napari_blinddeconv.solver.search.refit import Refit
-from napari_blinddeconv.solver.search.searches import Search, polished
+from napari_blinddeconv.solver.search.searches import Refit, Search, polished
 
 # Each search's first and last weight of the data, its prior's penalty, and its PSF step.
 _PLAIN = Refit(whitening=math.inf, smoothing=0.3, pruning=0, floor=0.03)
-_GENTLE = Refit(whitening=math.inf, smoothing=0.3, pruning=3, floor=0.015)
+_GENTLE = replace(_PLAIN, pruning=3, floor=0.015)
 EDGES = Search(18, 120, PRIOR_PENALTY, _PLAIN)
-_INK = Search(18, 120, PRIOR_PENALTY, replace(_PLAIN, whitening=0.3), ink=1.0)
+_INK = replace(EDGES, refit=replace(_PLAIN, whitening=0.3), ink=1.0)
 # Further searches with the leader's kind of prior. The first runs in a cropped support; the rest until two agree.
 _MORE_EDGES = (
     Search(8, 55, PRIOR_PENALTY, _PLAIN),
-    Search(18, 120, PRIOR_PENALTY, _GENTLE, patience=0.5),
+    replace(EDGES, refit=_GENTLE, patience=0.5),
     Search(35, 200, 0.025, _PLAIN),
     Search(12, 85, PRIOR_PENALTY, _PLAIN, patience=1),
 )
@@ -103,7 +102,7 @@ class Contest:
 
     def _from_no_blur(self) -> None:
         effort = self._problem.effort
-        if effort == 1 and self._echoes and not self._problem.view.ground.bare:
+        if effort == 1 and self._echoes and not self._problem.view.background.bare:
             self._enter((EDGES, self.support), (_MORE_EDGES[1], self.support))
             if self._is_settled(self._echoes):
                 self._merged()
@@ -118,7 +117,7 @@ class Contest:
             self.support = tuple(map(min, psfs.scaled_support(self.support, _WIDENING), self._limit))
             self._found.clear()
             self._enter((best.search, self.support))
-        inked = self._problem.view.ground.bare or bool(self.ranked[0].search.ink)
+        inked = self._problem.view.background.bare or bool(self.ranked[0].search.ink)
         for_cropped, *others = _MORE_INK if inked else _MORE_EDGES
         first = self.ranked[0]
         if effort < 1 and self.agreement > _ROUGHLY_AGREED:
@@ -134,7 +133,7 @@ class Contest:
             self._enter(*self._cropped(for_cropped))
         unsure = inked or self.agreement < _CONVINCING
         if effort > 1 or (effort == 1 and unsure and self._problem.view.values.size <= _CHEAP):
-            self._restart(_INK if self._problem.view.ground.bare else EDGES)
+            self._restart(_INK if self._problem.view.background.bare else EDGES)
 
     def _is_settled(self, echoes: Echoes) -> bool:
         """Whether two searches agree on a PSF that clear echoes bear out. On thin lines, both can be wrong alike."""
@@ -187,7 +186,7 @@ class Contest:
         view = self._problem.view
         quick = self._problem.effort < 1
         if search.ink:
-            return quick and not view.ground.bare
+            return quick and not view.background.bare
         return quick or view.values.size > _CHEAP
 
     def _entry(self, search: Search, support: Shape, guess: Array | None = None) -> Entry:

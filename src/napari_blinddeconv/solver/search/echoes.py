@@ -1,4 +1,4 @@
-"""The ripple that a camera's shake leaves in a flat image's spectrum, and how well a PSF matches it.
+"""The fringes that a camera's shake leaves in a flat image's spectrum, and how well a PSF matches it.
 
 A shake repeats every edge along its path, so the autocorrelation of the image's gradient shows the path's own. In
 the logarithm of the spectrum the two add up. What a scene or a lens could have made is then taken out: a level for
@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.arrays import TINY, Array
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters
 
@@ -33,12 +33,12 @@ class Echoes:
         self.side = side
         self._length = int(fft.next_fast_len(2 * side + 2, real=True))
         self._weights, self._basis = _weights_and_basis(side, self._length)
-        ripple = self._ripple(_log_spectrum(view, side, self._length)[None])[0]
+        fringes = self._fringes(_log_spectrum(view, side, self._length)[None])[0]
         # Chance leaves 0.45 to 0.6, at any size. A long shake leaves 0.8 to 1.6.
-        self.strength = float(np.linalg.norm(ripple) * np.sqrt(view.seen.sum()) / self._length**2)
+        self.strength = float(np.linalg.norm(fringes) * np.sqrt(view.seen.sum()) / self._length**2)
         # The match that the true PSF would have, were chance the only error.
         self.ceiling = math.sqrt(1 - (_BY_CHANCE / max(self.strength, _BY_CHANCE)) ** 2)
-        self._observed = ripple / (np.linalg.norm(ripple) + 1e-9)
+        self._observed = fringes / (np.linalg.norm(fringes) + TINY)
 
     def match(self, psf: Array) -> float:
         """From -1 to 1. A true shake has 0.6 to 0.9, and a PSF that has nothing to do with the image about 0."""
@@ -49,18 +49,18 @@ class Echoes:
 
     def slopes(self, kernels: Array) -> Array:
         """For each PSF, the direction in which its match rises fastest."""
-        spectra, power, ripples = self._modelled(kernels)
-        lack = (self._observed - (ripples @ self._observed)[:, None] * ripples) * self._weights
+        spectra, power, fringes = self._modelled(kernels)
+        lack = (self._observed - (fringes @ self._observed)[:, None] * fringes) * self._weights
         slopes = fft.irfft2(lack.reshape(power.shape) / power * spectra, (self._length,) * 2)
         return np.asarray(slopes[:, : kernels.shape[1], : kernels.shape[2]])
 
     def _modelled(self, kernels: Array) -> tuple[Array, Array, Array]:
         spectra = fft.rfft2(kernels, (self._length,) * 2)
         power = spectra.real**2 + spectra.imag**2 + _FILLED * np.square(kernels).sum((1, 2), keepdims=True)
-        ripples = self._ripple(np.log(power + 1e-20))
-        return spectra, power, ripples / (np.linalg.norm(ripples, axis=1, keepdims=True) + 1e-2)
+        fringes = self._fringes(np.log(power + TINY))
+        return spectra, power, fringes / (np.linalg.norm(fringes, axis=1, keepdims=True) + 1e-2)
 
-    def _ripple(self, logarithms: Array) -> Array:
+    def _fringes(self, logarithms: Array) -> Array:
         weighted = logarithms.reshape(len(logarithms), -1) * self._weights
         return np.asarray(weighted - (weighted @ self._basis) @ self._basis.T)
 
@@ -71,11 +71,11 @@ def _log_spectrum(view: Observation, side: int, length: int) -> Array:
     taper = filters.gaussian(inside, 1.5) ** 2 * inside
     gradient = np.stack([np.roll(view.values, -1, axis) - view.values for axis in (0, 1)]) * taper
     nearby = filters.gaussian(np.square(gradient).sum(0), side / 4)
-    gradient /= np.sqrt(nearby + _FLAT * nearby.mean() + 1e-20)
+    gradient /= np.sqrt(nearby + _FLAT * nearby.mean() + TINY)
     shape = [fft.next_fast_len(max(n + side, length), real=True) for n in view.shape]
     power = np.square(np.abs(fft.rfft2(gradient, shape))).sum(0)
     power = ndimage.gaussian_filter(power, [n / length / 4 for n in shape], mode=["wrap", "mirror"])
-    cepstrum = fft.irfft2(np.log(power / (power.mean() + 1e-20) + 1e-4), shape)
+    cepstrum = fft.irfft2(np.log(power / (power.mean() + TINY) + 1e-4), shape)
     lags = np.rint(fft.fftfreq(length, 1 / length)).astype(int)
     return np.asarray(fft.rfft2(cepstrum[np.ix_(lags, lags)]).real, np.float32)
 

@@ -1,27 +1,26 @@
 """How well a PSF explains an observation, by a measure that does not favour no blur.
 
 It joins three things that a wrong PSF gets wrong. The observed power spectrum must be the PSF's times a power
-law: that is Whittle's likelihood. The restored image must keep to one side of its ground, which ringing does
+law: that is Whittle's likelihood. The restored image must keep to one side of its background, which ringing does
 not. And its edges must be few.
 """
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, Shape, quantile, thinned
-from napari_blinddeconv.solver.measures.ground import smoothed
+from napari_blinddeconv.solver.arrays import TINY, Array, Shape, quantile, thinned
+from napari_blinddeconv.solver.measures.background import smoothed
 from napari_blinddeconv.solver.measures.noise import noise_colour
-from napari_blinddeconv.solver.measures.whittle import gradient_power, surprise
+from napari_blinddeconv.solver.measures.whittle import FrequencyPlane, gradient_power, surprise
 from napari_blinddeconv.solver.model.methods import BlindProblem
 from napari_blinddeconv.solver.model.psf import identity
 from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.numerics import cores, filters
 from napari_blinddeconv.solver.numerics.grid import length_of
-from napari_blinddeconv.solver.numerics.polar_spectrum import FrequencyPlane
 from napari_blinddeconv.solver.numerics.spectra import squared
 from napari_blinddeconv.solver.optimize.image_step import ImageStep
 
 # The weights of the last two terms, fitted so that candidates for photographs rank as their true errors do.
-# They count for more where the ground is bare.
+# They count for more where the background is bare.
 _WEIGHTS = {False: (1.2, 0.1), True: (2.6, 0.19)}
 # The cost of each non-zero pixel of the PSF, in nats over the whole view. It keeps long edges from adding streaks.
 _PIXEL_COST = 8
@@ -45,7 +44,7 @@ def undershoot(problem: BlindProblem, psf: Array) -> float:
     blur = MaskedBlur(problem.view, psf.shape)
     restored = filters.gaussian(_filtered(blur, psf, 0.01 + problem.noise**2 / 2), _HAZE_SCALE)
     heights = thinned(restored, blur.seen) - quantile(smoothed(problem.view), 0.02, problem.view.seen)
-    return float(-heights.clip(None, 0).sum() / (heights.clip(0).sum() + 1e-9))
+    return float(-heights.clip(None, 0).sum() / (heights.clip(0).sum() + TINY))
 
 
 def _filtered(blur: MaskedBlur, psf: Array, weight: float) -> Array:
@@ -60,8 +59,8 @@ class Evidence:
     def __init__(self, problem: BlindProblem, support: Shape) -> None:
         self._blur = blur = MaskedBlur(problem.view, support)
         self._noise = problem.noise**2
-        self._ground = problem.view.ground
-        self._tallest = _OVERSHOOT * float(self._ground.height(blur.observed[blur.seen]).max())
+        self._background = problem.view.background
+        self._tallest = _OVERSHOOT * float(self._background.height(blur.observed[blur.seen]).max())
         self._plane = plane = FrequencyPlane(blur.grid)
         self._laws = [plane.by_direction(plane.power_law(slope)) for slope in _SLOPES]
         self._spectral_costs: dict[tuple[Shape, bytes], float] = {}
@@ -73,16 +72,16 @@ class Evidence:
 
     def cost(self, psf: Array) -> float:
         """In about nats for each pixel. Only differences between PSFs have a meaning, and lower is better."""
-        gain, edges, ground = self.terms(psf)
-        ground_weight, edge_weight = _WEIGHTS[self._ground.bare]
+        gain, edges, background = self.terms(psf)
+        background_weight, edge_weight = _WEIGHTS[self._background.bare]
         complexity = _PIXEL_COST * np.count_nonzero(psf) / np.count_nonzero(self._blur.seen)
-        return complexity - gain + ground_weight * ground + edge_weight * edges
+        return complexity - gain + background_weight * background + edge_weight * edges
 
     def terms(self, psf: Array) -> tuple[float, float, float]:
-        """The `gain`, the cost of the edges, and that of straying from the ground."""
-        others, edges = cores.both(lambda: [self.gain(psf), self._ground_cost(psf)], lambda: self._edge_cost(psf))
-        gain, ground = others
-        return gain, edges, ground
+        """The `gain`, the cost of the edges, and that of straying from the background."""
+        others, edges = cores.both(lambda: [self.gain(psf), self._background_cost(psf)], lambda: self._edge_cost(psf))
+        gain, background = others
+        return gain, edges, background
 
     def gain(self, psf: Array) -> float:
         """How much likelier the spectrum is under `psf` than under no blur.
@@ -94,8 +93,8 @@ class Evidence:
     def _spectral_cost(self, psf: Array) -> float:
         key = psf.shape, psf.tobytes()
         if key not in self._spectral_costs:
-            passed = self._plane.by_direction(squared(self._blur.grid.otf(psf)) + _LEAK)
-            self._spectral_costs[key] = min(self._whittle_cost(passed * law) for law in self._laws)
+            squared_mtf = self._plane.by_direction(squared(self._blur.grid.otf(psf)) + _LEAK)
+            self._spectral_costs[key] = min(self._whittle_cost(squared_mtf * law) for law in self._laws)
         return self._spectral_costs[key]
 
     def _whittle_cost(self, shape: Array) -> float:
@@ -105,12 +104,12 @@ class Evidence:
             signal *= self._plane.mean_in_row(self._power / total, signal / total)
         return float(surprise(self._power, signal + self._floor).mean())
 
-    def _ground_cost(self, psf: Array) -> float:
-        """How far the restored image strays from its ground, as it does when it rings."""
-        heights = self._ground.height(_filtered(self._blur, psf, 0.001 + self._noise / 2)[self._blur.seen])
+    def _background_cost(self, psf: Array) -> float:
+        """How far the restored image strays from its background, as it does when it rings."""
+        heights = self._background.height(_filtered(self._blur, psf, 0.001 + self._noise / 2)[self._blur.seen])
         # Ringing must not pass for contrast, so heights count towards it only as far as they are plausible.
         contrast = np.square(heights.clip(0, self._tallest)).mean()
-        return float(np.log((np.abs(heights).mean() + 1e-9) / np.sqrt(contrast + 1e-18)))
+        return float(np.log((np.abs(heights).mean() + TINY) / np.sqrt(contrast + TINY)))
 
     def _edge_cost(self, psf: Array) -> float:
         """The logarithm of how many edges the restored image has."""

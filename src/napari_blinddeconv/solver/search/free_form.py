@@ -20,12 +20,17 @@ from napari_blinddeconv.solver.search.streaks import lamp_psf
 _CONTEST_PIXELS = 350 * 350
 _ZOOMS = 0.5, 0.85
 _LEAST_SUPPORT_TO_SHRINK = 25
-# Confidence is the least of four signs, each of which rises from 0 to 1 between these values: the gain over no
-# blur, the agreement with another search, the gain over the best that any search had, and wholeness.
+# Confidence is the least of five signs, each of which rises from 0 to 1 between these values: the gain over no blur,
+# the agreement with another search, the gain over the best that any search had, wholeness, and the echoes' match.
 _GAINS = 0.01, 0.03
 _AGREEMENTS = 0.55, 0.9
 _SHARES_OF_BEST_GAIN = 0.7, 0.95
 _WHOLENESS = 0.65, 0.95
+_MATCHES = 0.4, 0.5
+# Only a shake over this many pixels long must show echoes. Without them, it may be a copy of the scene.
+_LONG = 18
+# Echoes of this strength are plain evidence of a shake.
+_PLAIN_ECHOES = 0.8
 # A PSF with this share of its light in one pixel is just the softness of a sharp image's edges.
 _POINT = 0.6
 # A shake under this many pixels across leaves too few echoes.
@@ -54,8 +59,9 @@ def estimate(problem: BlindProblem, support: Shape) -> Judged:
     if gain <= _GAINS[0]:
         return Judged(none, Verdict("none", 0.0, support))
     rival = max(contest.evidence.gain(entry.psf) for entry in contest.ranked)
-    signs = gain, contest.agreement, gain / rival, psfs.wholeness(winner.psf)
-    ranges = _GAINS, _AGREEMENTS, _SHARES_OF_BEST_GAIN, _WHOLENESS
+    match = winner.match if echoes and max(psfs.extent(psf)) > _LONG else 1
+    signs = gain, contest.agreement, gain / rival, psfs.wholeness(winner.psf), match
+    ranges = _GAINS, _AGREEMENTS, _SHARES_OF_BEST_GAIN, _WHOLENESS, _MATCHES
     confidence = min(np.interp(sign, ends, (0, 1)) for sign, ends in zip(signs, ranges, strict=True))
     return Judged(psf, Verdict("free-form", float(confidence), support, match=winner.match))
 
@@ -74,6 +80,12 @@ def match_of(psf: Array, problem: BlindProblem, support: Shape) -> float:
     """How well a PSF of the view's own pixels matches its echoes."""
     echoes, zoom = echoes_in(problem, support), _contest_zoom(problem, support)
     return echoes.match(magnified(psf, (zoom, zoom), (echoes.side,) * 2)) if echoes else 0.0
+
+
+def misses_echoes(psf: Array, problem: BlindProblem, support: Shape) -> bool:
+    """Whether the image is plainly shaken, and not as `psf` has it."""
+    echoes = echoes_in(problem, support)
+    return bool(echoes and echoes.strength > _PLAIN_ECHOES and match_of(psf, problem, support) < np.mean(_MATCHES))
 
 
 def _at_full_size(problem: BlindProblem, winner: Entry, zoom: float, support: Shape) -> Array:

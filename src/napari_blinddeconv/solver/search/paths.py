@@ -7,7 +7,7 @@ paths climb the match. Each is then varied at its ends, again and again, and kee
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.arrays import TINY, Array
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.solver.search.echoes import Echoes
 
@@ -57,7 +57,7 @@ def _climbed(echoes: Echoes, paths: Array) -> Array:
         down = (((offsets[0] * rows) @ slopes) * columns).sum(-1)
         across = ((rows @ slopes) * offsets[1] * columns).sum(-1)
         pull = ndimage.gaussian_filter1d(np.stack([down, across], 1) @ _DOTS.T, 4 ** (1 - done))
-        velocity = _MOMENTUM * velocity + pull / np.sqrt(np.square(pull).mean((1, 2), keepdims=True) + 1e-30)
+        velocity = _MOMENTUM * velocity + pull / np.sqrt(np.square(pull).mean((1, 2), keepdims=True) + TINY)
         paths = _centred(paths + _STEP * (1 - done) * velocity, echoes.side)
     return paths
 

@@ -5,14 +5,18 @@ from functools import partial
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.arrays import TINY, Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import BlindProblem
 from napari_blinddeconv.solver.model.recording import MaskedBlur
+from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.optimize.image_step import DATA_PENALTY, PRIOR_PENALTY, ImageStep
+from napari_blinddeconv.solver.optimize.priors import MOST_LIGHT
+from napari_blinddeconv.solver.optimize.psf_fit import PsfFit, normal_spectra
 from napari_blinddeconv.solver.optimize.pyramid import Level, coarse_to_fine, rising_weight
-from napari_blinddeconv.solver.search.refit import Refit
 
+# With more than this share of the view hidden, one fit moves the PSF too little.
+_MOSTLY_HIDDEN = 0.25
 # The prior's exponent, the image's iterations for each PSF step, and those steps on each level.
 _EXPONENT = 0.5
 _ITERATIONS = 4
@@ -26,20 +30,52 @@ _GROWTH = 3
 _INK_GRADIENT_SHARE = 0.3
 _INK_PENALTY = 0.5
 
-# Polishing has this much room on each side of the PSF, and its own counts, PSF step, weight of the data and exponent.
+# Polishing has this much room on each side of the PSF, and its own counts, weight of the data and exponent.
 _ROOM = 4
 _POLISH_ALTERNATIONS = 5
 _POLISH_ITERATIONS = 3
-POLISH = Refit(whitening=0.1, smoothing=0.1, pruning=2, floor=0.025)
 _POLISH_WEIGHT = 600
 _POLISH_EXPONENT = 0.2
+
+
+@dataclass(frozen=True)
+class Refit:
+    """The fit of `M (psf * edges)` to the observed gradient.
+
+    What the edges leave out is texture, which is blurred by the PSF too. So each frequency is weighted by
+    `1 / (|otf|^2 + whitening)`, which sharpens the fit but lets a wrong PSF run away; infinity turns it off.
+    `smoothing` times the noise's variance damps the PSF's fine detail. `pruning` is an L1 weight that is
+    lighter beside the PSF's light, so that faint trails outlive speckle.
+    """
+
+    whitening: float
+    smoothing: float
+    pruning: float
+    floor: float
+
+    def __call__(self, blur: MaskedBlur, edges: Array, psf: Array, noise: float) -> Array:
+        grid = blur.grid
+        damping = np.float32(self.smoothing * noise**2 * grid.size) * grid.laplacian
+        fits = 1 if blur.seen_share > 1 - _MOSTLY_HIDDEN else 2
+        for _ in range(fits):
+            power, cross, misfit = normal_spectra(blur, edges, psf, damping, self.whitening)
+            sparsity: Array | float = 0.0
+            if self.pruning:
+                variance = misfit / (2 * max(blur.seen_share, 0.01))  # of each of the PSF's pixels
+                near = filters.gaussian(psf, 1.0)
+                sparsity = self.pruning * variance / (near + 0.03 * near.max() + TINY)
+            psf = PsfFit(grid, power, cross, psf.shape).solve(psf, sparsity, MOST_LIGHT)
+        return psfs.despeckled(psf, self.floor)
+
+
+POLISH = Refit(whitening=0.1, smoothing=0.1, pruning=2, floor=0.025)
 
 
 @dataclass(frozen=True)
 class Search:
     """Coarse-to-fine alternating MAP, with the data's weight rising on each level as in `map-admm`.
 
-    A lower `penalty` keeps fewer edges. With an `ink` threshold the image is also held to a flat ground,
+    A lower `penalty` keeps fewer edges. With an `ink` threshold the image is also held to a flat background,
     which finds the PSF in text and other thin lines, where a prior on edges alone shrinks it.
     `patience` gives the coarse levels more alternations, in which long paths can unfold.
     """
@@ -61,9 +97,9 @@ class Search:
             psf = psfs.resized(lit, np.minimum(np.add(lit.shape, 2 * _GROWTH), psf.shape).tolist())
         blur = MaskedBlur(level.view, psf.shape)
         noise = problem.noise * level.scale
-        ground = problem.view.ground if self.ink else None
+        background = problem.view.background if self.ink else None
         latent = ImageStep(
-            blur, DATA_PENALTY, self.penalty, ground=ground, ink_penalty=_INK_PENALTY, fill_every=_ITERATIONS
+            blur, DATA_PENALTY, self.penalty, background=background, ink_penalty=_INK_PENALTY, fill_every=_ITERATIONS
         )
         alternations = problem.iterations(_ALTERNATIONS / level.scale**self.patience)
         steps = np.linspace(0, 4, alternations, endpoint=False).tolist()
@@ -73,7 +109,7 @@ class Search:
             weight = rising_weight(self.first_weight, self.last_weight, step)
             variance = 1 / (weight * level.scale**0.5) + noise**2
             latent.start(psf)
-            if ground:
+            if background:
                 latent.threshold = self.ink * (self.last_weight / weight) ** 0.5
                 latent.iterate(_EXPONENT, _INK_GRADIENT_SHARE * variance, _ITERATIONS)
                 edges = blur.grid.gradient(latent.ink)

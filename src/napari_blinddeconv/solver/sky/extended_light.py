@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.measures.background import smooth_light
 from napari_blinddeconv.solver.measures.noise import NoiseModel
 from napari_blinddeconv.solver.model.holes import topped_up
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.sky import stamps
-from napari_blinddeconv.solver.sky.background import smooth_light
 from napari_blinddeconv.solver.sky.catalogue import Catalogue
 from napari_blinddeconv.solver.sky.star_fit import StarFit
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, Mask
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.numerics import cores, heartbeat
 from napari_blinddeconv.solver.sky.catalogue import LANCZOS, Catalogue, batches, lanczos
@@ -101,7 +101,7 @@ def fit_all(rest: Array, seen: Mask, stars: Catalogue, radii: Array, images: Arr
             weights = cut_out(seen, places, radius) * disc
             found, errors[batch], left = _least_squares(cut_out(rest, places, radius) + own, weights, columns)
             light = (np.square(columns[:, 0]) * weights).sum((1, 2)) * np.square(found[:, 0])
-            coefficients[batch], misfits[batch] = found, np.sqrt(left / (light + 1e-30))
+            coefficients[batch], misfits[batch] = found, np.sqrt(left / (light + TINY))
 
     for radius in np.unique(radii).tolist():
         padded = psfs.resized(images, (*images.shape[:2], *(2 * (radius + LANCZOS) + 1,) * 2)).swapaxes(1, 2).copy()
@@ -120,7 +120,7 @@ def _least_squares(data: Array, weights: Array, columns: Array) -> tuple[Array, 
     weighted = rows * weights.reshape(count, 1, -1)
     normal = (weighted @ rows.swapaxes(1, 2)).astype(float)
     diagonal = np.arange(terms + 3)
-    normal[:, diagonal, diagonal] = normal[:, diagonal, diagonal] * (1 + 1e-5) + 1e-20
+    normal[:, diagonal, diagonal] = normal[:, diagonal, diagonal] * (1 + 1e-5) + TINY
     inverse = np.linalg.inv(normal)
     found = inverse @ (weighted @ data.reshape(count, -1, 1))
     misfit = data.reshape(count, -1) - (found.astype(np.float32).swapaxes(1, 2) @ rows)[:, 0]

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import ndimage, spatial
 
 from napari_blinddeconv.solver.arrays import TINY, Array, quantile
+from napari_blinddeconv.solver.measures.background import smooth_light
 from napari_blinddeconv.solver.measures.noise import NoiseModel
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
@@ -21,7 +22,6 @@ from napari_blinddeconv.solver.model.recording import PSF_ERROR, MaskedBlur, roo
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.spectra import squared
 from napari_blinddeconv.solver.sky import stamps
-from napari_blinddeconv.solver.sky.background import smooth_light
 from napari_blinddeconv.solver.sky.catalogue import Catalogue
 
 # A source counts as a star from the first of these signal-to-noise ratios on, and wholly from the second.
@@ -74,12 +74,12 @@ class StarFit:
         self._smoothing = np.exp(-np.float32((_BACKGROUND * self.width) ** 2 / 2) * grid.laplacian)
         signal = squared(grid.otf(psf)) * (1 - self._smoothing) * grid.multiplicity / grid.size
         white = signal * (1 - self._smoothing)
-        self._response = float(signal.sum()) + 1e-30  # to a star of flux 1
+        self._response = float(signal.sum()) + TINY  # to a star of flux 1
         coloured = float((white * noise.spectrum.at(grid.frequencies)).sum())
-        self._noise_power = coloured / (float(white.sum()) + 1e-30)  # where stars have their power
-        self._flux_error = math.sqrt(coloured) / self._response + 1e-30  # under noise of deviation 1
+        self._noise_power = coloured / (float(white.sum()) + TINY)  # where stars have their power
+        self._flux_error = math.sqrt(coloured) / self._response + TINY  # under noise of deviation 1
         # For a round peak this is its variance. A ring or a trail shows widening by its finer structure.
-        self._fineness = _FINENESS * self._response / (float((signal * grid.laplacian).sum()) + 1e-30)
+        self._fineness = _FINENESS * self._response / (float((signal * grid.laplacian).sum()) + TINY)
 
         self.stars = self._clipped_stars(view)
         self.shapes = Shapes(*np.zeros((3, 0)))
@@ -170,7 +170,7 @@ class StarFit:
         stars = self.stars
         found = self._solved(stars, 3).coefficients
         fluxes = found[:, 0]
-        steps = (found[:, 1:] / np.maximum(fluxes, 1e-20)[:, None]).clip(-self.width / 4, self.width / 4)
+        steps = (found[:, 1:] / np.maximum(fluxes, TINY)[:, None]).clip(-self.width / 4, self.width / 4)
         damping = np.where(stars.outshone(_CLOSE * self.width, 0.1) & (stars.shares > 0), _DAMPING, 1.0)
         places = stars.places + damping[:, None] * steps
         stars = replace(stars, places=places, fluxes=stars.fluxes + damping * (fluxes - stars.fluxes))
@@ -184,7 +184,7 @@ class StarFit:
         fits = self._solved(stars, 6)
         neighbours = stamps.at(self.light, stars.places) - stars.fluxes * stars.shares * self._peak
         deviation = np.sqrt(stamps.at(self._variance, stars.places) + np.square(PSF_ERROR * neighbours.clip(0)))
-        unit = np.maximum(fits.coefficients[:, 0], 1e-20) * self._fineness
+        unit = np.maximum(fits.coefficients[:, 0], TINY) * self._fineness
         along_y, along_x, slanted = fits.coefficients[:, 3:].T / unit
         self.shapes = Shapes(
             significance=stars.fluxes / (self._flux_error * deviation),

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import Array, Mask, thinned
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask, thinned
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters
 
@@ -44,7 +44,7 @@ def warps_of(views: Sequence[Observation]) -> tuple[Array, float]:
         is_clear = likeness >= min(0.5 * np.median(likeness), likeness.max())
         warps -= warps[is_clear].mean(0)
         warps[~is_clear] = 0
-    weights = np.square(slopes) + 1e-20
+    weights = np.square(slopes) + TINY
     shifts = (warps * weights).sum((2, 3), keepdims=True) / weights.sum((1, 2), keepdims=True)
     return warps, float(np.sqrt((np.square(warps - shifts) * weights).sum() / weights.sum() / len(warps)))
 
@@ -103,6 +103,6 @@ def _step(slopes: Array, lack: Array, reach: float) -> Array:
     down, across = slopes
     products = np.stack([down * down, across * across, down * across, down * lack, across * lack])
     yy, xx, xy, y, x = filters.gaussian(products, reach, (1, 2))
-    damping = np.float32(_DAMPING * (yy + xx).mean() + 1e-20)
+    damping = np.float32(_DAMPING * (yy + xx).mean() + TINY)
     yy, xx = yy + damping, xx + damping
     return np.asarray(np.stack([xx * y - xy * x, yy * x - xy * y]) / (yy * xx - xy * xy + np.float32(1e-30)))
