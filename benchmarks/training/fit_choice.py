@@ -2,7 +2,7 @@
 
 Each generated recording is restored with every PSF that is proposed for it. A mean of PSFs restores about as the mean
 of their results does, so the products of their errors give the gain of any mean. The proposals, their features and
-the choice that is scored at the end are the product's own code. It takes about ten minutes on two cores. Run it after
+the choice that is scored at the end are the product's own code. It takes about half an hour on two cores. Run it after
 any change to a proposal or a feature.
 """
 
@@ -35,7 +35,7 @@ from specimens import Array, Specimens
 SEEDS = range(100, 116)  # none of which the network saw. The first two are held back.
 _HELD_BACK = 2
 _PER_SEED, _LAYERS = 80, 72
-_PHOTOGRAPHS, _PLANETS = 0.3, 0.12
+_PHOTOGRAPHS, _PLANETS = 0.34, 0.16
 LENSES, OUTRIGHT = get_args(Lens), ("shake", "sharp")
 KINDS = (*LENSES, *OUTRIGHT)
 # What the square of a weight costs: of one that all kinds share, of one kind's departure from it, and of an odds'.
@@ -100,7 +100,8 @@ def _tried(taken: Recording) -> list[Array] | None:
 
 def _errors(image: Array, taken: Recording) -> Array:
     """A row for each smoothing, less what a small shift explains."""
-    truth = gaussian(taken.truth, _SMOOTHINGS[0])
+    truth = gaussian(np.minimum(taken.truth, taken.ceiling), _SMOOTHINGS[0])
+    image = np.minimum(image, taken.ceiling)
     slopes = np.stack([along[_BORDER].ravel() for along in np.gradient(truth)], 1)
     misfits = np.stack([(gaussian(image, width) - truth)[_BORDER].ravel() for width in _SMOOTHINGS], 1)
     return (misfits - slopes @ np.linalg.lstsq(slopes, misfits)[0]).T

@@ -33,10 +33,20 @@ def _shake(rng: Random) -> Array:
     return psfs.normalised(ndimage.gaussian_filter(trace, rng.uniform(0.4, 0.7)))
 
 
+def _with_highlights(scene: Array, rng: Random) -> Array:
+    """Small lamps, or bright areas such as a window or the sky."""
+    if rng.random() < 0.5:
+        return np.where(rng.random(scene.shape) < between(rng, 5e-5, 2e-3), between(rng, 10, 100), scene)
+    heights = ndimage.gaussian_filter(rng.normal(size=scene.shape), between(rng, 15, 70))
+    return np.where(heights > np.quantile(heights, rng.uniform(0.35, 0.95)), scene + between(rng, 1, 4), scene)
+
+
 def photograph(rng: Random, side: int) -> Recording:
     picture = _picture(str(rng.choice(_PICTURES.split())), int(rng.integers(1, 3)))
     scene = picture[tuple(slice(at := rng.integers(n - side - 39), at + side + 40) for n in picture.shape)]
-    kind = rng.random()
+    kind, ceiling = rng.random(), 1.0 if rng.random() < 0.3 else np.inf
+    if ceiling == 1:
+        scene = _with_highlights(0.9 * scene, rng)
     psf = _shake(rng) if kind < 0.68 else psfs.identity(SHAPE) if kind < 0.88 else lens(rng)[0]
     if kind < 0.25:  # through a slightly soft lens
         psf = ndimage.gaussian_filter(psf, rng.uniform(0.3, 0.7))
@@ -44,4 +54,5 @@ def photograph(rng: Random, side: int) -> Recording:
     noise = rng.normal(0, between(rng, 0.002, 0.015), light.shape)
     if rng.random() < 0.5:  # a camera's tone curve evens its noise out only in part
         noise *= np.sqrt((light.clip(0) + between(rng, 0.05, 1)) / (light.mean() + 0.3))
-    return Recording(light + noise, np.ones(light.shape, bool), scene[20:-20, 20:-20], noise, psf, None)
+    observed = np.minimum(light + noise, ceiling)
+    return Recording(observed, observed < ceiling, scene[20:-20, 20:-20], noise, psf, None, ceiling)

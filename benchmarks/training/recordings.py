@@ -21,6 +21,7 @@ class Recording:
     noise: Array
     psf: Array
     cutoff: float | None  # as the user would state it through the optics, in cycles per pixel
+    ceiling: float = np.inf  # at which `observed` was clipped
 
 
 def lens(rng: Random) -> tuple[Array, float]:

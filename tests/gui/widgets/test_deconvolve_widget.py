@@ -41,6 +41,9 @@ def held(monkeypatch):
     release, real = threading.Event(), restoration.restore
 
     def slow(*arguments):
+        heartbeat.expect(100)
+        heartbeat.beat(1)
+        heartbeat.beat(54)  # half of the way
         while not release.wait(0.01):
             heartbeat.beat()
         return real(*arguments)

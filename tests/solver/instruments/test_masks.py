@@ -29,13 +29,13 @@ def fitted_to(view):
 
 
 @pytest.mark.parametrize(
-    "hidden", [np.s_[:, :80, :50], np.s_[8:20, 30:100, 20:90], np.s_[20:]], ids=["columns", "box", "planes"]
+    "hidden", [np.s_[:, 30:100, 20:70], np.s_[8:20, 30:100, 20:90], np.s_[20:]], ids=["columns", "box", "planes"]
 )
 def test_what_lies_under_the_mask_does_not_count(stack, hidden):
     """There it is smeared along Z, and lopsided along X."""
     values, seen = stack.values.copy(), stack.seen.copy()
-    smeared = ndimage.gaussian_filter(values, (3, 0, 0))
-    values[hidden], seen[hidden] = 5 * (smeared + 0.6 * np.roll(smeared, 3, 2))[hidden], False
+    smeared = ndimage.gaussian_filter(values, (5, 0, 0))
+    values[hidden], seen[hidden] = 20 * (smeared + 0.6 * np.roll(smeared, 3, 2))[hidden], False
     (sheet, aberrations), (misled, _) = fitted_to(replace(stack, seen=seen)), fitted_to(replace(stack, values=values))
     masked, masked_aberrations = fitted_to(replace(stack, values=values, seen=seen))
     assert masked == pytest.approx(sheet, rel=0.03)

@@ -53,8 +53,8 @@ def assert_adjoint(operator, x, rng):
     forward = np.asarray(operator.forward(x))
     y = random(rng, forward.shape)
     assert forward.any()
-    expected = pytest.approx(np.vdot(x, operator.adjoint(y)), abs=1e-5 * np.linalg.norm(forward) * np.linalg.norm(y))
-    assert np.vdot(forward, y) == expected
+    rounding = 1e-5 * float(np.linalg.norm(forward) * np.linalg.norm(y))
+    assert float(np.vdot(forward, y)) == pytest.approx(float(np.vdot(x, operator.adjoint(y))), abs=rounding)
 
 
 shapes = st.lists(st.integers(2, 14), min_size=2, max_size=3).map(tuple)

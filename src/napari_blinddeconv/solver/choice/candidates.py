@@ -51,6 +51,7 @@ class Features(NamedTuple):
     photon_noise: float
     lopsidedness_of_learned: float
     binning: float
+    hidden: float  # how much of the image is masked or saturated
 
 
 class Comparison:
@@ -86,6 +87,7 @@ class Comparison:
             photon_noise=math.tanh(math.log1p(noise.gain / noise.floor) / 2),
             lopsidedness_of_learned=self._of_learned[-1] - 1,
             binning=math.log(self._prediction.binning),
+            hidden=3 * math.sqrt(1 - self._problem.view.seen.mean()),
         )
 
     def _measured(self, psf: Array) -> Array:

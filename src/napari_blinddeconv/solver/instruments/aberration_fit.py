@@ -64,7 +64,8 @@ def _named(values: Array) -> Aberrations:
 def _mean_ridge(view: Observation) -> Array:
     """The correlation of the seen detail with its crests, in the shape `CORE`."""
     values = view.values
-    detail = (values - filters.gaussian(values, 4, (1, 2))) * _taper(view.shape, 0.3) * faded(view.seen)
+    total, share = (filters.gaussian(each, 4, (1, 2)) for each in (values * view.seen, view.seen.astype(np.float32)))
+    detail = (values - total / (share + TINY)) * view.seen * _taper(view.shape, 0.3) * faded(view.seen)
     smooth = filters.gaussian(filters.gaussian(detail, 1, (1, 2)), 0.7, (0,))
     crests = [(smooth > np.roll(smooth, 1, axis)) & (smooth >= np.roll(smooth, -1, axis)) for axis in range(3)]
     ridges = np.square(smooth.clip(0)) * (np.sum(crests, axis=0, dtype=np.uint8) >= 2)

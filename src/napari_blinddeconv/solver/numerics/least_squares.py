@@ -17,7 +17,7 @@ _DIFFERENCE = 4e-3  # parameters are logarithms, radians or pixels
 # A fit ends once its cost falls by less than this share, or once so many ever shorter steps have failed.
 _PROGRESS = 2e-3
 _TRIES = 5
-_FIRST_DAMPING = 1e-3
+_FIRST_DAMPING = 1e-3  # the same for all parameters, or those that the data hardly fix would leap
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def least_squares(
             slopes = matrix.T @ changes / _DIFFERENCE
             normal, gradient = normal + slopes @ slopes.T, gradient + slopes @ part
         for _ in range(_TRIES):
-            damped = normal + damping * np.diag(normal.diagonal() + _FIRST_DAMPING * normal.diagonal().max())
+            damped = normal + damping * normal.diagonal().max() * np.eye(len(normal))
             moved, moved_parts = tried(best.values - np.linalg.solve(damped, gradient))
             if moved.cost < best.cost:
                 best, parts, damping = moved, moved_parts, damping / 3

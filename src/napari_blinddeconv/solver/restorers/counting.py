@@ -37,14 +37,26 @@ _SIDES = {2: 512, 3: 80}
 
 
 @dataclass(frozen=True)
-class Calibration:
-    """Each exposure's noise and flux, the background of all, what one photon adds, and the prior's weight."""
+class Conditions:
+    """Of one exposure. Its `offset` is what it has over the background of all."""
 
-    noises: Sequence[NoiseModel]
-    fluxes: Sequence[float]
+    noise: NoiseModel
+    flux: float = 1.0
+    offset: float = 0.0
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Each exposure's conditions, the background of all, what one photon adds, and the prior's weight."""
+
+    conditions: Sequence[Conditions]
     background: Array | float
     photon: float
     weight: float
+
+
+def least_noise(conditions: Sequence[Conditions]) -> NoiseModel:
+    return min((each.noise for each in conditions), key=lambda noise: noise.floor)
 
 
 def photon_of(smooth: Array, noise: NoiseModel) -> float:
@@ -62,11 +74,12 @@ def fitted_scene(exposures: Sequence[Exposure], known: Calibration, count: int) 
     smooth = filters.gaussian(reduce(np.add, (blur.observed for blur in blurs)) / len(blurs), 1.0)
     background = blurs[0].extended(known.background) if isinstance(known.background, np.ndarray) else known.background
     recordings = []
-    for exposure, blur, noise, flux in zip(exposures, blurs, known.noises, known.fluxes, strict=True):
+    for exposure, blur, own in zip(exposures, blurs, known.conditions, strict=True):
         seen, clipped = _without_bleeding(blur)
-        weights = (seen | clipped) / replace(noise, gain=max(noise.gain, known.photon)).variance(smooth)
-        recordings.append(Recording(blur.observed, weights, clipped, blur.operator(exposure.psf), background, flux))
-    start = first_light(smooth, background, min(known.noises, key=lambda noise: noise.floor))
+        weights = (seen | clipped) / replace(own.noise, gain=max(own.noise.gain, known.photon)).variance(smooth)
+        operator, level = blur.operator(exposure.psf), background + own.offset if own.offset else background
+        recordings.append(Recording(blur.observed, weights, clipped, operator, level, own.flux))
+    start = first_light(smooth, background, least_noise(known.conditions))
     if len(recordings) > 1:  # together they pass all frequencies, so a linear filter is a good start
         start = np.maximum(_inverse_filtered(recordings), _FIRST_LIGHT * start)
     prior = Charbonnier(blurs[0].grid, known.weight, known.photon)

@@ -19,9 +19,11 @@ from napari_blinddeconv.solver.optimize.rebalancing import passes_for, rebalance
 from napari_blinddeconv.solver.optimize.wiener_step import PILOT_SHARE, WienerStep
 from napari_blinddeconv.solver.restorers.counting import (
     Calibration,
+    Conditions,
     first_light,
     fitted_scene,
     from_trial_run,
+    least_noise,
     photon_of,
 )
 from napari_blinddeconv.solver.restorers.negative_halos import DarkLevels, dark_levels_in, negative_halos_in
@@ -56,9 +58,10 @@ class Photon(Restorer):
         count = settings.iterations(self.iterations * (_FOR_STACKS if psf.ndim == 3 else 1))
         recordings, scene = fitted_scene(exposures, known, count)
         frame = tuple(map(slice, first.view.shape))
+        noise = known.conditions[0].noise
         if psf.ndim == 2 and len(recordings) == 1:  # many frames leave the prior little texture to flatten
-            scene = _with_texture(recordings[0], known.noises[0], scene, settings.strength).clip(0)
-        light = scene + np.float32(known.noises[0].floor ** 0.5 + _LEAST_LIGHT)
+            scene = _with_texture(recordings[0], noise, scene, settings.strength).clip(0)
+        light = scene + np.float32(noise.floor**0.5 + _LEAST_LIGHT)
         if psf.ndim == 3:
             scene[frame] += _negative_halos(exposures, known, count, scene[frame] + known.background)
         return rebalanced(recordings, psf, scene, light, passes_for(first.sample))[frame] + known.background
@@ -69,17 +72,17 @@ def _calibrated(exposures: Sequence[Exposure], settings: Settings) -> Calibratio
     smooth, seen = smoothed(mean_of(samples)), np.logical_or.reduce([sample.seen for sample in samples])
     background = background_level(samples[0], settings.scenery)
 
-    def under(noises: Sequence[NoiseModel], fluxes: Sequence[float]) -> Calibration:
-        least = min(noises, key=lambda noise: noise.floor)
+    def under(conditions: Sequence[Conditions]) -> Calibration:
+        least = least_noise(conditions)
         photon = photon_of(smooth, least)
         weight = _prior_weight(np.sqrt(first_light(smooth, background, least)[seen] / photon), smooth.ndim)
-        return Calibration(noises, fluxes, background, photon, settings.strength * weight)
+        return Calibration(conditions, background, photon, settings.strength * weight)
 
     noises = noises_of(samples, settings.scenery)
-    known = under(noises, [1.0] * len(samples))
+    known = under([Conditions(noise) for noise in noises])
     if len(samples) == 1:
         return known
-    return under(*_against_each_other(*fitted_scene(exposures, known, _TRIAL_ITERATIONS), noises))
+    return under(_against_each_other(*fitted_scene(exposures, known, _TRIAL_ITERATIONS), noises))
 
 
 def _prior_weight(roots: Array, ndim: int) -> float:
@@ -91,22 +94,30 @@ def _prior_weight(roots: Array, ndim: int) -> float:
 
 def _against_each_other(
     recordings: Sequence[Recording], scene: Array, noises: Sequence[NoiseModel]
-) -> tuple[list[NoiseModel], list[float]]:
-    """Each recording's noise and flux. One that the common scene explains badly counts for less."""
-    misfits, fluxes = np.empty((2, len(recordings)))
-    for index, recording in enumerate(recordings):
-        blurred = recording.operator.forward(scene)
-        residual, weighted = recording.misfit(blurred), recording.weights * blurred
-        change = max(dot(weighted, residual) / (dot(weighted, blurred) + TINY), _THICKEST_CLOUD - 1)
-        misfit = np.square(residual - change * blurred) * recording.weights
-        misfits[index], fluxes[index] = misfit.sum() / max(np.count_nonzero(recording.weights), 1), 1 + change
+) -> list[Conditions]:
+    """Against the median recording's. One that the common scene explains badly counts for less."""
+    fluxes, offsets, misfits = np.transpose([_regressed(each, each.operator.forward(scene)) for each in recordings])
+    fluxes /= np.median(fluxes)
+    offsets -= fluxes * np.median(offsets)
     typical = max(float(np.median(misfits)), 1.0)
     # Squared, since what sets a frame apart from the rest is no white noise, and does not average out.
-    factors = (typical * (misfits / typical).clip(1) ** 2).tolist()
-    louder = [
-        replace(noise, gain=noise.gain * f, floor=noise.floor * f) for noise, f in zip(noises, factors, strict=True)
+    factors = typical * (misfits / typical).clip(1) ** 2
+    return [
+        Conditions(replace(noise, gain=noise.gain * factor, floor=noise.floor * factor), flux, offset)
+        for noise, factor, flux, offset in zip(noises, factors.tolist(), fluxes.tolist(), offsets.tolist(), strict=True)
     ]
-    return louder, (fluxes / np.median(fluxes)).tolist()
+
+
+def _regressed(recording: Recording, blurred: Array) -> tuple[float, float, float]:
+    """The flux and the offset that take a blurred scene nearest to the data, and the mean misfit that is left."""
+    weights, residual = recording.weights, recording.misfit(blurred)
+    total = float(weights.sum()) + TINY
+    level, surplus = dot(weights, blurred) / total, dot(weights, residual) / total
+    contrast = blurred - np.float32(level)
+    weighted = weights * contrast
+    change = max(dot(weighted, residual) / (dot(weighted, contrast) + TINY), _THICKEST_CLOUD - 1)
+    left = dot(weights, np.square(residual - surplus - change * contrast))
+    return 1 + change, surplus - change * level, left / max(int(np.count_nonzero(weights)), 1)
 
 
 def _with_texture(recording: Recording, noise: NoiseModel, pilot: Array, strength: float) -> Array:

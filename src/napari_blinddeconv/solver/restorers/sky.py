@@ -22,7 +22,7 @@ from napari_blinddeconv.solver.model.recording import PSF_ERROR
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.grid import Grid
 from napari_blinddeconv.solver.optimize.rebalancing import passes_for, rebalanced
-from napari_blinddeconv.solver.restorers.counting import Calibration, fitted_scene
+from napari_blinddeconv.solver.restorers.counting import Calibration, Conditions, fitted_scene
 from napari_blinddeconv.solver.restorers.photon import Photon
 from napari_blinddeconv.solver.sky.catalogue import Catalogue
 from napari_blinddeconv.solver.sky.extended_light import Separation, separated
@@ -85,7 +85,7 @@ class Sky(Restorer):
         """That light at the settings' resolution, as it was blurred, and the background that it stands on."""
         view, deviation = exposure.view, noise.floor**0.5
         background = _under_the_sky(view.values, exposure.sample.median) - np.float32(_DEPTH * deviation)
-        known = Calibration([noise], [1.0], background, _PHOTON * deviation, settings.strength * _PRIOR_WEIGHT)
+        known = Calibration([Conditions(noise)], background, _PHOTON * deviation, settings.strength * _PRIOR_WEIGHT)
         (recording,), scene = fitted_scene([exposure], known, settings.iterations(self.iterations))
         whole, light = replace(recording, background=0.0), scene + np.float32(deviation)
         image = rebalanced([whole], exposure.psf, scene + recording.background, light, passes_for(exposure.sample))

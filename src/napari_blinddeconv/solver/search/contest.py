@@ -9,7 +9,6 @@ import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.measures.comparing import aligned
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import BlindProblem
 from napari_blinddeconv.solver.numerics import cores, heartbeat
@@ -105,7 +104,6 @@ class Contest:
         if effort == 1 and self._echoes and not self._problem.view.background.bare:
             self._enter((EDGES, self.support), (_MORE_EDGES[1], self.support))
             if self._is_settled(self._echoes):
-                self._merged()
                 return
             # The contest starts over, since ink is judged against the plain search. A spare core works ahead.
             ahead = self._cropped(_MORE_EDGES[0]) if cores.to_spare() else []
@@ -119,7 +117,6 @@ class Contest:
             self._enter((best.search, self.support))
         inked = self._problem.view.background.bare or bool(self.ranked[0].search.ink)
         for_cropped, *others = _MORE_INK if inked else _MORE_EDGES
-        first = self.ranked[0]
         if effort < 1 and self.agreement > _ROUGHLY_AGREED:
             return
         searches = []
@@ -129,8 +126,6 @@ class Contest:
         self._enter(*searches, *self._cropped(for_cropped))
         if effort > 1 or (effort == 1 and self.agreement < _AGREED):
             self._enter(*((search, self.support) for search in others[1:]))
-        if psfs.similarity(first.psf, self.ranked[0].psf) < _AGREED:
-            self._enter(*self._cropped(for_cropped))
         unsure = inked or self.agreement < _CONVINCING
         if effort > 1 or (effort == 1 and unsure and self._problem.view.values.size <= _CHEAP):
             self._restart(_INK if self._problem.view.background.bare else EDGES)
@@ -140,13 +135,6 @@ class Contest:
         winner = self.ranked[0]
         is_borne_out = winner.match > max(_BORNE_OUT * echoes.ceiling, _CLEAR)
         return is_borne_out and self.agreement > _CONVINCING and not psfs.fills_support(winner.psf, self.support)
-
-    def _merged(self) -> None:
-        """The two PSFs' errors differ, so their mean is entered too."""
-        winner, second = self.ranked
-        shape = np.maximum(winner.psf.shape, second.psf.shape).tolist()
-        mean = (psfs.resized(winner.psf, shape) + aligned(second.psf, winner.psf, shape)) / 2
-        self._rank([self._judged(mean, winner.search, cropped=False)])
 
     def _restart(self, plain: Search) -> None:
         """Searches from no blur can all stall on one piece of a path, or on its mirror image."""
