@@ -82,8 +82,8 @@ def flux(image: Array, place: Array, fwhm: float) -> float:
     """The light in an aperture, above the median of a ring around it."""
     offsets, values = _around(image, place, int(4 * fwhm) + 1)
     radius = np.hypot(*offsets) / fwhm
-    ground = np.median(values[(radius > 3) & (radius <= 4)])
-    return float((values[radius <= 2.5] - ground).sum())
+    background = np.median(values[(radius > 3) & (radius <= 4)])
+    return float((values[radius <= 2.5] - background).sum())
 
 
 def _matched_gaussian(image: Array, place: Array, fwhm: float) -> tuple[Array, Array]:

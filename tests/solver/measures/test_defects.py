@@ -70,10 +70,10 @@ def test_a_defect_in_one_colour_is_mended_unless_that_is_turned_off():
 
 
 @pytest.mark.parametrize("fwhm", [1.3, 1.8])
-@pytest.mark.parametrize("ground", ["sky", "cells"])
-def test_undersampled_points_are_no_defects(fwhm, ground):
+@pytest.mark.parametrize("background", ["sky", "cells"])
+def test_undersampled_points_are_no_defects(fwhm, background):
     light = rec.starlight(rec.scattered(step=15), np.geomspace(500, 3e4, 81), fwhm=fwhm) + rec.SKY
-    if ground == "cells":
+    if background == "cells":
         light += rec.specimen(light.shape, rec.gaussian(6), peak=500)[0]
     assert rec.left_out(bd.estimate_psf(rec.exposed(light), method="stars"), "defects") == 0
 

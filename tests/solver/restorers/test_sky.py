@@ -11,19 +11,19 @@ PLACES, FEW = rec.scattered(), rec.scattered(step=45)
 NOISE = rec.SKY**0.5
 
 
-def deepest_hollow(image, ground):
+def deepest_hollow(image, background):
     """In units of one pixel's noise."""
-    return -(ndimage.gaussian_filter(image - ground, 1.5) / np.sqrt(ground))[8:-8, 8:-8].min()
+    return -(ndimage.gaussian_filter(image - background, 1.5) / np.sqrt(background))[8:-8, 8:-8].min()
 
 
 def test_stars_on_a_nebula_get_no_dark_rings():
-    ground = rec.SKY + rec.nebula()
-    result = bd.deconvolve(rec.exposed(ground + 5 * rec.starlight(PLACES)))
+    background = rec.SKY + rec.nebula()
+    result = bd.deconvolve(rec.exposed(background + 5 * rec.starlight(PLACES)))
     assert result.resolution == pytest.approx(2, rel=0.1)
-    assert deepest_hollow(result.image, ground) < 1.2
-    assert np.median(rec.star_shapes(result.image - ground, PLACES, 2)[1]) == pytest.approx(2, rel=0.1)
-    between_stars = (result.image - ground) * (rec.distances_from(PLACES, ground.shape) > 12)
-    assert (between_stars / np.sqrt(ground))[8:-8, 8:-8].max() < 4
+    assert deepest_hollow(result.image, background) < 1.2
+    assert np.median(rec.star_shapes(result.image - background, PLACES, 2)[1]) == pytest.approx(2, rel=0.1)
+    between_stars = (result.image - background) * (rec.distances_from(PLACES, background.shape) > 12)
+    assert (between_stars / np.sqrt(background))[8:-8, 8:-8].max() < 4
 
 
 @pytest.mark.parametrize("kind", ["round", "huge", "bleeding", "spiked"])

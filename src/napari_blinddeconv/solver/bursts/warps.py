@@ -105,4 +105,4 @@ def _step(slopes: Array, lack: Array, reach: float) -> Array:
     yy, xx, xy, y, x = filters.gaussian(products, reach, (1, 2))
     damping = np.float32(_DAMPING * (yy + xx).mean() + TINY)
     yy, xx = yy + damping, xx + damping
-    return np.asarray(np.stack([xx * y - xy * x, yy * x - xy * y]) / (yy * xx - xy * xy + np.float32(1e-30)))
+    return np.asarray(np.stack([xx * y - xy * x, yy * x - xy * y]) / (yy * xx - xy * xy + TINY))

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.arrays import TINY, Array, Shape
 from napari_blinddeconv.solver.measures.noise import fine_noise_level
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Estimate
@@ -89,5 +89,5 @@ def _cartoon_gradient(grid: Grid, image: Array, weight: float) -> Array:
 def _strongest(gradient: Array, blur: MaskedBlur, share: float) -> Array:
     """The gradient where it is among the steepest `share`. The cut is a ramp, since a jump amplifies rounding."""
     length = length_of(gradient)
-    threshold = max(float(np.quantile(length[blur.seen], 1 - share)), 1e-6)
+    threshold = max(float(np.quantile(length[blur.seen], 1 - share)), TINY)
     return np.asarray(gradient * (2 * length / threshold - 1.5).clip(0, 1))

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.arrays import TINY, Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Estimate
 from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator
@@ -91,4 +91,4 @@ def _edges(blur: MaskedBlur, image: Array, share: float) -> Array:
     """From 0 to 1: steep slopes that are also steeper than those around them."""
     length = length_of(blur.grid.gradient(ndimage.gaussian_filter(image, 0.7, mode="wrap")))
     ridge = (length - ndimage.uniform_filter(length, 5, mode="wrap")).clip(0)
-    return np.asarray((ridge / max(float(np.quantile(ridge[blur.seen], 1 - share)), 1e-6)).clip(0, 1))
+    return np.asarray((ridge / max(float(np.quantile(ridge[blur.seen], 1 - share)), TINY)).clip(0, 1))

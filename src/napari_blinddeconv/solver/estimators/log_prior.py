@@ -17,7 +17,7 @@ from functools import partial
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.arrays import TINY, Array, Shape
 from napari_blinddeconv.solver.measures.noise import fine_noise_level
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Estimate
@@ -45,7 +45,7 @@ def least_epsilon(blur: MaskedBlur, data_weight: float) -> float:
     """Equation 15: under this epsilon, a constant image may cost less than the observation itself."""
     slopes = float(np.square(blur.observed_gradient * blur.seen_gradient).sum()) / np.count_nonzero(blur.seen)
     exponent = data_weight * float(blur.observed[blur.seen].var())
-    return math.sqrt(slopes / math.expm1(min(max(exponent, 1e-12), 700)))
+    return math.sqrt(slopes / math.expm1(min(max(exponent, TINY), 700)))
 
 
 @dataclass(frozen=True, kw_only=True)

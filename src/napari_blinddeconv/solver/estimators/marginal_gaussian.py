@@ -41,6 +41,7 @@ _PROJECTIONS = 20
 # A frequency far below its magnitude has a phase that rounding decides. Raising it only part of the way keeps
 # such errors from growing into another PSF.
 _SOFTNESS = 0.3
+_NOISE_LEVELS = 1e-4, 10  # the least and the most that may be asked for
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,8 +53,8 @@ class MarginalGaussian(Estimator):
     slope: float = parameter(0.7, "How fast the gradient's power falls with frequency; 0 in the paper.", within=(0, 3))
     rounds: int = iteration_count(3, "Rounds of fitting the prior and then the PSF.")
     starts: int = iteration_count(10, "Random phases from which the PSF is retrieved in each round.")
-    first_noise: float = parameter(0.08, "The noise level that EM starts from; eta.", within=(1e-4, 10))
-    last_noise: float = parameter(0.015, "The noise level that it falls to.", within=(1e-4, 10))
+    first_noise: float = parameter(0.08, "The noise level that EM starts from; eta.", within=_NOISE_LEVELS)
+    last_noise: float = parameter(0.015, "The noise level that it falls to.", within=_NOISE_LEVELS)
     psf_floor: float = psfs.floor_parameter(0.04)
     alternations: int = iteration_count(8, "Expectation and maximisation steps in each round.")
 
@@ -69,7 +70,7 @@ class MarginalGaussian(Estimator):
         psf = psfs.identity(support)
         squared_mtf = 1 / (1 + (1.4 * max(support) * plane.radius) ** 2)
         for index in range(self.rounds):
-            floor = (noise + self.last_noise**2) * grid.laplacian + 1e-9
+            floor = (noise + self.last_noise**2) * grid.laplacian + TINY
             trust = _trust(plane, squared_mtf if index else 1.0)
             beta = plane.mean_by_direction(power / (decay * squared_mtf + floor), trust)
             whitened = signal / (beta * decay)  # eq. 30
@@ -102,11 +103,11 @@ def _em_step(
 ) -> Array:
     """Equations 31 and 32, then the quadratic programme of section 6.2, with each direction weighted alike."""
     otf = blur.grid.otf(psf)
-    floor = noise * blur.grid.laplacian + 1e-9
+    floor = noise * blur.grid.laplacian + TINY
     squared_mtf = squared(otf)
     expected = beta * decay
     weights = _trust(plane, squared_mtf)
-    expected *= float((weights * power / (expected * squared_mtf + floor)).sum() / max(weights.sum(), 1e-9))
+    expected *= float((weights * power / (expected * squared_mtf + floor)).sum() / max(weights.sum(), TINY))
     gain = expected / (expected * squared_mtf + floor)
     fit = PsfFit(blur.grid, gain * (gain * squared_mtf * power + floor) / beta, gain * otf * power / beta, psf.shape)
     return psfs.normalised(fit.solve(psf))
@@ -132,7 +133,7 @@ def _retrieved(
         psf = grid.place(rng.random(support, np.float32) ** 4)
         for step in range(_REFLECTIONS + _PROJECTIONS):
             spectrum = grid.transform(psf)
-            spectrum *= magnitude / (np.abs(spectrum) + _SOFTNESS * magnitude + 1e-9)
+            spectrum *= magnitude / (np.abs(spectrum) + _SOFTNESS * magnitude + TINY)
             fitted = grid.invert(spectrum)
             if step < _REFLECTIONS:
                 psf = np.where(inside & (2 * fitted > psf), fitted, _FEEDBACK * psf + (1 - 2 * _FEEDBACK) * fitted)

@@ -56,7 +56,7 @@ def smoothed_field(samples: Samples) -> Smoothed:
     for _ in range(_ROUNDS):  # each PSF is predicted from all the others
         predicting = smoother(places, places, weights * others)
         misfits = np.square(predicting @ rows - rows).sum(1)
-        weights = samples.weights / (1 + np.square(misfits / (_OUTLIER * np.median(misfits) + 1e-12)))
+        weights = samples.weights / (1 + np.square(misfits / (_OUTLIER * np.median(misfits) + TINY)))
     around_one = np.square((weights * others) @ rows / (others @ weights)[:, None] - rows).sum(1)
     energy = float(np.median(np.square(rows).sum(1)))
     uniform, varying = (np.exp(np.average(np.log(each + TINY), weights=weights)) for each in (around_one, misfits))

@@ -73,7 +73,7 @@ class ConeFit:
         counts = members.sum(1)
         by_ring = members @ power.reshape(planes, -1).T / counts[:, None]
         kept = np.arange(planes // 2 + 1)
-        self._power = (by_ring[:, kept] + by_ring[:, -kept]) / 2 + 1e-9
+        self._power = (by_ring[:, kept] + by_ring[:, -kept]) / 2 + TINY
         self._counts = np.minimum(counts / 2, _MOST_COUNT)[:, None]
         self._lateral = (members @ radius / counts)[:, None]
         self._axial = fft.fftfreq(_AXIAL_BINS)

@@ -69,9 +69,9 @@ class SpectralFit:
             total = np.bincount(index, np.broadcast_to(values, grid.laplacian.shape).ravel(), len(counts))
             return np.asarray(total / counts.clip(1))
 
-        self._power, pixels = binned(gradient_power(blur)) + 1e-9, np.count_nonzero(blur.seen)
+        self._power, pixels = binned(gradient_power(blur)) + TINY, np.count_nonzero(blur.seen)
         self._least_hold = math.sqrt(2 / pixels) / _SPREAD
-        self._noise = binned(grid.laplacian * noise_colour(problem.view, grid)) * problem.noise**2 + 1e-9
+        self._noise = binned(grid.laplacian * noise_colour(problem.view, grid)) * problem.noise**2 + TINY
         scaled = [w * f for w, f in zip(grid.weights, grid.frequencies, strict=True)]
         square = sum(f * f for f in scaled) + TINY
         self._radius = np.log(np.hypot(binned(np.sqrt(square)), _KNEE) / 0.1)

@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft, sparse
 
-from napari_blinddeconv.solver.arrays import Array, Mask, Shape
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask, Shape
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.spectra import squared
 
@@ -41,7 +41,7 @@ def signatures(values: Array, seen: Mask) -> Array:
     for skeleton in _skeletons(values):
         other = fft.rfft2(skeleton * taper, shape).ravel()
         own, cross = bins @ squared(other), spectrum * other.conj()
-        scale = np.sqrt(power * own) + 1e-30
+        scale = np.sqrt(power * own) + TINY
         even += [_levels(own), bins @ cross.real / scale]
         odd.append(bins @ cross.imag / scale)
     return np.concatenate([_around(even, 1), _around(odd, -1)], axis=1, dtype=np.float32)
@@ -52,7 +52,7 @@ def _weightings(detail: Array) -> Iterator[Array]:
     fine, coarse = filters.gaussian(detail, 1.0), filters.gaussian(detail, 2.2)
     contrast, fine_contrast = (filters.box(np.square(each), _NEIGHBOURHOOD, (0, 1)) for each in (fine, fine - coarse))
     contrast, fine_contrast = filters.gaussian(contrast, 3.0), filters.gaussian(fine_contrast, 3.0)
-    usual = contrast.mean() + np.float32(1e-20)
+    usual = contrast.mean() + TINY
     yield 1 / np.sqrt(contrast / usual + np.float32(0.03))
     yield np.sqrt(contrast.clip(0) / usual)
     yield np.square(fine_contrast / (contrast + usual)) * np.float32(100)
@@ -80,7 +80,7 @@ def _is_crest(heights: Array, axis: int) -> Mask:
 
 def _levels(power: Array) -> Array:
     """Logarithms that do not depend on the image's contrast."""
-    strongest = power.reshape(-1, len(FREQUENCIES))[:, 1:5].mean() + 1e-30
+    strongest = power.reshape(-1, len(FREQUENCIES))[:, 1:5].mean() + TINY
     return np.asarray(np.log(power / strongest + _FAINTEST) / 4)
 
 
@@ -107,5 +107,5 @@ def _bins(shape: Shape) -> sparse.csr_array:
         weights.append((1 - np.abs(sector - sectors)) * (1 - np.abs(ring - rings)))
     row, weight = np.concatenate(rows), np.concatenate(weights)
     size = DIRECTIONS // 2 * len(FREQUENCIES)
-    weight /= np.bincount(row, weight, size)[row] + 1e-30
+    weight /= np.bincount(row, weight, size)[row] + TINY
     return sparse.csr_array((weight.astype(np.float32), (row, np.tile(used, 4))), shape=(size, len(radius)))

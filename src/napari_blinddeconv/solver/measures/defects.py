@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from napari_blinddeconv.solver.arrays import Array, Mask, thinned
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask, thinned
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters
@@ -91,7 +91,7 @@ def shoulder_of(psf: Array) -> float:
     shoulders = []
     for axis in (-2, -1):
         top, near, far = _levels(_lines(padded, peak, axis), 3, 3)
-        shoulders.append(float(((near - far) / (top - far + 1e-30))[0]))
+        shoulders.append(float(((near - far) / (top - far + TINY))[0]))
     return min(shoulders)
 
 

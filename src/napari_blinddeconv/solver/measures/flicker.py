@@ -62,12 +62,12 @@ def flicker_in(blocks: Array) -> Flicker | None:
         return None
     levels = light.mean(0)
     brighter = levels >= np.median(levels)
-    correlations = common @ bends / (np.linalg.norm(common) * np.linalg.norm(bends, axis=0) + 1e-30)
+    correlations = common @ bends / (np.linalg.norm(common) * np.linalg.norm(bends, axis=0) + TINY)
     if (correlations[brighter] > _CORRELATION).mean() < _AGREEING:
         return None
     offset = _offset(levels, common @ bends / (common @ common), float(light.min()))
     exposure = np.ones(len(blocks))
-    exposure[recorded] = 1 + excess / np.maximum(trend - offset, 1.25 * np.abs(excess) + 1e-30)
+    exposure[recorded] = 1 + excess / np.maximum(trend - offset, 1.25 * np.abs(excess) + TINY)
     return Flicker(exposure.astype(np.float32), offset) if exposure[recorded].std() > _LEAST else None
 
 
@@ -87,7 +87,7 @@ def _jump(means: Array) -> Array:
     weights = 1 / (1 + _ratios(len(means)))
     heights = weights @ (data * step) / (weights @ step**2)
     without, with_it = (
-        np.log((weights * rest**2).mean(1) + 1e-300) - np.log(weights).mean(1)
+        np.log((weights * rest**2).mean(1) + TINY) - np.log(weights).mean(1)
         for rest in (data, data - heights[:, None] * step)
     )
     if len(data) / 2 * (without.min() - with_it.min()) < _JUMP_EVIDENCE:
@@ -101,7 +101,7 @@ def _smooth_part(means: Array) -> Array:
     line = np.polyval(np.polyfit(planes, means, 1), planes)
     coefficients = fft.dct(means - line, norm="ortho")
     ratios = _ratios(len(means))
-    flicker = (coefficients[1:] ** 2 / (1 + ratios)).mean(1) + 1e-300
+    flicker = (coefficients[1:] ** 2 / (1 + ratios)).mean(1) + TINY
     best = ratios[np.argmin(np.log(flicker) + np.log1p(ratios).mean(1))]
     coefficients[1:] *= best / (1 + best)
     return np.asarray(line + fft.idct(coefficients, norm="ortho"))
@@ -119,7 +119,7 @@ def _is_thin_specimen(means: Array) -> bool:
 def _offset(levels: Array, responses: Array, darkest: float) -> float:
     """The level at which blocks would not flicker. `responses` have a mean of 1, and rise with the `levels`."""
     centred = levels - levels.mean()
-    slope = float(centred @ responses / (centred @ centred + 1e-300))
+    slope = float(centred @ responses / (centred @ centred + TINY))
     lowest = darkest - 2 * abs(float(levels.mean()))
     if slope * np.ptp(levels) < 0.1:  # an even field does not tell, and then it does not matter
         return min(0.0, darkest) if darkest else lowest

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.arrays import TINY, Array
 from napari_blinddeconv.solver.compiled.admm import Shrinkage
 from napari_blinddeconv.solver.compiled.simplex import project
 
@@ -19,7 +19,6 @@ _LENGTHS = np.arange(1, 2048) / 32
 # input grows to 10% of the result. With the jump replaced by a ramp of this slope it stays under 1e-4.
 _STEEPEST = 3.0
 _DEGREE = 4
-_NEGLIGIBLE = 1e-30
 
 
 def lp_shrinkage(exponent: float, weight: float) -> Shrinkage:
@@ -28,7 +27,7 @@ def lp_shrinkage(exponent: float, weight: float) -> Shrinkage:
     The weight only scales the map, so one fit serves a whole schedule of weights.
     """
     if exponent == 2:
-        return 1 / (1 + 2 * weight), _NEGLIGIBLE, 0.0, 0.0, 0.0, 0.0
+        return 1 / (1 + 2 * weight), TINY, 0.0, 0.0, 0.0, 0.0
     unit = weight ** (1 / (2 - exponent))
     top, fall, *losses = _lp_curve(exponent)
     return top, fall * unit, *(loss * unit**power for power, loss in enumerate(losses, 1))
@@ -80,7 +79,7 @@ def _kept(penalty: Callable[[Array], Array], slope: Callable[[Array], Array]) ->
     length = _LENGTHS
     high, low = length, np.zeros_like(length)
     for _ in range(100):  # majorisation, from above and from zero, finds the two local minima
-        high, low = (length / (1 + slope(v.clip(1e-12)) / v.clip(1e-12)) for v in (high, low))
+        high, low = (length / (1 + slope(v.clip(TINY)) / v.clip(TINY)) for v in (high, low))
     high, low = (np.where(v > 1e-3 * length[0], v, 0) for v in (high, low))
     kept = np.where(penalty(high) + (high - length) ** 2 / 2 < penalty(low) + (low - length) ** 2 / 2, high, low)
     # A ramp through the middle of the jump, until it meets the map on either side.

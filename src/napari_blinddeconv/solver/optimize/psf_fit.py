@@ -47,7 +47,7 @@ def normal_spectra(
     if whitening < _NO_WHITENING:
         damping = damping / (1 + squared(otf) / np.float32(whitening))
     misfit, energy = sums.tolist()
-    return edge_power.real + np.asarray(damping, np.float32), cross, misfit / (energy + 1e-9 * otf.size) / grid.size
+    return edge_power.real + np.asarray(damping, np.float32), cross, misfit / (energy + TINY) / grid.size
 
 
 class PsfFit:
@@ -114,7 +114,7 @@ def _spectra_plainly(
     edge_power = weights * power_of(spectra)
     power = weights * np.asarray(damping, np.float32) + edge_power
     cross = weights * (spectra.conj() * filled).sum(0)
-    misfit = (weights * power_of(filled - spectra * otf)).sum() / (edge_power.sum() + 1e-9 * otf.size)
+    misfit = (weights * power_of(filled - spectra * otf)).sum() / (edge_power.sum() + TINY)
     return power, cross, float(misfit) / grid.size
 
 

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage, optimize
 
-from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.arrays import TINY, Array, Shape
 from napari_blinddeconv.solver.measures.noise import sky_noise_model
 from napari_blinddeconv.solver.measures.star_average import robust_mean
 from napari_blinddeconv.solver.model import psf as psfs
@@ -43,6 +43,8 @@ _STRUCTURE = 0.15
 _TRUSTED = 3, 8
 # It is smoothed below the first of these, and not at all above the second.
 _UNSMOOTHED = 4, 12
+# Between these shares of the radius, the mean of the stars gives way to the wings, and then those fade out.
+_HANDOVER, _FADING = (0.6, 0.9), 0.8
 
 
 def shape_with_wings(psf: Array, limit: Shape) -> Shape:
@@ -64,7 +66,7 @@ def refined(view: Observation, psf: Array, shape: Shape) -> Array:
     alone = _each_alone(fit, stars, psf)
     # Light on one side alone may be a nebula behind the stars, so it counts only where it stands clear of the error.
     both_sides = np.minimum(psf, np.flip(psf))
-    start = min(float(distances[both_sides >= _WINGS_BEGIN * both_sides.max()].max()), 0.6 * radius)
+    start = min(float(distances[both_sides >= _WINGS_BEGIN * both_sides.max()].max()), _HANDOVER[0] * radius)
     wings, skies, scatters = _wings(alone, stars.fluxes, distances, start, fit.width)
     fluxes = stars.fluxes[whole, None, None]
     mean, error = robust_mean(
@@ -73,9 +75,9 @@ def refined(view: Observation, psf: Array, shape: Shape) -> Array:
     smooth = ndimage.gaussian_filter(mean, 1.0)
     mean = smooth + np.interp(smooth / error, _UNSMOOTHED, (0, 1)) * (mean - smooth)
     trust = np.where(distances <= start, 1, np.interp(np.minimum(smooth, 3 * wings + psf) / error, _TRUSTED, (0, 1)))
-    trust *= np.interp(distances, (0.6 * radius, 0.9 * radius), (1, 0))
+    trust *= np.interp(distances / radius, _HANDOVER, (1, 0))
     new = wings + trust * (mean - wings)
-    new *= np.interp(distances, (0.8 * radius, radius + 1), (1, 0))  # an edge would be drawn around bright stars
+    new *= np.interp(distances, (_FADING * radius, radius + 1), (1, 0))  # an edge would be drawn around bright stars
     return psfs.on_its_peak(psfs.normalised(psfs.resized(new.clip(0), shape)))
 
 
@@ -123,7 +125,7 @@ def _wings(alone: Array, fluxes: Array, distances: Array, start: float, width: f
     for _ in range(4):
         weights = known / (variances + np.square(_WING_SPREAD * model))
         weights = weights / (1 + (weights * np.square(misfits)).mean(1, keepdims=True))  # a star on a galaxy
-        shares = weights / (weights.sum(1, keepdims=True) + 1e-300)
+        shares = weights / (weights.sum(1, keepdims=True) + TINY)
         rows = (columns - (shares[..., None] * columns).sum(1, keepdims=True)) * np.sqrt(weights)[..., None]
         targets = (levels - (shares * levels).sum(1, keepdims=True)) * np.sqrt(weights)
         amounts = optimize.nnls(rows.reshape(-1, len(laws)), targets.ravel())[0]
