@@ -2,7 +2,7 @@
 
 Each generated recording is restored with every PSF that is proposed for it. A mean of PSFs restores about as the mean
 of their results does, so the products of their errors give the gain of any mean. The proposals, their features and
-the choice that is scored at the end are the product's own code. It takes about half an hour on two cores. Run it after
+the choice that is scored at the end are the product's own code. It takes about a quarter of an hour on two cores. Run it after
 any change to a proposal or a feature.
 """
 
@@ -42,7 +42,7 @@ KINDS = (*LENSES, *OUTRIGHT)
 _SHARED_COST, _OWN_COST, _ODDS_COST = 0.001, 0.02, 0.01
 # The network was fitted to scenes like these, so its lead here is more than on real ones. This many decibels for each
 # nat draw the shares towards these proportions, and a missed shake or sharp image counts this many times.
-_EVENING, _MISSED = 1.5, 8
+_EVENING, _MISSED = 1.5, 4
 _PROPORTIONS = {"learned": 4, "pupil": 6, "seeing": 1, "refined": 4, "smooth": 5, "searched": 4}
 # A result is harmed if it loses this many decibels. A loss counts twice, up to that many.
 _HARM, _WORST = 0.2, 3
