@@ -2,7 +2,7 @@
 
 Each generated recording is restored with every PSF that is proposed for it. A mean of PSFs restores about as the mean
 of their results does, so the products of their errors give the gain of any mean. The proposals, their features and
-the choice that is scored at the end are the product's own code. It takes about a quarter of an hour on two cores. Run it after
+the choice that is scored at the end are the product's own code. It takes 15 minutes on two cores. Run it after
 any change to a proposal or a feature.
 """
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.measures.comparing import aligned
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import BlindProblem
 from napari_blinddeconv.solver.numerics import cores, heartbeat
@@ -104,6 +105,7 @@ class Contest:
         if effort == 1 and self._echoes and not self._problem.view.background.bare:
             self._enter((EDGES, self.support), (_MORE_EDGES[1], self.support))
             if self._is_settled(self._echoes):
+                self._merged()
                 return
             # The contest starts over, since ink is judged against the plain search. A spare core works ahead.
             ahead = self._cropped(_MORE_EDGES[0]) if cores.to_spare() else []
@@ -135,6 +137,13 @@ class Contest:
         winner = self.ranked[0]
         is_borne_out = winner.match > max(_BORNE_OUT * echoes.ceiling, _CLEAR)
         return is_borne_out and self.agreement > _CONVINCING and not psfs.fills_support(winner.psf, self.support)
+
+    def _merged(self) -> None:
+        """The two PSFs' errors differ, so their mean is entered too."""
+        winner, second = self.ranked
+        shape = np.maximum(winner.psf.shape, second.psf.shape).tolist()
+        mean = (psfs.resized(winner.psf, shape) + aligned(second.psf, winner.psf, shape)) / 2
+        self._rank([self._judged(mean, winner.search, cropped=False)])
 
     def _restart(self, plain: Search) -> None:
         """Searches from no blur can all stall on one piece of a path, or on its mirror image."""
