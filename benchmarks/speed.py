@@ -159,7 +159,8 @@ def back_ends(_: argparse.Namespace) -> Iterator[str]:
     yield "| Run | SciPy's back end, over the own one |\n| --- | --- |"
     for shape in SHAPES:
         values = np.random.default_rng(0).random(shape, np.float32)
-        own, scipys = (partial(round_trip, kind(shape), values) for kind in (transforms.OwnFft, transforms.ScipyFft))
+        kinds = transforms.OwnFft, transforms.LibraryFft
+        own, scipys = (partial(round_trip, kind(shape), values) for kind in kinds)
         yield f"| A transform and its inverse, {named(shape)} | {slowdown(scipys, own):.1f} |"
     for name, solve in (
         ("A blind photograph, 256 x 256", partial(bd.deconvolve, data.clock()[22:278, 72:328])),
@@ -208,7 +209,7 @@ def filter_pairs(shape: tuple[int, ...]) -> dict[str, tuple[Callable[[], object]
     return pairs
 
 
-def round_trip(back_end: transforms.Fft, values: np.ndarray) -> None:
+def round_trip(back_end: transforms.OwnFft | transforms.LibraryFft, values: np.ndarray) -> None:
     back_end.invert(back_end.transform(values))
 
 
