@@ -29,7 +29,9 @@ _VISIBLE = 0.92
 _USUAL_CUTOFF = 0.45
 # How firmly the match to the guess holds a stated cut-off and a usual one, and the spectral fit each aberration.
 _STATED_HOLD, _USUAL_HOLD, _ABERRATION_HOLD = 0.3, 0.01, 0.05
-_MATCHING_STEPS, _STEPS = 6, 10
+_MATCHING_STEPS, _TRIAL_STEPS, _STEPS = 6, 3, 10
+# A pupil that is unlike the guess must explain the spectrum this much better, in nats for each pixel.
+_WORTH_LEAVING = 0.003
 # The match needs only a PSF's core, which is quicker to compute: this many pixels, or this many periods of the cut-off.
 _CORE, _PERIODS = 25, 6
 
@@ -41,7 +43,15 @@ def fitted_lens(
     start = _most_like(guess, stated, visible / _VISIBLE).tolist()
     family = lens_family(shape, math.exp(start[0]))
     held = replace(family, usual=start, holds=[family.holds[0], *[_ABERRATION_HOLD] * (len(start) - 1)])
-    found = spectrum_of(problem).fit(held, start, _STEPS)
+    spectrum = spectrum_of(problem)
+    found = spectrum.fit(held, start, _STEPS)
+    # Far out of focus, a guess can take the first zero of the spectrum for the cut-off.
+    unheld = lens_family(shape, stated or _USUAL_CUTOFF)
+    starts = [(unheld.usual[0], defocus, *_NUDGE) for defocus in _OUT_OF_FOCUS[1:]]
+    trial = min((spectrum.fit(unheld, start, _TRIAL_STEPS) for start in starts), key=lambda fit: fit.cost)
+    if trial.cost < found.cost:
+        other = spectrum.fit(unheld, trial.values.tolist(), _STEPS)
+        found = other if other.cost < found.cost - _WORTH_LEAVING else found
     psf = family.psf(found.values)
     return psfs.normalised(psfs.resized(psf, shape, psfs.centre_of_mass(psf))), family.describe(found.values)
 

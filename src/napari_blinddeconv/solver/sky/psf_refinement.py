@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from napari_blinddeconv.solver.arrays import TINY, Array, Shape
-from napari_blinddeconv.solver.measures.noise import sky_noise_model
+from napari_blinddeconv.solver.measures.noise import LEAST_VARIANCE, sky_noise_model
 from napari_blinddeconv.solver.measures.star_average import robust_mean
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
@@ -115,7 +115,7 @@ def _wings(alone: Array, fluxes: Array, distances: Array, start: float, width: f
     # A pixel and the one opposite are averaged, which cancels the sky's slope.
     even = np.where(np.isnan(alone[:, ::-1, ::-1]), alone, (alone + alone[:, ::-1, ::-1]) / 2)
     quartiles = np.stack([_quartiles(even[:, ring]) for ring in rings], axis=2)
-    levels, scatters = quartiles[1], (quartiles[2] - quartiles[0]) / 1.35 + 1e-7
+    levels, scatters = quartiles[1], (quartiles[2] - quartiles[0]) / 1.35 + LEAST_VARIANCE
     known = np.isfinite(levels)
     levels, scatters = np.nan_to_num(levels), np.nan_to_num(scatters, nan=1.0)
     sizes = np.array([ring.sum() for ring in rings])
