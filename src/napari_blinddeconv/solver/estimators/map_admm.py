@@ -18,7 +18,7 @@ from functools import partial
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.measures.noise import fine_noise_level
+from napari_blinddeconv.solver.measures.noise import LEAST_VARIANCE, fine_noise_level
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Estimate
 from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator
@@ -85,7 +85,7 @@ def _update_psf(blur: MaskedBlur, edges: Array, psf: Array, sparsity: float, mos
     """
     grid = blur.grid
     energy = float(np.square(edges).sum())
-    if energy < 1e-6:
+    if energy < LEAST_VARIANCE:
         return psf
     threshold = sparsity / (_PSF_DATA_PENALTY * _PSF_PRIOR_PENALTY)
     spectra = grid.transform(edges)

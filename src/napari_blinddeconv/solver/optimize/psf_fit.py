@@ -23,6 +23,7 @@ from napari_blinddeconv.solver.numerics.spectra import power_of, squared
 _STEPS = 20
 _ANY_SUM = 1e30
 _NO_WHITENING = float("inf")
+_LEAST_POWER = 1e-9  # of an image without edges, by which a misfit can be divided in float32
 
 
 def normal_spectra(
@@ -47,7 +48,11 @@ def normal_spectra(
     if whitening < _NO_WHITENING:
         damping = damping / (1 + squared(otf) / np.float32(whitening))
     misfit, energy = sums.tolist()
-    return edge_power.real + np.asarray(damping, np.float32), cross, misfit / (energy + TINY) / grid.size
+    return (
+        edge_power.real + np.asarray(damping, np.float32),
+        cross,
+        misfit / (energy + _LEAST_POWER * otf.size) / grid.size,
+    )
 
 
 class PsfFit:
@@ -114,7 +119,7 @@ def _spectra_plainly(
     edge_power = weights * power_of(spectra)
     power = weights * np.asarray(damping, np.float32) + edge_power
     cross = weights * (spectra.conj() * filled).sum(0)
-    misfit = (weights * power_of(filled - spectra * otf)).sum() / (edge_power.sum() + TINY)
+    misfit = (weights * power_of(filled - spectra * otf)).sum() / (edge_power.sum() + _LEAST_POWER * otf.size)
     return power, cross, float(misfit) / grid.size
 
 
