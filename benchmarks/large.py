@@ -14,9 +14,9 @@ from pathlib import Path
 
 import dask.array as da
 import numpy as np
-from scipy import ndimage, signal
 
 import napari_blinddeconv as bd
+from blobs import SIDES, pattern
 
 SPOT = bd.gaussian_psf((11, 11, 11), (3.5, 2.5, 2.5))
 # The tenth and the whole, and the PSF.
@@ -25,9 +25,9 @@ GROWING = {
     "volume": ((128, 324, 324), (128, 1024, 1024), SPOT),
     "depth": ((64, 512, 512), (640, 512, 512), SPOT),
 }
-STACK = (40, 512, 512), bd.optical_psf((21, 33, 33), (0.25, 0.1, 0.1), {"na": 1.2, "wavelength_nm": 520})
+MICROSCOPE = (0.25, 0.1, 0.1), {"na": 1.2, "wavelength_nm": 520}
+STACK = (40, 512, 512), bd.optical_psf((21, 33, 33), *MICROSCOPE)
 COMMAND = str(Path(sys.executable).with_name("blinddeconv"))
-PATTERNS = {2: (1024, 1024), 3: (64, 256, 256)}
 
 
 def main() -> None:
@@ -59,12 +59,8 @@ def run(shape: tuple[int, ...], psf: np.ndarray, flags: list[str], is_blind: boo
 
 
 def specimen(shape: tuple[int, ...], psf: np.ndarray) -> da.Array:
-    """Photon counts of textured blobs, in chunks that are whole planes or wide strips, unlike any tile."""
-    rng, sides = np.random.default_rng(0), PATTERNS[len(shape)]
-    blobs, grain = (ndimage.gaussian_filter(rng.normal(size=sides), width, mode="wrap") for width in (5, 1))
-    scene = 1000 * (0.02 + (blobs > blobs.std() / 2) * (0.6 + grain).clip(0))
-    light = signal.fftconvolve(np.pad(scene, [(n // 2, n // 2) for n in psf.shape], "wrap"), psf, "valid")
-    counts = rng.poisson(light).astype(np.uint16)
+    """Photon counts, in chunks that are whole planes or wide strips, unlike any tile."""
+    counts, sides = pattern(psf)[0], SIDES[len(shape)]
     tiled = da.tile(da.from_array(counts, sides), [-(-n // side) for n, side in zip(shape, sides, strict=True)])
     return tiled[tuple(map(slice, shape))].rechunk((1, -1, -1) if len(shape) == 3 else (100, 4000))
 

@@ -26,7 +26,7 @@ from skimage import data, restoration
 import napari_blinddeconv as bd
 import simulate
 from cases import Case
-from large import COMMAND, specimen
+from large import COMMAND, MICROSCOPE, STACK, specimen
 from napari_blinddeconv.solver.numerics import filters, transforms
 from score import fft_seconds
 from suites import SUITES
@@ -39,6 +39,7 @@ RUNS = [
     ("levin", "quick"),
     ("specimens", "known"),
     ("stacks", "known"),
+    ("stacks", "known and quick"),
 ]
 CORES = sorted(os.sched_getaffinity(0))[:2]
 REPEATS = 2
@@ -52,6 +53,7 @@ def main() -> None:
         "suites": suites,
         "cores": cores,
         "sizes": sizes,
+        "cone": cone,
         "start": start,
         "compiling": compiling,
         "cancel": cancel,
@@ -75,14 +77,14 @@ def suites(arguments: argparse.Namespace) -> Iterator[str]:
     for suite, kind in RUNS:
         costs = []
         for case in list(SUITES[suite](arguments.data, np.random.default_rng(0)))[:: arguments.every]:
-            given = {"quick": {"effort": "quick"}, "blind": {}, "known": {"psf": case.psf}}[kind]
+            given = ({"effort": "quick"} if "quick" in kind else {}) | ({"psf": case.psf} if "known" in kind else {})
             solve = partial(bd.deconvolve, case.observed, **case.options, **given)
             rival = partial(richardson_lucy, case)
             costs.append(
                 [
                     in_ffts(solve, 2, case),
                     in_ffts(solve, 1, case),
-                    in_ffts(rival, 1, case) if "psf" in given else np.nan,
+                    in_ffts(rival, 1, case) if kind == "known" else np.nan,
                 ]
             )
         figures = " | ".join(f"{cost:.0f}".replace("nan", "") for cost in np.median(costs, axis=0))
@@ -105,6 +107,14 @@ def cores(_: argparse.Namespace) -> Iterator[str]:
 def sizes(_: argparse.Namespace) -> Iterator[str]:
     small, large = (timed(partial(bd.deconvolve, counts((n, n)), PSF), 2) / n**2 for n in (2000, 6325))
     yield f"A pixel of 40 megapixels takes {large / small:.2f} times as long as one of 4."
+
+
+def cone(_: argparse.Namespace) -> Iterator[str]:
+    shape, core = STACK
+    stack = specimen(shape, core).compute()
+    wide = bd.optical_psf((79, 129, 129), *MICROSCOPE)
+    with_cone, with_core = (timed(partial(bd.deconvolve, stack, psf), 2) for psf in (wide, core))
+    yield f"On {named(shape)}, a cone takes {with_cone / with_core:.2f} times as long as its core."
 
 
 def start(_: argparse.Namespace) -> Iterator[str]:

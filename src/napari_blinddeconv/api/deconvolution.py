@@ -49,6 +49,7 @@ def deconvolve(
     effort: str = "normal",
     bayer: str | None = None,
     memory: str | int | None = None,
+    device: str = "auto",
     progress: Listener | None = None,
 ) -> Result:
     """Sharpen an image under the model `observed = M (psf * image) + noise`.
@@ -88,7 +89,10 @@ def deconvolve(
         effort: "quick", "normal" or "thorough".
         bayer: The pattern of a colour camera's raw mosaic, such as "RGGB". Its colours are restored apart, and the
             PSF is on the pixels of one colour.
-        memory: A budget such as "2GB", which decides the tiles. By default half of the machine's memory.
+        memory: A budget such as "2GB", which decides the tiles. By default half of what the machine, its container
+            or its Slurm job has.
+        device: Where the image is restored: "cpu", "gpu", a name such as "cuda:1", or "torch-cpu" for the GPU's code on
+            the CPU. "auto" takes a GPU where that pays.
         progress: Called with a `Progress` many times along the way. Raising in it cancels the run.
             A lazy result is restored later, by `write` or `Result.compute`, which take a `progress` of their own.
 
@@ -121,6 +125,7 @@ def deconvolve(
         "effort": effort,
         "bayer": bayer,
         "memory": memory,
+        "device": device,
     }
     meter = Meter(progress)
     return Job(Arguments(image, psf, exclude, region, options)).result(meter)

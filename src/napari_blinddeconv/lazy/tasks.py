@@ -2,6 +2,7 @@
 
 import math
 import queue
+import re
 import sys
 import threading
 import time
@@ -55,9 +56,19 @@ def active_client() -> Any:
 
 def worker_threads() -> int | None:
     """How many threads the dask worker has that runs this, if one does."""
+    return None if (worker := _worker()) is None else int(worker.state.nthreads)
+
+
+def worker_number() -> int | None:
+    """That of the dask worker that runs this, if it is one of several that were started together."""
+    found = (worker := _worker()) and re.fullmatch(r"(?:.*-)?(\d+)", str(worker.name))
+    return int(found[1]) if found else None
+
+
+def _worker() -> Any:
     if "distributed" in sys.modules:
         with suppress(ValueError):
-            return int(sys.modules["distributed"].get_worker().state.nthreads)
+            return sys.modules["distributed"].get_worker()
     return None
 
 

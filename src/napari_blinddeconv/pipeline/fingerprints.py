@@ -58,7 +58,8 @@ def _of_part(sources: list[Source], part: tuple[int, Window]) -> str:
 
 def of_settings(run: Run) -> str:
     """Of the options, with all that the files say of their pixels."""
-    return digest_of(recipe.plain(run.job.options) | {"memory": None}, run.job.scene.cameras, run.job.scene.white)
+    choices = recipe.plain(run.job.options) | {"memory": None, "device": None}
+    return digest_of(choices, run.job.scene.cameras, run.job.scene.white)
 
 
 def of_result(run: Run, inputs: list[str]) -> list[str]:

@@ -8,8 +8,8 @@ import numpy as np
 from napari_blinddeconv.lazy.blocks import Window
 from napari_blinddeconv.pipeline.bursts.frames import Frames
 from napari_blinddeconv.pipeline.checking import Attempt
+from napari_blinddeconv.pipeline.devices.sharing import Devices
 from napari_blinddeconv.pipeline.options import EFFORTS, Options
-from napari_blinddeconv.solver import restoration
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import Exposure, Scenery, Settings
@@ -39,9 +39,15 @@ class FrameSolver:
     """`kernels` has a PSF for each of the `frames`. `nodes` are the PSFs of a field, which is then used instead."""
 
     def __init__(
-        self, scene: Scene, options: Options, frames: Survey | Frames, kernels: Array, nodes: Array | None
+        self,
+        scene: Scene,
+        options: Options,
+        frames: Survey | Frames,
+        kernels: Array,
+        nodes: Array | None,
+        devices: Devices,
     ) -> None:
-        self.frames, self._shape, self._nodes = frames, scene.shape, nodes
+        self.frames, self._shape, self._nodes, self._devices = frames, scene.shape, nodes, devices
         self.checked_window = frames.checked_window()
         self._restorer = options.restorer_for(frames.scenery, varies=nodes is not None)
         self._settings = settings_for(scene, options, frames.scenery)
@@ -53,7 +59,7 @@ class FrameSolver:
         """With the PSFs at this share of their width."""
         pieces = self.frames.pieces_in(window)
         colours = [self._exposures(pieces, colour, window, width) for colour in range(len(self._kernels))]
-        images = [restoration.restore(exposures, self._restorer, self._settings) for exposures in colours]
+        images = [self._devices.restore(exposures, self._restorer, self._settings) for exposures in colours]
         # The mean of the frames is the image under the mean of their PSFs.
         views = [
             mean_of([each.view for each in exposures if each.sample.seen.any()] or [exposures[0].view])

@@ -4,7 +4,7 @@ import math
 import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice, product
 from typing import Any
 
@@ -19,6 +19,7 @@ from napari_blinddeconv.lazy.interchange import as_dask, is_lazy, source_of
 from napari_blinddeconv.lazy.sources import AnyOf, Relabelled, Source
 from napari_blinddeconv.pipeline import estimate, recipe
 from napari_blinddeconv.pipeline.bursts import frame_psfs, frames, placement, selection
+from napari_blinddeconv.pipeline.devices.choosing import Place, place_for
 from napari_blinddeconv.pipeline.estimate import Psfs
 from napari_blinddeconv.pipeline.inputs import from_files, image_and_masks, plausibility
 from napari_blinddeconv.pipeline.inputs.given_psf import given_psfs
@@ -95,6 +96,10 @@ class Job:
         self._inputs = (*source.paths, *from_files.files_behind([stack, *arrays.values()]))
         self._pixels = None if source.paths or stack.path else Pixels.of(source)
 
+    @cached_property
+    def _place(self) -> Place:
+        return place_for(self.scene, self.options, cluster=self._lazy)
+
     def planned(self) -> tiles.Plan:
         if self._given:
             return self._plan(self._given.kernels, psf_field=self._given.psf_field)
@@ -112,6 +117,7 @@ class Job:
         return self._summary(self._estimated(meter, 1), {}).with_reports({})
 
     def result(self, meter: Meter) -> Result:
+        _ = self._place  # refuses a device before any work
         self._select(meter)
         scene, options = self._solved_scene, self.options
         if self._fused:
@@ -133,7 +139,7 @@ class Job:
         resolution = resolution_for(scene, options, found)
         restored = Restored(
             scene,
-            replace(options, resolution=resolution),
+            replace(options, resolution=resolution, device=self._place.asked),
             found.kernels,
             found.unchanged,
             self._given is not None,
@@ -149,6 +155,7 @@ class Job:
         else:
             image = loaded(source, meter.stage("restore", plan.tiles, found.kernels[-1, -1]), cluster=False)
         summary = self._summary(found, {"resolution": resolution or None})
+        summary = replace(summary, place=self._place)
         if glimpse := restored.glimpses.get(0):
             metadata, warnings = placement.placed(summary.metadata, self.scene, glimpse)
             summary = replace(summary, metadata=metadata, warnings=summary.warnings + warnings)
@@ -241,7 +248,15 @@ class Job:
         support = kernels.shape[2:]
         halo = tiles.halo_for(psf_field.psfs.reshape(1, -1, *support) if psf_field else kernels)
         return tiles.planned(
-            scene.shape, parts, support, halo, self.options.memory, fused_frames, sky, varying=psf_field is not None
+            scene.shape,
+            parts,
+            support,
+            halo,
+            self.options.memory,
+            fused_frames,
+            sky,
+            varying=psf_field is not None,
+            device_memory=self._place.found.memory,
         )
 
     def _summary(self, found: Psfs, measured: dict[str, Any]) -> Summary:

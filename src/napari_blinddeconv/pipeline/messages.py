@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from napari_blinddeconv.pipeline.checking import Outcome
+from napari_blinddeconv.pipeline.devices.choosing import TOO_SMALL
 from napari_blinddeconv.pipeline.findings import LEAST_FWHM, Finding, Remark
 from napari_blinddeconv.pipeline.reports import Index, Report
 from napari_blinddeconv.solver.arrays import Shape
@@ -165,7 +166,13 @@ def described(details: Mapping[str, Any]) -> str:
     if details.get("varies"):
         sentence += " That is at the centre, and the blur varies."
     left_out = [f"{count:,} {_CAUSES[cause]}" for cause, count in details.get("left_out", {}).items() if count]
-    return f"{sentence} Pixels left out: {', '.join(left_out)}." if left_out else sentence
+    if left_out:
+        sentence += f" Pixels left out: {', '.join(left_out)}."
+    if details.get("device", "cpu") != "cpu":
+        sentence += f" Restored on {details['device']}."
+    elif details.get("why_on_cpu") not in (None, TOO_SMALL):
+        sentence += f" Restored on the CPU: {details['why_on_cpu']}."
+    return sentence
 
 
 def warnings_for(findings: dict[tuple[int, int], Finding], counts: Shape) -> list[str]:

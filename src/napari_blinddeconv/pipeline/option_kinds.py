@@ -23,11 +23,14 @@ class Choice:
     words: tuple[str | None, ...]
     labels: Mapping[str | None, str] = field(default_factory=dict)
     checked_late: bool = False  # whether the flag hands on any text, so that the check words the error
+    pattern: str | None = None  # of further names, which the form does not offer
 
     def check(self, name: str, value: object, layout: Layout) -> str | None:
         for word in self.words:
             if _spells(value, word):
                 return word
+        if self.pattern and isinstance(value, str) and re.fullmatch(self.pattern, value.lower()):
+            return value.lower()
         raise InputError(f"{name}={value!r} is not known. Choose one of: {', '.join(map(str, self.words))}.")
 
 

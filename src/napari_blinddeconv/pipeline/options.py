@@ -24,6 +24,7 @@ EFFORTS = {"quick": 0.5, "normal": 1.0, "thorough": 2.0}
 # Sections of the form.
 CAMERA = "Optics and camera"
 LARGE_DATA = "Frames and large data"
+GPU_NAME = r"gpu|(cuda|mps)(:\d+)?"
 
 _SPACING = PerAxis("micrometres per pixel, above 0", hint="Use None if it is unknown.")
 
@@ -321,12 +322,33 @@ class Options:
         Option(
             default=None,
             kind=Custom(_bytes),
-            doc='A budget such as "2GB", which decides the tiles. By default half of the machine\'s memory.',
+            doc='A budget such as "2GB", which decides the tiles. By default half of what the machine, its '
+            "container or its Slurm job has.",
             help="a budget such as 2GB, for each process",
             metavar="SIZE",
             section=LARGE_DATA,
             tooltip="The most memory to use, such as 2GB. Larger images are cut into tiles.",
             placeholder="half of all",
+        ),
+    ]
+    device: Annotated[
+        str,
+        Option(
+            default="auto",
+            kind=Choice(
+                ("auto", "cpu", "gpu", "torch-cpu"),
+                labels={"auto": "A GPU if that pays", "cpu": "CPU", "gpu": "GPU", "torch-cpu": "GPU's code on the CPU"},
+                checked_late=True,
+                pattern=GPU_NAME,
+            ),
+            doc='Where the image is restored: "cpu", "gpu", a name such as "cuda:1", or "torch-cpu" for the GPU\'s '
+            'code on the CPU. "auto" takes a GPU where that pays.',
+            in_estimate=False,
+            help="auto (default), cpu, gpu, a name such as cuda:1, or torch-cpu for the GPU's code on the CPU",
+            metavar="NAME",
+            section=LARGE_DATA,
+            label="Run on",
+            tooltip="Where the image is restored. A GPU needs PyTorch.",
         ),
     ]
 

@@ -1,5 +1,6 @@
 """Recipes: the choices behind a result, as plain JSON values."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import fields
 from functools import cache
@@ -7,7 +8,7 @@ from importlib.metadata import version
 from typing import Any
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.pipeline.options import OPTIONS, Options
+from napari_blinddeconv.pipeline.options import GPU_NAME, OPTIONS, Options
 from napari_blinddeconv.solver.model.optics import Optics
 from napari_blinddeconv.solver.model.parameters import Parameters
 
@@ -39,6 +40,7 @@ def options_in(recipe: object, arrays: Mapping[str, object], described: bool) ->
     """The keyword arguments that replay `recipe`, once it is clear that `arrays` has what it needs.
 
     If the new image is `described` by a file, the options that came from the first image's file are left out.
+    So is a GPU, which this machine may lack.
     """
     recipe = checked(recipe)
     for name in ARRAYS:
@@ -46,7 +48,9 @@ def options_in(recipe: object, arrays: Mapping[str, object], described: bool) ->
             raise InputError(
                 f"The recipe was made with {name}=, and a recipe holds no arrays. Pass {name}= again, or --{name}."
             )
-    dropped = recipe.get("inferred", ()) if described else ()
+    dropped = list(recipe.get("inferred", ()) if described else ())
+    if re.fullmatch(GPU_NAME, str(recipe["options"].get("device"))):
+        dropped.append("device")
     return {name: value for name, value in recipe["options"].items() if name not in dropped}
 
 

@@ -17,6 +17,7 @@ from napari_blinddeconv.lazy.sources import Source
 from napari_blinddeconv.pipeline.bursts.frames import Frames
 from napari_blinddeconv.pipeline.bursts.placement import Glimpse
 from napari_blinddeconv.pipeline.checking import Outcome, checked
+from napari_blinddeconv.pipeline.devices.sharing import Devices
 from napari_blinddeconv.pipeline.frame_solver import FrameSolver, frames_behind
 from napari_blinddeconv.pipeline.options import EFFORTS, Options
 from napari_blinddeconv.pipeline.psf_field import PsfField
@@ -67,6 +68,7 @@ class Restored(Source):
         # dask may start a tile on every core, but the budget holds only so many.
         self._room = threading.Semaphore(self.plan.at_once)
         self._lock = threading.Lock()
+        self._devices = Devices(self.options.device, self.plan)
         self._solvers: dict[Index, FrameSolver] = {}
         self._solved_early: dict[Index, Array] = {}
         self.glimpses: dict[int, Glimpse] = {}  # by channel, of a fused image once it is checked
@@ -163,7 +165,7 @@ class Restored(Source):
         behind = range(frame * self._frames_in_each, (frame + 1) * self._frames_in_each)
         kernels = np.stack([self.psf_of((each, channel)) for each in behind])
         frames = frames_behind(scene, index, self.options, kernels if self.given else None)
-        return FrameSolver(scene, self.options, frames, kernels, self._nodes(channel))
+        return FrameSolver(scene, self.options, frames, kernels, self._nodes(channel), self._devices)
 
     def _expect_work_on(self, window: Window) -> None:
         iterations = getattr(self.options.restorer, "iterations", _ITERATIONS) * EFFORTS[self.options.effort]

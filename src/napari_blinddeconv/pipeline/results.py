@@ -29,7 +29,7 @@ class PsfEstimate:
         details: For each PSF, by frame and then channel: `blur`, the kind that was found, or "given"; `fwhm_px` and
             `fwhm_um` (None without a spacing) along each axis; the values that were fitted; whether it `varies`; and
             `left_out`, the pixels of one frame that are `defects`, `empty` or `saturated`. A large frame's come from
-            a sample.
+            a sample. A `Result`'s also have the `device` that restored it, and `why_on_cpu` if "auto" took no GPU.
         recipe: Every choice that was made, ready for `json.dump` and for `replay`.
         psf_spacing: Micrometres per pixel of `psf`, or None if unknown.
         name: That of the `Stack` that was given, if one was.

@@ -120,8 +120,8 @@ def _is_same_in_format_1(stored: Record, identity: Record, result: Result) -> bo
 
 
 def _has_same_choices(stored: Record, now: Record) -> bool:
-    """What the files say is no choice, and the memory only decides the tiles."""
-    ignored = "memory", *stored.get("inferred", ()), *now["inferred"]
+    """What the files say is no choice, and the memory and the device only decide the tiles."""
+    ignored = "memory", "device", *stored.get("inferred", ()), *now["inferred"]
     chosen = {name: value for name, value in stored["options"].items() if name not in ignored}
     return stored["arrays"] == now["arrays"] and _agree(chosen, now["options"])
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_blinddeconv.io.protection import Pixels
 from napari_blinddeconv.pipeline.bursts.selection import Selection
+from napari_blinddeconv.pipeline.devices.choosing import Place
 from napari_blinddeconv.pipeline.estimate import Psfs
 from napari_blinddeconv.pipeline.findings import DOUBTED
 from napari_blinddeconv.pipeline.messages import report_warnings
@@ -35,6 +36,7 @@ class Summary:
     metadata: dict[str, Any]
     inputs: tuple[Path, ...]
     pixels: Pixels | None
+    place: Place | None = None  # where the frames are restored, if they are
 
     def with_reports(self, restored: Mapping[Index, Report]) -> PsfEstimate:
         """With what was measured on the frames so far, and with the reports on those that were `restored`."""
@@ -57,6 +59,7 @@ class Summary:
             "saturation_levels": [reports[at].saturation if at in reports else None for at in np.ndindex(counts)],
         }
         warnings = self.warnings + report_warnings(reports, counts, self.options.frames == "fuse")
+        warnings += self.place.warnings if self.place else []
         failed = any(report.is_doubtful for report in reports.values())
         return PsfEstimate(
             psf=kernels[tuple(slice(None) if axis in leading else 0 for axis in "TC")],
@@ -89,7 +92,9 @@ class Summary:
                 "varies": found.psf_field is not None,
                 "left_out": {cause: max(each[cause] for each in counted) for cause in counted[0]},
             }
-            details.append(found.fitted[number % len(found.fitted)] | measured)
+            details.append(
+                found.fitted[number % len(found.fitted)] | measured | (self.place.details if self.place else {})
+            )
         return details
 
     def _leading_axes(self, kernels: Array) -> str:

@@ -29,8 +29,19 @@ def namespace(array: Array) -> Any:
     return array_namespace(array)
 
 
+def on_host(array: Array) -> Array:
+    """As a NumPy array. That of a GPU is copied down."""
+    if isinstance(array, np.ndarray):
+        return array
+    from array_api_compat import to_device
+
+    return np.asarray(to_device(array, "cpu"))
+
+
 def dot(a: Array, b: Array) -> float:
     """An inner product that starts no BLAS threads, which would compete with ours."""
+    if not isinstance(a, np.ndarray):
+        return float((a * b).sum())
     rows = np.einsum("...i,...i", a, b)
     return float(rows.sum(dtype=np.float64))
 
@@ -54,15 +65,15 @@ def for_loops(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def thinned(values: Array, where: Mask | None = None, most: int = _ENOUGH) -> Array:
     """Evenly spaced ones of the values, about `most` at most, which tell a quantile as well as all of them do."""
-    step = 1 + int(values.size if where is None else np.count_nonzero(where)) // most
+    step = 1 + int(math.prod(values.shape) if where is None else np.count_nonzero(where)) // most
     while math.gcd(step, 2 * values.shape[-1]) > 1:  # or whole columns would be skipped
         step += 1
     if where is None:
-        return values.ravel()[::step]
-    spaced, wanted = values.ravel()[::step], where.ravel()[::step]
+        return on_host(values.ravel()[::step])
+    spaced, wanted = on_host(values.ravel()[::step]), where.ravel()[::step]
     # Indexing by a patchy mask is several times slower than `compress`.
     some: Array = spaced.copy() if wanted.all() else spaced.compress(wanted)
-    return some if some.size else values[where]
+    return some if some.size else on_host(values)[where]
 
 
 def quantile(values: Array, share: float, where: Mask | None = None) -> float:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.arrays import Array, on_host
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.holes import too_wide
 from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
@@ -27,7 +27,7 @@ def restore(exposures: Sequence[Exposure], restorer: Restorer, settings: Setting
     standard, mean, deviation = standardised(exposures)
     image = standard[0].view.values
     if any(each.sample.units[1] for each in standard):
-        image = restorer.restore(standard, settings)
+        image = on_host(restorer.restore(standard, settings))
         if not restorer.meets_resolution:
             image = psfs.at_resolution(image, settings.resolution, views[0].spacing)
     if not np.isfinite(image).all():

@@ -7,8 +7,10 @@ import numpy as np
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.lazy.blocks import Window
+from napari_blinddeconv.lazy.memory import limit
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.recording import most_room
 from napari_blinddeconv.solver.model.variation import MOST_MODES
 from napari_blinddeconv.solver.numerics import cores
 from napari_blinddeconv.solver.numerics.grid import fast_shape, fast_side
@@ -27,8 +29,12 @@ _HALOS = 10
 _MOST_WHOLE = 8_000_000
 # Without a budget, its tiles have this many voxels. They take half as long again as large ones, in a third of the
 # memory. With a budget, they are as large as fit into it this many times.
-_LEAN = 3_000_000
+_LEAN = 2_600_000
 _TILES_IN_A_BUDGET = 4
+# For a GPU they have this many: enough to keep it busy, and few enough for the host's cores to share the rest.
+_FOR_A_GPU = 8_000_000
+# The array expressions keep more intermediate results than the compiled loops, and need this many times the memory.
+ON_A_DEVICE = 1.5
 # Either way a tile may be this many halos wide, or most of the work would go into the halos.
 _LEAN_HALOS = 8
 # The halo is this many times the extent of this share of the PSF's light, and at least so many pixels.
@@ -36,7 +42,7 @@ _REACH = {2: 2.0, 3: 1.0}
 _SHARE = {2: 0.96, 3: 0.8}
 _LEAST_HALO = {2: (32, 32), 3: (8, 16, 16)}
 # Tiles start at multiples of this along Y and X, as the blocks of the local Wiener filter do.
-_STEP = 8
+STEP = 8
 # Two cores on one tile are this much faster than one.
 _SHARED_SPEED = 1.25
 
@@ -87,11 +93,13 @@ def planned(
     frames: int = 1,
     sky: bool = False,
     varying: bool = False,
+    device_memory: int | None = None,
 ) -> Plan:
     """The tiles that take the least time, for `parts` frames and channels, each fused from `frames` frames.
 
     The budget is shared by two tiles where that is faster. More cores run more tiles if it holds them, but do not
-    change the tiles, so that the result is the same on every machine.
+    change the tiles, so that the result is the same on every machine. With a GPU, a tile also fits `device_memory`
+    if any tile does.
     """
     memory = budget(given_memory)
     each = PIXEL_BYTES + FRAME_BYTES * (frames - 1)
@@ -99,11 +107,13 @@ def planned(
         each += _MODE_BYTES * (MOST_MODES[len(shape)] + 2)
     if sky:
         each += _SKY_BYTES
-    pixels = math.prod(fast_shape(np.add(shape, support).tolist()))
+    margin = most_room(support)
+    pixels = math.prod(fast_shape(np.add(shape, margin).tolist()))
     is_small = math.prod(shape) <= _MOST_WHOLE and pixels <= _LARGEST[len(shape)]
-    if is_small and pixels * each <= memory:
+    on_device = device_memory / ON_A_DEVICE / each if device_memory else math.inf
+    if is_small and pixels * each <= memory and pixels <= on_device:
         return tiled(shape, parts, shape, halo, pixels * each, memory)
-    axes = enumerate(zip(shape, support, halo, _steps(len(shape)), strict=True), 1)
+    axes = enumerate(zip(shape, margin, halo, _steps(len(shape)), strict=True), 1)
     cuts = [_cuts(*axis, is_row=number == len(shape), in_stack=len(shape) == 3) for number, axis in axes]
     largest, total = (math.prod(np.ix_(*(cut[:, column] for cut in cuts))) for column in (1, 2))
     needed = np.asarray(largest) * each
@@ -117,9 +127,11 @@ def planned(
     most = max(_LARGEST[len(shape)], math.prod(_HALOS * h for h in halo[-2:]))
     if len(shape) == 3 and math.prod(shape) > _MOST_WHOLE:
         lean = given_memory // _TILES_IN_A_BUDGET // each if given_memory else _LEAN
-        depth = min(shape[0], _LEAN_HALOS * halo[0]) + support[0]
+        if device_memory:
+            lean = min(memory // _TILES_IN_A_BUDGET // each, _FOR_A_GPU)
+        depth = min(shape[0], _LEAN_HALOS * halo[0]) + margin[0]
         most = min(most, max(lean, depth * math.prod(_LEAN_HALOS * h for h in halo[-2:])))
-    worthwhile = largest <= max(most, np.min(largest))
+    worthwhile = largest <= max(min(most, on_device), np.min(largest))
     paired = (2 * needed <= memory) & ((parts > 1) | (total > largest))
     time = np.where((needed <= memory) & worthwhile, total / np.where(paired, 2, _SHARED_SPEED), np.inf)
     best = np.unravel_index(time.argmin(), time.shape)
@@ -151,10 +163,8 @@ def with_halo(window: Window, plan: Plan) -> Window:
 
 
 def budget(memory: int | None) -> int:
-    """Without a budget from the user, half of the machine's memory."""
-    import psutil
-
-    return memory or int(psutil.virtual_memory().total) // 2
+    """Without a budget from the user, half of what the process may use."""
+    return memory or limit() // 2
 
 
 def in_units(size: float) -> str:
@@ -163,20 +173,20 @@ def in_units(size: float) -> str:
 
 
 def _steps(ndim: int) -> Shape:
-    return (1, _STEP, _STEP)[-ndim:]
+    return (1, STEP, STEP)[-ndim:]
 
 
-def _cuts(n: int, support: int, halo: int, step: int, is_row: bool, in_stack: bool) -> Array:
+def _cuts(n: int, room: int, halo: int, step: int, is_row: bool, in_stack: bool) -> Array:
     """For each way to cut an axis, uncut first: a tile's side, the longest grid's, and the sum of all grids'."""
     counts = np.unique(np.geomspace(1, max(1, n / halo), 80).round()).tolist()
     sides = {math.ceil(n / count / step) * step for count in counts}
     if in_stack:  # its tiles are narrow, so it pays to widen them until they fill their grid
-        margin = 2 * halo + support
+        margin = 2 * halo + room
         sides |= {(fast_side(side + margin, is_row) - margin) // step * step for side in sides}
     rows = []
     for side in sorted({min(n, side) for side in sides}, reverse=True):
         spans, repeats = np.unique(_spans(n, side, halo), return_counts=True)
-        grids = np.array([fast_side(int(span) + support, is_row) for span in spans])
+        grids = np.array([fast_side(int(span) + room, is_row) for span in spans])
         rows.append((side, grids.max(), grids @ repeats))
     return np.array(rows, float)
 

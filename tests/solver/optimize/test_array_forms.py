@@ -61,8 +61,8 @@ def test_the_photon_fit(library, ndim, frames, varies):
     def run(xp):
         plain = [MaskedBlur(view, psf.shape, xp).recording(psf) for view, psf in views]
         recordings = [replace(each, weights=50 * each.weights, background=0.1, flux=1.1) for each in plain]
-        prior = Charbonnier(plain[0].operator.grid, 0.2, 0.01, xp)
-        return solve(Problem(recordings, prior), xp.asarray(start.copy()), 10)
+        prior = Charbonnier(plain[0].operator.grid, 0.2, 0.01)
+        return solve(Problem(recordings, prior, ndim == 3 and frames == 1 and not varies), xp.asarray(start.copy()), 10)
 
     assert_alike(run, library, start)
 

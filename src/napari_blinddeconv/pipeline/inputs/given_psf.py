@@ -104,8 +104,9 @@ def _checked(given: object, layout: Layout, options: Options) -> tuple[Array, li
     if not np.isfinite(stack).all():
         raise InputError("The PSF holds NaN or infinite values. Replace them with zeros.")
     spatial = tuple(range(2, stack.ndim))
-    positive = stack.clip(0).sum(spatial)
-    negative = (-stack).clip(0).sum(spatial)
+    lit = stack.clip(0)
+    positive = lit.sum(spatial)
+    negative = positive - stack.sum(spatial)
     if ((positive == 0) & (negative == 0)).any():
         raise InputError("The PSF is all zero. It must hold the image of a point of light.")
     if (positive <= negative).any():
@@ -114,7 +115,7 @@ def _checked(given: object, layout: Layout, options: Options) -> tuple[Array, li
     if (negative > _NEGLIGIBLE * positive).any():
         warnings.append("The PSF's negative values were set to zero. Check how its background was subtracted.")
     odd = [n | 1 for n in stack.shape[2:]]
-    kernels = [psfs.resized(psfs.normalised(unwrapped(psf)), odd) for row in stack.clip(0) for psf in row]
+    kernels = [psfs.resized(psfs.normalised(unwrapped(psf)), odd) for row in lit for psf in row]
     # The PSFs of frames that are fused carry the frames' shifts.
     if options.frames != "fuse" and any(_off_centre(psf) for psf in kernels):
         warnings.append(f"The PSF is off centre, so the result is shifted. To centre it, use {_WAY_OUT}.")
@@ -139,10 +140,9 @@ def _has_background(psf: Array) -> bool:
 
 def _off_centre(psf: Array) -> bool:
     middle = np.array(psf.shape) // 2
-    return all(
-        np.abs(at - middle).max() > _OFF_CENTRE
-        for at in (ndimage.center_of_mass(psf), np.unravel_index(psf.argmax(), psf.shape))
-    )
+    if np.abs(np.unravel_index(psf.argmax(), psf.shape) - middle).max() <= _OFF_CENTRE:
+        return False
+    return bool(np.abs(ndimage.center_of_mass(psf) - middle).max() > _OFF_CENTRE)
 
 
 def _stacked(psf: Array, layout: Layout) -> Array:

@@ -26,10 +26,18 @@ LEAST_ROOT = 1e-6
 
 @compiled
 def weigh(
-    start: int, stop: int, lattice: Lattice, blurred: Array, signal: Array, weights: Array, clipped: Mask, flux: float
+    start: int,
+    stop: int,
+    lattice: Lattice,
+    blurred: Array,
+    data: Array,
+    level: float,
+    weights: Array,
+    clipped: Mask,
+    flux: float,
 ) -> None:
     for i in vectors_in(start, stop, lattice, blurred):
-        excess = flux * load(blurred, i) - load(signal, i)
+        excess = flux * load(blurred, i) + level - load(data, i)
         store(blurred, i, flux * load(weights, i) * (excess - greater(excess, 0) * load_flags(clipped, i)))
 
 

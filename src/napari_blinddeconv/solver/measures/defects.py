@@ -5,7 +5,10 @@ shoulder. A defect has none along Y or along X. How much shoulder to expect is m
 features, so that undersampled stars and spots are not taken for defects.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -13,7 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from napari_blinddeconv.solver.arrays import TINY, Array, Mask, thinned
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.numerics import cores, filters
 
 # A pixel is compared with the roughness in a square of this side around it.
 _SIDE = 9
@@ -43,6 +46,7 @@ _MOSTLY = 0.4
 _ROUNDING = 1e-6
 
 Places = tuple[Array, ...]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -102,13 +106,17 @@ class _Outliers:
         margins = [(0, 0)] * (values.ndim - 2) + [(_REACH, _REACH)] * 2
         self._values = np.pad(np.where(usable, values, np.float32(np.nan)), margins, constant_values=np.nan)
         self._inner = np.s_[..., _REACH:-_REACH, _REACH:-_REACH]
-        self._roughness, self._suspects = {}, {}
-        for axis in (-2, -1):
-            roughness = np.abs(filters.correlated(self._values, np.array([-0.5, 1, -0.5]), [axis]))
-            mean = filters.box(np.where(np.isfinite(roughness), roughness, 0), _SIDE, (-2, -1))[self._inner]
-            self._roughness[axis] = roughness
-            self._suspects[axis] = self._places(roughness[self._inner] > _SUSPECT * mean)
-        self._deviations = {axis: self._local_deviation(places) for axis, places in self._suspects.items()}
+        self._roughness: dict[int, Array] = {}
+        self._suspects = self._along_both(self._suspects_along)
+        self._deviations = self._along_both(lambda axis: self._local_deviation(self._suspects[axis]))
+
+    def _along_both(self, measure: Callable[[int], T]) -> dict[int, T]:
+        return dict(zip((-2, -1), cores.both(partial(measure, -2), partial(measure, -1)), strict=True))
+
+    def _suspects_along(self, axis: int) -> Places:
+        roughness = self._roughness[axis] = np.abs(filters.correlated(self._values, np.array([-0.5, 1, -0.5]), [axis]))
+        mean = filters.box(np.where(np.isfinite(roughness), roughness, 0), _SIDE, (-2, -1))[self._inner]
+        return self._places(roughness[self._inner] > _SUSPECT * mean)
 
     def shoulder(self) -> float:
         """The shoulder of the sharpest features that clearly have one."""

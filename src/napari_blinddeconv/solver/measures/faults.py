@@ -5,6 +5,7 @@ good results and to harmed ones. The limits catch plain faults only: a PSF that 
 """
 
 import math
+import operator
 from typing import Literal
 
 import numpy as np
@@ -16,7 +17,7 @@ from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import Scenery, Settings
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.recording import PSF_ERROR, MaskedBlur, room_for
-from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.numerics import cores, filters
 from napari_blinddeconv.solver.numerics.grid import Grid
 from napari_blinddeconv.solver.numerics.spectra import power_of
 
@@ -61,13 +62,17 @@ def faults_in(view: Observation, image: Array, psf: Array, settings: Settings) -
     comparison = _Comparison(view, image, psf, width, settings, counted)
     # The wings of saturated sources are unknown, and those of what was kept are blurred twice in the comparison.
     in_glare = filters.dilated(view.clipped | kept, [side | 1 for side in psfs.extent(psf, _ALL_LIGHT)])
-    found: dict[Fault, float] = {
-        "light": comparison.lost_light(counted & ~in_glare),
-        "halos": comparison.dark_halos(),
-        "rings": comparison.rings(),
-        "residual": max(comparison.structure_in_residual(), given_up * LIMITS["residual"]),
-    }
-    return {fault: size / LIMITS[fault] for fault, size in found.items()}
+
+    def of_the_misfit() -> dict[Fault, float]:
+        residual = comparison.residual()
+        structure = max(comparison.structure_in(residual), given_up * LIMITS["residual"])
+        return {"light": comparison.lost_light(residual, counted & ~in_glare), "residual": structure}
+
+    def of_the_image() -> dict[Fault, float]:
+        return {"halos": comparison.dark_halos(), "rings": comparison.rings()}
+
+    found = operator.or_(*cores.both(of_the_misfit, of_the_image))
+    return {fault: found[fault] / limit for fault, limit in LIMITS.items()}
 
 
 def in_units_of(view: Observation, image: Array) -> Observation:
@@ -112,11 +117,7 @@ class _Comparison:
         self, view: Observation, image: Array, psf: Array, width: float, settings: Settings, counted: Mask
     ) -> None:
         standard, restored = view.standardised()[0], in_units_of(view, image)
-        blur = MaskedBlur(restored, room_for(psf))
-        predicted = blur.operator(psf).forward(blur.observed)[blur.frame]
-        self._residual = (
-            psfs.at_resolution(standard.values, settings.resolution, view.spacing) - predicted
-        ) * view.seen
+        self._standard, self._restored, self._psf, self._resolution = standard, restored, psf, settings.resolution
         self._counted = counted
         self._width = width
         self._is_haze = any(4 * side > n > 1 for side, n in zip(psfs.extent(psf), view.shape, strict=True))
@@ -130,14 +131,19 @@ class _Comparison:
             np.pi / 2 * filters.box(np.abs(self._before - filters.box(self._before, side, _PLANE)), side, _PLANE)
         )
 
-    def lost_light(self, counted: Mask) -> float:
+    def residual(self) -> Array:
+        view, blur = self._standard, MaskedBlur(self._restored, room_for(self._psf))
+        predicted = blur.operator(self._psf).forward(blur.observed)[blur.frame]
+        return np.asarray((psfs.at_resolution(view.values, self._resolution, view.spacing) - predicted) * view.seen)
+
+    def lost_light(self, residual: Array, counted: Mask) -> float:
         """Or added light, as a share of that above the darkest level, and beyond what the noise allows."""
         if self._is_haze:  # much of the light then comes from outside the view
             return 0.0
         darkest = quantile(self._before, 0.02, self._counted)
         light = float(np.abs(self._before - darkest).sum(dtype=np.float64))
         chance = 3 * float(np.linalg.norm(self._noise[self._counted])) / _NOISE_LEFT
-        return float(max(abs(self._residual[counted].sum(dtype=np.float64)) - chance, 0) / (light + chance))
+        return float(max(abs(residual[counted].sum(dtype=np.float64)) - chance, 0) / (light + chance))
 
     def dark_halos(self) -> float:
         """The light that is dug out of a bare background, as a share of that of the features which stand on it."""
@@ -160,9 +166,9 @@ class _Comparison:
         hidden = _FILAMENT_ECHO if self._is_haze and self._before.ndim == 3 else 0.0
         return _strongest_echo(self._after, self._counted) - max(_strongest_echo(self._before, self._counted), hidden)
 
-    def structure_in_residual(self) -> float:
+    def structure_in(self, residual: Array) -> float:
         """The residual at the scale of the PSF, in units of the noise and the model's error."""
-        smooth = filters.gaussian(self._residual, _SMOOTHING, _PLANE)
+        smooth = filters.gaussian(residual, _SMOOTHING, _PLANE)
         detail = smooth - filters.gaussian(smooth, max(self._width, 1), _PLANE)
         squares = np.square(detail) / (np.square(self._noise) + np.square(PSF_ERROR * self._contrast))
         return float(np.sqrt(squares[self._counted].clip(0, _LARGEST_RESIDUAL**2).mean()))

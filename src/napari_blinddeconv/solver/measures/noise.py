@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 from scipy import optimize
@@ -60,7 +61,7 @@ class NoiseModel:
         return max(self.gain, (self.floor / _DARK_PHOTONS) ** 0.5)
 
     def variance(self, values: Array) -> Array:
-        return np.asarray(self.floor + self.gain * (values - self.dark).clip(0))
+        return cast("Array", self.floor + self.gain * (values - self.dark).clip(0))
 
 
 @once

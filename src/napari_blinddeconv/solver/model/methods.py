@@ -3,7 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
+
+import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model.estimate import Estimate
@@ -64,6 +66,7 @@ class Settings:
     effort: float = 1.0
     resolution: float = 0.0  # the FWHM in pixels of the round PSF that the image keeps
     scenery: Scenery = Scenery()
+    xp: Any = np  # makes the arrays that are iterated on: NumPy, or PyTorch for some device
 
     def iterations(self, normal: float) -> int:
         return _scaled(normal, self.effort)
@@ -71,6 +74,7 @@ class Settings:
 
 class Restorer(Parameters, ABC):
     takes_a_field: ClassVar[bool] = False  # whether it follows a view's `variation`
+    takes_a_device: ClassVar[bool] = False  # whether it uses the settings' `xp`, and may return such an array
     meets_resolution: ClassVar[bool] = False  # the images of other restorers are smoothed to the settings' resolution
 
     @abstractmethod

@@ -82,7 +82,16 @@ def jointly(blurs: Sequence[Blur]) -> Operator:
     first, grid = blurs[0], blurs[0].grid
     if any(each.modes for each in blurs):
         return stacked(blurs)
-    if len(blurs) == 1 and grid.is_compiled_for(first.otf):
-        into_frame, out_of_frame = grid.filters(first.otf, first.frame)
-        return Operator(lambda x: [into_frame(x)], lambda parts: out_of_frame(parts[0]))
+    if len(blurs) == 1:
+        return unmatched(first)
     return stacked([inverse_fourier(grid) @ diagonal(each.otf) for each in blurs]) @ fourier(grid)
+
+
+def unmatched(blur: Blur, back: Spectrum | None = None) -> Operator:
+    """`jointly` for one uniform blur. With the transfer function `back`, its adjoint is that one's."""
+    grid = blur.grid
+    if grid.is_compiled_for(blur.otf):
+        onward, backward = grid.filters(blur.otf, blur.frame, back)
+    else:
+        onward, backward = blur.forward, Blur(grid, blur.frame, blur.otf if back is None else back).adjoint
+    return Operator(lambda x: [onward(x)], lambda parts: backward(parts[0]))

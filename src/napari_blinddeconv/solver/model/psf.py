@@ -56,6 +56,8 @@ def centre_of_mass(psf: Array) -> list[int]:
 
 def _profile(psf: Array, axis: int) -> Array:
     """The light at each place along one axis."""
+    if psf.ndim == 3:  # a cone is large, and this way is several times faster
+        return np.asarray(np.einsum(psf, [0, 1, 2], [axis]), np.float64)
     return np.asarray(psf.sum(tuple(other for other in range(psf.ndim) if other != axis), dtype=np.float64))
 
 

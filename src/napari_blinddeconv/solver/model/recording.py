@@ -18,8 +18,8 @@ from napari_blinddeconv.solver.numerics.grid import Grid
 
 # No PSF is exact. This share of the light that it spreads counts as noise.
 PSF_ERROR = 0.06
-# In voxels. A margin as wide as a stack's haze takes three times as long, and gains nothing.
-_HAZE_BEGINS = 24
+# In voxels. A margin as wide as a stack's haze takes three times as long, and gains little.
+_HAZE_BEGINS, _WIDEST_MARGIN = 24, 32
 
 
 @dataclass(frozen=True)
@@ -53,34 +53,42 @@ class MaskedBlur:
     """
 
     def __init__(self, view: Observation, support: Shape, xp: Any = np) -> None:
-        self.grid = Grid([n + side for n, side in zip(view.shape, support, strict=True)], view.spacing)
+        self.grid = Grid([n + side for n, side in zip(view.shape, support, strict=True)], view.spacing, xp)
         self.frame = tuple(slice(n) for n in view.shape)
-        margin = [(0, total - n) for total, n in zip(self.grid.shape, view.shape, strict=True)]
-        self.seen: Mask = xp.asarray(np.ascontiguousarray(np.pad(view.seen, margin)))
-        self.clipped: Mask = xp.asarray(np.ascontiguousarray(np.pad(view.clipped, margin)))
+        self.seen, self.clipped = self.on_grid(view.seen), self.on_grid(view.clipped)
         self.seen_share = np.count_nonzero(view.seen) / view.seen.size
-        self.observed: Array = xp.asarray(self.extended(view.values))
-        self._shape, self._variation, self._xp = view.shape, view.variation, xp
+        self.observed = self.extended(view.values)
+        self._shape, self._variation = view.shape, view.variation
 
     def operator(self, psf: Array) -> Blur:
         """If the view's blur varies, `psf` is its mean."""
-        modes = self._variation.on_grid(self.grid, self._shape, self._xp) if self._variation else ()
-        return Blur(self.grid, self._shape, self._xp.asarray(self.grid.otf(psf)), modes)
+        modes = self._variation.on_grid(self.grid, self._shape) if self._variation else ()
+        return Blur(self.grid, self._shape, self.grid.otf(psf), modes)
 
     def recording(self, psf: Array) -> Recording:
         """In which all pixels within M count alike."""
-        weights = self._xp.astype(self.seen | self.clipped, self._xp.float32)
+        weights = self.grid.xp.astype(self.seen | self.clipped, self.grid.xp.float32)
         return Recording(self.observed, weights, self.clipped, self.operator(psf))
+
+    def on_grid(self, values: Array) -> Array:
+        """From the view's pixels on the host, with zeros in the margin."""
+        given = self.grid.xp.asarray(values)
+        placed: Array = self.grid.xp.zeros(self.grid.shape, dtype=given.dtype)
+        placed[self.frame] = given
+        return placed
 
     def extended(self, values: Array) -> Array:
         """With a first guess for the margin: each border continues outward, then fades into the opposite one."""
-        for axis, total in enumerate(self.grid.shape):
-            gap = total - values.shape[axis]
-            fade = (2 * np.arange(1, gap + 1, dtype=np.float32) / (gap + 1) - 0.5).clip(0, 1)
-            fade = fade.reshape(-1, *[1] * (values.ndim - axis - 1))
-            margin = values.take([-1], axis) * (1 - fade) + values.take([0], axis) * fade
-            values = np.concatenate([values, margin], axis)
-        return np.ascontiguousarray(values)
+        placed = self.on_grid(values)
+        for axis, (n, total) in enumerate(zip(values.shape, self.grid.shape, strict=True)):
+            fade = (2 * np.arange(1, total - n + 1, dtype=np.float32) / (total - n + 1) - 0.5).clip(0, 1)
+            fade = self.grid.xp.asarray(fade.reshape(-1, *[1] * (values.ndim - axis - 1)))
+            first, last, margin = (
+                (*[slice(None)] * axis, span, *self.frame[axis + 1 :])
+                for span in (slice(1), slice(n - 1, n), slice(n, total))
+            )
+            placed[margin] = placed[last] * (1 - fade) + placed[first] * fade
+        return placed
 
     @cached_property
     def observed_gradient(self) -> Array:
@@ -92,11 +100,23 @@ class MaskedBlur:
         return np.stack([self.seen & np.roll(self.seen, -1, axis) for axis in range(self.seen.ndim)])
 
 
-def room_for(psf: Array) -> Shape:
+def room_for(psf: Array, is_hurried: bool = False) -> Shape:
     """A margin that is narrower than a PSF with faint wings, and so is quicker.
 
-    No light of the image wraps around it. Opposite borders share only what lies so far out that they hardly see it,
-    or in a stack, that they see it only as haze.
+    Opposite borders share only what lies so far out that they hardly see it, or in a stack, that they see it only as
+    haze. That haze may wrap around along Y and X, where it stands in for the specimen beyond the field. A fit that
+    `is_hurried` has too few iterations to make use of more than half of that margin.
     """
-    felt = np.minimum(psfs.extent(psf), _HAZE_BEGINS).tolist() if psf.ndim == 3 else psfs.extent(psf)
-    return tuple(max(side // 2 + 1, near) for side, near in zip(psf.shape, felt, strict=True))
+    return _room(psf.shape, psfs.extent(psf), _WIDEST_MARGIN // (1 + is_hurried))
+
+
+def most_room(support: Shape) -> Shape:
+    """The widest margin that a restorer gives to any PSF of this shape."""
+    return _room(support, support, _WIDEST_MARGIN)
+
+
+def _room(support: Shape, extent: Shape, widest: int) -> Shape:
+    if len(support) == 2:
+        return tuple(max(side // 2 + 1, near) for side, near in zip(support, extent, strict=True))
+    depth, *across = np.maximum(np.add(support, 1) // 2, np.minimum(extent, _HAZE_BEGINS)).tolist()
+    return depth, *(min(side, widest) for side in across)

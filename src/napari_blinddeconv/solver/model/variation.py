@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -54,18 +53,21 @@ class Variation:
         """A row for each of these places in the view."""
         return interpolated(self.amounts, self.frame, places + np.array(self.corner))
 
-    def on_grid(self, grid: Grid, shape: Shape, xp: Any) -> list[Mode]:
+    def on_grid(self, grid: Grid, shape: Shape) -> list[Mode]:
         """For a view of `shape` in the grid's first corner. The margin continues the nearer border."""
         variances = np.square(self.amounts).reshape(-1, len(self.modes)).mean(0).tolist()
-        amounts = np.moveaxis(self.amounts, -1, 0)
+        xp = grid.xp
+        amounts = xp.asarray(np.moveaxis(self.amounts, -1, 0).copy())
         for axis, (total, n) in enumerate(zip(grid.shape, shape, strict=True)):
             if amounts.shape[axis + 1] > 1:
                 pixels = np.arange(total)
                 places = self.corner[axis] + np.where(pixels < (n + total) / 2, pixels, pixels - total)
                 along = hats(amounts.shape[axis + 1], self.frame[axis], places)
-                amounts = np.moveaxis(np.tensordot(along, amounts, (1, axis + 1)), 0, axis + 1)
-        otfs = (xp.asarray(grid.transform(grid.place(mode))) for mode in self.modes)
-        return list(map(Mode, otfs, map(xp.asarray, np.ascontiguousarray(amounts)), variances))
+                amounts = xp.moveaxis(xp.tensordot(xp.asarray(along), amounts, axes=((1,), (axis + 1,))), 0, axis + 1)
+        return [
+            Mode(grid.transform(grid.place(mode)), xp.asarray(amounts[index, ...], copy=True), variances[index])
+            for index, mode in enumerate(self.modes)
+        ]
 
 
 def decomposed(psfs: Array, frame: Shape) -> tuple[Array, Variation]:

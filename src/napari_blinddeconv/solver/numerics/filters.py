@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
+from typing import cast
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, Mask, flat
+from napari_blinddeconv.solver.arrays import Array, Mask, flat, namespace
 from napari_blinddeconv.solver.compiled.compiling import compiled, inlined
 from napari_blinddeconv.solver.compiled.emitting import FLOATS, Pointer
 from napari_blinddeconv.solver.compiled.lanes import from_on, load, store
@@ -77,6 +78,8 @@ def eroded(mask: Mask, sides: Sequence[int]) -> Mask:
 
 def correlated(values: Array, taps: Array, axes: Sequence[int]) -> Array:
     """With an odd number of taps along each of these axes, with mirrored borders."""
+    if not isinstance(values, np.ndarray):
+        return reduce(lambda along, axis: _correlated_plainly(along, taps, axis), axes, values)
     values, count = flat(values, np.float32).reshape(values.shape), len(taps)
     in_threes = np.zeros(count + -count % 3, np.float32)
     in_threes[:count] = taps
@@ -88,6 +91,13 @@ def correlated(values: Array, taps: Array, axes: Sequence[int]) -> Array:
         _correlate(out.ravel(), values.ravel(), n, width, in_threes, sources, np.empty(len(sources), np.float32))
         values = out
     return values
+
+
+def _correlated_plainly(values: Array, taps: Array, axis: int) -> Array:
+    xp, n = namespace(values), values.shape[axis]
+    padded = xp.take(values, xp.asarray(_mirrored(n, len(taps)), device=values.device), axis=axis)
+    before = (slice(None),) * (axis % values.ndim)
+    return cast("Array", sum(tap * padded[*before, k : k + n, ...] for k, tap in enumerate(taps.tolist())))
 
 
 @lru_cache(256)

@@ -55,10 +55,11 @@ def fast_shape(least: Sequence[int]) -> Shape:
 class Grid:
     """A fast FFT size of at least `least`, for pixels whose sides are in the ratios of `spacing`.
 
-    Transforms act on the last axes, so a leading axis is a batch.
+    Transforms act on the last axes, so a leading axis is a batch. `xp` makes the grid's arrays, on any device.
     """
 
-    def __init__(self, least: Sequence[int], spacing: Sequence[float]) -> None:
+    def __init__(self, least: Sequence[int], spacing: Sequence[float], xp: Any = np) -> None:
+        self.xp = xp
         self.shape: Shape = fast_shape(least)
         self.size = math.prod(self.shape)
         self.rows = self.size // self.shape[-1]
@@ -67,8 +68,8 @@ class Grid:
         depth, height, width = (0, *self.shape)[-3:]
         along_z, along_y, along_x = (0.0, *self.weights.tolist())[-3:]
         self.lattice = stencils.Lattice(depth, height, width, along_z, along_y, along_x)
-        self.halved: Shape = spectrum_shape(self.shape)
-        self._own = own_fft(self.shape)
+        self.halved: Shape = spectrum_shape(self.shape, xp)
+        self._own = own_fft(self.shape) if xp is np else None
         self._last: tuple[tuple[Shape, bytes], Spectrum] | None = None
 
     @property
@@ -92,10 +93,10 @@ class Grid:
         spectrum *= factors
         return self.invert(spectrum)
 
-    def filters(self, spectrum: Spectrum, frame: Shape) -> tuple[Filter, Filter]:
+    def filters(self, spectrum: Spectrum, frame: Shape, back: Spectrum | None = None) -> tuple[Filter, Filter]:
         """See `OwnFft.filters`."""
         assert self._own is not None
-        return self._own.filters(spectrum, frame)
+        return self._own.filters(spectrum, frame, back)
 
     def _fft_for(self, values: Array) -> OwnFft | LibraryFft:
         return self._own if self._own and self.is_compiled_for(values) else LibraryFft(self.shape)
@@ -106,9 +107,15 @@ class Grid:
 
     def place(self, psf: Array) -> Array:
         """What reaches beyond the grid wraps around it."""
-        placed = np.zeros(self.size, np.float32)
-        np.add.at(placed, self.places(psf.shape), flat(psf, np.float32))
-        return placed.reshape(self.shape)
+        # For another device it is folded into as small a box as will do, and only that is sent.
+        box = self.shape if self.xp is np else tuple(map(min, psf.shape, self.shape))
+        folded = np.zeros(math.prod(box), np.float32)
+        np.add.at(folded, places(box, psf.shape), flat(psf, np.float32))
+        if self.xp is np:
+            return folded.reshape(box)
+        placed = self.xp.zeros(self.shape, dtype=self.xp.float32)
+        placed[tuple(map(slice, box))] = self.xp.asarray(fft.fftshift(folded.reshape(box)))
+        return cast("Array", self.xp.roll(placed, tuple(-(n // 2) for n in box), axis=tuple(range(len(box)))))
 
     def cut(self, values: Array, support: Shape) -> Array:
         """The inverse of `place`."""
@@ -142,17 +149,17 @@ class Grid:
     def laplacian(self) -> Array:
         """The spectrum of `gradient_adjoint` after `gradient`."""
         pairs = zip(self.weights, self.frequencies, strict=True)
-        return np.asarray(sum(np.float32(2 * w * np.sin(np.pi * f)) ** 2 for w, f in pairs), np.float32)
+        return cast("Array", sum(self.xp.asarray(np.float32(2 * w * np.sin(np.pi * f)) ** 2) for w, f in pairs))
 
     def gradient(self, image: Array) -> Array:
         """Forward differences, one array for each axis."""
-        xp = namespace(image)
+        xp = self.xp
         slopes = xp.empty((len(self.shape), *self.shape), dtype=xp.float32)
         differences(self, slopes, xp.asarray(image, dtype=xp.float32))
         return cast("Array", slopes)
 
     def gradient_adjoint(self, slopes: Array) -> Array:
-        xp = namespace(slopes)
+        xp = self.xp
         image = xp.empty(self.shape, dtype=xp.float32)
         differences_adjoint(self, image, xp.asarray(slopes, dtype=xp.float32))
         return cast("Array", image)

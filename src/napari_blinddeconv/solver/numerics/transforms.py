@@ -1,8 +1,8 @@
 """The FFT behind every `Grid`, and its two back ends. The environment variable BLINDDECONV_FFT chooses one.
 
 `own`, the default, is the one in `compiled/fourier.py`. Under `scipy`, which is slower, each step runs in its array
-form, and so it does on arrays of any other library than NumPy. Both store a spectrum alike: the half-spectrum, with
-each row filled up to a whole number of vectors by the frequencies that follow.
+form, and so it does on arrays of any other library than NumPy. A spectrum is the half-spectrum. In NumPy's
+arrays each row is filled up to a whole number of vectors by the frequencies that follow.
 """
 
 import logging
@@ -10,7 +10,7 @@ import math
 import os
 from collections.abc import Callable
 from functools import cache
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from scipy import fft
@@ -27,8 +27,8 @@ VARIABLE = "BLINDDECONV_FFT"
 Filter = Callable[[Array], Array]
 
 
-def spectrum_shape(shape: Shape) -> Shape:
-    return (*shape[:-1], real_rows.width_for(shape[-1]))
+def spectrum_shape(shape: Shape, xp: Any = np) -> Shape:
+    return (*shape[:-1], real_rows.width_for(shape[-1]) if xp is np else shape[-1] // 2 + 1)
 
 
 class OwnFft:
@@ -53,28 +53,32 @@ class OwnFft:
             self._run((ACROSS, OUT_OF_SLABS), out, floats, floats, self.plan)
         return values
 
-    def filters(self, spectrum: Spectrum, frame: Shape) -> tuple[Filter, Filter]:
+    def filters(self, spectrum: Spectrum, frame: Shape, back: Spectrum | None = None) -> tuple[Filter, Filter]:
         """`invert(transform(values) * spectrum)` and its adjoint, in place, for repeated use on one thread.
 
         The `frame` lies in the first corner. The first filter may fill no more than that. The second takes only values
-        that are zero outside it.
+        that are zero outside it, and is the adjoint for the spectrum `back` if there is one.
         """
-        is_one_plane = len(self._shape) == 3 and self._shape[0] == 1
-        line_length = self._shape[1] if is_one_plane else self._shape[0]
-        by_line = self._floats(spectrum).reshape(line_length, -1, FLOATS).swapaxes(0, 1).ravel()
-        shared = np.empty_like(by_line), by_line, fourier.plan_for(self._shape, frame)
+        by_line = self._by_line(spectrum)
+        scratch, plan = np.empty_like(by_line), fourier.plan_for(self._shape, frame)
+        onward, backward = (scratch, by_line, plan), (scratch, by_line if back is None else self._by_line(back), plan)
 
         def into_frame(values: Array) -> Array:
-            self._run((INTO_SLABS, ACROSS | FILTERING), values.ravel(), *shared)
-            self._run((OUT_OF_SLABS | FRAMED,), values.ravel(), *shared)
+            self._run((INTO_SLABS, ACROSS | FILTERING), values.ravel(), *onward)
+            self._run((OUT_OF_SLABS | FRAMED,), values.ravel(), *onward)
             return values
 
         def out_of_frame(values: Array) -> Array:
-            self._run((INTO_SLABS | FRAMED, ACROSS | FILTERING | CONJUGATE), values.ravel(), *shared)
-            self._run((OUT_OF_SLABS,), values.ravel(), *shared)
+            self._run((INTO_SLABS | FRAMED, ACROSS | FILTERING | CONJUGATE), values.ravel(), *backward)
+            self._run((OUT_OF_SLABS,), values.ravel(), *backward)
             return values
 
         return into_frame, out_of_frame
+
+    def _by_line(self, spectrum: Spectrum) -> Array:
+        is_one_plane = len(self._shape) == 3 and self._shape[0] == 1
+        line_length = self._shape[1] if is_one_plane else self._shape[0]
+        return self._floats(spectrum).reshape(line_length, -1, FLOATS).swapaxes(0, 1).ravel()
 
     def _each(self, values: Array) -> Array:
         return flat(values, np.float32).reshape(-1, self._size)
@@ -99,6 +103,8 @@ class LibraryFft:
     def transform(self, values: Array) -> Spectrum:
         xp, width = namespace(values), self._shape[-1]
         half = self._call("rfftn", xp.asarray(values, dtype=xp.float32))
+        if xp is not np:
+            return half
         # A real array's spectrum at a frequency is the conjugate of that at the opposite one.
         opposite = xp.flip(half[..., width - real_rows.width_for(width) + 1 : width // 2], axis=self._axes)
         filling = xp.conj(xp.roll(opposite, (1,) * (len(self._axes) - 1), axis=self._axes[:-1]))

@@ -3,9 +3,7 @@
 It smooths faint places more than bright ones, and being quadratic for gentle slopes, it makes no staircases.
 """
 
-from typing import Any, cast
-
-import numpy as np
+from typing import cast
 
 from napari_blinddeconv.solver.arrays import Array, namespace
 from napari_blinddeconv.solver.compiled import photon as loops
@@ -23,9 +21,10 @@ class Charbonnier:
     The scene is `photon * root^2`. `stiffness` is the spectrum of a bound on the prior's curvature.
     """
 
-    def __init__(self, grid: Grid, weight: float, photon: float, xp: Any = np) -> None:
+    def __init__(self, grid: Grid, weight: float, photon: float) -> None:
         self._grid, self._weight, self.photon = grid, weight, photon
         self._bending = weight * _BENDING_IN_STACKS if len(grid.shape) == 3 else 0.0
+        xp = grid.xp
         self._gradient = xp.empty((len(grid.shape), *grid.shape), dtype=xp.float32)
         self._bends = xp.empty(grid.shape if self._bending else 0, dtype=xp.float32)
 

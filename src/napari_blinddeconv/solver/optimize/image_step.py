@@ -55,7 +55,7 @@ class ImageStep:
         ink_penalty: float = 0.0,
         fill_every: int = 1,
     ) -> None:
-        grid, xp = blur.grid, namespace(blur.observed)
+        grid, xp = blur.grid, blur.grid.xp
         self._grid, self._xp, self._background = grid, xp, background
         self._ink_penalty, self._prior_penalty, self._relaxation = ink_penalty, prior_penalty, relaxation
         self._done = 0  # iterations with the present PSF
@@ -65,7 +65,7 @@ class ImageStep:
         self._known = blur.observed, blur.seen, blur.clipped
         self._spectrum = grid.transform(self.image)
         self._filled = xp.empty_like(self._spectrum)
-        self._stiffness = xp.asarray(grid.laplacian + ink_penalty if background else grid.laplacian)
+        self._stiffness = grid.laplacian + ink_penalty if background else grid.laplacian
         self._weights = prior_penalty / data_penalty, data_penalty, relaxation
 
     @property
@@ -74,7 +74,7 @@ class ImageStep:
 
     def start(self, psf: Array) -> None:
         """Take a new PSF. The image carries over; the multipliers start at zero."""
-        otf = self._xp.asarray(self._grid.otf(psf))
+        otf = self._grid.otf(psf)
         self._spectra = otf * self._spectrum, self._spectrum, otf, self._stiffness
         self._edge_target, self._done = self.gradient, 0
         if self._background:

@@ -11,33 +11,39 @@ curvature at each pixel. Nothing in a step depends on distant pixels, so tiles a
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from napari_blinddeconv.solver.arrays import TINY, Array, Mask, namespace
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask, Spectrum, namespace
 from napari_blinddeconv.solver.compiled import photon as loops
-from napari_blinddeconv.solver.model.operators import jointly
+from napari_blinddeconv.solver.model.operators import Blur, jointly, unmatched
 from napari_blinddeconv.solver.model.recording import Recording
 from napari_blinddeconv.solver.numerics.grid import Grid, faster_as
 from napari_blinddeconv.solver.optimize.charbonnier import Charbonnier
 
-# Steps grow to this many times the inverse curvature. From 2 (1 + momentum) on, they would diverge.
-_LONGEST_STEP = 3.7
+# Steps grow between these multiples of the inverse curvature. From 2 (1 + momentum) on, they would diverge.
+_FIRST_STEP, _LONGEST_STEP = 1.8, 3.7
 _MOST_MOMENTUM = 0.95
 # The momentum is 1/2 after this many iterations. Sooner gathers points faster, but overshoots in smooth specimens.
 _DELAY = 3
+# The sharper kernel's share of a back projector is the square of this many iterations over those that are run. A larger
+# share converges sooner, but further from the minimum. The kernel is smoothed by this deviation.
+_SHARP_ITERATIONS = 5
+_SHARP_SMOOTHING = 0.6
 
 
 @dataclass(frozen=True)
 class Problem:
     recordings: Sequence[Recording]
     prior: Charbonnier
+    is_sharpened: bool = False  # whether the misfit of its one uniform blur is spread back by a sharper kernel
 
 
 def solve(problem: Problem, start: Array, count: int) -> Array:
     """The scene after `count` iterations. They overwrite `start`, which is a first guess above 0."""
     recordings, prior, xp = problem.recordings, problem.prior, namespace(start)
-    grid, blur = recordings[0].operator.grid, jointly([each.operator for each in recordings])
+    blurs, grid = [each.operator for each in recordings], recordings[0].operator.grid
+    blur = unmatched(blurs[0], _sharper(blurs[0], count)) if problem.is_sharpened else jointly(blurs)
     # The light is counted in photons, and each recording's flux turns those into its own units.
-    terms = [(each.data - each.background, each.weights, each.clipped, each.flux * prior.photon) for each in recordings]
-    support = blur.adjoint([flux * weights * signal for signal, weights, _, flux in terms])
+    terms = [(*_data_and_level(each), each.weights, each.clipped, each.flux * prior.photon) for each in recordings]
+    support = blur.adjoint([flux * weights * (data - level) for data, level, weights, _, flux in terms])
     bounds = _curvature_bounds(problem)
     light = start
     light /= prior.photon
@@ -48,25 +54,44 @@ def solve(problem: Problem, start: Array, count: int) -> Array:
             weigh(grid, misfit, *term)
         light = blur.adjoint(misfits)
         momentum = min(index / (index + _DELAY), _MOST_MOMENTUM)
-        step = 1 + (_LONGEST_STEP - 1) * index / (index + _DELAY / 3)
+        step = _FIRST_STEP + (_LONGEST_STEP - _FIRST_STEP) * index / (index + _DELAY / 3)
         advance(grid, light, (root, velocity, support), prior.gradient(root), (momentum, step, *bounds))
     light *= prior.photon
     return light
 
 
+def _data_and_level(recording: Recording) -> tuple[Array, float]:
+    """An even background is not taken off, which saves a copy."""
+    data, background = recording.data, recording.background
+    return (data, background) if isinstance(background, float) else (data - background, 0.0)
+
+
+def _sharper(blur: Blur, count: int) -> Spectrum:
+    """A back projector that passes more detail than the blur does, and so needs fewer iterations (Guo et al., 2020).
+
+    It mixes in the PSF's square, which is narrower and has no haze. A Wiener filter converges faster still, but near a
+    border its negative values make the iteration diverge.
+    """
+    grid, share = blur.grid, min(_SHARP_ITERATIONS / count, 1) ** 2
+    square = grid.invert(grid.xp.asarray(blur.otf, copy=True)) ** 2
+    sharp = grid.transform(square / grid.xp.sum(square))
+    sharp *= share * grid.xp.exp(-(_SHARP_SMOOTHING**2) / 2 * grid.laplacian)
+    return sharp + (1 - share) * blur.otf
+
+
 def _curvature_bounds(problem: Problem) -> tuple[float, float]:
     """The prior's greatest curvature, and how much of the lesser of that and the data's adds to the greater."""
     stiffness, count = problem.prior.stiffness, len(problem.recordings)
-    stiffest = float(stiffness.max()) + TINY
+    xp = namespace(stiffness)
+    stiffest = float(xp.max(stiffness)) + TINY
     squared_mtf = sum(each.operator.squared_mtf() for each in problem.recordings) / count
-    xp = namespace(problem.recordings[0].data)
-    return stiffest, float(xp.max(squared_mtf + xp.asarray(stiffness / stiffest))) - 1
+    return stiffest, float(xp.max(squared_mtf + stiffness / stiffest)) - 1
 
 
 @faster_as(loops.weigh)
-def weigh(grid: Grid, blurred: Array, signal: Array, weights: Array, clipped: Mask, flux: float) -> None:
+def weigh(grid: Grid, blurred: Array, data: Array, level: float, weights: Array, clipped: Mask, flux: float) -> None:
     """Turn the blurred light into the cost's derivative with respect to it. A clipped pixel cannot have too much."""
-    excess = flux * blurred - signal
+    excess = flux * blurred + level - data
     blurred[...] = flux * weights * namespace(excess).where(clipped & (excess > 0), 0.0, excess)
 
 

@@ -25,15 +25,20 @@ def rebalanced(recordings: Sequence[Recording], psf: Array, scene: Array, light:
     """
     xp, grid = namespace(scene), recordings[0].operator.grid
     side = max(*psfs.extent(psf), _LEAST_NEIGHBOURHOOD)
-    nearby = xp.asarray(np.exp(-np.float32(side**2 / 8) * grid.laplacian))  # a Gaussian about as wide as the PSF
-    spread = xp.asarray(grid.otf(psf)) * nearby
+    nearby = xp.exp(-(side**2) / 8 * grid.laplacian)  # a Gaussian about as wide as the PSF
+    spread = grid.otf(psf) * nearby
     present = xp.maximum(grid.filtered(light, spread), xp.min(light))
-    total_weight = sum(each.weights for each in recordings) + TINY
     for _ in range(passes):
-        residual = sum(each.weights * each.residual(scene) for each in recordings) / total_weight
-        missing = grid.filtered(cast("Array", residual), nearby)
+        missing = grid.filtered(_mean_residual(recordings, scene), nearby)
         scene = scene + light * grid.filtered(xp.clip(missing / present, -_MOST_CHANGE, _MOST_CHANGE), xp.conj(spread))
     return scene
+
+
+def _mean_residual(recordings: Sequence[Recording], scene: Array) -> Array:
+    if len(recordings) == 1:
+        return recordings[0].residual(scene)
+    total_weight = sum(each.weights for each in recordings) + TINY
+    return cast("Array", sum(each.weights * each.residual(scene) for each in recordings) / total_weight)
 
 
 def passes_for(sample: Observation) -> int:

@@ -29,7 +29,7 @@ class WienerStep:
     """
 
     def __init__(self, blur: Blur, damping: Array, noise_power: Array) -> None:
-        xp, squared_mtf = namespace(blur.otf), blur.squared_mtf()
+        xp, squared_mtf = blur.grid.xp, blur.squared_mtf()
         self._blur, self._damping = blur, xp.asarray(damping)
         self._gain = 1 / (squared_mtf + self._damping)
         self._filter = xp.conj(blur.otf) * self._gain
@@ -51,18 +51,18 @@ class WienerStep:
 
 def block_variances(grid: Grid, spectrum: Array) -> Array:
     """The variance in each of a block's coefficients, of noise with this power spectrum."""
-    xp = namespace(spectrum)
+    xp = grid.xp
     in_plane = xp.mean(xp.reshape(spectrum, (-1, *spectrum.shape[-2:])), axis=0)
     along_y, along_x = (squared(BASIS @ np.exp(2j * np.pi * np.outer(range(SIDE), f))) for f in grid.frequencies[-2:])
     along_x *= grid.multiplicity / math.prod(grid.shape[-2:])
-    variances = xp.asarray(along_y, dtype=xp.float32) @ in_plane @ xp.asarray(along_x.T, dtype=xp.float32)
+    variances = xp.asarray(np.float32(along_y)) @ in_plane @ xp.asarray(np.float32(along_x.T))
     variances[0, 0] = 0  # a block's mean is kept, and so is the light
     return cast("Array", variances)
 
 
 def block_filtered(grid: Grid, noisy: Array, pilot: Array, variances: Array, scale: Array) -> Array:
     """`noisy`, plane by plane, without the noise whose variance is `variances` times the local `scale`."""
-    xp = namespace(noisy)
+    xp = grid.xp
     rows, columns = (xp.asarray(np.arange(-SIDE, n + 2 * SIDE) % n) for n in grid.shape[-2:])
     planes = (xp.reshape(values, (-1, *grid.shape[-2:])) for values in (noisy, pilot, scale))
     padded = tuple(xp.take(xp.take(values, rows, axis=1), columns, axis=2) for values in planes)
@@ -73,16 +73,16 @@ def block_filtered(grid: Grid, noisy: Array, pilot: Array, variances: Array, sca
         for parity in (0, 1):  # a strip writes into the next one, so threads must not work on neighbours
             cores.run(filter_strips, depth * (height // (2 * SIDE)), grid.size, parity, height, width, arrays)
     else:
-        _filter_blocks(total, weight, padded, variances)
+        _filter_blocks(total, weight, padded, variances, xp.asarray(BASIS))
     inner = np.s_[:, SIDE : -2 * SIDE, SIDE : -2 * SIDE]
     return cast("Array", xp.reshape(total[inner] / weight[inner], noisy.shape))
 
 
-def _filter_blocks(total: Array, weight: Array, padded: tuple[Array, ...], variances: Array) -> None:
+def _filter_blocks(total: Array, weight: Array, padded: tuple[Array, ...], variances: Array, basis: Array) -> None:
     """Add each filtered block to `total`. One that lets less noise through gets more `weight`."""
     xp, depth = namespace(total), total.shape[0]
     rows, columns = (n // SIDE - 1 for n in total.shape[1:])
-    basis, by_block = xp.asarray(BASIS), (depth, rows, SIDE, columns, SIDE)
+    by_block = depth, rows, SIDE, columns, SIDE
     for y, x in OFFSETS.tolist():
         part = np.s_[:, y : y + rows * SIDE, x : x + columns * SIDE]
         noisy, pilot, scale = (xp.moveaxis(xp.reshape(each[part], by_block), 2, 3) for each in padded)

@@ -16,7 +16,7 @@ class AutoRestorer(Restorer):
     """Runs sky on star fields, night on pictures of lamps, photon on photon noise, and local-wiener on the rest."""
 
     name = "auto"
-    takes_a_field = True
+    takes_a_field = takes_a_device = True
 
     def restore(self, exposures: Sequence[Exposure], settings: Settings) -> Array:
         return restorer_for(self, settings.scenery, bool(exposures[0].view.variation)).restore(exposures, settings)

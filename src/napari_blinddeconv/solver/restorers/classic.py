@@ -11,7 +11,7 @@ from napari_blinddeconv.solver.measures.noise import fine_noise_level, noise_mod
 from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.parameters import MOST_ITERATIONS, iteration_count, parameter
-from napari_blinddeconv.solver.model.recording import MaskedBlur
+from napari_blinddeconv.solver.model.recording import MaskedBlur, most_room
 from napari_blinddeconv.solver.numerics.spectra import inverse_filter, squared
 from napari_blinddeconv.solver.optimize.image_step import RELAXATION, ImageStep, data_increment, fill_in
 from napari_blinddeconv.solver.optimize.richardson_lucy import richardson_lucy
@@ -26,24 +26,25 @@ class RichardsonLucy(Restorer):
     """Richardson-Lucy with Nesterov's momentum. Only stopping early holds the noise back."""
 
     name = "richardson-lucy"
-    takes_a_field = True
+    takes_a_field = takes_a_device = True
 
     iterations: int = iteration_count(15, "Accelerated iterations, divided by the strength.")
 
     def restore(self, exposures: Sequence[Exposure], settings: Settings) -> Array:
         (exposure,) = exposures
-        blur, noise = MaskedBlur(exposure.view, exposure.psf.shape), noise_model(exposure.sample)
+        xp, noise = settings.xp, noise_model(exposure.sample)
+        blur = MaskedBlur(exposure.view, most_room(exposure.psf.shape), xp)
         # Counting from where the variance would be zero makes read noise Poisson too, and needs no pixel clipped.
         zero = min(noise.dark - noise.floor / noise.photon, float(exposure.sample.values.min()) - noise.floor**0.5)
         recording = replace(blur.recording(exposure.psf), data=(blur.observed - zero).clip(0))
         coverage = recording.operator.adjoint(recording.weights)
-        share = np.where(coverage > _LEAST_COVERAGE, 1 / coverage.clip(_LEAST_COVERAGE), 0)
+        share = (coverage > _LEAST_COVERAGE) / coverage.clip(_LEAST_COVERAGE)
         image, steps = recording.operator.forward(recording.data).clip(_LEAST_LIGHT), 0
 
         def with_momentum(ahead: Array, change: Array) -> Array:
             nonlocal image, steps
             previous, image, steps = image, (ahead * (1 + share * change)).clip(0), steps + 1
-            return np.asarray(np.maximum(image + (steps - 1) / (steps + 2) * (image - previous), 0.1 * image))
+            return cast("Array", xp.maximum(image + (steps - 1) / (steps + 2) * (image - previous), 0.1 * image))
 
         count = min(settings.iterations(self.iterations / settings.strength), MOST_ITERATIONS)
         richardson_lucy(recording.operator, recording.misfit, image, count, _LEAST_LIGHT, with_momentum)
@@ -63,7 +64,10 @@ class Wiener(Restorer):
         (exposure,) = exposures
         sample, psf = exposure.sample, exposure.psf
         noise_weight = sample.remembered((Wiener, psf.tobytes()), lambda: _noise_to_signal(sample, psf))
-        blur, weight = MaskedBlur(exposure.view, psf.shape), settings.strength * (self.least_weight + noise_weight)
+        blur, weight = (
+            MaskedBlur(exposure.view, most_room(psf.shape)),
+            settings.strength * (self.least_weight + noise_weight),
+        )
         latent = ImageStep(blur, min(1.0, 2 * weight**0.5), weight, RELAXATION)
         latent.start(psf)
         latent.iterate(2, weight / 2, settings.iterations(self.iterations))
@@ -92,7 +96,7 @@ class Inverse(Restorer):
         """Their equation 9 with M in it, by ADMM. Far from hidden pixels, that is the filter of equation 8."""
         (exposure,) = exposures
         constant = settings.strength * (self.constant + fine_noise_level(exposure.sample) ** 1.5)
-        blur, penalty = MaskedBlur(exposure.view, exposure.psf.shape), min(1.0, 2 * constant**0.5)
+        blur, penalty = MaskedBlur(exposure.view, most_room(exposure.psf.shape)), min(1.0, 2 * constant**0.5)
         grid, otf = blur.grid, blur.grid.otf(exposure.psf)
         gain = inverse_filter(otf, constant / penalty)
         spectrum = grid.transform(blur.observed) * inverse_filter(otf, constant)

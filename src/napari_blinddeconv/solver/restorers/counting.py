@@ -1,15 +1,16 @@
 """From exposures with photon noise to a problem for `photon_fit`, and to its solution."""
 
 import math
+import operator
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import Array, Mask
+from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.measures.background import smoothed
 from napari_blinddeconv.solver.measures.noise import NoiseModel
 from napari_blinddeconv.solver.model.methods import Exposure
@@ -29,6 +30,7 @@ _BLEED_WIDTH = 5
 _FIRST_LIGHT = 0.3
 # Of the inverse filter that gives several exposures their first guess.
 _START_DAMPING = 0.002
+_FEW_ITERATIONS = 10
 T = TypeVar("T")
 
 # A sample with more pixels than this is cropped to these sides.
@@ -67,44 +69,52 @@ def first_light(smooth: Array, background: Array | float, noise: NoiseModel) -> 
     return cast("Array", (smooth - background).clip(0) + _FIRST_LIGHT * noise.floor**0.5)
 
 
-def fitted_scene(exposures: Sequence[Exposure], known: Calibration, count: int) -> tuple[list[Recording], Array]:
+def fitted_scene(
+    exposures: Sequence[Exposure], known: Calibration, count: int, xp: Any
+) -> tuple[list[Recording], Array]:
     """The recordings, and the light above their background after `count` iterations, on their common grid."""
-    room = tuple(np.max([room_for(each.psf) for each in exposures], axis=0).tolist())
-    blurs = [MaskedBlur(each.view, room) for each in exposures]
-    smooth = filters.gaussian(reduce(np.add, (blur.observed for blur in blurs)) / len(blurs), 1.0)
+    room = tuple(np.max([room_for(each.psf, count < _FEW_ITERATIONS) for each in exposures], axis=0).tolist())
+    blurs = [MaskedBlur(_without_bleeding(each.view), room, xp) for each in exposures]
+    smooth = filters.gaussian(reduce(operator.add, (blur.observed for blur in blurs)) / len(blurs), 1.0)
     background = blurs[0].extended(known.background) if isinstance(known.background, np.ndarray) else known.background
     recordings = []
     for exposure, blur, own in zip(exposures, blurs, known.conditions, strict=True):
-        seen, clipped = _without_bleeding(blur)
-        weights = (seen | clipped) / replace(own.noise, gain=max(own.noise.gain, known.photon)).variance(smooth)
-        operator, level = blur.operator(exposure.psf), background + own.offset if own.offset else background
-        recordings.append(Recording(blur.observed, weights, clipped, operator, level, own.flux))
+        variance = replace(own.noise, gain=max(own.noise.gain, known.photon)).variance(smooth)
+        weights, level = (blur.seen | blur.clipped) / variance, background + own.offset if own.offset else background
+        recordings.append(Recording(blur.observed, weights, blur.clipped, blur.operator(exposure.psf), level, own.flux))
     start = first_light(smooth, background, least_noise(known.conditions))
     if len(recordings) > 1:  # together they pass all frequencies, so a linear filter is a good start
-        start = np.maximum(_inverse_filtered(recordings), _FIRST_LIGHT * start)
+        start = xp.maximum(_inverse_filtered(recordings), _FIRST_LIGHT * start)
     prior = Charbonnier(blurs[0].grid, known.weight, known.photon)
-    del blurs, smooth
-    return recordings, solve(Problem(recordings, prior), start, count)
+    del blurs, smooth, variance
+    return recordings, solve(Problem(recordings, prior, is_one_stack(exposures)), start, count)
+
+
+def is_one_stack(exposures: Sequence[Exposure]) -> bool:
+    """Its haze is slow to gather, so it is fitted through a sharper back projector. That needs one PSF."""
+    return len(exposures) == 1 and exposures[0].psf.ndim == 3 and not exposures[0].view.variation
 
 
 def _inverse_filtered(recordings: Sequence[Recording]) -> Array:
     grid = recordings[0].operator.grid
-    damping = np.float32(len(recordings) * _START_DAMPING) * (grid.laplacian + (grid.laplacian > 0))
+    damping = len(recordings) * _START_DAMPING * (grid.laplacian + (grid.laplacian > 0))
     spread = jointly([each.operator for each in recordings]).adjoint(
         [(each.data - each.background) / each.flux for each in recordings]
     )
     return grid.filtered(spread, 1 / (power_of(each.operator.otf for each in recordings) + damping))
 
 
-def _without_bleeding(blur: MaskedBlur) -> tuple[Mask, Mask]:
-    """The pixels that count both ways, and those that are lower bounds. Charge also spills into a trail's rim."""
+def _without_bleeding(view: Observation) -> Observation:
+    """A bleed trail is no lower bound on the light. Charge also spills into its rim."""
     square, long = (_BLEED_WIDTH, _BLEED_WIDTH), 2 * _BLEED_WIDTH - 1
-    if not blur.clipped.any():
-        return blur.seen, blur.clipped
-    narrow = blur.clipped & ~filters.dilated(filters.eroded(blur.clipped, square), square)
+    if not view.clipped.any():
+        return view
+    narrow = view.clipped & ~filters.dilated(filters.eroded(view.clipped, square), square)
     runs = filters.eroded(narrow, (long, 1)) | filters.eroded(narrow, (1, long))
-    trails = ndimage.binary_propagation(runs, mask=narrow) if runs.any() else runs
-    return blur.seen & ~filters.dilated(trails, square), blur.clipped & ~trails
+    if not runs.any():
+        return view
+    trails = ndimage.binary_propagation(runs, mask=narrow)
+    return replace(view, seen=view.seen & ~filters.dilated(trails, square), clipped=view.clipped & ~trails)
 
 
 def from_trial_run(exposures: Sequence[Exposure], key: Hashable, run: Callable[[list[Exposure]], T]) -> T:

@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.measures.noise import noise_colour, noise_level
 from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
 from napari_blinddeconv.solver.model.parameters import iteration_count
 from napari_blinddeconv.solver.model.psf import extent
-from napari_blinddeconv.solver.model.recording import MaskedBlur
+from napari_blinddeconv.solver.model.recording import MaskedBlur, most_room
 from napari_blinddeconv.solver.optimize.rebalancing import rebalanced
 from napari_blinddeconv.solver.optimize.wiener_step import PILOT_SHARE, WienerStep
 from napari_blinddeconv.solver.restorers.photon import Photon
@@ -35,7 +34,7 @@ class LocalWiener(Restorer):
     """Keeps edges and texture, and tolerates a slightly wrong PSF."""
 
     name = "local-wiener"
-    takes_a_field = True
+    takes_a_field = takes_a_device = True
 
     iterations: int = iteration_count(30, "ADMM iterations for the pilot.")
 
@@ -44,16 +43,18 @@ class LocalWiener(Restorer):
         if exposure.view.variation:  # the pilot below needs one PSF, and photon ends in the same filter
             return Photon().restore(exposures, settings)
         psf, strength, noise = exposure.psf, settings.strength, noise_level(exposure.sample) ** 2
-        blur = MaskedBlur(exposure.view, psf.shape)
+        blur = MaskedBlur(exposure.view, most_room(psf.shape), settings.xp)
         pilot = image = TotalVariation(iterations=self.iterations).on_grid(exposure, blur, settings)
-        grid, recording, reach = blur.grid, blur.recording(psf), [max(side, 3) for side in extent(psf)]
+        xp, grid, recording = settings.xp, blur.grid, blur.recording(psf)
+        box = np.ones([max(side, 3) for side in extent(psf)], np.float32)
+        nearby = grid.transform(grid.place(box / box.size))
         variance = noise + _LEAST_VARIANCE
         # The model's error is white, whatever the noise is.
-        power = (noise * noise_colour(exposure.sample, grid) + _LEAST_VARIANCE) / variance
+        power = xp.asarray((noise * noise_colour(exposure.sample, grid) + _LEAST_VARIANCE) / variance)
         damping = _DAMPING + strength * variance * _ROUGHNESS * grid.laplacian
         step = WienerStep(recording.operator, damping, strength * _CAUTION * power)
         for _ in range(_PASSES):
             residual = recording.residual(image)
-            error = _MISFIT_SHARE * np.square(residual) + _EDGE_SHARE * np.square(grid.gradient(image)).sum(0)
-            image = step.refined(image, residual, variance + ndimage.uniform_filter(error, reach, mode="wrap").clip(0))
-        return rebalanced([recording], psf, image + PILOT_SHARE * (pilot - image), np.ones_like(image))[blur.frame]
+            error = _MISFIT_SHARE * residual**2 + _EDGE_SHARE * (grid.gradient(image) ** 2).sum(0)
+            image = step.refined(image, residual, variance + grid.filtered(error, nearby).clip(0))
+        return rebalanced([recording], psf, image + PILOT_SHARE * (pilot - image), xp.ones_like(image))[blur.frame]

@@ -4,12 +4,11 @@ Such a halo is brighter than the stack's darkest places in the recording, but da
 """
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import TINY, Array, thinned
-from napari_blinddeconv.solver.measures.background import smoothed
-from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask, thinned
 
 _DARKEST = 0.15  # of the voxels
 
@@ -23,13 +22,14 @@ class DarkLevels:
     level: float
 
 
-def dark_levels_in(view: Observation, image: Array) -> DarkLevels:
-    recorded, restored = thinned(smoothed(view), view.seen), thinned(image, view.seen)
+def dark_levels_in(smooth: Array, image: Array, seen: Mask) -> DarkLevels:
+    """From the smoothed recording and the restored image."""
+    recorded, restored = thinned(smooth, seen), thinned(image, seen)
     typical, highest = np.quantile(recorded, [_DARKEST / 2, _DARKEST]).tolist()
     return DarkLevels(typical, highest, min(float(np.median(restored[recorded <= highest])), typical))
 
 
-def negative_halos_in(view: Observation, image: Array, dark: DarkLevels) -> Array:
+def negative_halos_in(smooth: Array, image: Array, dark: DarkLevels) -> Array:
     """What `image` lacks. The darkest places lack nothing, so voids in a bright medium stay dark."""
-    brighter = (smoothed(view) - dark.typical) / (dark.highest - dark.typical + TINY)
-    return np.asarray(brighter.clip(0, 1) * (dark.level - image).clip(0))
+    brighter = (smooth - dark.typical) / (dark.highest - dark.typical + TINY)
+    return cast("Array", brighter.clip(0, 1) * (dark.level - image).clip(0))

@@ -16,7 +16,7 @@ from napari_blinddeconv.solver.arrays import Array, namespace, thinned
 from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
 from napari_blinddeconv.solver.model.parameters import iteration_count
 from napari_blinddeconv.solver.model.psf import extent
-from napari_blinddeconv.solver.model.recording import MaskedBlur
+from napari_blinddeconv.solver.model.recording import MaskedBlur, most_room
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.optimize.rebalancing import passes_for, rebalanced
 from napari_blinddeconv.solver.optimize.richardson_lucy import richardson_lucy
@@ -35,17 +35,19 @@ class Night(Restorer):
     """For a camera's pictures of saturated lamps: it sharpens less than local-wiener, and does not ring around them."""
 
     name = "night"
+    takes_a_device = True
 
     iterations: int = iteration_count(20, "Richardson-Lucy steps. More are sharper and grainier.")
 
     def restore(self, exposures: Sequence[Exposure], settings: Settings) -> Array:
         (exposure,) = exposures
         psf, sample = exposure.psf, exposure.sample
-        blur = MaskedBlur(exposure.view, psf.shape)
+        blur = MaskedBlur(exposure.view, most_room(psf.shape), settings.xp)
+        values = exposure.view.values
         black, white = np.quantile(thinned(sample.values, sample.seen | sample.clipped), [0.001, 1]).tolist()
         leeway = _LEEWAY * (white - black) + 1e-6
-        darkest = filters.gaussian(filters.least(filters.box(blur.observed, 3, (-2, -1)), max(extent(psf)) // 2 | 1), 2)
-        floor = np.minimum(black + _FLOOR * (darkest - black), blur.observed) - leeway
+        darkest = filters.gaussian(filters.least(filters.box(values, 3, (-2, -1)), max(extent(psf)) // 2 | 1), 2)
+        floor = blur.extended(np.minimum(black + _FLOOR * (darkest - black), values) - leeway)
         smoothing, count = min(settings.strength * _SMOOTHING, _MOST_SMOOTHING), settings.iterations(self.iterations)
 
         def smoothly(light: Array, change: Array) -> Array:

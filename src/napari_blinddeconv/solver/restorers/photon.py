@@ -23,6 +23,7 @@ from napari_blinddeconv.solver.restorers.counting import (
     first_light,
     fitted_scene,
     from_trial_run,
+    is_one_stack,
     least_noise,
     photon_of,
 )
@@ -35,8 +36,9 @@ _ROUGHNESS = 0.15
 _CAUTION = 1.3
 # Even noiseless dark takes some of the residual, in standardised units.
 _LEAST_LIGHT = 1e-3
-# Haze is slow to gather, so a stack gets this many times the iterations.
-_FOR_STACKS = 1.35
+# Haze is slow to gather, so a stack gets the first times the iterations, or with a sharper back projector the second.
+# That gains most in its first iterations, so their number goes with the square of a quick effort.
+_FOR_STACKS, _IF_SHARPER = 1.35, 1.15
 # So many iterations show how well each of several exposures fits the rest. More are slower, and gain little.
 _TRIAL_ITERATIONS = 8
 # A frame with less than this share of the light is no dimmer view of the scene, and counts as a misfit.
@@ -48,22 +50,24 @@ class Photon(Restorer):
     """For photon noise: smooth specimens without staircases, and points without dark rings."""
 
     name = "photon"
-    takes_a_field = True
+    takes_a_field = takes_a_device = True
 
-    iterations: int = iteration_count(24, "For a flat image. A stack gets a third more.")
+    iterations: int = iteration_count(24, "For a flat image. A stack gets a few more.")
 
     def restore(self, exposures: Sequence[Exposure], settings: Settings) -> Array:
         first, psf = exposures[0], np.mean([each.psf for each in exposures], axis=0)
         known = from_trial_run(exposures, settings, lambda small: _calibrated(small, settings))
         count = settings.iterations(self.iterations * (_FOR_STACKS if psf.ndim == 3 else 1))
-        recordings, scene = fitted_scene(exposures, known, count)
+        if is_one_stack(exposures):
+            count = settings.iterations(self.iterations * _IF_SHARPER * min(settings.effort, 1))
+        recordings, scene = fitted_scene(exposures, known, count, settings.xp)
         frame = tuple(map(slice, first.view.shape))
         noise = known.conditions[0].noise
         if psf.ndim == 2 and len(recordings) == 1:  # many frames leave the prior little texture to flatten
             scene = _with_texture(recordings[0], noise, scene, settings.strength).clip(0)
-        light = scene + np.float32(noise.floor**0.5 + _LEAST_LIGHT)
+        light = scene + (noise.floor**0.5 + _LEAST_LIGHT)
         if psf.ndim == 3:
-            scene[frame] += _negative_halos(exposures, known, count, scene[frame] + known.background)
+            scene[frame] += _negative_halos(exposures, known, count, settings, scene[frame], recordings[0].data[frame])
         return rebalanced(recordings, psf, scene, light, passes_for(first.sample))[frame] + known.background
 
 
@@ -82,7 +86,7 @@ def _calibrated(exposures: Sequence[Exposure], settings: Settings) -> Calibratio
     known = under([Conditions(noise) for noise in noises])
     if len(samples) == 1:
         return known
-    return under(_against_each_other(*fitted_scene(exposures, known, _TRIAL_ITERATIONS), noises))
+    return under(_against_each_other(*fitted_scene(exposures, known, _TRIAL_ITERATIONS, settings.xp), noises))
 
 
 def _prior_weight(roots: Array, ndim: int) -> float:
@@ -113,30 +117,37 @@ def _regressed(recording: Recording, blurred: Array) -> tuple[float, float, floa
     weights, residual = recording.weights, recording.misfit(blurred)
     total = float(weights.sum()) + TINY
     level, surplus = dot(weights, blurred) / total, dot(weights, residual) / total
-    contrast = blurred - np.float32(level)
+    contrast = blurred - level
     weighted = weights * contrast
     change = max(dot(weighted, residual) / (dot(weighted, contrast) + TINY), _THICKEST_CLOUD - 1)
-    left = dot(weights, np.square(residual - surplus - change * contrast))
-    return 1 + change, surplus - change * level, left / max(int(np.count_nonzero(weights)), 1)
+    left = dot(weights, (residual - surplus - change * contrast) ** 2)
+    return 1 + change, surplus - change * level, left / max(int((weights > 0).sum()), 1)
 
 
 def _with_texture(recording: Recording, noise: NoiseModel, pilot: Array, strength: float) -> Array:
     """A local Wiener filter, which weighs each frequency by the noise's own power there."""
     grid = recording.operator.grid
-    power, typical = noise.spectrum.at(grid.frequencies), float(noise.variance(np.zeros(())))
+    power, typical = grid.xp.asarray(noise.spectrum.at(grid.frequencies)), float(noise.variance(np.zeros(())))
     damping = (_DAMPING + strength * typical * _ROUGHNESS * grid.laplacian) * power
     step = WienerStep(recording.operator, damping, strength * _CAUTION * power)
     refined = step.refined(pilot, recording.residual(pilot), noise.variance(filters.gaussian(recording.data, 1.5)))
     return cast("Array", refined + PILOT_SHARE * (pilot - refined))
 
 
-def _negative_halos(exposures: Sequence[Exposure], known: Calibration, count: int, image: Array) -> Array:
-    """What a stack's `image` lacks. All its tiles go by the same dark levels."""
+def _negative_halos(
+    exposures: Sequence[Exposure], known: Calibration, count: int, settings: Settings, scene: Array, data: Array
+) -> Array:
+    """What a stack's `scene` lacks. All its tiles go by the same dark levels."""
 
     def levels(small: Sequence[Exposure]) -> DarkLevels:
-        view = small[0].view
-        return dark_levels_in(view, fitted_scene(small, known, count)[1][*map(slice, view.shape)] + known.background)
+        view, fitted = small[0].view, fitted_scene(small, known, count, settings.xp)[1]
+        return dark_levels_in(smoothed(view), fitted[*map(slice, view.shape)] + known.background, view.seen)
 
     view, is_tile = exposures[0].view, exposures[0].view is not exposures[0].sample
-    dark = from_trial_run(exposures, (known.weight, count), levels) if is_tile else dark_levels_in(view, image)
-    return negative_halos_in(view, image, dark)
+    smooth, image = filters.gaussian(data, 1.0), scene + known.background
+    dark = (
+        from_trial_run(exposures, (known.weight, count), levels)
+        if is_tile
+        else dark_levels_in(smooth, image, view.seen)
+    )
+    return negative_halos_in(smooth, image, dark)

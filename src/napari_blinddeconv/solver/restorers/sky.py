@@ -12,7 +12,7 @@ from typing import cast
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import Array, Mask
+from napari_blinddeconv.solver.arrays import Array, Mask, on_host
 from napari_blinddeconv.solver.measures.noise import NoiseModel, sky_noise_model
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
@@ -52,7 +52,7 @@ class Sky(Restorer):
     """For star fields: round stars without rings, and sharper nebulae and galaxies. In 3-D it is photon."""
 
     name = "sky"
-    takes_a_field = meets_resolution = True
+    takes_a_field = takes_a_device = meets_resolution = True
 
     rounds: int = parameter(3, "Searches for stars, each for fainter or closer ones.", within=(1, 20))
     iterations: int = iteration_count(24, "For the extended light.")
@@ -86,11 +86,12 @@ class Sky(Restorer):
         view, deviation = exposure.view, noise.floor**0.5
         background = _under_the_sky(view.values, exposure.sample.median) - np.float32(_DEPTH * deviation)
         known = Calibration([Conditions(noise)], background, _PHOTON * deviation, settings.strength * _PRIOR_WEIGHT)
-        (recording,), scene = fitted_scene([exposure], known, settings.iterations(self.iterations))
-        whole, light = replace(recording, background=0.0), scene + np.float32(deviation)
+        (recording,), scene = fitted_scene([exposure], known, settings.iterations(self.iterations), settings.xp)
+        whole, light = replace(recording, background=0.0), scene + deviation
         image = rebalanced([whole], exposure.psf, scene + recording.background, light, passes_for(exposure.sample))
         frame, model = tuple(map(slice, view.shape)), recording.operator.forward(image)
-        return psfs.at_resolution(image, settings.resolution, view.spacing)[frame], model[frame], background
+        image = psfs.at_resolution(image, settings.resolution, view.spacing)
+        return on_host(image[frame]), on_host(model[frame]), background
 
 
 def _finest_mtf(psf: Array) -> float:

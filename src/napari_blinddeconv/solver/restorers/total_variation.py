@@ -3,13 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.measures.noise import noise_level
 from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
 from napari_blinddeconv.solver.model.parameters import iteration_count
-from napari_blinddeconv.solver.model.recording import MaskedBlur
+from napari_blinddeconv.solver.model.recording import MaskedBlur, most_room
 from napari_blinddeconv.solver.optimize.image_step import RELAXATION, ImageStep
 from napari_blinddeconv.solver.optimize.rebalancing import rebalanced
 
@@ -26,14 +24,15 @@ class TotalVariation(Restorer):
     """Keeps edges and flattens noise, with a weight that follows from the measured noise."""
 
     name = "total-variation"
+    takes_a_device = True
 
     iterations: int = iteration_count(30, "ADMM iterations.")
 
     def restore(self, exposures: Sequence[Exposure], settings: Settings) -> Array:
         (exposure,) = exposures
-        blur, psf = MaskedBlur(exposure.view, exposure.psf.shape), exposure.psf
+        blur, psf = MaskedBlur(exposure.view, most_room(exposure.psf.shape), settings.xp), exposure.psf
         image = self.on_grid(exposure, blur, settings)
-        return rebalanced([blur.recording(psf)], psf, image, np.ones_like(image))[blur.frame]
+        return rebalanced([blur.recording(psf)], psf, image, settings.xp.ones_like(image))[blur.frame]
 
     def on_grid(self, exposure: Exposure, blur: MaskedBlur, settings: Settings) -> Array:
         """The image with the margin that lies beyond the borders."""
