@@ -72,8 +72,8 @@ def test_aberrations_are_found_with_their_sign(aberration):
 
 def test_the_cone_gives_way_to_a_small_budget_with_a_warning(widefield):
     observed, truth = widefield
-    result = bd.deconvolve(observed, spacing=SPACING, optics=WATER, memory="80MB", effort="quick")
-    assert result.plan.tile_memory <= 80e6
+    result = bd.deconvolve(observed, spacing=SPACING, optics=WATER, memory="60MB", effort="quick")
+    assert result.plan.tile_memory <= 60e6
     assert any("wings were cut off" in warning for warning in result.warnings)
     assert smooth_error(result.image, truth) < 0.8 * smooth_error(observed, truth)
 

@@ -82,7 +82,7 @@ SEARCHING = {"iterate", "_add_axis", "_descend"}
         ("cells", "known", PHOTONS, 85, 10),
         ("stars", "blind", PHOTONS, 180, 24),
         ("stars", "known", PHOTONS, 115, 24),
-        ("hazy volume", "blind", PHOTONS, 750, 10),
+        ("hazy volume", "blind", PHOTONS, 400, 10),
         ("volume", "known", PHOTONS, 350, 12),
     ],
 )

@@ -179,7 +179,7 @@ def test_other_packages_can_use_numba_after_a_run(small, psf):
 def test_importing_every_module_changes_nothing_for_other_packages():
     code = """
 import importlib, logging, os, pkgutil, warnings
-import astropy.io.fits, napari.layers, numba, numpy, qtpy.QtWidgets, requests, scipy.signal, zarr
+import astropy.io.fits, napari.layers, numba, numpy, qtpy.QtWidgets, requests, scipy.signal, torch, zarr
 from numba.core import event
 def state():
     listeners = [each for kind in event._registered.values() for each in kind]

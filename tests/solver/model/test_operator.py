@@ -101,7 +101,7 @@ def test_only_a_pile_up_counts_as_saturation():
 
 def test_no_light_wraps_around_the_narrow_margin_for_haze():
     rng = np.random.default_rng(0)
-    image, haze = rng.random((6, 40, 30), np.float32), rng.random((21, 91, 91), np.float32)
+    image, haze = rng.random((6, 20, 16), np.float32), rng.random((21, 63, 63), np.float32)
     haze /= haze.sum()
     seen = np.ones(image.shape, bool)
     blur = MaskedBlur(Observation(image, seen, ~seen, (1.0,) * 3), room_for(haze))

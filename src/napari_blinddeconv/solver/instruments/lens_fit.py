@@ -32,6 +32,8 @@ _STATED_HOLD, _USUAL_HOLD, _ABERRATION_HOLD = 0.3, 0.01, 0.05
 _MATCHING_STEPS, _TRIAL_STEPS, _STEPS = 6, 3, 10
 # A pupil that is unlike the guess must explain the spectrum this much better, in nats for each pixel.
 _WORTH_LEAVING = 0.003
+# A trial has not yet converged, so it is followed if its cost is under this many times the best.
+_PROMISING = 1.06
 # The match needs only a PSF's core, which is quicker to compute: this many pixels, or this many periods of the cut-off.
 _CORE, _PERIODS = 25, 6
 
@@ -49,7 +51,7 @@ def fitted_lens(
     unheld = lens_family(shape, stated or _USUAL_CUTOFF)
     starts = [(unheld.usual[0], defocus, *_NUDGE) for defocus in _OUT_OF_FOCUS[1:]]
     trial = min((spectrum.fit(unheld, start, _TRIAL_STEPS) for start in starts), key=lambda fit: fit.cost)
-    if trial.cost < found.cost:
+    if trial.cost < _PROMISING * found.cost:
         other = spectrum.fit(unheld, trial.values.tolist(), _STEPS)
         found = other if other.cost < found.cost - _WORTH_LEAVING else found
     psf = family.psf(found.values)

@@ -18,7 +18,9 @@ _FEW_PHOTONS = 5
 _PASSES_IF_DIM = 5
 
 
-def rebalanced(recordings: Sequence[Recording], psf: Array, scene: Array, light: Array, passes: int = 1) -> Array:
+def rebalanced(
+    recordings: Sequence[Recording], psf: Array, scene: Array, light: Array | float = 1.0, passes: int = 1
+) -> Array:
     """`scene` with the slow part of its residual added back, shared out in proportion to `light`, which is above 0.
 
     So bright features get their own light back, and the dark around them stays as it is. `psf` is the mean one.
@@ -27,7 +29,7 @@ def rebalanced(recordings: Sequence[Recording], psf: Array, scene: Array, light:
     side = max(*psfs.extent(psf), _LEAST_NEIGHBOURHOOD)
     nearby = xp.exp(-(side**2) / 8 * grid.laplacian)  # a Gaussian about as wide as the PSF
     spread = grid.otf(psf) * nearby
-    present = xp.maximum(grid.filtered(light, spread), xp.min(light))
+    present = light if isinstance(light, float) else xp.maximum(grid.filtered(light, spread), xp.min(light))
     for _ in range(passes):
         missing = grid.filtered(_mean_residual(recordings, scene), nearby)
         scene = scene + light * grid.filtered(xp.clip(missing / present, -_MOST_CHANGE, _MOST_CHANGE), xp.conj(spread))

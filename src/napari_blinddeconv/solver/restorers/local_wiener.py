@@ -1,5 +1,6 @@
 """Total variation as a pilot, and then the texture that it flattened, brought back by a local Wiener filter."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -46,8 +47,8 @@ class LocalWiener(Restorer):
         blur = MaskedBlur(exposure.view, most_room(psf.shape), settings.xp)
         pilot = image = TotalVariation(iterations=self.iterations).on_grid(exposure, blur, settings)
         xp, grid, recording = settings.xp, blur.grid, blur.recording(psf)
-        box = np.ones([max(side, 3) for side in extent(psf)], np.float32)
-        nearby = grid.transform(grid.place(box / box.size))
+        boxes = (np.sinc(f * max(side, 3)) / np.sinc(f) for f, side in zip(grid.frequencies, extent(psf), strict=True))
+        nearby = xp.asarray(np.asarray(math.prod(boxes), np.float32))  # the mean over a box as large as the PSF
         variance = noise + _LEAST_VARIANCE
         # The model's error is white, whatever the noise is.
         power = xp.asarray((noise * noise_colour(exposure.sample, grid) + _LEAST_VARIANCE) / variance)
@@ -57,4 +58,4 @@ class LocalWiener(Restorer):
             residual = recording.residual(image)
             error = _MISFIT_SHARE * residual**2 + _EDGE_SHARE * (grid.gradient(image) ** 2).sum(0)
             image = step.refined(image, residual, variance + grid.filtered(error, nearby).clip(0))
-        return rebalanced([recording], psf, image + PILOT_SHARE * (pilot - image), xp.ones_like(image))[blur.frame]
+        return rebalanced([recording], psf, image + PILOT_SHARE * (pilot - image))[blur.frame]

@@ -32,7 +32,7 @@ class TotalVariation(Restorer):
         (exposure,) = exposures
         blur, psf = MaskedBlur(exposure.view, most_room(exposure.psf.shape), settings.xp), exposure.psf
         image = self.on_grid(exposure, blur, settings)
-        return rebalanced([blur.recording(psf)], psf, image, settings.xp.ones_like(image))[blur.frame]
+        return rebalanced([blur.recording(psf)], psf, image)[blur.frame]
 
     def on_grid(self, exposure: Exposure, blur: MaskedBlur, settings: Settings) -> Array:
         """The image with the margin that lies beyond the borders."""
