@@ -8,6 +8,7 @@ from scipy import fft
 
 from napari_blinddeconv.solver.learned.network import hints
 from napari_blinddeconv.solver.learned.signatures import signatures
+from napari_blinddeconv.solver.model.observation import Observation
 from recordings import Recording, recording
 from specimens import Array, Specimens
 
@@ -32,7 +33,7 @@ def examples(folder: Path, seed: int, stocks: int) -> list[Array]:
 
 
 def _reduced(taken: Recording) -> list[Array]:
-    values = (taken.observed - taken.observed.mean()) / (taken.observed.std() + 1e-9)
+    values = Observation(taken.observed, taken.seen, np.zeros_like(taken.seen), (1.0, 1.0)).standardised()[0].values
     rows = np.concatenate([signatures(values, taken.seen), hints(values.size, taken.cutoff)], 1)
     return [part.astype(np.float16) for part in (rows, np.log(spectra(taken) + 1e-12), np.sqrt(taken.psf))]
 

@@ -24,6 +24,8 @@ from napari_blinddeconv.solver.choice.candidates import Features, Lens
 from napari_blinddeconv.solver.choice.score import WEIGHTS, Score
 from napari_blinddeconv.solver.estimators.proposals import Proposals, shake_in
 from napari_blinddeconv.solver.measures.comparing import aligned
+from napari_blinddeconv.solver.measures.cutoffs import cutoffs_of
+from napari_blinddeconv.solver.measures.scenery import scenery_of
 from napari_blinddeconv.solver.model.methods import Exposure, Settings
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics.filters import gaussian
@@ -74,7 +76,7 @@ def trials(folder: Path, count: int, layers: int, seed: int) -> list[Array]:
 def _tried(taken: Recording) -> list[Array] | None:
     view = Observation(taken.observed.astype(np.float32), taken.seen, ~taken.seen, (1.0, 1.0))
     support = estimation.support_for(view.shape, None)
-    problem = estimation.pose(view, support, 1.0, bounded=False)
+    problem = estimation.pose(view, support, 1.0, scenery_of(view.standardised()[0]), bounded=False)
     if problem is None:
         return None
     if taken.cutoff:  # pixels of this size give these optics that cut-off
@@ -88,12 +90,10 @@ def _tried(taken: Recording) -> list[Array] | None:
     features, errors = np.zeros((len(KINDS), len(Features._fields))), np.zeros((len(KINDS), *before.shape))
     for candidate, row in candidates:
         psf = aligned(candidate.psf, taken.psf, np.maximum(candidate.psf.shape, taken.psf.shape).tolist())
-        is_unchanged = candidate.kind == "sharp"
-        image = (
-            view.values
-            if is_unchanged
-            else restoration.restore([Exposure(view, psf, view)], bd.AutoRestorer(), settings)
-        )
+        image = view.values
+        if candidate.kind != "sharp":
+            limited = replace(settings, cutoffs=cutoffs_of(view.standardised()[0], psf))
+            image = restoration.restore([Exposure(view, psf, view)], bd.AutoRestorer(), limited)
         features[KINDS.index(candidate.kind)], errors[KINDS.index(candidate.kind)] = row, _errors(image, taken)
     return [features, np.einsum("ksp,lsp->skl", errors, errors) / np.square(before[0]).sum()]
 

@@ -16,10 +16,10 @@ from gains import BAND, RADIUS, judged, transfer
 from napari_blinddeconv.solver.learned import network
 from napari_blinddeconv.solver.learned.signatures import DIRECTIONS
 
-_SETS = {1: 12, 2: 14, 3: 16}  # for each seed, how many stocks of layers
+_SETS = {1: 18, 2: 18, 3: 18}  # for each seed, how many stocks of layers
 _HELD_BACK = 1200  # the first stock, whose layers the fit never sees
 _WIDTH, _HIDDEN, _BLOCKS = 96, 128, 5
-_STEPS, _BATCH = 5500, 128
+_STEPS, _BATCH = 9000, 128
 # Matrices follow their orthogonalised momentum (Jordan's Muon), and the rest follows Adam.
 _MATRICES = "common", "own", "direct", "mixed", "back"
 _MATRIX_RATE, _OTHER_RATE, _DECAY = 0.012, 0.004, 0.15

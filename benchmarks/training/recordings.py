@@ -26,7 +26,7 @@ class Recording:
 
 def lens(rng: Random) -> tuple[Array, float]:
     """A PSF, and the cut-off that its optics promise. No lens quite meets its label."""
-    kind = rng.choice(["pupil", "spot", "disc", "sharp"], p=[0.68, 0.21, 0.06, 0.05])
+    kind = rng.choice(["pupil", "spot", "disc", "sharp"], p=[0.66, 0.21, 0.09, 0.04])
     if kind == "sharp":
         cutoff = between(rng, 0.7, 2)
         psf = models.gaussian(SHAPE, [1.02 / cutoff] * 2)
@@ -35,13 +35,15 @@ def lens(rng: Random) -> tuple[Array, float]:
         widths, angle = (width / stretch, width * stretch), rng.uniform(0, np.pi)
         psf, cutoff = models.moffat(SHAPE, widths, angle, between(rng, 1.8, 12)), rng.uniform(0.8, 1.5) / width
     elif kind == "disc":  # far out of focus
-        radius, cutoff = between(rng, 2.5, 9), between(rng, 0.25, 0.8)
+        radius, cutoff = between(rng, 2.5, 14), between(rng, 0.25, 0.8)
         disc = (radius + 0.5 - np.hypot(*np.ogrid[-20:21, -20:21])).clip(0, 1)
         psf = ndimage.gaussian_filter(disc, 0.45 / cutoff + rng.uniform(0, 0.3) * radius, mode="constant")
     else:
         psf, cutoff = _pupil(rng)
     if rng.random() < (0.3 if cutoff > 0.3 else 0.05):
         psf = signal.fftconvolve(psf, _drift(rng), "same").clip(0)
+    if kind != "sharp" and rng.random() < 0.15:  # haze, from what lies out of focus
+        psf = psf + between(rng, 0.1, 0.8) * psf.sum() * models.moffat(SHAPE, [between(rng, 7, 20)] * 2, 0, 2.5)
     offset = 20 - np.array(ndimage.center_of_mass(psf))
     return psfs.normalised(psfs.resized(psf, SHAPE, (20 - np.rint(offset)).astype(int))), cutoff
 
@@ -77,29 +79,53 @@ def recording(specimens: Specimens, rng: Random, side: int) -> Recording:
     view = tuple(slice(at, at + side) for at in rng.integers(26, SIDE - side - 25, 2))
     light = fft.irfft2(fft.rfft2(scene) * fft.rfft2(psf, scene.shape))
     light = np.roll(light, (-20, -20), (0, 1))[view].clip(0)
-    photons = between(rng, 25, 30_000) if rng.random() < 0.4 else between(rng, 100, 5000)
+    is_dim = rng.random() < 0.3
+    photons = between(rng, *((3, 100) if is_dim else (25, 30_000) if rng.random() < 0.4 else (100, 5000)))
     scale = np.float32(photons / (np.quantile(light[::3, ::3], 0.999) + 1e-12))
     light, truth = light * scale, scene[view] * scale
-    noise = _noise(rng, light)
-    seen = np.ones(light.shape, bool)
-    if rng.random() < 0.2:  # a few clipped peaks
-        seen = light < np.quantile(light[::3, ::3], 1 - between(rng, 3e-4, 0.01))
-    return Recording(light + noise, seen, truth, noise, psf, cutoff if rng.random() < 0.35 else None)
+    noise = _of_few_photons(rng, light) if is_dim else _of_many_photons(rng, light)
+    observed, ceiling = light + _processed(rng, noise, psf), np.inf
+    if rng.random() < (0.6 if is_dim else 0.25):
+        observed, ceiling = _exported(rng, observed)
+    observed = observed.astype(np.float32)
+    stated = cutoff if rng.random() < 0.35 else None
+    noise = observed - np.minimum(light, ceiling)
+    return Recording(observed, observed < np.float32(ceiling), truth, noise, psf, stated, ceiling)
 
 
-def _noise(rng: Random, light: Array) -> Array:
+def _of_many_photons(rng: Random, light: Array) -> Array:
     variance = light * rng.choice([1, 1, 2]) + between(rng, 1, 6) ** 2
-    if rng.random() < 0.1:  # as after a camera's tone curve
+    if rng.random() < 0.12:  # as after a camera's tone curve
         variance = np.full_like(light, variance.mean())
-    noise = np.sqrt(variance) * rng.standard_normal(light.shape, np.float32)
-    kind = rng.random()
-    if kind < 0.22:  # registered
-        for axis in (0, 1):
+    return np.sqrt(variance) * rng.standard_normal(light.shape, np.float32)
+
+
+def _of_few_photons(rng: Random, light: Array) -> Array:
+    """Half of the detectors multiply each photon by an uneven gain."""
+    counts, evenness = rng.poisson(light), between(rng, 1, 10)
+    values = rng.gamma(evenness * counts + 1e-9) / evenness if rng.random() < 0.5 else counts
+    return (values - light + rng.normal(0, between(rng, 0.05, 2.5), light.shape)).astype(np.float32)
+
+
+def _processed(rng: Random, noise: Array, psf: Array) -> Array:
+    kind, noise = rng.random(), noise.astype(np.float32)
+    if kind < 0.2:  # registered, or smeared along the lines of a scan
+        for axis in [(0, 1), (0, 1), (0, 1), (1,)][rng.integers(4)]:
             shift = rng.uniform(0.05, 0.5)
-            noise = correlated(noise.astype(np.float32), np.array([0, 1 - shift, shift]), [axis])
-    elif kind < 0.32:  # denoised or demosaiced
-        noise = gaussian(noise.astype(np.float32), rng.uniform(0.4, 1.0))
-    elif kind < 0.5:  # exported with 8 bits
-        step = light.max() / between(rng, 60, 250)
-        noise = np.rint((light + noise) / step) * step - light
-    return noise.astype(np.float32)
+            noise = correlated(noise, np.array([0, 1 - shift, shift]), [axis])
+    elif kind < 0.28:  # denoised or demosaiced
+        noise = gaussian(noise, rng.uniform(0.4, 1.0))
+    elif kind < 0.36:  # filtered to the band of the optics, with a little rounding
+        mtf = np.abs(fft.rfft2(psf, noise.shape))
+        passed = (mtf**2 / (mtf**2 + between(rng, 0.02, 0.4) ** 2)).astype(np.float32)
+        noise = fft.irfft2(fft.rfft2(noise) * (passed + between(rng, 0.002, 0.05)), noise.shape)
+    return noise
+
+
+def _exported(rng: Random, values: Array) -> tuple[Array, float]:
+    """Stretched over 8 bits or fewer, and clipped at both ends. The level of white follows."""
+    darkest = between(rng, 0.001, 0.4) if rng.random() < 0.4 else 0
+    black, white = np.quantile(values, [darkest, 1 - between(rng, 1e-4, 0.012)])
+    step = max(white - black, 1e-9) / round(between(rng, 60, 255))
+    levels = np.rint((values.clip(black, white) - black) / step)
+    return black + step * levels, float(black + step * (levels.max() - 0.01))

@@ -24,7 +24,7 @@ def between(rng: Random, low: float, high: float) -> float:
 def field(rng: Random, size: float, slope: float = 0.0) -> Array:
     """A random field of deviation 1: blobs of this size, or with a `slope`, a power law down from that size."""
     y, x = fft.fftfreq(SIDE)[:, None], fft.rfftfreq(SIDE)
-    angle, stretch = rng.uniform(0, np.pi), between(rng, 1, 3) if rng.random() < 0.3 else 1
+    angle, stretch = rng.uniform(0, np.pi), between(rng, 1, 5) if rng.random() < 0.3 else 1
     along, across = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
     square = (2 * np.pi * size) ** 2 * (along**2 * stretch + across**2 / stretch)
     shaping = (1 + square) ** (-slope / 4) if slope else np.exp(-square / 2)
@@ -125,6 +125,19 @@ def texture(rng: Random) -> Array:
     return values / values.mean()
 
 
+def bars(rng: Random) -> Array:
+    """Made things and fibrous tissue, whose edges lie in one or two directions only."""
+    angle = 0 if rng.random() < 0.5 else rng.uniform(0, np.pi)
+    y, x = np.indices((SIDE, SIDE)) - SIDE / 2
+    along, across = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
+    image, width, length = np.zeros((SIDE, SIDE)), between(rng, 2, 25), between(rng, 20, 300)
+    for _ in range(int(between(rng, 3, 60))):
+        sizes, middle = rng.lognormal(0, 0.5, 2) * (length, width), rng.uniform(-0.5, 0.5, 2) * SIDE
+        depth = np.minimum(sizes[0] - np.abs(along - middle[0]), sizes[1] - np.abs(across - middle[1]))
+        image += (depth + 0.5).clip(0, 1) * (rng.random() - image)
+    return image
+
+
 def neuron(rng: Random) -> Array:
     centre = rng.uniform(0.25, 0.75, 2) * SIDE
     distance = np.hypot(*(np.indices((SIDE, SIDE)) - centre[:, None, None]))
@@ -146,7 +159,7 @@ def picture(rng: Random) -> Array:
 
 _KINDS: list[Callable[[Random], Array]] = [
     *(filaments, filaments, filaments, tubes, tubes, bodies, bodies, bodies, spheres, spots, spots),
-    *(membranes, membranes, texture, texture, neuron, picture, picture),
+    *(membranes, membranes, texture, texture, neuron, bars, picture, picture),
 ]
 
 

@@ -9,7 +9,7 @@ import tifffile
 
 from napari_blinddeconv.errors import printable
 from napari_blinddeconv.io import facts, luts, ome, provenance
-from napari_blinddeconv.io.stack import FILES, IMAGEJ_MODE, LUTS, ORIGIN, TIME, TIME_STEP, Stack
+from napari_blinddeconv.io.stack import FILES, GUESSED_AXES, IMAGEJ_MODE, LUTS, ORIGIN, TIME, TIME_STEP, Stack
 
 _IMAGEJ_MODES = ("composite", "color", "grayscale")
 _IMAGEJ_COLOURS = ("FF0000", "00FF00", "0000FF", "FFFFFF", "00FFFF", "FF00FF", "FFFF00")
@@ -42,7 +42,10 @@ def in_imagej(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> dict[
     origin = {a: facts.position(given.get(f"{a.lower()}origin"), "um") for a in steps}
     origin = {a: -at * step for a, at in origin.items() if at and (step := steps[a])}
     names |= facts.of_place(origin, facts.seconds(given.get("finterval"), given.get("tunit", "sec")))
-    return {"steps": steps, "metadata": names, "provenance": provenance.from_text(given.get("Info"))}
+    own = provenance.from_text(given.get("Info"))
+    if file.is_imagej and series.axes == "ZYX" and "spacing" not in given and not own:  # it calls any pages slices
+        names[GUESSED_AXES] = True
+    return {"steps": steps, "metadata": names, "provenance": own}
 
 
 def _imagej_luts(file: tifffile.TiffFile) -> list[str | None]:

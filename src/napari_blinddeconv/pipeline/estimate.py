@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.blocks import blocks, natural_block
-from napari_blinddeconv.pipeline.channels import pooled
+from napari_blinddeconv.pipeline.channels import of_one_microscope, pooled
 from napari_blinddeconv.pipeline.fields import field_of
 from napari_blinddeconv.pipeline.findings import Finding, fitted_in, remarks_on
 from napari_blinddeconv.pipeline.messages import CROPPED_WINGS, warnings_for
@@ -18,6 +18,7 @@ from napari_blinddeconv.pipeline.options import EFFORTS, Options
 from napari_blinddeconv.pipeline.psf_field import PsfField
 from napari_blinddeconv.solver import estimation
 from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.estimators.optical import OfMicroscope
 from napari_blinddeconv.solver.fields.from_roll import differs
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import Scenery
@@ -80,7 +81,10 @@ def estimate_all(scene: Scene, options: Options, listen: tasks.Listener, cluster
     found = tasks.each(partial(_estimate, scene, options), indices, listen, at_once=at_once, cluster=cluster)
     wavelengths = [(options.optics_of(channel) or Optics()).wavelength_nm for channel in range(scene.channels)]
     by_frame = (found[start : start + scene.channels] for start in range(0, len(found), scene.channels))
-    found = [finding for findings in by_frame for finding in pooled(findings, wavelengths)]
+    found = [finding for findings in by_frame for finding in pooled(of_one_microscope(findings), wavelengths)]
+    for number, (finding, (_, channel)) in enumerate(zip(found, indices, strict=True)):
+        if len(scene.shape) == 3:  # a stack's field follows from the microscope of all its channels
+            found[number] = _with_field(scene, options, channel, finding)
     estimated = collected(dict(zip(indices, found, strict=True)), counts, options)
     return replace(estimated, psf_field=_joined(found, estimated.kernels[0], scene.layout.spatial_shape))
 
@@ -144,12 +148,17 @@ def estimate_one(
             if (part := estimation.pose(corner, psf.shape, effort, problem.scenery))
         ]
         uneven = differs(parts, psf)
-    return Finding(psf, verdict.support, remarks_on(psf, verdict, uneven), verdict)
+    microscope = found if isinstance(found, OfMicroscope) else None
+    return Finding(psf, verdict.support, remarks_on(psf, verdict, uneven), verdict, microscope=microscope)
 
 
 def _estimate(scene: Scene, options: Options, index: tuple[int, int]) -> Finding:
     finding = _uniform(scene, options, index)
-    nodes = field_of(scene, options, index[1], finding)
+    return _with_field(scene, options, index[1], finding) if len(scene.shape) == 2 else finding
+
+
+def _with_field(scene: Scene, options: Options, channel: int, finding: Finding) -> Finding:
+    nodes = field_of(scene, options, channel, finding)
     if nodes is not None:
         centre = nodes[tuple(n // 2 for n in nodes.shape[: len(scene.shape)])]
         return replace(finding, psf=centre, field=nodes)

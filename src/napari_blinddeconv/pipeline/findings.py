@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.estimators.optical import OfMicroscope
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Verdict
 
@@ -43,6 +44,7 @@ class Finding:
     remarks: tuple[Remark, ...] = ()
     verdict: Verdict | None = None
     field: Array | None = None  # PSFs by node, if the blur varies; `psf` is then the one at the centre
+    microscope: OfMicroscope | None = None  # if a stack's PSF is a fitted microscope's
 
     @property
     def doubtful(self) -> bool:

@@ -10,10 +10,12 @@ from napari_blinddeconv.pipeline.bursts.frames import Frames
 from napari_blinddeconv.pipeline.checking import Attempt
 from napari_blinddeconv.pipeline.devices.sharing import Devices
 from napari_blinddeconv.pipeline.options import EFFORTS, Options
+from napari_blinddeconv.pipeline.resolution import cutoffs_for, round_psf_of
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.methods import Exposure, Scenery, Settings
+from napari_blinddeconv.solver.model.methods import Exposure, Settings
 from napari_blinddeconv.solver.model.observation import mean_of
+from napari_blinddeconv.solver.model.passband import resolution_of
 from napari_blinddeconv.solver.model.variation import narrowed_field
 from napari_blinddeconv.solver.sky.psf_refinement import refined
 from napari_blinddeconv.tiling.piece import Piece, median_of
@@ -29,12 +31,6 @@ def frames_behind(scene: Scene, index: tuple[int, int], options: Options, given:
     return Frames(scene, index[1], options, given) if options.frames == "fuse" else Survey(scene, *index)
 
 
-def settings_for(scene: Scene, options: Options, scenery: Scenery) -> Settings:
-    """Once the job has settled the resolution."""
-    assert options.resolution != "auto"
-    return Settings(options.strength, EFFORTS[options.effort], options.resolution / scene.strides[-1], scenery)
-
-
 class FrameSolver:
     """`kernels` has a PSF for each of the `frames`. `nodes` are the PSFs of a field, which is then used instead."""
 
@@ -46,11 +42,19 @@ class FrameSolver:
         kernels: Array,
         nodes: Array | None,
         devices: Devices,
+        channel: int,
     ) -> None:
         self.frames, self._shape, self._nodes, self._devices = frames, scene.shape, nodes, devices
         self.checked_window = frames.checked_window()
-        self._restorer = options.restorer_for(frames.scenery, varies=nodes is not None)
-        self._settings = settings_for(scene, options, frames.scenery)
+        self._strides, round_psf, scenery = scene.strides, round_psf_of(options), frames.scenery
+        if options.resolution == "auto":  # another channel is no sky, and all are treated alike
+            scenery = replace(scenery, is_sky=False)
+        self._restorer, cutoffs = options.restorer_for(scenery, varies=nodes is not None), None
+        if options.resolution == "auto" and self._restorer.takes_cutoffs:
+            greys = [piece.grey(anywhere=True) if scene.colours > 1 else piece.sample(0) for piece in frames.samples]
+            cutoffs = cutoffs_for(greys, kernels.mean(0), options.optics_of(channel) if options.spacing else None)
+        effort = EFFORTS[options.effort]
+        self._settings = Settings(options.strength, effort, round_psf / scene.strides[-1], scenery, cutoffs)
         self._kernels = [kernels] * scene.colours
         if scene.colours > 1 and len(scene.shape) == 2 and self._restorer.meets_resolution and nodes is None:
             self._kernels = [psf[None] for psf in self._by_colour(kernels[0])]
@@ -67,6 +71,17 @@ class FrameSolver:
         ]
         kernels = [np.mean([each.psf for each in exposures], axis=0) for exposures in colours]
         return Attempt(median_of(pieces).as_recorded(images), images, views, kernels, self._settings)
+
+    def resolution(self, width: float) -> tuple[float, ...] | None:
+        """The FWHM along each axis in the image's own pixels, if the result is held to one."""
+        settings, spacing = self._settings, self.frames.samples[0].camera.spacing
+        if settings.cutoffs:
+            widths = resolution_of(psfs.narrowed(self._kernels[0].mean(0), width), settings.cutoffs)
+        elif settings.resolution:
+            widths = tuple(settings.resolution * spacing[-1] / step for step in spacing)
+        else:
+            return None
+        return tuple(round(fwhm * stride, 2) for fwhm, stride in zip(widths, self._strides, strict=True))
 
     def _exposures(self, pieces: Sequence[Piece], colour: int, window: Window, width: float) -> list[Exposure]:
         exposures = []

@@ -21,14 +21,14 @@ from napari_blinddeconv.pipeline import estimate, recipe
 from napari_blinddeconv.pipeline.bursts import frame_psfs, frames, placement, selection
 from napari_blinddeconv.pipeline.devices.choosing import Place, place_for
 from napari_blinddeconv.pipeline.estimate import Psfs
-from napari_blinddeconv.pipeline.inputs import from_files, image_and_masks, plausibility
+from napari_blinddeconv.pipeline.inputs import from_files, image_and_masks, pages, plausibility
 from napari_blinddeconv.pipeline.inputs.given_psf import given_psfs
 from napari_blinddeconv.pipeline.lazy_image import LazyImage
-from napari_blinddeconv.pipeline.messages import UNFUSED, bayer_warnings, optics_warnings
+from napari_blinddeconv.pipeline.messages import UNFUSED, bayer_warnings, optics_warnings, taken_for_frames
 from napari_blinddeconv.pipeline.options import DEFAULTS, checked_options
 from napari_blinddeconv.pipeline.progress import Meter
 from napari_blinddeconv.pipeline.psf_field import PsfField
-from napari_blinddeconv.pipeline.resolution import is_restored_as_sky, resolution_for
+from napari_blinddeconv.pipeline.resolution import is_restored_as_sky, resolution_for, round_psf_of
 from napari_blinddeconv.pipeline.restore import Restored
 from napari_blinddeconv.pipeline.results import PsfEstimate, Result, bring_up_to_date, in_memory
 from napari_blinddeconv.pipeline.summary import Summary
@@ -71,6 +71,13 @@ class Job:
         source = source_of("The image", stack.data)
         given = {**DEFAULTS, **arguments.options}
         layout = layout_of(source.shape, from_files.axes_of(stack, psf) if given["axes"] is None else given["axes"])
+        self._assumptions = []
+        if (
+            from_files.has_unnamed_pages(stack, psf, given)
+            and (axes := pages.axes_shown(source, layout)) != layout.axes
+        ):
+            self._assumptions.append(taken_for_frames(layout))
+            stack, layout = replace(stack, axes=stack.axes or layout.axes), layout_of(source.shape, axes)
         known = from_files.known_options(stack, psf, layout, given)
 
         self.options = checked_options(given | known, layout)
@@ -88,7 +95,7 @@ class Job:
         self._lazy = is_lazy(stack.data) or not source.in_memory
         self._fused = self.options.frames == "fuse"
         self._selection: selection.Selection | None = None
-        self._assumptions = plausibility.assumptions(stack, psf, layout, self.options, given["axes"] is not None)
+        self._assumptions += plausibility.assumptions(stack, psf, self.options)
         self._inferred = _inferred(given, known)
         arrays = {"psf": psf, "exclude": arguments.exclude, "region": arguments.region}
         self._arrays = [name for name, array in arrays.items() if array is not None]
@@ -114,7 +121,7 @@ class Job:
 
     def estimate(self, meter: Meter) -> PsfEstimate:
         self._select(meter)
-        return self._summary(self._estimated(meter, 1), {}).with_reports({})
+        return self._summary(self._estimated(meter, 1)).with_reports({})
 
     def result(self, meter: Meter) -> Result:
         _ = self._place  # refuses a device before any work
@@ -154,8 +161,7 @@ class Job:
             image = self._as_the_input(source)
         else:
             image = loaded(source, meter.stage("restore", plan.tiles, found.kernels[-1, -1]), cluster=False)
-        summary = self._summary(found, {"resolution": resolution or None})
-        summary = replace(summary, place=self._place)
+        summary = replace(self._summary(found), place=self._place)
         if glimpse := restored.glimpses.get(0):
             metadata, warnings = placement.placed(summary.metadata, self.scene, glimpse)
             summary = replace(summary, metadata=metadata, warnings=summary.warnings + warnings)
@@ -166,7 +172,8 @@ class Job:
             axes=axes,
             spacing=options.spacing,
             plan=plan,
-            resolution=resolution or None,
+            resolution=summary.resolution(restored.reports),
+            _round_psf=round_psf_of(restored.options),
             mask=self._as_the_input(mask) if self._lazy and mask else in_memory(mask),
             _run=Run(self, summary, restored) if self._lazy else None,
             **vars(summary.with_reports(restored.reports)),
@@ -259,7 +266,7 @@ class Job:
             device_memory=self._place.found.memory,
         )
 
-    def _summary(self, found: Psfs, measured: dict[str, Any]) -> Summary:
+    def _summary(self, found: Psfs) -> Summary:
         scene, options = self._solved_scene, self.options
         warnings = [*self._assumptions, *from_files.missing_chunks_in(self._read), *bayer_warnings(options.bayer)]
         warnings += found.warnings
@@ -273,7 +280,7 @@ class Job:
             found=found,
             selection=self._selection,
             warnings=warnings,
-            recipe=recipe.recipe_for(options, self._arrays, self._inferred, measured),
+            recipe=recipe.recipe_for(options, self._arrays, self._inferred, {}),
             name=self._stack.name,
             metadata=from_files.inherited(self._stack, self.scene.image.dtype, options),
             inputs=self._inputs,

@@ -10,6 +10,7 @@ from napari_blinddeconv.pipeline.reports import Index, Report
 from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.measures.faults import Fault
 from napari_blinddeconv.solver.model.optics import Optics, resolution_um
+from napari_blinddeconv.tiling.axes import Layout
 
 # Stated optics may be this much finer than the pixels allow.
 _TOLERANCE = 1.25
@@ -103,6 +104,9 @@ def _inspection_warnings(reports: Mapping[Index, Report], counts: Shape) -> list
             f"The brightness{_where(flickering, counts)} flickers by {max(sizes.values()):.0%} from plane to plane. "
             "That was not sharpened, and each plane keeps its own exposure. Correct it before you compare planes."
         )
+    for fault in sorted({fault for report in reports.values() for fault in report.slice_faults}):
+        where = _where(sorted(index for index, report in reports.items() if fault in report.slice_faults), counts)
+        warnings.append(f"The image{where} has {fault}, which were undone first. To keep them, give defects=None.")
     return warnings
 
 
@@ -147,6 +151,13 @@ def optics_warnings(optics: Optics | None, spacing: tuple[float, ...] | None) ->
         f"The image is undersampled: these optics call for a spacing of {' x '.join(f'{n:.2g}' for n in needed)} µm "
         "or less. Blur and haze are reduced, but the finest detail is lost."
     ]
+
+
+def taken_for_frames(layout: Layout) -> str:
+    return (
+        f"The file does not say what its {layout.length('Z')} pages are, and they do not go through focus as a z-stack "
+        f'does. So each is sharpened by itself. If they are a z-stack, name the axes, as in axes="{layout.axes}".'
+    )
 
 
 def bayer_warnings(pattern: str | None) -> list[str]:

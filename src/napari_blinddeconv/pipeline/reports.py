@@ -1,5 +1,6 @@
 """What became known of each frame and channel as it was restored, in a form that can be sent and stored."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -20,13 +21,17 @@ class Report:
     flicker: float
     left_out: dict[str, int]
     outcome: Outcome | None
+    slice_faults: Sequence[str] = ()
+    resolution: Sequence[float] | None = None  # the FWHM that the result keeps along each axis
 
     @property
     def is_doubtful(self) -> bool:
         return self.is_unlabelled_mosaic or bool(self.outcome and self.outcome.faults)
 
 
-def report_on(inspection: Inspection, outcome: Outcome | None = None) -> Report:
+def report_on(
+    inspection: Inspection, outcome: Outcome | None = None, resolution: Sequence[float] | None = None
+) -> Report:
     return Report(
         saturation=inspection.saturation,
         wrong_gain=inspection.wrong_gain,
@@ -35,6 +40,8 @@ def report_on(inspection: Inspection, outcome: Outcome | None = None) -> Report:
         flicker=float(inspection.flicker.size) if inspection.flicker else 0.0,
         left_out=inspection.left_out,
         outcome=outcome,
+        slice_faults=inspection.slice_faults.names,
+        resolution=resolution,
     )
 
 

@@ -1,31 +1,55 @@
-"""The width of the round PSF that a result keeps."""
+"""How fine a result's detail is: a round PSF for a sky or where one is asked for, and else what the data support."""
+
+from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 
 from napari_blinddeconv.pipeline.estimate import Psfs
 from napari_blinddeconv.pipeline.options import Options
+from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.measures.cutoffs import cutoffs_of
 from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.observation import Observation, mean_of
+from napari_blinddeconv.solver.model.optics import Optics, cutoff_of
 from napari_blinddeconv.tiling.scene import Scene
 from napari_blinddeconv.tiling.survey import inspection_of
 
 # Of the stars' own width.
 _SHARE = 0.48
-# Narrower stars would fall between the pixels. One colour of a Bayer mosaic has only every other pixel, but
-# its stars are not widened for that.
+# Narrower stars would fall between the pixels, and one colour of a Bayer mosaic has only every other pixel. But no
+# star is widened for that.
 _NARROWEST = 2.0
 _NARROWEST_IN_A_MOSAIC = 3.0
 
 
-def resolution_for(scene: Scene, options: Options, found: Psfs) -> float:
-    """In the image's own pixels, or 0. All frames and channels share it, so that stars keep their colour."""
-    if options.resolution != "auto":
+def resolution_for(scene: Scene, options: Options, found: Psfs) -> float | Literal["auto"]:
+    """A round PSF's FWHM in the image's own pixels, or 0. It stays "auto" if each frame's own signal is to set it.
+
+    All frames and channels of a sky share theirs, so that stars keep their colour.
+    """
+    if options.resolution != "auto" or not is_restored_as_sky(scene, options, found):
         return options.resolution
-    if not is_restored_as_sky(scene, options, found):
-        return 0.0
     changed = zip(*np.broadcast_to(~found.unchanged, found.kernels.shape[:2]).nonzero(), strict=True)
     widest = max(psfs.mean_fwhm(found.kernels[index]) for index in changed) * scene.strides[-1]
-    in_a_mosaic = min(_NARROWEST_IN_A_MOSAIC, widest) if scene.camera.bayer else 0.0
-    return round(max(_SHARE * widest, in_a_mosaic, _NARROWEST), 2)
+    narrowest = _NARROWEST_IN_A_MOSAIC if scene.camera.bayer else _NARROWEST
+    return round(min(max(_SHARE * widest, narrowest), widest), 2)
+
+
+def round_psf_of(options: Options) -> float:
+    """Its FWHM once `resolution_for` has settled the options, or 0 if there is none."""
+    return 0.0 if options.resolution == "auto" else options.resolution
+
+
+def cutoffs_for(samples: Sequence[Observation], psf: Array, optics: Optics | None) -> tuple[float, ...] | None:
+    """Of the frames that make one image. `optics` come with a spacing in micrometres. None if nothing was recorded."""
+    lit = [sample for sample in samples if sample.seen.any()]
+    view = mean_of(lit) if lit else None
+    if view is None or not view.seen.any() or not view.units[1]:
+        return None
+    *axial, y, x = cutoffs_of(view.standardised()[0], psf)
+    share = min((cutoff_of(optics, view.spacing[-1]) or x) / x, 1)
+    return *axial, share * y, share * x
 
 
 def is_restored_as_sky(scene: Scene, options: Options, found: Psfs) -> bool:

@@ -165,7 +165,7 @@ class Restored(Source):
         behind = range(frame * self._frames_in_each, (frame + 1) * self._frames_in_each)
         kernels = np.stack([self.psf_of((each, channel)) for each in behind])
         frames = frames_behind(scene, index, self.options, kernels if self.given else None)
-        return FrameSolver(scene, self.options, frames, kernels, self._nodes(channel), self._devices)
+        return FrameSolver(scene, self.options, frames, kernels, self._nodes(channel), self._devices, channel)
 
     def _expect_work_on(self, window: Window) -> None:
         iterations = getattr(self.options.restorer, "iterations", _ITERATIONS) * EFFORTS[self.options.effort]
@@ -197,7 +197,7 @@ class Restored(Source):
         # A restorer that was asked for by name gives its own result, whatever that is like.
         backs_off = self.options.restorer.name == "auto"
         outcome, values = checked(lambda width: solver.attempt(window, width).cropped(part), backs_off)
-        self.reports[index] = report_on(inspection_of(self.scene, *index), outcome)
+        self.reports[index] = report_on(inspection_of(self.scene, *index), outcome, solver.resolution(outcome.width))
         if isinstance(solver.frames, Frames):
             self.glimpses[index[1]] = Glimpse(window, values, solver.frames.shifts)
         return values

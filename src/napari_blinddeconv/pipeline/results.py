@@ -30,6 +30,7 @@ class PsfEstimate:
             `fwhm_um` (None without a spacing) along each axis; the values that were fitted; whether it `varies`; and
             `left_out`, the pixels of one frame that are `defects`, `empty` or `saturated`. A large frame's come from
             a sample. A `Result`'s also have the `device` that restored it, and `why_on_cpu` if "auto" took no GPU.
+            They give its resolution along each axis as `resolution_px`, `resolution_um` and `resolution_px_by_frame`.
         recipe: Every choice that was made, ready for `json.dump` and for `replay`.
         psf_spacing: Micrometres per pixel of `psf`, or None if unknown.
         name: That of the `Stack` that was given, if one was.
@@ -69,7 +70,8 @@ class Result(PsfEstimate):
             input was a dask or zarr array, or a `Stack` of one.
         axes: The letters of the axes of `image`.
         spacing: Micrometres per pixel along Z, Y and X, or None if unknown.
-        resolution: The FWHM in pixels of the round PSF that `image` keeps, or None if it is as sharp as can be.
+        resolution: The FWHM in pixels of a point in `image`: the median across the image plane, over all frames and
+            channels. None with `resolution=0`, for a classic restorer, and if the input is returned unchanged.
         mask: True where the input was masked, by its file or by `exclude`, with the shape of `image`. None if nothing
             was. A saved FITS keeps it.
         plan: The tiles in which the image is restored.
@@ -81,6 +83,7 @@ class Result(PsfEstimate):
     plan: Plan | None = field(default=None, repr=False)
     resolution: float | None = None
     mask: Any = field(default=None, repr=False)
+    _round_psf: float = field(default=0.0, repr=False)  # the FWHM of the Gaussian that `image` keeps, if any
     _run: LazyRun | None = field(default=None, repr=False)
 
     def compute(self, progress: Listener | None = None) -> "Result":
@@ -98,7 +101,9 @@ def bring_up_to_date(result: Result) -> None:
     """In place, so that whoever holds a lazy result sees what was found when it was written or computed."""
     if result._run:
         now = result._run.summary()
-        vars(result).update({name: getattr(now, name) for name in _CHANGING})
+        vars(result).update(
+            {name: getattr(now, name) for name in _CHANGING}, resolution=now.recipe["measured"]["resolution"]
+        )
 
 
 def in_memory(mask: Any) -> Array | None:

@@ -1,6 +1,6 @@
 """What a call tells its user: the PSFs, the warnings, the details and the recipe."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -48,7 +48,7 @@ class Summary:
         if self.selection:
             kernels, details = self.selection.by_frame(kernels, details)
         leading, counts = self._leading_axes(kernels), (scene.frames, scene.channels)
-        measured = {
+        measured: dict[str, Any] = {
             "psfs": [] if found.support is None else details,
             "psf_support": found.support,
             "checks": [
@@ -58,6 +58,8 @@ class Summary:
             ],
             "saturation_levels": [reports[at].saturation if at in reports else None for at in np.ndindex(counts)],
         }
+        if self.place:
+            measured["resolution"] = self.resolution(restored)
         warnings = self.warnings + report_warnings(reports, counts, self.options.frames == "fuse")
         warnings += self.place.warnings if self.place else []
         failed = any(report.is_doubtful for report in reports.values())
@@ -70,12 +72,30 @@ class Summary:
             details=details,
             doubtful=found.doubtful or failed,
             confidence=min(found.confidence, DOUBTED) if failed and found.confidence else found.confidence,
-            recipe=self.recipe | {"measured": measured | self.recipe["measured"]},
+            recipe=self.recipe | {"measured": measured},
             name=self.name,
             metadata=self.metadata,
             inputs=self.inputs,
             _pixels=self.pixels,
         )
+
+    def resolution(self, restored: Mapping[Index, Report]) -> float | None:
+        """The median across the image plane, of the frames and channels that were `restored`."""
+        widths = [report.resolution[-2:] for report in restored.values() if report.resolution]
+        return round(float(np.median(widths)), 2) if widths else None
+
+    def _restoring(self, reports: Sequence[Report | None]) -> dict[str, Any]:
+        """The details of restoring these frames."""
+        if self.place is None:
+            return {}
+        by_frame = [list(report.resolution) if report and report.resolution else None for report in reports]
+        known, spacing = [widths for widths in by_frame if widths], self.options.spacing
+        usual = np.median(known, axis=0).round(2).tolist() if known else None
+        return self.place.details | {
+            "resolution_px": usual,
+            "resolution_um": usual and spacing and np.multiply(usual, spacing).tolist(),
+            "resolution_px_by_frame": by_frame,
+        }
 
     def _details(self, reports: Mapping[Index, Report]) -> list[dict[str, Any]]:
         scene, found, spacing, details = self.scene, self.found, self.options.psf_grid, []
@@ -92,9 +112,9 @@ class Summary:
                 "varies": found.psf_field is not None,
                 "left_out": {cause: max(each[cause] for each in counted) for cause in counted[0]},
             }
-            details.append(
-                found.fitted[number % len(found.fitted)] | measured | (self.place.details if self.place else {})
-            )
+            images = [0] if self.options.frames == "fuse" else frames
+            restoring = self._restoring([reports.get((image, channel)) for image in images])
+            details.append(found.fitted[number % len(found.fitted)] | measured | restoring)
         return details
 
     def _leading_axes(self, kernels: Array) -> str:

@@ -50,7 +50,9 @@ def pose(
     limit = None if bounded else tuple(map(max, support, widest))
     if view.clipped.any() and is_paper(view):
         view = replace(view, seen=view.seen | view.clipped, clipped=np.zeros_like(view.clipped))
-    for candidate in (without_glare(view, support), view):
+    # Glare misleads the searches for a shake. A lens's estimate would only lose the brightest parts of the specimen.
+    is_of_a_lens = scenery is not None and scenery.counts_photons and not (scenery.is_night or scenery.shows_points)
+    for candidate in (view,) if is_of_a_lens else (without_glare(view, support), view):
         if not candidate.seen.any():
             continue
         standard, _, _ = replace(candidate, clipped=np.zeros_like(view.clipped)).standardised()
@@ -64,14 +66,17 @@ def pose(
 
 def estimate(problem: BlindProblem, support: Shape, method: Estimator) -> Estimate:
     """The method's PSF, confined to `support` and centred."""
-    found = method.estimate(problem, support)
+    return finished(method.estimate(problem, support), support)
+
+
+def finished(found: Estimate, support: Shape) -> Estimate:
     verdict = found.verdict
     psf = psfs.confined(found.psf, verdict.support if verdict else support)
     if verdict and verdict.blur in _KEEP_POSITION and psf.size > 1:
         is_trail = math.dist(psfs.peak_centre(psf), psfs.centre_of_mass(psf)) > _TRAIL
         if verdict.blur in ("stars", "optical") or not is_trail:
             psf = psfs.on_its_peak(psf)
-    return Estimate(psf, verdict)
+    return replace(found, psf=psf)
 
 
 def _has_structure(view: Observation, noise: float) -> bool:

@@ -1,18 +1,20 @@
 """What is measured once on each frame and channel, and then marks every piece of it in the same way."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Mask, Shape, thinned
+from napari_blinddeconv.solver.arrays import Array, Shape, thinned
 from napari_blinddeconv.solver.measures.colour_filter import is_colour_mosaic
-from napari_blinddeconv.solver.measures.defects import DefectRule, find_defects
+from napari_blinddeconv.solver.measures.defects import DefectRule, Defects, find_defects
 from napari_blinddeconv.solver.measures.empty_areas import dead_lines, empty_areas
 from napari_blinddeconv.solver.measures.flicker import Flicker
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.measures.saturation import pile_up_level, plateau_level
 from napari_blinddeconv.solver.measures.scenery import scenery_of
+from napari_blinddeconv.solver.measures.slices import SliceFaults, slice_faults_in
 from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.tiling.piece import Piece
@@ -28,6 +30,7 @@ class Inspection:
     defect_rules: tuple[DefectRule | None, ...]  # by colour
     may_have_empty_areas: bool
     flicker: Flicker | None
+    slice_faults: SliceFaults
     scenery: Scenery
     wrong_gain: float | None  # a stated gain that the pixels contradict
     is_blank: bool
@@ -38,19 +41,22 @@ class Inspection:
         """The piece with its empty areas, its defects and its saturated pixels outside M."""
         if self.may_have_empty_areas:
             piece = without_empty_areas(piece)
+        piece = _without_unlit_planes(piece, self.flicker)
         if any(self.defect_rules):
             found = [
-                rule.defects_in(values, usable) if rule else np.zeros_like(usable)
+                rule.defects_in(values, usable) if rule else Defects.none_in(usable)
                 for rule, values, usable in zip(self.defect_rules, piece.values, piece.usable, strict=False)
             ]
-            piece = _without_defects(piece, np.stack(found))
+            piece = _without_defects(piece, found)
         level = self.saturation
         if self.brightest_sampled < math.inf and piece.light.max(initial=-math.inf) > self.brightest_sampled:
             level = _saturation_in(piece)
-        return replace(piece, saturation=level, flicker=self.flicker)
+        return replace(piece, saturation=level, slice_faults=self.slice_faults)
 
 
-def measured(sample: Piece, shape: Shape, flicker: Flicker | None = None) -> tuple[Inspection, Piece]:
+def measured(
+    sample: Piece, shape: Shape, flicker: Flicker | None = None, plane_shifts: Array | None = None
+) -> tuple[Inspection, Piece]:
     """For a frame with this shape, of which `sample` is all or a part: what was found, and that sample marked."""
     camera = sample.camera
     whole = sample.usable.shape[1:] == shape
@@ -59,20 +65,31 @@ def measured(sample: Piece, shape: Shape, flicker: Flicker | None = None) -> tup
     if camera.finds_defects:
         sample = without_empty_areas(sample)
         has_flat_areas = bool(sample.empty.any() or sample.defects.any())
+    sample = with_defects = _without_unlit_planes(sample, flicker)
+    if camera.finds_defects:
         found = [find_defects(sample.sample(colour), camera.psf_shoulder) for colour in range(len(sample.usable))]
-        rules = tuple(rule if defects.any() or not whole else None for rule, defects in found)
-        sample = _without_defects(sample, np.stack([defects for _, defects in found]))
+        rules = tuple(rule if defects.all.any() or not whole else None for rule, defects in found)
+        sample = _without_defects(sample, [defects for _, defects in found])
     searched = isinstance(camera.saturation, str)
     level = _saturation_in(sample) if isinstance(camera.saturation, str) else camera.saturation
-    sample = replace(sample, saturation=level, flicker=flicker)
+    sample = replace(sample, saturation=level)
     unseen_may_clip = searched and level is None and not whole and sample.usable.any()
-    standard = _standardised(sample)
+    standard, slice_faults = _standardised(sample), SliceFaults()
+    if standard and camera.finds_defects:
+        first = replace(standard, corners=sample.corners).windows()[0]
+        slice_faults = slice_faults_in(first, int(sample.corners[0, -2]), plane_shifts)
+    if slice_faults.line_shift:  # a scan has no hot pixels, and what seemed to be were the teeth of its offset lines
+        sample, rules = replace(with_defects, saturation=level), ()
+    if slice_faults.names:
+        sample = replace(sample, slice_faults=slice_faults)
+        standard = _standardised(sample)
     inspection = Inspection(
         saturation=level,
         brightest_sampled=float(sample.light.max()) if unseen_may_clip else math.inf,
         defect_rules=rules,
         may_have_empty_areas=camera.finds_defects and (not whole or has_flat_areas),
         flicker=flicker,
+        slice_faults=slice_faults,
         scenery=scenery_of(standard, len(sample.usable) == 3, camera.stacked) if standard else Scenery(),
         wrong_gain=camera.gain if standard and standard.gain and not noise_model(standard).stated else None,
         is_blank=_is_blank(sample),
@@ -89,8 +106,18 @@ def without_empty_areas(piece: Piece) -> Piece:
     return replace(piece, usable=piece.usable & ~empty, empty=empty & ~lines, defects=lines)
 
 
-def _without_defects(piece: Piece, defects: Mask) -> Piece:
-    return replace(piece, usable=piece.usable & ~defects, defects=piece.defects | defects)
+def _without_unlit_planes(piece: Piece, flicker: Flicker | None) -> Piece:
+    piece = replace(piece, flicker=flicker)
+    if not piece.unlit.any():
+        return piece
+    return replace(piece, usable=piece.usable & ~piece.unlit, empty=piece.empty | (piece.usable & piece.unlit))
+
+
+def _without_defects(piece: Piece, by_colour: Sequence[Defects]) -> Piece:
+    """What was drawn on the recording is treated as an empty area is, and so comes back as it was."""
+    left_out, drawn = np.stack([each.all for each in by_colour]), np.stack([each.drawn for each in by_colour])
+    defects = piece.defects | (left_out & ~drawn)
+    return replace(piece, usable=piece.usable & ~left_out, defects=defects, empty=piece.empty | drawn)
 
 
 def _saturation_in(piece: Piece) -> float | None:
@@ -115,7 +142,7 @@ def _is_unlabelled_mosaic(sample: Piece, standard: Observation) -> bool:
     """Windows that lie side by side are out of step with each other, so the first stands for all."""
     if len(sample.usable) > 1 or len(standard.shape) > 2:
         return False
-    return is_colour_mosaic(standard.cropped((..., slice(standard.shape[1] // len(sample.corners)))))
+    return is_colour_mosaic(replace(standard, corners=sample.corners).windows()[0])
 
 
 def _counts(sample: Piece, shape: Shape) -> dict[str, int]:

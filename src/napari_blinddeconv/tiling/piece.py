@@ -11,7 +11,8 @@ import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array, Mask
 from napari_blinddeconv.solver.measures.flicker import Flicker
-from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.measures.slices import SliceFaults
+from napari_blinddeconv.solver.model.observation import Observation, joined
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.tiling import bayer
 
@@ -54,6 +55,7 @@ class Piece:
     defects: Mask = field(default_factory=_nowhere)
     saturation: float | None = None
     flicker: Flicker | None = None
+    slice_faults: SliceFaults = SliceFaults()  # noqa: RUF009
 
     @property
     def light(self) -> Array:
@@ -67,7 +69,7 @@ class Piece:
         return np.asarray(self.usable & (self.values[: len(self.usable)] >= self.saturation))
 
     def sample(self, colour: int) -> Observation:
-        """One colour, as if every plane had the same exposure. It remembers what is measured on it."""
+        """One colour, with its slices in step and equally exposed. It remembers what is measured on it."""
         if colour not in self._samples:
             self._samples[colour] = self._levelled(colour)
         return self._samples[colour]
@@ -80,9 +82,14 @@ class Piece:
         heartbeat.beat()
         values, clipped = self.values[colour], self.clipped[colour]
         if self.flicker:
-            values = (values - np.float32(self.flicker.offset)) / self._exposure() + np.float32(self.flicker.offset)
+            offset = np.float32(self.flicker.offset)
+            values = (values - offset) / np.where(self.unlit, 1, self._exposure()) + offset
         gain = self.camera.gain and 1 / self.camera.gain
-        return Observation(values, self.usable[colour] & ~clipped, clipped, self.camera.spacing, gain, self.corners)
+        view = Observation(values, self.usable[colour] & ~clipped, clipped, self.camera.spacing, gain, self.corners)
+        if not self.slice_faults.names:
+            return view
+        parts = [self.slice_faults.undone(*each) for each in zip(view.windows(), self.corners, strict=True)]
+        return replace(view, **joined(parts))
 
     def as_recorded(self, restored: Sequence[Array]) -> Array:
         """The restored colours with each plane's own exposure, and with the empty areas and alpha as they were."""
@@ -132,6 +139,10 @@ class Piece:
         values, usable = np.pad(self.values, [(0, 0), *margins], "edge"), np.pad(self.usable, [(0, 0), *margins])
         region = None if self.region is None else np.pad(self.region, margins)
         return replace(self, values=values, usable=usable, region=region)
+
+    @property
+    def unlit(self) -> Mask:
+        return self._exposure() == 0 if self.flicker else _nowhere()
 
     def _exposure(self) -> Array:
         """By plane and column, since windows that lie side by side may begin at different planes."""

@@ -14,9 +14,12 @@ from napari_blinddeconv.lazy.blocks import Window, blocks, window_of
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.measures.flicker import Flicker, block_means, flicker_in
 from napari_blinddeconv.solver.measures.noise import noise_level
+from napari_blinddeconv.solver.measures.slices import wobble_in
+from napari_blinddeconv.solver.model.holes import fill_smoothly
 from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters, heartbeat
+from napari_blinddeconv.solver.numerics.resampling import binned
 from napari_blinddeconv.tiling import windows
 from napari_blinddeconv.tiling.inspection import Inspection, measured, without_empty_areas
 from napari_blinddeconv.tiling.piece import Piece, side_by_side
@@ -57,7 +60,7 @@ class Survey:
             self.inspection = scene.inspections[self._index]
             self.piece = self.inspection.marked(raw)
         else:
-            self.inspection, self.piece = measured(raw, scene.shape, self._flicker(raw))
+            self.inspection, self.piece = measured(raw, scene.shape, *self._by_plane(raw))
             scene.inspections[self._index] = self.inspection
         if self.whole:
             scene.latest[self._index] = self.inspection, self.piece
@@ -139,10 +142,10 @@ class Survey:
                 break
         return (lively + empty)[:count]
 
-    def _flicker(self, sample: Piece) -> Flicker | None:
-        """In a large stack, it is measured on a column through all the planes, where the first cell is."""
+    def _by_plane(self, sample: Piece) -> tuple[Flicker | None, Array | None]:
+        """The flicker and the wobble. A large stack's are measured through all the planes, where the first cell is."""
         if len(self._scene.shape) == 2:
-            return None
+            return None, None
         pieces: Iterable[Piece] = [sample]
         if not self.whole:
             depth, *sides = _FIRST_SIDES[3]
@@ -150,7 +153,10 @@ class Survey:
             across = [slice(at, min(at + side, n)) for at, side, n in starts]
             slabs = blocks(self._scene.shape[:1], (depth,))
             pieces = (self._scene.piece(*self._index, (*slab, *across)) for slab in slabs)
-        return flicker_in(np.concatenate([_plane_blocks(piece) for piece in pieces]))
+        means, halved = (np.concatenate(parts) for parts in zip(*map(_reduced, pieces), strict=True))
+        is_known = np.isfinite(halved)
+        shifts = wobble_in(fill_smoothly(halved, is_known)) if sample.camera.finds_defects and is_known.any() else None
+        return flicker_in(means), None if shifts is None else 2 * shifts
 
 
 def inspection_of(scene: Scene, frame: int, channel: int) -> Inspection:
@@ -158,11 +164,12 @@ def inspection_of(scene: Scene, frame: int, channel: int) -> Inspection:
     return scene.inspections.get((frame, channel)) or Survey(scene, frame, channel).inspection
 
 
-def _plane_blocks(piece: Piece) -> Array:
+def _reduced(piece: Piece) -> tuple[Array, Array]:
+    """Each plane's blocks, and the plane at half its size. Both are NaN where it is not seen."""
     if piece.camera.finds_defects:
         piece = without_empty_areas(piece)
     view = piece.grey(anywhere=True)
-    return block_means(view.values, view.seen)
+    return block_means(view.values, view.seen), binned(np.where(view.seen, view.values, np.nan), (2, 2))
 
 
 def spread(count: int) -> Iterator[int]:

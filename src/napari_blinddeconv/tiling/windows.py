@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from napari_blinddeconv.lazy.blocks import Window, window_of
 from napari_blinddeconv.solver.arrays import Shape
-from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.model.observation import Observation, joined
 from napari_blinddeconv.solver.numerics import heartbeat
 
 # A window has up to this many pixels, but is at least this many PSFs wide.
@@ -19,6 +19,8 @@ _SUPPORTS = {2: 7, 3: 4}
 _MOST_FRAMES = 6
 # A frame or a quarter with under this share of the best one's edges says little about its blur.
 _POOR = 0.3
+# A frame with this many times the usual grain is spoilt. Its faults would pass for edges.
+_SPOILT = 2
 
 
 def best_window(views: Iterable[Observation], support: Shape) -> Observation | None:
@@ -26,20 +28,22 @@ def best_window(views: Iterable[Observation], support: Shape) -> Observation | N
 
     They lie side by side, with gaps outside M between them, so that they are separate scenes under one PSF.
     """
-    best: list[tuple[float, Observation]] = []
-    for view in views:
-        if view.seen.any():
-            best = sorted([*best, best_in(view, support)], key=lambda pair: -pair[0])[:_MOST_FRAMES]
-    if not best:
+    found = [best_in(view, support) for view in views if view.seen.any()]
+    if not found:
         return None
+    if len(found) > 2:
+        grains = [_grain(view) for _, view in found]
+        found = [each for each, grain in zip(found, grains, strict=True) if grain <= _SPOILT * np.median(grains)]
+    best = sorted(found, key=lambda pair: -pair[0])[:_MOST_FRAMES]
     (top, first), rest = best[0], best[1 : _PIXELS[len(support)] // best[0][1].values.size]
     windows = [first] + [view for score, view in rest if score > _POOR * top and view.shape[:-1] == first.shape[:-1]]
-    gap = [(0, 0)] * (len(support) - 1) + [(0, support[-1])]
-    joined = {
-        name: np.concatenate([np.pad(getattr(view, name), gap) for view in windows], -1)[..., : -support[-1]]
-        for name in ("values", "seen", "clipped")
-    }
-    return replace(first, values=joined["values"], seen=joined["seen"], clipped=joined["clipped"])
+    return replace(first, **joined(windows, support[-1]))
+
+
+def _grain(view: Observation) -> float:
+    """The power of the finest detail over that of all. Hits, stripes and interference raise it, and a specimen not."""
+    values = view.standardised()[0].values
+    return float(np.mean([np.square(np.diff(values, 2, axis)).sum() / values.size for axis in (-2, -1)]))
 
 
 def corner_windows(view: Observation, support: Shape) -> list[Observation]:
@@ -63,7 +67,7 @@ def _seen_part(view: Observation) -> Observation:
 def best_in(view: Observation, support: Shape, share: float = 1.0) -> tuple[float, Observation]:
     view = _seen_part(view)
     score, window = most_edges(view, support, window_shape(view.shape, support, share))
-    return score, view.cropped(window)
+    return score, replace(view, **joined([view.cropped(window)]))  # a copy, so that the frame is freed
 
 
 def most_edges(view: Observation, support: Shape, shape: Sequence[int]) -> tuple[float, Window]:

@@ -55,7 +55,7 @@ def tried(crop: Crop, methods: Sequence[str], reference: Any, progress: Listener
         start = time.perf_counter()
         result = crop.solved(partial(part_of, progress, index, len(methods)), method=method)
         seconds = time.perf_counter() - start
-        resolution = (result.resolution or 0) / scene.strides[-1]
+        resolution = result._round_psf / scene.strides[-1]
         residual = scoring.residual(view, grey(result.image, result.axes), _psf(result), resolution)
         found.append(Trial(method, result, seconds, residual))
     if reference is None:

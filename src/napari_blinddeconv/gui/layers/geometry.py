@@ -2,16 +2,24 @@
 
 from collections.abc import Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from napari.layers import Image, Layer
 from napari.utils.transforms import CompositeAffine
 
 from napari_blinddeconv.io import facts
+from napari_blinddeconv.io.stack import GUESSED_AXES
+from napari_blinddeconv.lazy.interchange import source_of
+from napari_blinddeconv.pipeline.inputs.pages import axes_shown
 from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.tiling.axes import layout_of
 
 TRANSFORMS = "scale", "translate", "rotate", "shear", "affine"
 _AXIS_NAMES = {"t": "T", "time": "T", "frame": "T", "c": "C", "channel": "C", "z": "Z", "y": "Y", "x": "X"}
+
+
+_SHOWN: WeakKeyDictionary[Image, tuple[tuple[object, ...], str]] = WeakKeyDictionary()
 
 
 def full_resolution(layer: Layer) -> Any:
@@ -19,9 +27,19 @@ def full_resolution(layer: Layer) -> Any:
 
 
 def axes_of(layer: Image) -> str | None:
-    """The axes as the layer's labels name them, or else the usual ones for 2-D and 3-D. None if unknown."""
+    """The axes as the layer's labels name them, or else the usual ones for 2-D and 3-D. None if unknown.
+
+    Pages that their file does not name are what their pixels show.
+    """
     axes = named_axes(layer) or {2: "YX", 3: "ZYX"}.get(layer.ndim)
-    return axes + "S" if axes and layer.rgb else axes
+    axes = axes + "S" if axes and layer.rgb else axes
+    is_guessed = layer.metadata.get(GUESSED_AXES) or (layer.source.path and named_axes(layer) is None)
+    if not axes or not is_guessed:
+        return axes
+    if _SHOWN.get(layer, ((), ""))[0] != (key := (axes, id(layer.data))):
+        source = source_of("The layer", full_resolution(layer))
+        _SHOWN[layer] = key, axes_shown(source, layout_of(source.shape, axes))
+    return _SHOWN[layer][1]
 
 
 def named_axes(layer: Layer) -> str | None:

@@ -138,7 +138,7 @@ class LayerJob:
     def result_layer(self, result: Result, levels: list[Any]) -> Image:
         """On top of its source."""
         layer = self.image_layer(result, levels, "deconvolved", {})
-        fit_to_result(layer, levels[-1], is_sky=result.resolution is not None or result.details[0]["blur"] == "stars")
+        fit_to_result(layer, levels[-1], is_sky=result._round_psf > 0 or result.details[0]["blur"] == "stars")
         return layer
 
     def psf_beside(self, result: Result) -> Image:

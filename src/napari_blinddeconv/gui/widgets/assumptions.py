@@ -49,6 +49,9 @@ class Assumptions(Rows):
                 "Keep apart",
                 partial(setattr, frames, "value", "shared"),
             )
+        if "T" in lengths and "Z" not in lengths and layer.metadata.get(GUESSED_AXES):
+            as_stack = partial(setattr, settings.axes, "value", settings.axes.value.replace("T", "Z"))
+            return f"{lengths['T']} pages: frames?", ("No, z-stack", as_stack)
         if lengths.get("T", 1) > 1 and "Z" not in lengths:
             return f"{lengths['T']} frames: fuse them?", ("Fuse", partial(setattr, frames, "value", "fuse"))
         spacing, optics = settings.controls["spacing"].value, settings.optics.value

@@ -33,7 +33,7 @@ def figures_of(model: Model, fits: Sequence[Fit], details: dict[str, Any]) -> di
         "noise": deviation * float(np.median(fit.deviations[view.seen])),
         "residual_rms": float(np.sqrt(np.nanmean(np.square(fit.residual())))),
         "left_out": details["left_out"],
-        "checks": _checks(usable, (model.result.resolution or 0) / stride),
+        "checks": _checks(usable, model.result._round_psf / stride),
     }
 
 

@@ -49,7 +49,7 @@ def methods_of(result: Result) -> tuple[str, list[str]]:
     if options["frames"] == "fuse":
         sentences.append("The frames were aligned and fused into one image.")
     if result.resolution:
-        sentences.append(f"The result keeps a round PSF with a FWHM of {result.resolution:.3g} pixels.")
+        sentences.append(f"A point in the result has a FWHM of {result.resolution:.3g} pixels.")
     used = [method] if is_blind else []
-    used.append("sky" if restorer == "auto" and result.resolution and details["blur"] == "stars" else restorer)
+    used.append("sky" if restorer == "auto" and result._round_psf and details["blur"] == "stars" else restorer)
     return " ".join(sentences), [_KOTERA, *(paper for name in used for paper in _PAPERS.get(name, ()))]

@@ -83,7 +83,10 @@ class Model:
     def __init__(self, image: Any, result: Result, exclude: object) -> None:
         self.result, self.is_blind = result, result.details[0]["blur"] != "given"
         self.psf = result.psf_field or result.psf
-        self.options = result.recipe["options"] | {"psf_spacing": None, "resolution": result.resolution or 0}
+        self.options = result.recipe["options"] | {
+            "psf_spacing": None,
+            "resolution": result._round_psf or result.recipe["options"]["resolution"],
+        }
         self._job = Job(Arguments(image, self.psf, exclude, None, self.options))
         self.scene, self.is_fused = self._job.scene, self._job.options.frames == "fuse"
         self.layout = self.scene.layout.without("T") if self.is_fused else self.scene.layout
@@ -105,7 +108,7 @@ class Model:
 
     def fits(self, frame: int, channel: int) -> list[Fit]:
         """By colour. For a fused result, the view is the mean of the aligned frames."""
-        whole, resolution = window_of(self.scene.shape), (self.result.resolution or 0) / self.scene.strides[-1]
+        whole, resolution = window_of(self.scene.shape), self.result._round_psf / self.scene.strides[-1]
         images = self._restored.piece(frame, channel, whole).values
         width = self._width(frame, channel)
         kernels = reordered(self.result.psf, self.result.psf_axes, "TC" + self.layout.spatial)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_blinddeconv.io import facts, formats
-from napari_blinddeconv.io.stack import BOUNDS, FILES, INHERITED, Stack
+from napari_blinddeconv.io.stack import BOUNDS, FILES, GUESSED_AXES, INHERITED, Stack
 from napari_blinddeconv.lazy import origins
 from napari_blinddeconv.lazy.interchange import is_lazy, source_of
 from napari_blinddeconv.lazy.sources import Relabelled, reordered
@@ -22,6 +22,13 @@ def axes_of(stack: Stack, psf: object) -> str | None:
     """Colours share a PSF, so the three planes of a cube are channels if a cube of three PSFs comes with them."""
     is_cube = stack.axes == "SYX" and isinstance(psf, Stack) and psf.axes == "SYX"
     return "CYX" if is_cube else stack.axes
+
+
+def has_unnamed_pages(stack: Stack, psf: object, given: Mapping[str, object]) -> bool:
+    """Whether they would be taken for Z, though nothing that the file or the caller says is of a stack."""
+    is_guessed = stack.metadata.get(GUESSED_AXES) or (stack.path is not None and stack.axes is None)
+    is_3d = any(np.size(given[name]) == 3 for name in ("spacing", "psf_size"))  # type: ignore[arg-type]
+    return bool(is_guessed) and given["axes"] is None and psf is None and not is_3d
 
 
 def known_options(stack: Stack, psf: object, layout: Layout, given: Mapping[str, object]) -> dict[str, object]:

@@ -1,10 +1,9 @@
 """Refusing a spacing that is in the wrong unit, and warning of what had to be assumed."""
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.io.stack import GUESSED_AXES, Stack
+from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.pipeline.options import Options
 from napari_blinddeconv.solver.model.optics import COARSEST, resolution_um
-from napari_blinddeconv.tiling.axes import Layout
 
 # No instrument has planes or pixels this many FWHMs apart, nor this many samples across one FWHM.
 _COARSEST_PLANES = 100
@@ -36,7 +35,7 @@ def check_spacing(options: Options, channels: int) -> None:
             raise InputError(f"{stated} is far finer than these optics resolve, {lateral:.2g} µm. {_UNITS}")
 
 
-def assumptions(stack: Stack, psf: object, layout: Layout, options: Options, axes_given: bool) -> list[str]:
+def assumptions(stack: Stack, psf: object, options: Options) -> list[str]:
     """Warnings about what neither the caller nor the files said."""
     warnings = []
     if isinstance(psf, Stack) and psf.spacing is not None and options.spacing is None:
@@ -49,14 +48,5 @@ def assumptions(stack: Stack, psf: object, layout: Layout, options: Options, axe
         warnings.append(
             f"The PSF's pixels are over {_FINEST} times finer than the image's, so it shrinks to a point and sharpens "
             f"nothing. {_UNITS}"
-        )
-    guessed = stack.metadata.get(GUESSED_AXES) or (stack.path is not None and stack.axes is None)
-    confirmed = axes_given or psf is not None or options.spacing is not None
-    if guessed and not confirmed and layout.length("Z") > 1:
-        as_frames = layout.axes.replace("Z", "C" if "T" in layout.axes else "T")
-        warnings.append(
-            f"The file does not say what its {layout.length('Z')} pages are, so they are sharpened as the planes of "
-            f'a z-stack. If they are frames in time or channels, name the axes, as in axes="{as_frames}". '
-            'For a burst, give frames="fuse" too.'
         )
     return warnings

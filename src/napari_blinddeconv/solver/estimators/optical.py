@@ -1,6 +1,7 @@
 """A model of the instrument, fitted to the image's power spectrum and then refined freely."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.instruments.lens_fit import fitted_lens
 from napari_blinddeconv.solver.instruments.spectral_fit import VOLUME_BETA, spectrum_of, spot_family
-from napari_blinddeconv.solver.instruments.stack_psf import Microscope, fitted_microscope
+from napari_blinddeconv.solver.instruments.stack_psf import StackFit, fitted_stack, one_microscope
 from napari_blinddeconv.solver.learned.network import Prediction, predicted
 from napari_blinddeconv.solver.model.estimate import Judged, OpticalFit, Verdict
 from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator
@@ -61,8 +62,8 @@ class Optical(Estimator):
                     "A 3-D pupil needs the spacing, and optics with na and wavelength_nm. "
                     "Give them, or use model='auto'."
                 )
-            if microscope := fitted_microscope(problem):
-                return _of_microscope(problem, microscope, support)
+            if fit := fitted_stack(problem):
+                return of_microscope([fit], problem.view.shape, support if problem.limit is None else None)[0]
         psf, fitted = self.of_few_parameters(problem, support)
         shape = model_shape(problem, support)
         evidence = Evidence(problem, (3, 3, 3) if len(shape) == 3 else shape)
@@ -92,17 +93,31 @@ def prediction_for(problem: BlindProblem) -> Prediction:
     )
 
 
-def _of_microscope(problem: BlindProblem, microscope: Microscope, support: Shape) -> Judged:
-    shape = microscope.shape_in(problem.view.shape)
-    shape = tuple(map(min, shape, support)) if problem.limit is None else shape
-    optics, aberrations = microscope.optics, microscope.aberrations
-    sizes = math.hypot(*aberrations.astigmatism), math.hypot(*aberrations.coma), aberrations.spherical
-    fitted = OpticalFit("pupil", None, None, *sizes, kind=optics.kind)
-    if resolution_um(problem.optics):
-        fitted = replace(fitted, na=optics.na, sheet_um=optics.sheet_um)
-    elif problem.calibrated:
-        fitted = replace(fitted, half_angle_deg=math.degrees(math.asin(microscope.cone().sine)))
-    return Judged(microscope.psf(shape), Verdict("optical", 1.0, shape, fitted))
+@dataclass(frozen=True)
+class OfMicroscope(Judged):
+    """With what is needed to pool it with other channels' PSFs."""
+
+    fit: StackFit
+    stack: Shape
+    bound: Shape | None
+
+
+def of_microscope(fits: Sequence[StackFit], stack: Shape, bound: Shape | None) -> list[OfMicroscope]:
+    """The channels' PSFs have one shape, and so hold the same share of their haze."""
+    microscopes, found = one_microscope(fits), []
+    shape = tuple(np.max([microscope.shape_in(stack) for microscope, _ in microscopes], axis=0).tolist())
+    shape = tuple(map(min, shape, bound or shape))
+    for fit, (microscope, confidence) in zip(fits, microscopes, strict=True):
+        optics, aberrations = microscope.optics, microscope.aberrations
+        sizes = math.hypot(*aberrations.astigmatism), math.hypot(*aberrations.coma), aberrations.spherical
+        fitted = OpticalFit("pupil", None, None, *sizes, kind=optics.kind)
+        if fit.has_optics:
+            fitted = replace(fitted, na=optics.na, sheet_um=optics.sheet_um)
+        elif fit.is_calibrated:
+            fitted = replace(fitted, half_angle_deg=math.degrees(math.asin(microscope.cone().sine)))
+        verdict = Verdict("optical", confidence, shape, fitted)
+        found.append(OfMicroscope(microscope.psf(shape), verdict, fit, stack, bound))
+    return found
 
 
 def model_shape(problem: BlindProblem, support: Shape) -> Shape:

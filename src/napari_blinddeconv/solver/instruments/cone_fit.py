@@ -17,7 +17,7 @@ from napari_blinddeconv.solver.arrays import TINY, Array, Mask
 from napari_blinddeconv.solver.measures.whittle import deviances
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters
-from napari_blinddeconv.solver.numerics.least_squares import Fitted, fitted
+from napari_blinddeconv.solver.numerics.least_squares import fitted
 from napari_blinddeconv.solver.numerics.spectra import squared, taper
 
 # The spectrum is of so many planes, and is modelled in so many axial bins and rings, up to this many cycles per pixel.
@@ -55,6 +55,15 @@ class Cone:
     sheet: float = math.inf
 
 
+@dataclass(frozen=True)
+class ConeFound:
+    """The cost in nats, the parameters, and their standard errors."""
+
+    cost: float
+    values: Array
+    errors: Array
+
+
 class ConeFit:
     """`aspect` is the planes' distance in pixels."""
 
@@ -82,8 +91,8 @@ class ConeFit:
         leakage = squared(waves @ along_z)
         self._leakage = leakage / leakage.sum(0)
 
-    def fit(self, cone_for: Callable[[Array], Cone], usual: Array, spreads: Array, start: Array) -> Fitted:
-        """The cost in nats and the parameters, each of which has a Gaussian prior."""
+    def fit(self, cone_for: Callable[[Array], Cone], usual: Array, spreads: Array, start: Array) -> ConeFound:
+        """Each parameter has a Gaussian prior."""
 
         @lru_cache(2 * len(start))
         def squared_mtf(*own: float) -> Array:
@@ -102,7 +111,10 @@ class ConeFit:
         found = fitted(
             lambda values: deviances(self._power, expected(values), self._counts), first, usual_values, holds, _STEPS
         )
-        return Fitted(found.cost, found.values[:-4].clip(usual - 4 * spreads, usual + 4 * spreads))
+        assert found.curvature is not None
+        misfit = max(2 * found.cost / self._power.size, 1)  # a model that fits badly is that much less sure
+        errors = np.sqrt(np.abs(np.linalg.pinv(found.curvature).diagonal()) * misfit)[:-4]
+        return ConeFound(found.cost, found.values[:-4].clip(usual - 4 * spreads, usual + 4 * spreads), errors)
 
     def _squared_mtf(self, cone: Cone) -> Array:
         """For each ring, how the pupil's overlap spreads over the axial bins."""

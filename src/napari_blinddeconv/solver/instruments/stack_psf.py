@@ -1,7 +1,7 @@
 """The PSF of a stack from the physics of a microscope: from its optics if they are known, and else from its cone.
 
 Stated optics are a strong prior. The stack only says how much of the aperture is used, how thick a light sheet is, and
-whether a microscope that was taken for a widefield one is one.
+whether a microscope that was taken for a widefield one is one. All its channels have a say in that.
 """
 
 import math
@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.instruments import psf_models as models
@@ -27,9 +28,13 @@ _WAVES = 2.3, 0.15
 # Without a spacing either: the pixel in micrometres, and the planes' distance in pixels.
 _PIXEL_UM = 0.12, 0.4
 _ASPECT = 2.5
-# A microscope may section, or surely does, if a cone's misfit is this many times a sheet's. This much is added to both.
-_MAY_SECTION, _SECTIONS = 1.25, 1.6
+# A microscope sections if a cone's misfit is this many times a sheet's. This much is added to both. The odds go with
+# this power of that ratio, and the wrong kind harms this share of stacks.
+_SECTIONS = 1.35
 _CHANCE = 10
+_SHARPNESS, _WRONG_KIND = 8, 0.5
+# In the logarithm of a PSF's width: an error that does no harm, and the error of any model of a real lens.
+_HARMLESS, _MODEL_ERROR = 0.4, 0.17
 _LARGEST_SINE = 0.95
 # The cone is followed up to this many pixels and planes from the focus. What lies further out is nearly even haze.
 _WIDEST, _DEEPEST = 64, 48
@@ -58,39 +63,84 @@ class Microscope:
         return Cone(cutoff, sine / math.sqrt(1 - sine**2) * step / pixel, sine, sheet)
 
     def shape_in(self, stack: Shape) -> Shape:
-        """The sides that hold the PSF, as far as it can act on a stack of this shape."""
+        """The sides that hold the PSF. Its depth is not the stack's, or the result's light would depend on that."""
         resolution = resolution_um(self.optics)
         assert resolution is not None
         axial, lateral = resolution
         depth, width = _FWHMS[0] * axial / self.spacing[0] / 2, _FWHMS[1] * lateral / self.spacing[-1] / 2
         if self.optics.kind != "confocal":
             depth = 1.3 * self.optics.sheet_um / self.spacing[0] if self.optics.sheet_um else max(depth, _DEEPEST)
-            depth = min(depth, stack[0] - 1)
             width = max(width, min(self.cone().slope * depth, _WIDEST))
-        radii = zip((depth, width, width), stack, strict=True)
-        return tuple(2 * min(math.ceil(radius), n - 1) + 1 for radius, n in radii)
+        return 2 * math.ceil(depth) + 1, *(2 * min(math.ceil(width), n - 1) + 1 for n in stack[1:])
 
 
-def fitted_microscope(problem: BlindProblem) -> Microscope | None:
-    """None if the optics are not known, and the stack shows no cone."""
+@dataclass(frozen=True)
+class Candidate:
+    """A microscope that was fitted: the cost in nats, and the standard error of the logarithm of its PSF's width."""
+
+    microscope: Microscope
+    cost: float
+    error: float
+
+
+@dataclass(frozen=True)
+class StackFit:
+    """What one channel says of its microscope. The first candidate is of the stated kind, and a second one sections."""
+
+    candidates: tuple[Candidate, ...]
+    has_optics: bool
+    is_calibrated: bool
+    aberrations: models.Aberrations = models.Aberrations()  # noqa: RUF009
+
+
+def fitted_stack(problem: BlindProblem) -> StackFit | None:
+    """None for a sectioning microscope whose optics are not known."""
     optics = problem.optics or Optics()
-    fit = _Fit(problem)
-    known = resolution_um(optics) is not None
+    fit, known = _Fit(problem), resolution_um(optics) is not None
     if known and optics.kind == "confocal":
-        found = fit.microscope([math.log(usual) for usual, _ in fit.priors])
+        candidates = [Candidate(fit.microscope([math.log(_USED_APERTURE[0])]), 0, _USED_APERTURE[1])]
     elif known and optics.kind == "light-sheet":
-        found = fit.best(with_sheet=optics.sheet_um is None)[1]
+        candidates = [fit.best(with_sheet=optics.sheet_um is None)]
     elif optics.kind == "widefield":
-        (cost, found), (sheet_cost, sheet) = fit.best(with_sheet=False), fit.best(with_sheet=True)
-        excess = (cost + _CHANCE) / (sheet_cost + _CHANCE)
-        if excess > _SECTIONS and not known:
-            return None
-        if excess > (_SECTIONS if known else _MAY_SECTION):
-            found = sheet
+        candidates = [fit.best(with_sheet=False), fit.best(with_sheet=True)]
     else:
         return None
-    aberrations = aberrations_in(problem.view, lambda each: replace(found, aberrations=each).psf(CORE))
+    found = StackFit(tuple(candidates), known, problem.calibrated)
+    ((microscope, _),) = one_microscope([found])
+    aberrations = aberrations_in(problem.view, lambda each: replace(microscope, aberrations=each).psf(CORE))
     return replace(found, aberrations=aberrations)
+
+
+def one_microscope(channels: Sequence[StackFit]) -> list[tuple[Microscope, float]]:
+    """That which all the channels bear out, at each one's own wavelength, and the confidence in it.
+
+    The confidence is the chance that its kind is right, and that its PSF is not so far off in width as to harm.
+    """
+    costs = np.sum([[each.cost + _CHANCE for each in fit.candidates] for fit in channels], axis=0)
+    odds = _SHARPNESS * math.log(costs[0] / costs[-1] / _SECTIONS)
+    chosen = [fit.candidates[-1 if odds > 0 else 0] for fit in channels]
+    of_kind = 1 - float(special.expit(-abs(odds))) * _WRONG_KIND if len(costs) > 1 else 1
+    weights = [each.error**-2 for each in chosen]
+
+    def mean(values: Sequence[float]) -> float:
+        return float(np.exp(np.average(np.log(values), weights=weights)))
+
+    sine = mean([each.microscope.cone().sine for each in chosen])
+    sheets = [each.microscope.cone().sheet for each in chosen]
+    _, *pairs, spherical = np.mean([fit.aberrations.coefficients for fit in channels], axis=0).tolist()
+    aberrations = models.Aberrations(0, (pairs[0], pairs[1]), (pairs[2], pairs[3]), spherical)
+    found = []
+    for fit, each, sheet in zip(channels, chosen, sheets, strict=True):
+        optics, wider = each.microscope.optics, sine / each.microscope.cone().sine
+        assert optics.na is not None
+        assert optics.wavelength_nm is not None
+        if not fit.has_optics:  # its own cut-off stays
+            optics = replace(optics, na=wider * optics.na, wavelength_nm=wider * optics.wavelength_nm)
+        if optics.sheet_um:
+            optics = replace(optics, sheet_um=optics.sheet_um * mean(sheets) / sheet)
+        of_width = math.erf(_HARMLESS / math.hypot(each.error, _MODEL_ERROR) / math.sqrt(2))
+        found.append((Microscope(each.microscope.spacing, optics, aberrations), of_kind * of_width))
+    return found
 
 
 class _Fit:
@@ -103,13 +153,13 @@ class _Fit:
         self.priors = [_USED_APERTURE] if self._known else [_TANGENT, _WAVES if problem.calibrated else _PIXEL_UM]
         self._cones = ConeFit(problem.view, self._spacing[0] / self._spacing[2] if problem.calibrated else _ASPECT)
 
-    def best(self, with_sheet: bool) -> tuple[float, Microscope]:
+    def best(self, with_sheet: bool) -> Candidate:
         priors = [*self.priors, _SHEET_FWHM_UM] if with_sheet else self.priors
         usual, spreads = np.log([value for value, _ in priors]), np.array([spread for _, spread in priors])
         starts = [usual] if self._known or with_sheet else [usual, usual - np.eye(len(usual))[0]]
         fits = [self._cones.fit(lambda logs: self.microscope(logs).cone(), usual, spreads, start) for start in starts]
         best = min(fits, key=lambda fit: fit.cost)
-        return best.cost, self.microscope(best.values)
+        return Candidate(self.microscope(best.values), best.cost, math.hypot(*best.errors[: len(self.priors)]))
 
     def microscope(self, logs: Sequence[float] | Array) -> Microscope:
         values, optics, spacing = np.exp(logs).tolist(), self._optics, self._spacing

@@ -22,11 +22,16 @@ _LEAST_DEVIATION = 1.4
 
 
 def background_level(view: Observation, scenery: Scenery) -> float:
-    """Of a standardised view."""
-    darkest, noise, is_flat = quantile(smoothed(view), _QUANTILE, view.seen), noise_model(view), len(view.shape) == 2
-    if is_flat and (scenery.shows_points or (scenery.counts_photons and _has_bare_background(view))):
+    """Of a standardised view. If it is lower than a background that is in plain sight, a PSF's errors dig halos."""
+    darkest, noise = darkest_level(view), noise_model(view)
+    if scenery.shows_points or ((scenery.counts_photons or scenery.is_stack) and _has_bare_background(view)):
         return darkest
     return darkest - (noise.floor / noise.photon if scenery.counts_photons else _DEPTH)
+
+
+@once
+def darkest_level(view: Observation) -> float:
+    return quantile(smoothed(view), _QUANTILE, view.seen)
 
 
 def _has_bare_background(view: Observation) -> bool:

@@ -14,7 +14,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_blinddeconv.solver.arrays import TINY, Array, Mask, thinned
-from napari_blinddeconv.solver.measures.noise import noise_model
+from napari_blinddeconv.solver.measures.empty_areas import dead_lines
+from napari_blinddeconv.solver.measures.hard_edges import enclosed_by, hard_steps
+from napari_blinddeconv.solver.measures.noise import NoiseModel, noise_model
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import cores, filters
 
@@ -37,7 +39,10 @@ _SHARPEST = 0.2
 _FEWEST = 3
 # From this share of the pixels on, outliers may be single photons. From that share on, they are the picture itself.
 _MANY = 5e-4
-_TOO_MANY = 0.01
+_TOO_MANY = 0.05
+# Hard edges are sought if real features have this shoulder. They are the picture's own if they outnumber its soft
+# ones, and make up this share of the pixels.
+_SOFT, _FEW_EDGES = 0.3, 0.02
 # A bad column or row hides in steep light. Gaps up to this long are closed between stretches of at least that length.
 _LONGEST_GAP = 25
 _STRETCH = 7
@@ -50,19 +55,40 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
+class Defects:
+    """All that did not come through the optics, and the part of that which is to come back as it was."""
+
+    all: Mask
+    drawn: Mask
+
+    @classmethod
+    def none_in(cls, pixels: Mask) -> "Defects":
+        return cls(np.zeros_like(pixels), np.zeros_like(pixels))
+
+
+@dataclass(frozen=True)
 class DefectRule:
     """What tells defects from light in one image. It is local, so tiles find the same ones as the whole."""
 
     shoulder: float  # of the sharpest real features, as a share of their peak
     quantum: float  # the least deviation, such as that of one count
+    noise: NoiseModel | None = None  # in the image's units, if hard edges are sought too
 
-    def defects_in(self, values: Array, usable: Mask) -> Mask:
-        return _Outliers(values, usable).defects(self)
+    def defects_in(self, values: Array, usable: Mask) -> Defects:
+        return self.with_hard_edges(_Outliers(values, usable).defects(self), values, usable)
+
+    def with_hard_edges(self, points: Mask, values: Array, usable: Mask) -> Defects:
+        if self.noise is None:
+            return Defects(points, np.zeros_like(points))
+        values = np.where(usable, values, np.float32(np.nan))
+        things, drawn, large = enclosed_by(hard_steps(values, self.noise)[0], values)
+        return Defects((points | things) & usable, (drawn | (large & ~points)) & usable & ~dead_lines(drawn, usable))
 
 
-def find_defects(view: Observation, psf_shoulder: float | None = None) -> tuple[DefectRule | None, Mask]:
+def find_defects(view: Observation, psf_shoulder: float | None = None) -> tuple[DefectRule | None, Defects]:
     """The rule for this image and the defects in it. Without a rule, defects cannot be told from the picture."""
-    usable, none = view.seen | view.clipped, np.zeros(view.shape, bool)
+    usable = view.seen | view.clipped
+    none = Defects.none_in(usable)
     if min(view.shape[-2:]) < _SIDE or not view.seen.any():
         return None, none
     steps = np.diff(np.unique(thinned(view.values, usable)))
@@ -72,12 +98,24 @@ def find_defects(view: Observation, psf_shoulder: float | None = None) -> tuple[
     rule = DefectRule(min(outliers.shoulder(), 1.0 if psf_shoulder is None else psf_shoulder), float(steps.min()))
     if rule.shoulder < _LEAST_SHOULDER:
         return None, none
-    defects = outliers.defects(rule)
-    if defects.mean() > _MANY:
-        standard, _, deviation = view.standardised()
-        rule = replace(rule, quantum=max(rule.quantum, noise_model(standard).gain * deviation))
-        defects = outliers.defects(rule)
-    return (rule, defects) if defects.mean() < _TOO_MANY else (None, none)
+    points = outliers.defects(rule)
+    if points.mean() > _MANY:
+        rule = replace(rule, quantum=max(rule.quantum, _noise_of(view).gain))
+        points = outliers.defects(rule)
+    if points.mean() > _TOO_MANY:
+        return None, none
+    if rule.shoulder > _SOFT and outliers.may_have_hard_edges():
+        edges, soft = hard_steps(np.where(usable, view.values, np.float32(np.nan)), _noise_of(view))
+        if edges.any() and edges.mean() < _TOO_MANY and (edges.mean() < _FEW_EDGES or edges.sum() < soft):
+            rule = replace(rule, noise=_noise_of(view))
+    return rule, rule.with_hard_edges(points, view.values, usable)
+
+
+def _noise_of(view: Observation) -> NoiseModel:
+    """In the view's own units."""
+    standard, mean, deviation = view.standardised()
+    noise = noise_model(standard)
+    return NoiseModel(noise.gain * deviation, noise.floor * deviation**2, noise.dark * deviation + mean)
 
 
 def _is_drawn(values: Array, steps: Array) -> bool:
@@ -128,6 +166,15 @@ class _Outliers:
         found = np.concatenate(shares)
         found = found[found > _LEAST_SHOULDER]
         return min(float(np.quantile(found, _SHARPEST)), _WELL_SAMPLED) if len(found) >= _FEWEST else _WELL_SAMPLED
+
+    def may_have_hard_edges(self) -> bool:
+        """A quick look, which saves most images the search: whether two neighbours are far rougher than is usual."""
+        for axis, roughness in self._roughness.items():
+            some = thinned(roughness)
+            is_rough = roughness > _HEIGHT * np.median(some[np.isfinite(some)])
+            if (is_rough & np.roll(is_rough, 1, axis) & np.roll(is_rough, 1, -3 - axis)).any():
+                return True
+        return False
 
     def defects(self, rule: DefectRule) -> Mask:
         found = np.zeros(self._values.shape, bool)

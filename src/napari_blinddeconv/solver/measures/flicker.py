@@ -7,9 +7,9 @@ planes' light is split into such a curve, white flicker and at most one lasting 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
-from napari_blinddeconv.solver.arrays import TINY, Array
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask
 from napari_blinddeconv.solver.numerics.resampling import binned
 
 # Each plane is reduced to this many blocks along Y and along X.
@@ -22,20 +22,22 @@ _AGREEING = 0.75
 _CORRELATION = 0.6
 # A bright plane is a thin specimen if its neighbours have this share of its excess, and it outweighs all other steps.
 _SHOULDER = 0.15
+# A plane with less than this share of its neighbours' light was not lit.
+_UNLIT = 0.15
 # A jump must raise the logarithm of the likelihood by this much.
 _JUMP_EVIDENCE = 12
 
 
 @dataclass(frozen=True, eq=False)
 class Flicker:
-    """Each plane's light above `offset` is its `exposure` times what it should be."""
+    """Each plane's light above `offset` is its `exposure` times what it should be. It is 0 if the plane is unlit."""
 
     exposure: Array
     offset: float
 
     @property
     def size(self) -> float:
-        return float(self.exposure.std())
+        return float(self.exposure[self.exposure > 0].std())
 
 
 def block_means(planes: Array, usable: Array) -> Array:
@@ -54,6 +56,22 @@ def flicker_in(blocks: Array) -> Flicker | None:
     light = light[:, np.isfinite(light).all(0)]
     if len(light) < _FEWEST_PLANES or light.shape[1] < 4:
         return None
+    exposure, is_unlit = np.ones(len(blocks), np.float32), _unlit(light)
+    planes = np.arange(len(light))
+    light = np.transpose([np.interp(planes, planes[~is_unlit], block[~is_unlit]) for block in light.T])
+    found = _among(light) or Flicker(exposure[recorded], 0.0)
+    exposure[recorded] = found.exposure * ~is_unlit
+    return Flicker(exposure, found.offset) if exposure[recorded].std() > _LEAST else None
+
+
+def _unlit(light: Array) -> Mask:
+    """The planes that have next to none of the light of those around them."""
+    above_dark = light.mean(1) - light.min()
+    usual = ndimage.median_filter(above_dark, 5, mode="mirror")
+    return np.asarray((above_dark < _UNLIT * usual) & (usual > _UNLIT * above_dark.max()))
+
+
+def _among(light: Array) -> Flicker | None:
     means = light.mean(1)
     trend = _smooth_part(means - _jump(means))
     excess = means - trend
@@ -66,9 +84,8 @@ def flicker_in(blocks: Array) -> Flicker | None:
     if (correlations[brighter] > _CORRELATION).mean() < _AGREEING:
         return None
     offset = _offset(levels, common @ bends / (common @ common), float(light.min()))
-    exposure = np.ones(len(blocks))
-    exposure[recorded] = 1 + excess / np.maximum(trend - offset, 1.25 * np.abs(excess) + TINY)
-    return Flicker(exposure.astype(np.float32), offset) if exposure[recorded].std() > _LEAST else None
+    exposure = 1 + excess / np.maximum(trend - offset, 1.25 * np.abs(excess) + TINY)
+    return Flicker(exposure, offset) if exposure.std() > _LEAST else None
 
 
 def _ratios(count: int) -> Array:

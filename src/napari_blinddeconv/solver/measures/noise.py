@@ -33,6 +33,8 @@ _MOST_PIXELS = 8000
 # Keeps the weights of noiseless data finite, in standardised units.
 LEAST_VARIANCE = 1e-8
 _DARK_PHOTONS = 3000
+# Up to this variance, in squared counts or photons, noise is far from Gaussian.
+_FEW_COUNTS = 0.5
 # White noise measures about the same with differences of any order.
 _WHITENESS = 0.8
 # A stated gain holds if the variances that follow from it are within this factor of the measured ones.
@@ -86,16 +88,24 @@ def noise_colour(view: Observation, grid: Grid) -> Array:
 def noise_model(view: Observation) -> NoiseModel:
     """The noise's variance against the brightness. A stated gain is used only if the pixels bear it out."""
     spectrum = _spectra(view)[0]
-    means, variances = _variances_by_brightness(view)
-    variances = variances / spectrum.seen_through(_taps(4)) + LEAST_VARIANCE
-    rise, dark = means - means[0], float(means[0])
+    means, robust, plain = _variances_by_brightness(view)
+    rise, dark, seen_through = means - means[0], float(means[0]), spectrum.seen_through(_taps(4))
+    # Where few pixels have a count at all, those few are the noise, and no outliers.
+    steps = np.diff(np.unique(thinned(view.values, view.seen, _MOST_PIXELS)))
+    quantum = max(steps.min() if steps.size else 0, _fitted_line(rise, robust + LEAST_VARIANCE)[1])
+    variances = np.maximum(robust, np.minimum(plain, _FEW_COUNTS * quantum**2)) / seen_through + LEAST_VARIANCE
     if view.gain is not None:
         ratios = (variances[0] + view.gain * rise) / variances
         if np.median(ratios[len(ratios) // 2 :]) > 1 / _GAIN_TOLERANCE and ratios.max() < _GAIN_TOLERANCE:
             return NoiseModel(view.gain, float(variances[0]), dark, spectrum, stated=True)
-    rows = np.stack([np.ones_like(means), rise], 1) / variances[:, None]
-    floor, gain = optimize.nnls(rows, np.ones_like(means))[0].tolist()
+    floor, gain = _fitted_line(rise, variances)
     return NoiseModel(gain, max(floor, LEAST_VARIANCE), dark, spectrum)
+
+
+def _fitted_line(rise: Array, variances: Array) -> list[float]:
+    """Its start and its slope, with the least relative error."""
+    rows = np.stack([np.ones_like(rise), rise], 1) / variances[:, None]
+    return list(optimize.nnls(rows, np.ones_like(rise))[0].tolist())
 
 
 def noises_of(frames: Sequence[Observation], scenery: Scenery) -> list[NoiseModel]:
@@ -131,11 +141,11 @@ def is_white(view: Observation) -> bool:
 _spectra = once(measured_spectra)
 
 
-def _variances_by_brightness(view: Observation) -> tuple[Array, Array]:
-    """The mean values of groups of pixels from dark to bright, and the variances of their fourth differences."""
+def _variances_by_brightness(view: Observation) -> tuple[Array, Array, Array]:
+    """Of groups of pixels from dark to bright: the mean, and the fourth differences' robust and plain variance."""
     response, valid = _response(view, 4)  # of a higher order, since bright places are also the detailed ones
     if not valid.any():
-        return np.zeros(1), np.zeros(1)
+        return np.zeros(1), np.zeros(1), np.zeros(1)
     local = filters.box(view.values, 3, (-2, -1))
     ranked = np.sort(thinned(local, valid))
     bounds = ranked[(np.array(_QUANTILES) * len(ranked)).astype(int)] + _TIE
@@ -143,8 +153,8 @@ def _variances_by_brightness(view: Observation) -> tuple[Array, Array]:
     groups = [high & ~low for low, high in pairwise(below)]
     groups = [group for group in groups if np.count_nonzero(group) >= _LEAST_PIXELS] or [valid]
     means = [thinned(local, group, _MOST_PIXELS).mean(dtype=np.float64) for group in groups]
-    variances = [_deviation(thinned(response, group, _MOST_PIXELS)) ** 2 for group in groups]
-    return np.array(means), np.array(variances)
+    sizes = [thinned(response, group, _MOST_PIXELS) for group in groups]
+    return np.array(means), np.square([*map(_deviation, sizes)]), np.array([np.square(each).mean() for each in sizes])
 
 
 def _taps(order: int) -> Array:

@@ -3,12 +3,12 @@
 The spectrum is the median periodogram of small patches. It shows the noise alone in two places. One is beyond the
 PSF's cut-off, along the edges of the frequency plane. Interpolation acts on rows and on columns apart, so the inside
 of the plane is the product of its edges. The other is an image that is mostly empty, where the median patch holds
-nothing but noise at any frequency.
+nothing but noise at any frequency. The median patch also stands for noise that was filtered away beyond the cut-off.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -29,9 +29,13 @@ _FIRST_CLEAN = 2
 # The logarithm of the power falls by at most this share as much over the lower half of the bins as over the upper.
 _LOWER_FALL = 0.7
 # Between these frequencies, in cycles per pixel, a restoration decides what is detail and what is noise.
-_BAND = 0.12, 0.23
+_RADII = np.hypot(*np.ix_(_FREQUENCIES, _FREQUENCIES))
+_IN_BAND = (_RADII >= 0.12) & (_RADII <= 0.23)
 # Noise is white if the logarithm of its power varies by less than this, beyond what chance allows.
 _WHITE = 0.2
+# No detector's noise is this many times weaker than what fills the quietest patches, which are this share of all. That
+# filling is then filtered noise, if it has this correlation with the light, as photon noise has.
+_FILTERED, _QUIETEST, _RISING = 1500, 0.15, 0.3
 # Along the edges it may vary by more, since camera shake has no cut-off and lets some of the picture through.
 _WHITE_EDGE = 0.35
 
@@ -46,6 +50,7 @@ class NoiseSpectrum:
     table: Array
     between_planes: float = 0.0
     level: float = 0.0  # the power in that band in the median patch, as a variance of white noise; 0 if not measured
+    is_filtered: bool = False  # whether it was cut off at about the optics' own limit, as in an Airyscan's result
 
     @property
     def is_white(self) -> bool:
@@ -75,7 +80,8 @@ def measured_spectra(view: Observation) -> tuple[NoiseSpectrum, NoiseSpectrum]:
     patches = _patches(view)
     if len(patches) < _FEWEST_PATCHES:
         return WHITE, WHITE
-    power = _median_periodogram(patches)
+    means, periodograms = _periodograms(patches)
+    power = _median_of(periodograms)
     corner = power[_OUTER:, _OUTER:].mean()
     if corner == 0:
         return WHITE, WHITE
@@ -90,7 +96,17 @@ def measured_spectra(view: Observation) -> tuple[NoiseSpectrum, NoiseSpectrum]:
         extended = np.minimum(np.outer(along_y, along_x), np.maximum(power, smooth))
     empty = WHITE.table if np.abs(np.log(smooth)).max() < _WHITE + chance else power
     between_planes = _correlation_between_planes(view)
+    if _is_filtered(means, periodograms, corner * extended[_IN_BAND].mean()):
+        filtered = replace(_normalised(power, between_planes, corner), is_filtered=True)
+        return filtered, filtered
     return _normalised(extended, between_planes, corner), _normalised(empty, between_planes, corner)
+
+
+def _is_filtered(means: Array, periodograms: Array, noise: float) -> bool:
+    in_band = periodograms[:, : len(_FREQUENCIES)][:, _IN_BAND].mean(1)
+    if np.quantile(in_band, _QUIETEST) < _FILTERED * noise or not np.ptp(means):
+        return False
+    return bool(np.corrcoef(means, np.log(in_band + TINY))[0, 1] > _RISING)
 
 
 def _without_signal(edge: Array) -> Array:
@@ -124,17 +140,21 @@ def _patches(view: Observation) -> Array:
     return np.asarray(values[tuple(index[whole] for index in places)])
 
 
-def _median_periodogram(patches: Array) -> Array:
+def _periodograms(patches: Array) -> tuple[Array, Array]:
+    """Each patch's mean, and its power as a variance of white noise."""
     hann = np.sin(np.pi * (np.arange(_SIDE, dtype=np.float32) + 0.5) / _SIDE) ** 2
     window = np.outer(hann, hann)
     means = (patches * window).sum((1, 2), keepdims=True) / window.sum()
-    power = np.square(np.abs(fft.rfft2((patches - means) * window)))
+    return means.ravel(), np.square(np.abs(fft.rfft2((patches - means) * window))) / np.square(window).sum()
+
+
+def _median_of(power: Array) -> Array:
+    """Of periodograms, scaled to their mean if they hold only noise."""
     median = np.sort(power.reshape(len(power), -1).T, axis=1)[:, len(power) // 2].reshape(power.shape[1:])
     median = median.astype(float)
     median[:: _SIDE // 2, :: _SIDE // 2] *= math.log(2) / 0.455  # real bins have a lower median for their mean
     bins = np.arange(len(_FREQUENCIES))
-    of_unit_noise = math.log(2) * float(np.square(window).sum())
-    return np.asarray((median[bins] + median[-bins]) / (2 * of_unit_noise))
+    return np.asarray((median[bins] + median[-bins]) / (2 * math.log(2)))
 
 
 def _correlation_between_planes(view: Observation) -> float:
@@ -153,8 +173,7 @@ def _correlation_between_planes(view: Observation) -> float:
 
 
 def _normalised(table: Array, between_planes: float, unit: float) -> NoiseSpectrum:
-    radius = np.hypot(*np.ix_(_FREQUENCIES, _FREQUENCIES))
-    in_band = float(table[(radius >= _BAND[0]) & (radius <= _BAND[1])].mean())
+    in_band = float(table[_IN_BAND].mean())
     return NoiseSpectrum(table / in_band, between_planes, in_band * float(unit))
 
 

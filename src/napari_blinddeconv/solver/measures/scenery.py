@@ -44,6 +44,7 @@ def scenery_of(view: Observation, is_colour: bool = False, is_stacked: bool = Fa
         is_sparse=is_sparse,
         shows_points=shows_points,
         is_sky=shows_points and has_even_noise,
+        is_stack=not is_flat,
         is_night=is_colour and has_even_noise and _is_night(view),
     )
 
@@ -51,7 +52,7 @@ def scenery_of(view: Observation, is_colour: bool = False, is_stacked: bool = Fa
 def _counts_photons(view: Observation) -> bool:
     """Whether the noise is a detector's own: white, and rising with the light. A camera's processing undoes both."""
     noise = noise_model(view)
-    if noise.stated:
+    if noise.stated or noise.spectrum.is_filtered:
         return True
     bright = noise.variance(np.array([quantile(view.values, 0.995, view.seen)]))[0]
     rounded = _repeats(view) > _MOST_REPEATS and noise.floor < _QUIET**2 and noise.gain < _SINGLE_PHOTON

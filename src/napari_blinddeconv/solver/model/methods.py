@@ -22,6 +22,7 @@ class Scenery:
     is_sparse: bool = False  # a few lights stand on an even background
     shows_points: bool = False  # its fine detail is nearly all in small lights, such as stars or beads
     is_sky: bool = False  # and those lie on a flat image's noisy background
+    is_stack: bool = False
     is_night: bool = False  # it is a camera's colour picture of saturated lamps
 
 
@@ -66,6 +67,7 @@ class Settings:
     effort: float = 1.0
     resolution: float = 0.0  # the FWHM in pixels of the round PSF that the image keeps
     scenery: Scenery = Scenery()
+    cutoffs: tuple[float, ...] | None = None  # of the detail that it keeps, in cycles per pixel along each axis
     xp: Any = np  # makes the arrays that are iterated on: NumPy, or PyTorch for some device
 
     def iterations(self, normal: float) -> int:
@@ -75,6 +77,7 @@ class Settings:
 class Restorer(Parameters, ABC):
     takes_a_field: ClassVar[bool] = False  # whether it follows a view's `variation`
     takes_a_device: ClassVar[bool] = False  # whether it uses the settings' `xp`, and may return such an array
+    takes_cutoffs: ClassVar[bool] = False  # whether it limits its image to the settings' `cutoffs`
     meets_resolution: ClassVar[bool] = False  # the images of other restorers are smoothed to the settings' resolution
 
     @abstractmethod

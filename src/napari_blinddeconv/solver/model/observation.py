@@ -112,6 +112,11 @@ class Observation:
             return part
         return replace(part, variation=self.variation.moved([cast("slice", span).start or 0 for span in window]))
 
+    def windows(self) -> list[Observation]:
+        """Those that lie side by side in it."""
+        width = self.shape[-1] // (1 if self.corners is None else len(self.corners))
+        return [self.cropped((..., slice(start, start + width))) for start in range(0, self.shape[-1], width)]
+
     def within(self, region: Mask) -> Observation:
         return replace(self, seen=self.seen & region, clipped=self.clipped & region)
 
@@ -132,6 +137,15 @@ class Observation:
         centred = np.subtract(self.values, zero, np.zeros(self.shape), where=known, dtype=float)
         values = np.multiply(centred, 1 / unit, np.empty(self.shape, np.float32))
         return replace(self, values=fill_smoothly(values, known), gain=self.gain and self.gain / unit)
+
+
+def joined(views: Sequence[Observation], gap: int = 0) -> dict[str, Any]:
+    """Their arrays side by side along X, with so many unseen columns between them."""
+    margins = [(0, 0)] * (len(views[0].shape) - 1) + [(0, gap)]
+    return {
+        name: np.concatenate([np.pad(getattr(view, name), margins) for view in views], -1)[..., : -gap or None]
+        for name in ("values", "seen", "clipped")
+    }
 
 
 def mean_of(views: Sequence[Observation]) -> Observation:

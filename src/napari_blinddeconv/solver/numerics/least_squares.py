@@ -4,7 +4,7 @@ SciPy's cannot use that each window of a field depends on only a few combination
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,7 @@ _FIRST_DAMPING = 1e-3  # the same for all parameters, or those that the data har
 class Fitted:
     cost: float
     values: Array
+    curvature: Array | None = None  # of the cost, which is the inverse of the values' covariance
 
 
 def least_squares(
@@ -36,7 +37,7 @@ def least_squares(
         parts = [misfits(matrix @ values) for misfits, matrix in terms]
         return Fitted(sum(float(part @ part) for part in (*parts, holds * (values - usual))) / 2, values), parts
 
-    (best, parts), damping = tried(start), _FIRST_DAMPING
+    (best, parts), damping, normal = tried(start), _FIRST_DAMPING, np.diag(holds**2)
     for _ in range(steps):
         before = best
         normal, gradient = np.diag(holds**2), holds**2 * (best.values - usual)
@@ -53,7 +54,7 @@ def least_squares(
             damping *= 10
         if best.cost > (1 - _PROGRESS) * before.cost:
             break
-    return best
+    return replace(best, curvature=normal)
 
 
 def fitted(misfits: Misfits, start: Array, usual: Array, holds: Array, steps: int) -> Fitted:

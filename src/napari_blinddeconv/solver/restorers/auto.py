@@ -13,7 +13,7 @@ from napari_blinddeconv.solver.restorers.sky import Sky
 
 @dataclass(frozen=True, kw_only=True)
 class AutoRestorer(Restorer):
-    """Runs sky on star fields, night on pictures of lamps, photon on photon noise, and local-wiener on the rest."""
+    """Runs sky on star fields, night on pictures of lamps, photon on stacks and photon noise, or else local-wiener."""
 
     name = "auto"
     takes_a_field = takes_a_device = True
@@ -30,4 +30,4 @@ def restorer_for(asked: Restorer, scenery: Scenery, varies: bool = False) -> Res
         return Sky()
     if scenery.is_night and not varies:
         return Night()
-    return Photon() if scenery.counts_photons or scenery.is_sparse else LocalWiener()
+    return Photon() if scenery.is_stack or scenery.counts_photons or scenery.is_sparse else LocalWiener()

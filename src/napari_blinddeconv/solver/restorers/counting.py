@@ -8,7 +8,6 @@ from functools import reduce
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.measures.background import smoothed
@@ -24,8 +23,6 @@ from napari_blinddeconv.solver.optimize.photon_fit import Problem, solve
 
 # No pixel counts for more photons than this, which keeps noiseless data well scaled.
 _MOST_PHOTONS = 1e5
-# Clipped areas narrower than this are bleed trails or small cores, and set no bound on the light.
-_BLEED_WIDTH = 5
 # The first guess has at least this share of the noise as its light, since a root near 0 grows slowly.
 _FIRST_LIGHT = 0.3
 # Of the inverse filter that gives several exposures their first guess.
@@ -74,7 +71,7 @@ def fitted_scene(
 ) -> tuple[list[Recording], Array]:
     """The recordings, and the light above their background after `count` iterations, on their common grid."""
     room = tuple(np.max([room_for(each.psf, count < _FEW_ITERATIONS) for each in exposures], axis=0).tolist())
-    blurs = [MaskedBlur(_without_bleeding(each.view), room, xp) for each in exposures]
+    blurs = [MaskedBlur(each.view, room, xp) for each in exposures]
     smooth = filters.gaussian(reduce(operator.add, (blur.observed for blur in blurs)) / len(blurs), 1.0)
     background = blurs[0].extended(known.background) if isinstance(known.background, np.ndarray) else known.background
     recordings = []
@@ -102,19 +99,6 @@ def _inverse_filtered(recordings: Sequence[Recording]) -> Array:
         [(each.data - each.background) / each.flux for each in recordings]
     )
     return grid.filtered(spread, 1 / (power_of(each.operator.otf for each in recordings) + damping))
-
-
-def _without_bleeding(view: Observation) -> Observation:
-    """A bleed trail is no lower bound on the light. Charge also spills into its rim."""
-    square, long = (_BLEED_WIDTH, _BLEED_WIDTH), 2 * _BLEED_WIDTH - 1
-    if not view.clipped.any():
-        return view
-    narrow = view.clipped & ~filters.dilated(filters.eroded(view.clipped, square), square)
-    runs = filters.eroded(narrow, (long, 1)) | filters.eroded(narrow, (1, long))
-    if not runs.any():
-        return view
-    trails = ndimage.binary_propagation(runs, mask=narrow)
-    return replace(view, seen=view.seen & ~filters.dilated(trails, square), clipped=view.clipped & ~trails)
 
 
 def from_trial_run(exposures: Sequence[Exposure], key: Hashable, run: Callable[[list[Exposure]], T]) -> T:

@@ -10,6 +10,7 @@ from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.measures.noise import noise_colour, noise_level
 from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
 from napari_blinddeconv.solver.model.parameters import iteration_count
+from napari_blinddeconv.solver.model.passband import band_limited
 from napari_blinddeconv.solver.model.psf import extent
 from napari_blinddeconv.solver.model.recording import MaskedBlur, most_room
 from napari_blinddeconv.solver.optimize.rebalancing import rebalanced
@@ -35,7 +36,7 @@ class LocalWiener(Restorer):
     """Keeps edges and texture, and tolerates a slightly wrong PSF."""
 
     name = "local-wiener"
-    takes_a_field = takes_a_device = True
+    takes_a_field = takes_a_device = takes_cutoffs = True
 
     iterations: int = iteration_count(30, "ADMM iterations for the pilot.")
 
@@ -58,4 +59,5 @@ class LocalWiener(Restorer):
             residual = recording.residual(image)
             error = _MISFIT_SHARE * residual**2 + _EDGE_SHARE * (grid.gradient(image) ** 2).sum(0)
             image = step.refined(image, residual, variance + grid.filtered(error, nearby).clip(0))
-        return rebalanced([recording], psf, image + PILOT_SHARE * (pilot - image))[blur.frame]
+        image = band_limited(recording.operator, image + PILOT_SHARE * (pilot - image), settings.cutoffs)
+        return rebalanced([recording], psf, image)[blur.frame]

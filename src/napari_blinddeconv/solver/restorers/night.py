@@ -15,6 +15,7 @@ import numpy as np
 from napari_blinddeconv.solver.arrays import Array, namespace, thinned
 from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
 from napari_blinddeconv.solver.model.parameters import iteration_count
+from napari_blinddeconv.solver.model.passband import band_limited
 from napari_blinddeconv.solver.model.psf import extent
 from napari_blinddeconv.solver.model.recording import MaskedBlur, most_room
 from napari_blinddeconv.solver.numerics import filters
@@ -35,7 +36,7 @@ class Night(Restorer):
     """For a camera's pictures of saturated lamps: it sharpens less than local-wiener, and does not ring around them."""
 
     name = "night"
-    takes_a_device = True
+    takes_a_device = takes_cutoffs = True
 
     iterations: int = iteration_count(20, "Richardson-Lucy steps. More are sharper and grainier.")
 
@@ -59,4 +60,5 @@ class Night(Restorer):
         recording = blur.recording(psf)
         misfit = replace(recording, background=floor).misfit
         light = richardson_lucy(recording.operator, misfit, blur.observed - floor, count, leeway / 100, smoothly)
+        light = band_limited(recording.operator, light, settings.cutoffs)
         return rebalanced([recording], psf, light + floor, light + leeway, passes_for(sample))[blur.frame]

@@ -8,13 +8,16 @@ from typing import cast
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import TINY, Array, dot, quantile
-from napari_blinddeconv.solver.measures.background import background_level, smoothed
+from napari_blinddeconv.solver.measures.background import background_level, darkest_level, smoothed
 from napari_blinddeconv.solver.measures.noise import NoiseModel, noises_of
+from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
-from napari_blinddeconv.solver.model.observation import mean_of
+from napari_blinddeconv.solver.model.observation import Observation, mean_of
 from napari_blinddeconv.solver.model.parameters import iteration_count
+from napari_blinddeconv.solver.model.passband import band_limited
 from napari_blinddeconv.solver.model.recording import Recording
 from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.numerics.resampling import binned, resample
 from napari_blinddeconv.solver.optimize.rebalancing import passes_for, rebalanced
 from napari_blinddeconv.solver.optimize.wiener_step import PILOT_SHARE, WienerStep
 from napari_blinddeconv.solver.restorers.counting import (
@@ -27,7 +30,6 @@ from napari_blinddeconv.solver.restorers.counting import (
     least_noise,
     photon_of,
 )
-from napari_blinddeconv.solver.restorers.negative_halos import DarkLevels, dark_levels_in, negative_halos_in
 
 # The Wiener filter's inverse is damped by the first, plus the second times the noise's variance and the roughness. It
 # assumes the third times that variance.
@@ -43,6 +45,8 @@ _FOR_STACKS, _IF_SHARPER = 1.35, 1.15
 _TRIAL_ITERATIONS = 8
 # A frame with less than this share of the light is no dimmer view of the scene, and counts as a misfit.
 _THICKEST_CLOUD = 0.2
+# A stack's background is sought on voxels this many times as wide, in this share of them.
+_COARSER, _DARKEST = 4, 0.15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +54,7 @@ class Photon(Restorer):
     """For photon noise: smooth specimens without staircases, and points without dark rings."""
 
     name = "photon"
-    takes_a_field = takes_a_device = True
+    takes_a_field = takes_a_device = takes_cutoffs = True
 
     iterations: int = iteration_count(24, "For a flat image. A stack gets a few more.")
 
@@ -65,9 +69,8 @@ class Photon(Restorer):
         noise = known.conditions[0].noise
         if psf.ndim == 2 and len(recordings) == 1:  # many frames leave the prior little texture to flatten
             scene = _with_texture(recordings[0], noise, scene, settings.strength).clip(0)
+        scene = band_limited(recordings[0].operator, scene, settings.cutoffs)
         light = scene + (noise.floor**0.5 + _LEAST_LIGHT)
-        if psf.ndim == 3:
-            scene[frame] += _negative_halos(exposures, known, count, settings, scene[frame], recordings[0].data[frame])
         return rebalanced(recordings, psf, scene, light, passes_for(first.sample))[frame] + known.background
 
 
@@ -84,9 +87,29 @@ def _calibrated(exposures: Sequence[Exposure], settings: Settings) -> Calibratio
 
     noises = noises_of(samples, settings.scenery)
     known = under([Conditions(noise) for noise in noises])
+    if is_one_stack(exposures) and background < darkest_level(samples[0]):
+        background = _medium_of(exposures[0], known, settings)
+        return under(known.conditions)
     if len(samples) == 1:
         return known
     return under(_against_each_other(*fitted_scene(exposures, known, _TRIAL_ITERATIONS, settings.xp), noises))
+
+
+def _medium_of(exposure: Exposure, known: Calibration, settings: Settings) -> float:
+    """The background of a stack whose haze hides it: what is left in its darkest places once a coarse copy is restored.
+
+    On any lower one, a PSF with a little too much haze would dig a dark halo around a bright object.
+    """
+    sample, sides = exposure.sample, [min(_COARSER, n) for n in exposure.sample.shape[1:]]
+    seen, spacing = binned(sample.seen, sides) == 1, (sample.spacing[0], *np.multiply(sample.spacing[1:], sides))
+    coarse = Observation(binned(sample.values, sides), seen, np.zeros_like(seen), spacing)
+    if not seen.any():
+        return float(known.background)
+    zoom = 1 / np.array([1, *sides])
+    psf = resample(exposure.psf, [int(n) | 1 for n in exposure.psf.shape * zoom], zoom.tolist(), zero_outside=True)
+    scene = fitted_scene([Exposure(coarse, psfs.normalised(psf), coarse)], known, 2 * _TRIAL_ITERATIONS, np)[1]
+    darkest = seen & (coarse.values <= quantile(coarse.values, _DARKEST, seen))
+    return min(quantile(scene[*map(slice, seen.shape)], 0.5, darkest) + float(known.background), darkest_level(sample))
 
 
 def _prior_weight(roots: Array, ndim: int) -> float:
@@ -132,22 +155,3 @@ def _with_texture(recording: Recording, noise: NoiseModel, pilot: Array, strengt
     step = WienerStep(recording.operator, damping, strength * _CAUTION * power)
     refined = step.refined(pilot, recording.residual(pilot), noise.variance(filters.gaussian(recording.data, 1.5)))
     return cast("Array", refined + PILOT_SHARE * (pilot - refined))
-
-
-def _negative_halos(
-    exposures: Sequence[Exposure], known: Calibration, count: int, settings: Settings, scene: Array, data: Array
-) -> Array:
-    """What a stack's `scene` lacks. All its tiles go by the same dark levels."""
-
-    def levels(small: Sequence[Exposure]) -> DarkLevels:
-        view, fitted = small[0].view, fitted_scene(small, known, count, settings.xp)[1]
-        return dark_levels_in(smoothed(view), fitted[*map(slice, view.shape)] + known.background, view.seen)
-
-    view, is_tile = exposures[0].view, exposures[0].view is not exposures[0].sample
-    smooth, image = filters.gaussian(data, 1.0), scene + known.background
-    dark = (
-        from_trial_run(exposures, (known.weight, count), levels)
-        if is_tile
-        else dark_levels_in(smooth, image, view.seen)
-    )
-    return negative_halos_in(smooth, image, dark)

@@ -1,0 +1,89 @@
+"""The frequencies at which a recording's signal sinks into its noise. They set the resolution of its result.
+
+The power spectrum is compared with the noise's, ring by ring. Places count by their contrast, so that a few bright
+features are not judged by the empty field around them. No step is a threshold, so frames that are alike get cut-offs
+that are alike.
+"""
+
+import os
+
+import numpy as np
+
+from napari_blinddeconv.solver.arrays import TINY, Array
+from napari_blinddeconv.solver.measures.noise import noise_model
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.numerics.grid import Grid
+from napari_blinddeconv.solver.numerics.resampling import binned, resample
+from napari_blinddeconv.solver.numerics.spectra import squared, taper
+
+E = lambda k, d: float(os.environ.get(k, d))
+
+# In cycles per pixel: the width of a ring, and the last one, which lies in the corners of the spectrum.
+_STEP, _HIGHEST = 0.02, 0.7
+# The contrast is measured on blocks of this side, and smoothed over so many of them.
+_BLOCK, _NEIGHBOURHOOD = 4, 1.5
+# A frequency counts in full if this share of its power is signal, beyond so many standard errors.
+_CLEAR, _ERRORS = E("CLEAR", 0.3), 2.5
+# A PSF passes nothing where its transfer function is under this.
+_FAINTEST = E("FAINT", 0.004)
+_PLANE = -2, -1
+
+
+def cutoffs_of(view: Observation, psf: Array) -> tuple[float, ...]:
+    """Along each axis of a standardised view, in cycles per pixel. In the plane they are one frequency in space."""
+    grid, window = Grid(view.shape, view.spacing), _window(view)
+    noise, weight = noise_model(view), np.square(window)
+    detail = np.zeros(grid.shape, np.float32)
+    smooth = filters.gaussian(view.values, 2 * _BLOCK / 3, _PLANE)
+    detail[*map(slice, view.shape)] = (view.values - smooth) * window
+    expected = float((weight * noise.variance(smooth)).sum(dtype=np.float64)) + TINY
+    ratios = squared(grid.transform(detail)) / (expected * noise.spectrum.at(grid.frequencies))
+    along_y, along_x = grid.frequencies[-2:]
+    aspect = view.spacing[-1] / view.spacing[-2]
+    rings = np.rint(np.hypot(along_y * aspect, along_x).clip(0, _HIGHEST) / _STEP).astype(int).ravel()
+    counted = np.broadcast_to(grid.multiplicity / 2, grid.halved[-2:]).ravel()
+    counts = np.bincount(rings, counted)
+    table = np.array([np.bincount(rings, plane * counted) for plane in ratios.reshape(-1, len(rings))])
+    table = np.where(counts > 0, table / (counts + TINY), 1)
+    # A narrow window leaves fewer independent values.
+    counts *= float(weight.sum()) ** 2 / (float(np.square(weight).sum()) * grid.size + TINY)
+    table /= max(float(np.average(table.mean(0), weights=counts * (np.arange(len(counts)) * _STEP > 0.4) + TINY)), 1)
+    if len(view.shape) == 2:
+        lateral = _STEP * min(_reach(_clarity(table[0], counts)), _reach_of(psf))
+        return lateral / aspect, lateral
+    planes = np.arange(len(table) // 2 + 1)
+    clarity = _clarity(filters.box((table[planes] + table[-planes]) / 2, 3, [0]), 4 * counts)
+    lateral = _STEP * min(_reach(clarity.max(0)), _reach_of(psf))
+    return _reach(clarity[:, 1:].max(1)) / len(table), lateral / aspect, lateral
+
+
+def _window(view: Observation) -> Array:
+    """It is smooth, follows the local contrast, and fades towards the borders."""
+    coarse = binned(view.values, [min(_BLOCK, n) for n in view.shape[-2:]])
+    contrast = np.square(coarse - filters.gaussian(coarse, 1.0, _PLANE))
+    contrast = filters.gaussian(contrast, _NEIGHBOURHOOD)
+    window = resample(contrast, view.shape, np.divide(view.shape, coarse.shape).tolist())
+    for axis, n in enumerate(view.shape):
+        window *= taper(n, min(4 * _BLOCK / n, 1)).astype(np.float32).reshape(-1, *[1] * (window.ndim - axis - 1))
+    return window
+
+
+def _reach_of(psf: Array) -> float:
+    """The rings that it passes in its focal plane. Power beyond them is no signal, however much there is."""
+    plane = psf if psf.ndim == 2 else psf[np.unravel_index(psf.argmax(), psf.shape)[0]]
+    grid = Grid([max(side, round(1 / _STEP)) for side in plane.shape], (1.0, 1.0))
+    rings = np.rint(np.hypot(*grid.frequencies) / _STEP).astype(int).ravel()
+    mtf = np.sqrt(np.bincount(rings, squared(grid.otf(plane / plane.sum())).ravel()) / np.bincount(rings).clip(1))
+    return _reach((mtf / _FAINTEST - 1).clip(0, 1))
+
+
+def _clarity(ratios: Array, counts: Array) -> Array:
+    """From 0 where the power is the noise's, to 1 where it is clearly more."""
+    signal = ratios - 1 - _ERRORS / np.sqrt(counts + TINY)
+    return np.asarray((signal / (ratios + TINY) / _CLEAR).clip(0, 1))
+
+
+def _reach(clarity: Array) -> float:
+    """How many of the bins are clear. Those below a clear one count too, such as the zeros of a defocus."""
+    return max(float(np.maximum.accumulate(clarity[::-1]).sum()), 1.0)
