@@ -42,8 +42,8 @@ def lens(rng: Random) -> tuple[Array, float]:
         psf, cutoff = _pupil(rng)
     if rng.random() < (0.3 if cutoff > 0.3 else 0.05):
         psf = signal.fftconvolve(psf, _drift(rng), "same").clip(0)
-    if kind != "sharp" and rng.random() < 0.15:  # haze, from what lies out of focus
-        psf = psf + between(rng, 0.1, 0.8) * psf.sum() * models.moffat(SHAPE, [between(rng, 7, 20)] * 2, 0, 2.5)
+    if kind != "sharp" and rng.random() < 0.4:  # haze, from what lies out of focus
+        psf = psf + between(rng, 0.15, 1.3) * psf.sum() * models.moffat(SHAPE, [between(rng, 10, 30)] * 2, 0, 2.5)
     offset = 20 - np.array(ndimage.center_of_mass(psf))
     return psfs.normalised(psfs.resized(psf, SHAPE, (20 - np.rint(offset)).astype(int))), cutoff
 

@@ -187,8 +187,8 @@ class Specimens:
             outline = _turned(rng, self._fields) - rng.uniform(-0.8, 0.5)
             inside = (outline * between(rng, 5, 80)).clip(0, 1)
             scene = (scene + between(rng, 0.03, 1)) * (inside + between(rng, 0.01, 0.3))
-        if rng.random() < 0.4:  # haze
-            scene = scene + between(rng, 0.1, 2) * gaussian(scene, between(rng, 4, 14))
+        if rng.random() < 0.25:  # a glow of its own
+            scene = scene + between(rng, 0.1, 1.5) * gaussian(scene, between(rng, 5, 20))
         # A real specimen has finite features, and its picture has a little blur and grain of its own.
         scene = _lit(rng, gaussian(scene, rng.uniform(0.35, 0.85)))
         if rng.random() < 0.5:

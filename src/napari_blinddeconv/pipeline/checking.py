@@ -4,15 +4,21 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from napari_blinddeconv.lazy.blocks import Window
-from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.measures.faults import Fault, faults_in
+from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import Settings
 from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.model.variation import Variation, narrowed_field
 
 # The widths at which the PSF is tried, as shares of its own. Too narrow a PSF only sharpens less.
 WIDTHS = 1.0, 0.8, 0.6
 # A narrower PSF that leaves more than this share of the worst fault was not the remedy.
 _WORTH_NARROWING = 0.8
+# A gentle result is restored as if only this share of the light were blurred, which can amplify nothing by much.
+_GENTLE_SHARE = 0.3
+# These faults come of sharpening too much. The others also come of a model that is merely rough.
+_OF_EXCESS = {"halos", "rings"}
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,13 @@ class Outcome:
     width: float = 1.0
     first_faults: tuple[Fault, ...] = ()
     faults: tuple[Fault, ...] = ()
+    share: float = 1.0  # of the light that the PSF is taken to blur
+
+    def trusted(self, psf: Array) -> Array:
+        return psfs.diluted(psfs.narrowed(psf, self.width), self.share, psf.ndim)
+
+    def trusted_field(self, nodes: Array, shape: Shape) -> tuple[Array, Variation]:
+        return narrowed_field(psfs.diluted(nodes, self.share, len(shape)), shape, self.width)
 
 
 @dataclass(frozen=True)
@@ -42,11 +55,14 @@ class Attempt:
         return replace(self, images=images, views=[view.cropped(part) for view in self.views])
 
 
-def checked(attempt_with: Callable[[float], Attempt], backs_off: bool) -> tuple[Outcome, Array]:
-    """The first attempt that passes, or else the one that fails least, with its values."""
+def checked(attempt_with: Callable[[Outcome], Attempt], backs_off: bool, is_unsure: bool) -> tuple[Outcome, Array]:
+    """The first attempt that passes, or else the one that fails least, with its values.
+
+    If that still sharpens too much, or fails at all under a PSF that `is_unsure`, a gentle one takes its place.
+    """
     tried: list[tuple[float, Outcome, Array]] = []
     for width in WIDTHS if backs_off else WIDTHS[:1]:
-        attempt = attempt_with(width)
+        attempt = attempt_with(Outcome(width))
         sizes: dict[Fault, float] = {}
         for view, image, psf in zip(attempt.views, attempt.images, attempt.psfs, strict=True):
             for fault, size in faults_in(view, image, psf, attempt.settings).items():
@@ -59,4 +75,9 @@ def checked(attempt_with: Callable[[float], Attempt], backs_off: bool) -> tuple[
         if tried and worst > _WORTH_NARROWING * tried[-1][0]:
             break
         tried = [*tried[:1], (worst, outcome, attempt.values)]
-    return tried[-1][1:]
+    _, outcome, values = tried[-1]
+    # Around the lamps of a night photograph the checks always fail, and its restorer is gentle already.
+    if backs_off and (is_unsure or _OF_EXCESS & {*outcome.faults}) and not attempt.settings.scenery.is_night:
+        outcome = replace(outcome, share=_GENTLE_SHARE)
+        values = attempt_with(outcome).values
+    return outcome, values

@@ -47,7 +47,7 @@ _CORE_FWHMS = 4
 
 @dataclass
 class Psfs:
-    """`kernels` and `unchanged` are by frame and channel, or have one for all. The defaults are for given PSFs."""
+    """The arrays are by frame and channel, or have one for all. The defaults are for given PSFs."""
 
     kernels: Array
     warnings: list[str] = field(default_factory=list)
@@ -55,6 +55,7 @@ class Psfs:
     doubtful: bool = False
     confidence: float | None = None
     unchanged: Array = field(default_factory=lambda: np.zeros((1, 1), bool))  # whether the input is returned as it is
+    unsure: Array = field(default_factory=lambda: np.zeros((1, 1), bool))  # whether the estimate doubts its PSF
     fitted: list[dict[str, Any]] = field(default_factory=lambda: [{"blur": "given"}])  # by frame and then channel
     support: list[int] | None = None  # in which they were sought
 
@@ -115,6 +116,7 @@ def collected(findings: dict[tuple[int, int], Finding], counts: Shape, options: 
         doubtful=doubtful,
         confidence=min((each.confidence for each in in_order if each.confidence is not None), default=None),
         unchanged=np.reshape([finding.leaves_unchanged for finding in in_order], counts),
+        unsure=np.reshape([finding.is_unsure for finding in in_order], counts),
         fitted=[fitted_in(finding) for finding in in_order],
         support=np.max([finding.support for finding in in_order], axis=0).tolist(),
     )

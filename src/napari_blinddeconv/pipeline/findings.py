@@ -51,6 +51,10 @@ class Finding:
         return any(remark not in ("sharp", "slight", "undersampled", "no field") for remark in self.remarks)
 
     @property
+    def is_unsure(self) -> bool:
+        return self.verdict is not None and self.verdict.confidence < _LEAST_CONFIDENCE
+
+    @property
     def leaves_unchanged(self) -> bool:
         return any(remark in ("featureless", "sharp", "no gain", "no stars") for remark in self.remarks)
 

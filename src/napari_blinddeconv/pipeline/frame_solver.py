@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_blinddeconv.lazy.blocks import Window
 from napari_blinddeconv.pipeline.bursts.frames import Frames
-from napari_blinddeconv.pipeline.checking import Attempt
+from napari_blinddeconv.pipeline.checking import Attempt, Outcome
 from napari_blinddeconv.pipeline.devices.sharing import Devices
 from napari_blinddeconv.pipeline.options import EFFORTS, Options
 from napari_blinddeconv.pipeline.resolution import cutoffs_for, round_psf_of
@@ -16,7 +16,6 @@ from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import Exposure, Settings
 from napari_blinddeconv.solver.model.observation import mean_of
 from napari_blinddeconv.solver.model.passband import resolution_of
-from napari_blinddeconv.solver.model.variation import narrowed_field
 from napari_blinddeconv.solver.sky.psf_refinement import refined
 from napari_blinddeconv.tiling.piece import Piece, median_of
 from napari_blinddeconv.tiling.scene import Scene
@@ -59,10 +58,10 @@ class FrameSolver:
         if scene.colours > 1 and len(scene.shape) == 2 and self._restorer.meets_resolution and nodes is None:
             self._kernels = [psf[None] for psf in self._by_colour(kernels[0])]
 
-    def attempt(self, window: Window, width: float) -> Attempt:
-        """With the PSFs at this share of their width."""
+    def attempt(self, window: Window, outcome: Outcome) -> Attempt:
+        """With the PSFs as far as the `outcome` of the checks trusts them."""
         pieces = self.frames.pieces_in(window)
-        colours = [self._exposures(pieces, colour, window, width) for colour in range(len(self._kernels))]
+        colours = [self._exposures(pieces, colour, window, outcome) for colour in range(len(self._kernels))]
         images = [self._devices.restore(exposures, self._restorer, self._settings) for exposures in colours]
         # The mean of the frames is the image under the mean of their PSFs.
         views = [
@@ -72,24 +71,26 @@ class FrameSolver:
         kernels = [np.mean([each.psf for each in exposures], axis=0) for exposures in colours]
         return Attempt(median_of(pieces).as_recorded(images), images, views, kernels, self._settings)
 
-    def resolution(self, width: float) -> tuple[float, ...] | None:
+    def resolution(self, outcome: Outcome) -> tuple[float, ...] | None:
         """The FWHM along each axis in the image's own pixels, if the result is held to one."""
         settings, spacing = self._settings, self.frames.samples[0].camera.spacing
         if settings.cutoffs:
-            widths = resolution_of(psfs.narrowed(self._kernels[0].mean(0), width), settings.cutoffs)
+            widths = resolution_of(self._kernels[0].mean(0), settings.cutoffs)
+            if outcome.share < 1:  # it is hardly sharpened
+                widths = psfs.fwhm(self._kernels[0].mean(0))
         elif settings.resolution:
             widths = tuple(settings.resolution * spacing[-1] / step for step in spacing)
         else:
             return None
         return tuple(round(fwhm * stride, 2) for fwhm, stride in zip(widths, self._strides, strict=True))
 
-    def _exposures(self, pieces: Sequence[Piece], colour: int, window: Window, width: float) -> list[Exposure]:
+    def _exposures(self, pieces: Sequence[Piece], colour: int, window: Window, outcome: Outcome) -> list[Exposure]:
         exposures = []
         for piece, sample, psf in zip(pieces, self.frames.samples, self._kernels[colour], strict=True):
             if self._nodes is None:
-                exposures.append(Exposure(piece.sample(colour), psfs.narrowed(psf, width), sample.sample(colour)))
+                exposures.append(Exposure(piece.sample(colour), outcome.trusted(psf), sample.sample(colour)))
             else:
-                mean, variation = narrowed_field(self._nodes, self._shape, width)
+                mean, variation = outcome.trusted_field(self._nodes, self._shape)
                 view = replace(piece.sample(colour), variation=variation.moved([span.start for span in window]))
                 exposures.append(Exposure(view, mean, sample.sample(colour)))
         return exposures

@@ -149,6 +149,7 @@ class Job:
             replace(options, resolution=resolution, device=self._place.asked),
             found.kernels,
             found.unchanged,
+            found.unsure,
             self._given is not None,
             plan,
             found.psf_field,

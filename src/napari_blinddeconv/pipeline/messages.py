@@ -126,8 +126,9 @@ def _check_warnings(outcomes: Mapping[tuple[int, int], Outcome], counts: Shape) 
         seen = _listed({fault for index in failed for fault in outcomes[index].faults})
         width = min(outcomes[index].width for index in failed)
         remedy = f", even with the PSF at {width:.0%} of its width" if width < 1 else ""
+        gentle = "So it is only slightly sharpened. " if any(outcomes[index].share < 1 for index in failed) else ""
         warnings.append(
-            f"The result{_where(failed, counts)} shows {seen}{remedy}. Do not trust it: compare it with the "
+            f"The result{_where(failed, counts)} shows {seen}{remedy}. {gentle}Do not trust it: compare it with the "
             "input. Another PSF, a higher strength or a mask over what is broken may help."
         )
     return warnings

@@ -53,5 +53,5 @@ def from_note(note: dict[str, Any]) -> tuple[Index, Report]:
     values = dict(note)
     frame, channel = values.pop("index")
     if checked := values["outcome"]:
-        values["outcome"] = Outcome(checked["width"], tuple(checked["first_faults"]), tuple(checked["faults"]))
+        values["outcome"] = Outcome(**checked | {name: tuple(checked[name]) for name in ("first_faults", "faults")})
     return (frame, channel), Report(**values)

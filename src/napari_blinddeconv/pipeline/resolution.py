@@ -15,8 +15,8 @@ from napari_blinddeconv.solver.model.optics import Optics, cutoff_of
 from napari_blinddeconv.tiling.scene import Scene
 from napari_blinddeconv.tiling.survey import inspection_of
 
-# Of the stars' own width.
-_SHARE = 0.48
+# Of the stars' own width: what they usually keep, and at most.
+_SHARE, _MOST_SHARE = 0.48, 0.9
 # Narrower stars would fall between the pixels, and one colour of a Bayer mosaic has only every other pixel. But no
 # star is widened for that.
 _NARROWEST = 2.0
@@ -33,7 +33,7 @@ def resolution_for(scene: Scene, options: Options, found: Psfs) -> float | Liter
     changed = zip(*np.broadcast_to(~found.unchanged, found.kernels.shape[:2]).nonzero(), strict=True)
     widest = max(psfs.mean_fwhm(found.kernels[index]) for index in changed) * scene.strides[-1]
     narrowest = _NARROWEST_IN_A_MOSAIC if scene.camera.bayer else _NARROWEST
-    return round(min(max(_SHARE * widest, narrowest), widest), 2)
+    return round(min(max(_SHARE * widest, narrowest), _MOST_SHARE * widest), 2)
 
 
 def round_psf_of(options: Options) -> float:

@@ -48,12 +48,13 @@ class _EarlyCheck:
 
 @dataclass(eq=False)
 class Restored(Source):
-    """It has the axes of the scene's image. `kernels` and `unchanged` are by frame and channel, or have one for all."""
+    """It has the axes of the scene's image. `kernels`, `unchanged` and `unsure` are as in `Psfs`."""
 
     scene: Scene
     options: Options
     kernels: Array
     unchanged: Array
+    unsure: Array
     given: bool  # whether the PSFs came from the user
     plan: Plan
     psf_field: PsfField | None = None
@@ -152,7 +153,7 @@ class Restored(Source):
                 return self._check(index, solver, window)
         outcome = self.reports[index].outcome
         assert outcome is not None
-        return solver.attempt(window, outcome.width).values
+        return solver.attempt(window, outcome).values
 
     def is_unchanged(self, index: Index) -> bool:
         return self.options.frames != "fuse" and bool(self.unchanged[_within(index, self.unchanged)])
@@ -196,8 +197,9 @@ class Restored(Source):
         part = inside(solver.checked_window, window)
         # A restorer that was asked for by name gives its own result, whatever that is like.
         backs_off = self.options.restorer.name == "auto"
-        outcome, values = checked(lambda width: solver.attempt(window, width).cropped(part), backs_off)
-        self.reports[index] = report_on(inspection_of(self.scene, *index), outcome, solver.resolution(outcome.width))
+        is_unsure = bool(self.unsure[_within(index, self.unsure)])
+        outcome, values = checked(lambda tried: solver.attempt(window, tried).cropped(part), backs_off, is_unsure)
+        self.reports[index] = report_on(inspection_of(self.scene, *index), outcome, solver.resolution(outcome))
         if isinstance(solver.frames, Frames):
             self.glimpses[index[1]] = Glimpse(window, values, solver.frames.shifts)
         return values

@@ -156,6 +156,7 @@ def _stored_psfs(result: Result, stored: Record, folder: Path) -> Psfs:
     layout, selection = run.job.scene.layout, run.before.selection
     with np.load(folder / "run" / "psfs.npz") as arrays:
         psf, unchanged = arrays["psf"], arrays["unchanged"]
+        unsure = arrays.get("unsure", np.zeros((1, 1), bool))
         nodes = arrays.get("field")
     if np.array_equal(psf, result.psf) and np.array_equal(nodes, result.psf_field and result.psf_field.psfs):  # type: ignore[arg-type]
         return run.before.found
@@ -166,6 +167,7 @@ def _stored_psfs(result: Result, stored: Record, folder: Path) -> Psfs:
         psf_field=None if nodes is None else PsfField(nodes, layout.spatial_shape),
         doubtful=stored["doubtful"],
         confidence=stored["confidence"],
+        unsure=unsure,
         unchanged=unchanged[:1] if selection else unchanged,
         fitted=stored["details"],
         support=stored["recipe"]["measured"]["psf_support"],
@@ -188,7 +190,7 @@ def _drop_stale_tiles(result: Result, folder: Path, then: list[str], now: list[s
 def _save(result: Result, folder: Path, record: Record) -> None:
     run = _run_of(result)
     found, plan = run.before.found, run.restored.plan
-    arrays: dict[str, Any] = {"psf": result.psf, "unchanged": found.unchanged}
+    arrays: dict[str, Any] = {"psf": result.psf, "unchanged": found.unchanged, "unsure": found.unsure}
     if found.psf_field:
         arrays["field"] = found.psf_field.psfs
     np.savez(folder / "run" / "psfs.npz", **arrays)

@@ -53,6 +53,7 @@ class Summary:
             "psf_support": found.support,
             "checks": [
                 {"frame": frame, "channel": channel, "width": outcome.width, "faults": list(outcome.faults)}
+                | ({"share": outcome.share} if outcome.share < 1 else {})
                 for frame, channel in sorted(reports)
                 if (outcome := reports[frame, channel].outcome)
             ],

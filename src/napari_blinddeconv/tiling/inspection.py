@@ -77,10 +77,10 @@ def measured(
     standard, slice_faults = _standardised(sample), SliceFaults()
     if standard and camera.finds_defects:
         first = replace(standard, corners=sample.corners).windows()[0]
-        slice_faults = slice_faults_in(first, int(sample.corners[0, -2]), plane_shifts)
+        slice_faults = slice_faults_in(first, int(sample.corners[0, -2]), plane_shifts, whole)
     if slice_faults.line_shift:  # a scan has no hot pixels, and what seemed to be were the teeth of its offset lines
         sample, rules = replace(with_defects, saturation=level), ()
-    if slice_faults.names:
+    if slice_faults.names or slice_faults.may_have_seams:
         sample = replace(sample, slice_faults=slice_faults)
         standard = _standardised(sample)
     inspection = Inspection(

@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array, Mask
 from napari_blinddeconv.solver.measures.flicker import Flicker
-from napari_blinddeconv.solver.measures.slices import SliceFaults
+from napari_blinddeconv.solver.measures.slices import SliceFaults, seams_in
 from napari_blinddeconv.solver.model.observation import Observation, joined
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.tiling import bayer
@@ -86,17 +86,27 @@ class Piece:
             values = (values - offset) / np.where(self.unlit, 1, self._exposure()) + offset
         gain = self.camera.gain and 1 / self.camera.gain
         view = Observation(values, self.usable[colour] & ~clipped, clipped, self.camera.spacing, gain, self.corners)
-        if not self.slice_faults.names:
-            return view
-        parts = [self.slice_faults.undone(*each) for each in zip(view.windows(), self.corners, strict=True)]
-        return replace(view, **joined(parts))
+        if self.slice_faults.names:
+            parts = [self.slice_faults.undone(*each) for each in zip(view.windows(), self.corners, strict=True)]
+            view = replace(view, **joined(parts))
+        if self.slice_faults.may_have_seams and len(self.corners) == 1 and (seams := seams_in(view)) is not None:
+            self._seams[colour] = seams
+            view = replace(view, values=view.values - seams)
+        return view
+
+    @cached_property
+    def _seams(self) -> dict[int, Array]:
+        """By colour, what was taken off its sample."""
+        return {}
 
     def as_recorded(self, restored: Sequence[Array]) -> Array:
-        """The restored colours with each plane's own exposure, and with the empty areas and alpha as they were."""
+        """The restored colours with each plane's own exposure, and with seams, empty areas and alpha as they were."""
         out = self.values.copy()
         colours = out[: len(restored)]
         for colour, image in zip(colours, restored, strict=True):
             colour[...] = image
+        for number, seams in self._seams.items():
+            colours[number] += seams
         if self.flicker:
             colours[...] = (colours - np.float32(self.flicker.offset)) * self._exposure() + self.flicker.offset
         np.copyto(colours, self.values[: len(restored)], where=self.empty)

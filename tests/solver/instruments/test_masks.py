@@ -8,7 +8,7 @@ import scenes
 from scipy import ndimage
 
 import napari_blinddeconv as bd
-from napari_blinddeconv.solver.instruments.stack_psf import fitted_microscope
+from napari_blinddeconv.solver.instruments.stack_psf import fitted_stack, one_microscope
 from napari_blinddeconv.solver.model.methods import BlindProblem
 from napari_blinddeconv.solver.model.observation import Observation
 
@@ -24,7 +24,7 @@ def stack():
 
 
 def fitted_to(view):
-    found = fitted_microscope(BlindProblem(view, 0.1, 1.0, optics=WATER, calibrated=True))
+    ((found, _),) = one_microscope([fitted_stack(BlindProblem(view, 0.1, 1.0, optics=WATER, calibrated=True))])
     return found.optics.sheet_um, found.aberrations.coefficients
 
 

@@ -10,6 +10,7 @@ from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.lazy.blocks import window_of
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.lazy.sources import Indexed, Relabelled, reordered
+from napari_blinddeconv.pipeline.checking import Outcome
 from napari_blinddeconv.pipeline.frame_solver import frames_behind
 from napari_blinddeconv.pipeline.job import Arguments, Job
 from napari_blinddeconv.pipeline.progress import Meter
@@ -21,7 +22,6 @@ from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation, mean_of
 from napari_blinddeconv.solver.model.recording import MaskedBlur
-from napari_blinddeconv.solver.model.variation import narrowed_field
 from napari_blinddeconv.solver.numerics.grid import Grid
 from napari_blinddeconv.tiling.tiles import PIXEL_BYTES, budget, in_units
 
@@ -110,7 +110,7 @@ class Model:
         """By colour. For a fused result, the view is the mean of the aligned frames."""
         whole, resolution = window_of(self.scene.shape), self.result._round_psf / self.scene.strides[-1]
         images = self._restored.piece(frame, channel, whole).values
-        width = self._width(frame, channel)
+        outcome = self._outcome(frame, channel)
         kernels = reordered(self.result.psf, self.result.psf_axes, "TC" + self.layout.spatial)
         scene, kernels = self._job.selected(Meter(None), kernels[:, channel % kernels.shape[1]])
         kernels = np.broadcast_to(kernels, (scene.frames, *kernels.shape[1:]))
@@ -118,9 +118,9 @@ class Model:
         frames = frames_behind(scene, (frame, channel), self._job.options, None if self.is_blind else kernels)
         pieces = frames.pieces_in(whole)
         views = [mean_of([piece.sample(colour) for piece in pieces]) for colour in range(scene.colours)]
-        psf, variation = psfs.narrowed(kernels.mean(0), width), None
+        psf, variation = outcome.trusted(kernels.mean(0)), None
         if field := self.result.psf_field:
-            psf, variation = narrowed_field(field.psfs[channel % len(field.psfs)], self.scene.shape, width)
+            psf, variation = outcome.trusted_field(field.psfs[channel % len(field.psfs)], self.scene.shape)
         pairs = zip(views, images, strict=False)
         return [
             Fit.of(replace(view, variation=variation), image, psf, resolution, frames.scenery) for view, image in pairs
@@ -131,7 +131,10 @@ class Model:
         joined = np.reshape(parts, (self.layout.length("T"), self.scene.channels, *parts[0].shape))
         return np.ascontiguousarray(reordered(joined, self.layout.order, self.layout.axes))
 
-    def _width(self, frame: int, channel: int) -> float:
-        """The share of the PSF's width that was restored with."""
+    def _outcome(self, frame: int, channel: int) -> Outcome:
+        """How far the PSF was trusted."""
         checks = self.result.recipe["measured"].get("checks", ())
-        return next((each["width"] for each in checks if (each["frame"], each["channel"]) == (frame, channel)), 1.0)
+        own: dict[str, Any] = next(
+            (each for each in checks if (each["frame"], each["channel"]) == (frame, channel)), {}
+        )
+        return Outcome(own.get("width", 1.0), share=own.get("share", 1.0))

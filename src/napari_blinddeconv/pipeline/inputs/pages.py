@@ -1,7 +1,7 @@
 """Telling from their pixels whether pages that a file does not name are a z-stack.
 
-Going through a stack, fine detail comes into focus, changes, and fades again, and all of that gradually. In a time lapse
-it stays about as strong, or appears at once. Pages that are not plainly a stack are taken for frames, since sharpening
+Going through a stack, fine detail comes into focus, changes, and fades again, and all of that gradually. In a time
+lapse it stays about as strong, or appears at once. Pages that are not plainly a stack are taken for frames. Sharpening
 time as if it were depth makes up signals, while a stack that is sharpened plane by plane only gains less.
 """
 

@@ -15,8 +15,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_blinddeconv.solver.arrays import TINY, Array, Mask, thinned
 from napari_blinddeconv.solver.measures.empty_areas import dead_lines
-from napari_blinddeconv.solver.measures.hard_edges import enclosed_by, hard_steps
-from napari_blinddeconv.solver.measures.noise import NoiseModel, noise_model
+from napari_blinddeconv.solver.measures.hard_edges import enclosed_by, hard_edges, least_hard_step
+from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import cores, filters
 
@@ -40,9 +40,8 @@ _FEWEST = 3
 # From this share of the pixels on, outliers may be single photons. From that share on, they are the picture itself.
 _MANY = 5e-4
 _TOO_MANY = 0.05
-# Hard edges are sought if real features have this shoulder. They are the picture's own if they outnumber its soft
-# ones, and make up this share of the pixels.
-_SOFT, _FEW_EDGES = 0.3, 0.02
+# Hard edges are sought if real features have this shoulder.
+_SOFT = 0.3
 # A bad column or row hides in steep light. Gaps up to this long are closed between stretches of at least that length.
 _LONGEST_GAP = 25
 _STRETCH = 7
@@ -72,16 +71,18 @@ class DefectRule:
 
     shoulder: float  # of the sharpest real features, as a share of their peak
     quantum: float  # the least deviation, such as that of one count
-    noise: NoiseModel | None = None  # in the image's units, if hard edges are sought too
+    hard_step: float | None = None  # the least height of one, if they are sought too
 
     def defects_in(self, values: Array, usable: Mask) -> Defects:
         return self.with_hard_edges(_Outliers(values, usable).defects(self), values, usable)
 
     def with_hard_edges(self, points: Mask, values: Array, usable: Mask) -> Defects:
-        if self.noise is None:
+        if self.hard_step is None:
             return Defects(points, np.zeros_like(points))
         values = np.where(usable, values, np.float32(np.nan))
-        things, drawn, large = enclosed_by(hard_steps(values, self.noise)[0], values)
+        edges = hard_edges(values, self.hard_step)
+        # So many of them are the picture's own.
+        things, drawn, large = enclosed_by(edges & (edges.mean() < _TOO_MANY), values)
         return Defects((points | things) & usable, (drawn | (large & ~points)) & usable & ~dead_lines(drawn, usable))
 
 
@@ -100,22 +101,14 @@ def find_defects(view: Observation, psf_shoulder: float | None = None) -> tuple[
         return None, none
     points = outliers.defects(rule)
     if points.mean() > _MANY:
-        rule = replace(rule, quantum=max(rule.quantum, _noise_of(view).gain))
+        standard, _, deviation = view.standardised()
+        rule = replace(rule, quantum=max(rule.quantum, noise_model(standard).gain * deviation))
         points = outliers.defects(rule)
     if points.mean() > _TOO_MANY:
         return None, none
-    if rule.shoulder > _SOFT and outliers.may_have_hard_edges():
-        edges, soft = hard_steps(np.where(usable, view.values, np.float32(np.nan)), _noise_of(view))
-        if edges.any() and edges.mean() < _TOO_MANY and (edges.mean() < _FEW_EDGES or edges.sum() < soft):
-            rule = replace(rule, noise=_noise_of(view))
+    if rule.shoulder > _SOFT:
+        rule = replace(rule, hard_step=least_hard_step(np.where(usable, view.values, np.float32(np.nan))))
     return rule, rule.with_hard_edges(points, view.values, usable)
-
-
-def _noise_of(view: Observation) -> NoiseModel:
-    """In the view's own units."""
-    standard, mean, deviation = view.standardised()
-    noise = noise_model(standard)
-    return NoiseModel(noise.gain * deviation, noise.floor * deviation**2, noise.dark * deviation + mean)
 
 
 def _is_drawn(values: Array, steps: Array) -> bool:
@@ -166,15 +159,6 @@ class _Outliers:
         found = np.concatenate(shares)
         found = found[found > _LEAST_SHOULDER]
         return min(float(np.quantile(found, _SHARPEST)), _WELL_SAMPLED) if len(found) >= _FEWEST else _WELL_SAMPLED
-
-    def may_have_hard_edges(self) -> bool:
-        """A quick look, which saves most images the search: whether two neighbours are far rougher than is usual."""
-        for axis, roughness in self._roughness.items():
-            some = thinned(roughness)
-            is_rough = roughness > _HEIGHT * np.median(some[np.isfinite(some)])
-            if (is_rough & np.roll(is_rough, 1, axis) & np.roll(is_rough, 1, -3 - axis)).any():
-                return True
-        return False
 
     def defects(self, rule: DefectRule) -> Mask:
         found = np.zeros(self._values.shape, bool)

@@ -1,45 +1,63 @@
-"""Finding what has edges that no optics could have made: hot clusters, stitching lines, and burnt-in bars and labels.
+"""Finding what has edges that no optics could have made: hot clusters, and burnt-in bars and labels.
 
 Blurred light rises over several pixels, so beside each steep step lies another in the same direction. That is its
-shoulder. An edge is hard if it stands far above the noise, and has no shoulder on either side.
+shoulder. An edge is hard if it has no shoulder on either side, and yet is steeper than any that has one.
 """
+
+import math
 
 import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Mask
-from napari_blinddeconv.solver.measures.noise import NoiseModel
 from napari_blinddeconv.solver.numerics import filters
 
-# A hard step is this many deviations of the noise high. Its shoulder is under this share of it, and under that many.
-_HEIGHT, _MOST_SHOULDER, _LEVEL = 9.0, 0.2, 5.0
-# An edge runs along this many pixels at least, and what it encloses is filled in up to this width.
-_LENGTH, _ENCLOSED = 2, 7
+# A step is hard or soft if its shoulder is under or over these shares of it.
+_HARD, _SOFT = 0.2, 0.35
+# A hard step is this many deviations of the noise high, and this many times as high as all but so many soft ones.
+_HEIGHT, _STEEPER, _EXCEPTIONS = 7.0, 1.5, 1e-4
+_MOST_PIXELS = 300_000
+# What hard edges enclose is filled in up to this width.
+_ENCLOSED = 7
 # A thing was drawn if this many of its pixels, and this share of them, are equal to a neighbour.
 _FEWEST_EQUAL, _EQUAL = 12, 0.15
 # A drawn stroke is followed for this many pixels from its hard edges.
 _STROKE = 12
 
 
-def hard_steps(values: Array, noise: NoiseModel) -> tuple[Mask, int]:
-    """The pixels on both sides of them, and how many steps as high are soft. `values` are NaN where unusable."""
-    found, soft = np.zeros(values.shape, bool), 0
+def shoulders_of(steps: Array) -> Array:
+    """Along the last axis, the larger step in the same direction beside each one but the outer two."""
+    sign = np.sign(steps[..., 1:-1])
+    return np.asarray(np.maximum(steps[..., :-2] * sign, steps[..., 2:] * sign))
+
+
+def least_hard_step(values: Array) -> float:
+    """The height from which a step without a shoulder stands out from the image's own edges and from its noise."""
+    lines = values.reshape(-1, *values.shape[-2:])[:: max(values.size // _MOST_PIXELS, 1)]
+    soft = []
     for axis in (-2, -1):
-        lines, steps = found.swapaxes(axis, -1), np.diff(values, axis=axis).swapaxes(axis, -1)
-        *others, at = np.nonzero(np.abs(steps[..., 1:-1]) > _HEIGHT * noise.floor**0.5)
-        before, step, after = (steps[*others, at + offset] for offset in range(3))
-        lower = values.swapaxes(axis, -1)[*others, at + 1] + step.clip(None, 0)
-        deviation, height = np.sqrt(noise.variance(lower)), np.abs(step)
-        shoulder = np.maximum(before * np.sign(step), after * np.sign(step))
-        is_high = height > _HEIGHT * np.sqrt(noise.variance(lower + height / 2))
-        is_hard = is_high & (shoulder < np.minimum(_MOST_SHOULDER * height, _LEVEL * deviation))
-        soft += int(np.count_nonzero(is_high & ~is_hard))
-        if is_hard.sum() >= _LENGTH:
-            hard = np.zeros(values.shape, np.float32)
-            hard.swapaxes(axis, -1)[*(index[is_hard] for index in others), at[is_hard] + 1] = 1
-            is_edge = (hard * filters.correlated(hard, np.ones(3), [-3 - axis]) >= _LENGTH).swapaxes(axis, -1)
-            lines |= is_edge | np.roll(is_edge, 1, -1)
-    return found, soft
+        steps = np.diff(lines, axis=axis).swapaxes(axis, -1)
+        heights = np.abs(steps[..., 1:-1])
+        soft.append(heights[shoulders_of(steps) > _SOFT * heights])
+    heights = np.concatenate(soft)
+    if not heights.size:
+        return math.inf
+    usual, steepest = np.quantile(heights, [0.5, 1 - max(_EXCEPTIONS, min(5 / heights.size, 0.1))]).tolist()
+    return float(max(_HEIGHT * 2 * usual, _STEEPER * steepest))
+
+
+def hard_edges(values: Array, least: float) -> Mask:
+    """The pixels on both sides of them. `values` are NaN where they are not usable."""
+    found = np.zeros(values.shape, bool)
+    for axis in (-2, -1):
+        steps = np.diff(values, axis=axis).swapaxes(axis, -1)
+        heights = np.abs(steps[..., 1:-1])
+        if (is_high := heights > least).any():
+            is_hard = is_high & (shoulders_of(steps) < _HARD * heights)
+            is_edge = is_hard & (np.roll(is_hard, 1, -2) | np.roll(is_hard, -1, -2))
+            found.swapaxes(axis, -1)[..., 1:-2] |= is_edge
+            found.swapaxes(axis, -1)[..., 2:-1] |= is_edge
+    return found
 
 
 def enclosed_by(edges: Mask, values: Array) -> tuple[Mask, Mask, Mask]:

@@ -1,8 +1,8 @@
 """Rows, columns and planes that are out of step with their neighbours.
 
-Blur makes each slice of an image much like the mean of the two beside it. A camera's column offsets, a scan's offset
-lines and a stage's wobble depart from that, and restoring would take them for strong detail. A specimen departs from
-it too, but differently from place to place. So a departure is a fault only if both halves of the field agree on it.
+Blur makes each slice of an image much like the mean of the two beside it. A camera's column offsets, a mosaic's seams,
+a scan's offset lines and a stage's wobble depart from that, and restoring would take them for strong detail. A specimen
+departs from it too, but differently from place to place. So it is a fault only if both halves of the field agree on it.
 """
 
 from dataclasses import dataclass, replace
@@ -11,12 +11,18 @@ import numpy as np
 from scipy import fft, ndimage
 
 from napari_blinddeconv.solver.arrays import TINY, Array, Mask
+from napari_blinddeconv.solver.measures.hard_edges import shoulders_of
+from napari_blinddeconv.solver.measures.noise import fine_noise_level
 from napari_blinddeconv.solver.model.holes import fill_smoothly
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters
 
 # The halves agree on stripes if their signs match by this many standard errors more than chance.
 _SURE = 4.5
+# Stripes under this share of the noise do no harm.
+_FAINT = 0.25
+# A seam is this many times the usual change from step to step, and the steps beside it are under this share of it.
+_SEAM, _SEAM_SHOULDER = 8, 0.15
 # A stripe is measured on about so many lines at most. Its power is compared with the scene's over so many frequencies.
 _MOST_LINES, _BAND = 512, 9
 # In pixels: slices are matched at this smoothing, and a smaller shift than this does no harm.
@@ -36,6 +42,7 @@ class SliceFaults:
     striped: tuple[int, ...] = ()
     line_shift: float = 0.0
     plane_shifts: Array | None = None
+    may_have_seams: bool = False
 
     @property
     def names(self) -> list[str]:
@@ -59,12 +66,37 @@ class SliceFaults:
         return replace(view, values=np.where(seen | clipped, values, view.values), seen=seen, clipped=clipped)
 
 
-def slice_faults_in(view: Observation, first_row: int, plane_shifts: Array | None) -> SliceFaults:
-    """Of one window without holes, which begins at this row of the frame."""
+def slice_faults_in(view: Observation, first_row: int, plane_shifts: Array | None, is_whole: bool) -> SliceFaults:
+    """Of one standardised window, which begins at this row of the frame."""
     if min(view.shape[-2:]) < 4 * _FEWEST_SLICES:
         return SliceFaults(plane_shifts=plane_shifts)
-    striped = tuple(axis for axis in (-2, -1) if _is_striped(view.values, axis))
-    return SliceFaults(striped, _line_shift(view.values) * (-1) ** first_row, plane_shifts)
+    halves = {axis: _steps(view.values, axis, 2) for axis in (-2, -1)}
+    striped = tuple(
+        axis
+        for axis, (first, second) in halves.items()
+        if _is_striped(first, second) and _stripes(view.values, axis).std() > _FAINT * fine_noise_level(view)
+    )
+    may_have_seams = not is_whole or any(_seam_steps(*steps).any() for steps in halves.values())
+    return SliceFaults(striped, _line_shift(view.values) * (-1) ** first_row, plane_shifts, may_have_seams)
+
+
+def seams_in(view: Observation) -> Array | None:
+    """What stitching has added to each pixel, if anything: sudden steps and thin lines across the whole view."""
+    if min(view.shape[-2:]) < 4 * _FEWEST_SLICES or not view.seen.any():
+        return None
+    values = fill_smoothly(view.values, view.seen | view.clipped)
+    down, across = (np.append(0, _seam_steps(*_steps(values, axis, 2)).cumsum()) for axis in (-2, -1))
+    seams = (down[:, None] + across).astype(np.float32)
+    return seams - seams.mean() if seams.any() else None
+
+
+def _seam_steps(first: Array, second: Array) -> Array:
+    """Of the steps in the two halves, those that are alike in both, stand out, and have no shoulder."""
+    steps = (first + second) / 2
+    heights = np.abs(steps)
+    stands_out = (heights > _SEAM * np.median(np.abs(np.diff(steps)))) & (np.abs(first - second) < heights)
+    is_hard = np.pad(shoulders_of(steps) < _SEAM_SHOULDER * heights[1:-1], 1)
+    return np.asarray((steps - ndimage.median_filter(steps, 5)) * (stands_out & is_hard))
 
 
 def wobble_in(planes: Array) -> Array | None:
@@ -155,9 +187,10 @@ def _steps(values: Array, axis: int, halves: int = 1) -> list[Array]:
     return found
 
 
-def _is_striped(values: Array, axis: int) -> bool:
-    """Most slices must have an offset, so a few straight edges in the scene do not count. Nor do a mosaic's colours."""
-    first, second = (np.diff(steps[1:] + steps[:-1], 3) for steps in _steps(values, axis, 2))
+def _is_striped(first: Array, second: Array) -> bool:
+    """From the steps in the two halves. Most slices must have an offset, so a few edges of the scene do not count."""
+    # Adding neighbours cancels a mosaic's colours.
+    first, second = (np.diff(steps[1:] + steps[:-1], 3) for steps in (first, second))
     return bool(np.sign(first * second)[::2].sum() > _SURE * np.sqrt(len(first) / 2))
 
 

@@ -99,6 +99,11 @@ def narrowed(psf: Array, share: float) -> Array:
     return normalised(psf)
 
 
+def diluted(kernels: Array, share: float, ndim: int) -> Array:
+    """PSFs with this many axes that blur only this share of the light."""
+    return kernels if share == 1 else share * kernels + (1 - share) * identity(kernels.shape[-ndim:])
+
+
 def made_round(psf: Array) -> Array:
     """A flat PSF, averaged over all directions around its centre of mass."""
     away = np.indices(psf.shape) - np.reshape(ndimage.center_of_mass(psf), (2, 1, 1))
