@@ -106,3 +106,8 @@ def varied(scene, psf_field):
         )
         light += signal.fftconvolve(lit, psf, "valid")
     return light.clip(0)
+
+
+def scaled_to(image, truth):
+    """A widefield result counts the light of a cone of fixed depth, and a simulation's cone has another."""
+    return np.polyval(np.polyfit(image.ravel(), truth.ravel(), 1), image)

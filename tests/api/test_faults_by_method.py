@@ -114,7 +114,10 @@ def test_the_channels_of_an_imagej_zcyx_stack_are_solved_as_volumes_and_its_spac
     bd.write(tmp_path / "out.tif", bd.deconvolve(bd.read(tmp_path / "in.tif")[0], **in_3d))
     saved = bd.read(tmp_path / "out.tif")[0]
     assert (saved.axes, saved.spacing) == ("ZCYX", pytest.approx((0.3, 0.1, 0.1)))
-    np.testing.assert_array_equal(saved.data[:, 1], bd.deconvolve(VOLUME[::-1], spacing=saved.spacing, **in_3d).image)
+    both = bd.deconvolve(stack, axes="ZCYX", spacing=saved.spacing, **in_3d).image
+    np.testing.assert_array_equal(saved.data[:], both)
+    alone = bd.deconvolve(VOLUME[::-1], spacing=saved.spacing, **in_3d).image
+    np.testing.assert_allclose(both[:, 1], alone, atol=1e-5)  # the channels share a microscope
 
 
 def test_frames_of_very_different_brightness_match_their_own_runs(restore):

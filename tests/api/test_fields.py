@@ -84,7 +84,8 @@ def test_aberration_grows_with_depth_under_an_index_mismatch():
         for field in ("auto", "uniform")
     }
     assert found["auto"].psf_field.nodes == (5, 1, 1)
-    assert smooth_error(found["auto"].image, truth) < 0.89 * smooth_error(found["uniform"].image, truth)
+    varying, uniform = (smooth_error(scenes.scaled_to(each.image, truth), truth) for each in found.values())
+    assert varying < 0.89 * uniform
 
 
 def test_a_cameras_roll_is_fitted():

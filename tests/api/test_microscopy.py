@@ -88,12 +88,12 @@ def test_an_elliptical_spot_is_fitted(model):
     assert 1.4 < details["axis_ratio"] < 2.4
 
 
-@pytest.mark.parametrize(("hazy", "model"), [(False, "gaussian"), (True, "pupil")])
-def test_without_optics_haze_is_removed_only_if_there_is_some(hazy, model):
+@pytest.mark.parametrize("hazy", [False, True])
+def test_without_optics_haze_is_removed_only_if_there_is_some(hazy):
     psf = bd.moffat_psf((21, 33, 33), (5, 2.5, 2.5), beta=2) if hazy else bd.gaussian_psf((11,) * 3, 2.5)
     observed, truth = scenes.counted(20 + 2000 * scenes.boxes((48, 90, 90), 80), psf)
     result = bd.deconvolve(observed, axes="ZYX")
-    assert result.details[0]["model"] == model
+    assert (result.details[0]["kind"], result.psf[len(result.psf) // 2 + 4 :].sum() > 0.02) == ("light-sheet", hazy)
     assert smooth_error(result.image, truth) < 0.7 * smooth_error(observed, truth)
 
 
@@ -107,7 +107,7 @@ def test_a_widefield_stack_loses_its_haze():
     result = bd.deconvolve(observed, spacing=SPACING, optics=WATER)
     assert similarity(result.psf, psf) > 0.9
     assert result.details[0]["fwhm_um"][1] == pytest.approx(0.27, abs=0.07)
-    assert smooth_error(result.image, truth) < 0.6 * smooth_error(observed, truth)
+    assert smooth_error(scenes.scaled_to(result.image, truth), truth) < 0.6 * smooth_error(observed, truth)
     np.testing.assert_array_equal(bd.replay(json.loads(json.dumps(result.recipe)), observed).psf, result.psf)
 
 

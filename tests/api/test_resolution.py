@@ -33,11 +33,12 @@ def test_a_resolution_of_0_is_the_sharpest():
 
 
 @pytest.mark.parametrize("shape", [(96, 96), (12, 40, 40)])
-def test_other_images_are_as_sharp_as_can_be_unless_a_resolution_is_given(shape):
+def test_other_images_keep_a_round_psf_only_if_a_resolution_is_given(shape):
     psf = rec.gaussian(4, len(shape))
     light, truth = rec.specimen(shape, psf)
     usual, soft = (bd.deconvolve(rec.exposed(light), psf, resolution=asked) for asked in ("auto", 3))
-    assert (usual.resolution, soft.resolution, soft.warnings) == (None, 3, [])
+    assert 1 < usual.resolution < 3
+    assert (soft.resolution, soft.warnings) == (3, [])
     target = ndimage.gaussian_filter(truth, 3 / 2.355)
     assert rms(soft.image - target) < 0.7 * min(rms(usual.image - target), rms(light - target))
 

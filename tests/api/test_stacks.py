@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scenes
 from scenes import similarity, smooth_error
 from scipy import ndimage, signal
 
@@ -33,8 +34,8 @@ def test_the_whole_cone_is_found_and_its_haze_goes(widefield, known):
     observed, truth = widefield
     result = bd.deconvolve(observed, axes="ZYX", **known)
     assert (result.details[0]["kind"], result.doubtful) == ("widefield", False)
-    assert result.psf.shape[0] == 2 * len(observed) - 1
-    assert smooth_error(result.image, truth) < 0.5 * smooth_error(observed, truth)
+    assert 0.5 < result.confidence < 0.99
+    assert smooth_error(scenes.scaled_to(result.image, truth), truth) < 0.5 * smooth_error(observed, truth)
     empty = ndimage.maximum_filter(truth, 7) == 20
     assert np.median(result.image[empty]) - 20 < 0.4 * (np.median(observed[empty]) - 20)
     assert np.quantile(ndimage.gaussian_filter(result.image, 1), 0.01) > 0  # no negative halo
@@ -87,6 +88,26 @@ def test_a_psf_with_too_much_haze_digs_no_moat_round_a_bright_nucleus():
     image = bd.deconvolve(np.random.default_rng(0).poisson(light), cone, restorer="photon").image
     around, far = (np.median(image[12][(distance[12] > low) & (distance[12] < low + 6)]) for low in (18, 42))
     assert around > 0.85 * far
+
+
+def test_the_light_does_not_depend_on_how_many_planes_were_taken():
+    z, y, x = np.ogrid[-20:20, -40:40, -40:40]
+    body = 3000.0 * ((2 * z) ** 2 + y**2 + x**2 < 60)
+    light = 100 + signal.fftconvolve(body, bd.optical_psf((79, 101, 101), SPACING, WATER), "same")
+    seen = np.random.default_rng(0).poisson(light)
+    whole, part = (bd.deconvolve(each, spacing=SPACING, optics=WATER).image - 100 for each in (seen, seen[11:29]))
+    assert part[3:15, 25:55, 25:55].sum() == pytest.approx(whole[14:26, 25:55, 25:55].sum(), rel=0.15)
+
+
+def test_the_channels_are_of_one_microscope(widefield):
+    """Alone, a channel of nothing but smooth light and noise says little of the cone."""
+    faint = np.random.default_rng(1).poisson(ndimage.gaussian_filter(widefield[0], (0, 2, 2)) / 30)
+    first, second = bd.estimate_psf(np.stack([widefield[0], faint]), axes="CZYX", spacing=SPACING).details
+    assert (first["kind"], second["kind"], second["helped_by_channels"]) == ("widefield", "widefield", [0])
+    assert second["half_angle_deg"] == pytest.approx(first["half_angle_deg"])
+    assert bd.estimate_psf(faint, spacing=SPACING).details[0]["half_angle_deg"] != pytest.approx(
+        first["half_angle_deg"], abs=1
+    )
 
 
 def test_voids_in_a_bright_medium_are_deepened():

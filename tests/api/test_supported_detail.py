@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from scenes import rms
 from scipy import fft, ndimage
 
 import napari_blinddeconv as bd
 import recordings as rec
-from recordings import rms
 
 CUTOFF = 0.25  # cycles per pixel
 OPTICS = {"na": 1.0, "wavelength_nm": 520}
@@ -50,12 +50,11 @@ def test_a_point_is_as_wide_as_is_stated_and_has_no_dark_ring():
 
 
 def test_noise_that_was_filtered_is_not_taken_for_detail():
-    def processed(seed):
-        return fft.idctn(fft.dctn(rec.exposed(LIGHT / 15 + 20, seed)) * np.exp(-((FREQUENCIES / 0.24) ** 6)))
+    def noise_in_results(passed):
+        recordings = (fft.idctn(fft.dctn(rec.exposed(LIGHT / 15 + 20, seed)) * passed) for seed in (0, 1))
+        return slope_power(np.subtract(*(bd.deconvolve(each, PSF).image for each in recordings)), 0, 1)
 
-    first, second = processed(0), processed(1)
-    after = bd.deconvolve(first, PSF).image - bd.deconvolve(second, PSF).image
-    assert slope_power(after, 0, 1) < 1.5 * slope_power(first - second, 0, 1)
+    assert noise_in_results(np.exp(-((FREQUENCIES / 0.24) ** 6))) < 2 * noise_in_results(1)
 
 
 def test_a_dim_image_gets_the_psf_of_a_bright_one_and_loses_most_of_its_noise():

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import tifffile
 
 import napari_blinddeconv as bd
 import recordings as rec
@@ -29,10 +28,3 @@ def test_a_psf_with_a_spacing_for_an_image_without_one_gets_a_warning():
     psf = bd.Stack(PSF, "ZYX", rec.SPACING)
     assert rec.warns(bd.deconvolve(STACK, psf), "the image has none")
     assert not rec.warns(bd.deconvolve(STACK, psf, spacing=rec.SPACING), "the image has none")
-
-
-def test_pages_that_are_taken_for_planes_get_a_warning(tmp_path):
-    tifffile.imwrite(tmp_path / "a.tif", STACK, metadata=None)
-    (stack,) = bd.read(tmp_path / "a.tif")
-    assert rec.warns(bd.estimate_psf(stack, method="stars"), 'axes="TYX"')
-    assert not rec.warns(bd.estimate_psf(stack, method="stars", axes="ZYX"), 'axes="TYX"')

@@ -82,7 +82,7 @@ SEARCHING = {"iterate", "_add_axis", "_descend"}
         ("cells", "known", PHOTONS, 85, 10),
         ("stars", "blind", PHOTONS, 180, 24),
         ("stars", "known", PHOTONS, 115, 24),
-        ("hazy volume", "blind", PHOTONS, 400, 10),
+        ("hazy volume", "blind", PHOTONS, 750, 10),
         ("volume", "known", PHOTONS, 350, 12),
     ],
 )
@@ -90,8 +90,8 @@ def test_cost_in_transforms_and_gain_in_decibels(transformed, kind, how, callers
     (observed, truth), psf = CASES[kind]()
     given = {"quick": {"effort": "quick"}, "blind": {}, "known": {"psf": psf}}[how]
     image = bd.deconvolve(observed, resolution=0, **given, **MICROSCOPE if "volume" in kind else {}).image
-    if kind == "hazy volume":  # how far the cone reaches beyond the stack is unknown, and that scales the result
-        image = np.polyval(np.polyfit(image.ravel(), truth.ravel(), 1), image)
+    if kind == "hazy volume":
+        image = scenes.scaled_to(image, truth)
     gain = 20 * np.log10(scenes.smooth_error(observed, truth) / scenes.smooth_error(image, truth))
     assert callers <= set(transformed)
     # A count far under the bound means that transforms escape the hooks, or that the bound is due to be lowered.

@@ -17,8 +17,6 @@ WIDTHS = 1.0, 0.8, 0.6
 _WORTH_NARROWING = 0.8
 # A gentle result is restored as if only this share of the light were blurred, which can amplify nothing by much.
 _GENTLE_SHARE = 0.3
-# These faults come of sharpening too much. The others also come of a model that is merely rough.
-_OF_EXCESS = {"halos", "rings"}
 
 
 @dataclass(frozen=True)
@@ -58,7 +56,8 @@ class Attempt:
 def checked(attempt_with: Callable[[Outcome], Attempt], backs_off: bool, is_unsure: bool) -> tuple[Outcome, Array]:
     """The first attempt that passes, or else the one that fails least, with its values.
 
-    If that still sharpens too much, or fails at all under a PSF that `is_unsure`, a gentle one takes its place.
+    A gentle one then takes its place, unless all that it shows is a residual, as any rough model of a bright
+    recording leaves. Under a PSF that `is_unsure`, that is enough too.
     """
     tried: list[tuple[float, Outcome, Array]] = []
     for width in WIDTHS if backs_off else WIDTHS[:1]:
@@ -77,7 +76,7 @@ def checked(attempt_with: Callable[[Outcome], Attempt], backs_off: bool, is_unsu
         tried = [*tried[:1], (worst, outcome, attempt.values)]
     _, outcome, values = tried[-1]
     # Around the lamps of a night photograph the checks always fail, and its restorer is gentle already.
-    if backs_off and (is_unsure or _OF_EXCESS & {*outcome.faults}) and not attempt.settings.scenery.is_night:
+    if backs_off and (is_unsure or outcome.faults != ("residual",)) and not attempt.settings.scenery.is_night:
         outcome = replace(outcome, share=_GENTLE_SHARE)
         values = attempt_with(outcome).values
     return outcome, values

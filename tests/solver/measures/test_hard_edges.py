@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from scenes import rms
 from scipy import ndimage
 
 import napari_blinddeconv as bd
 import recordings as rec
-from recordings import rms
 
 PSF = rec.gaussian(3.5)
 LIGHT, TRUTH = rec.specimen((160, 160), PSF)

@@ -21,4 +21,4 @@ def test_a_blind_run_measures_it_once(scene, blur, colours, monkeypatch):
     image = np.dstack([scenes.counted(scene, SEEING, seed)[0] for seed in range(colours)]).squeeze()
     result = bd.deconvolve(image)
     assert [found["is_sky"] for found in measured] == [blur == "stars"]
-    assert (result.details[0]["blur"] == "stars", result.resolution is not None) == (blur == "stars",) * 2
+    assert (result.details[0]["blur"] == "stars", result._round_psf > 0) == (blur == "stars",) * 2

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from scenes import rms
 from scipy import ndimage
 
 import napari_blinddeconv as bd
 import recordings as rec
-from recordings import rms, warns
+from recordings import warns
 
 PSF, STACK_PSF = rec.gaussian(3.5), rec.gaussian((2.5, 3.5, 3.5), 3)
 INNER = np.s_[..., 8:-8, 8:-8]

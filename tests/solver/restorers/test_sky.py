@@ -109,7 +109,7 @@ def test_a_neuron_with_a_bright_body_is_no_sky(brightness):
         along = np.arange(0, 85, 0.5)
         bent = angle + 0.3 * np.sin(along / 17 + angle)
         neurites[(90 + along * np.sin(bent)).astype(int), (100 + along * np.cos(bent)).astype(int)] = 1200
-    assert bd.deconvolve(rec.exposed(30 + body + ndimage.convolve(neurites, psf)), psf).resolution is None
+    assert bd.deconvolve(rec.exposed(30 + body + ndimage.convolve(neurites, psf)), psf)._round_psf == 0
 
 
 def test_tiles_agree_with_the_whole():

@@ -1,5 +1,6 @@
 """What lies under the features: the level below which a restored image may not fall, and a sky's smooth light."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,8 @@ from napari_blinddeconv.solver.numerics.resampling import binned, resample
 
 # The darkest level is this quantile, since the minimum is noise.
 _QUANTILE = 0.03
+# A void counts if it takes up this share of the pixels. Restoring may make it this many times as deep.
+_FEW, _DEEPENING = 2e-4, 2
 # Where the noise does not tell at which level there is no light, the background lies this many deviations down.
 _DEPTH = 3.0
 # Smooth light is found on blocks with one of these sides, at which tiles begin too. Its deviation spans so many.
@@ -24,14 +27,25 @@ _LEAST_DEVIATION = 1.4
 def background_level(view: Observation, scenery: Scenery) -> float:
     """Of a standardised view. If it is lower than a background that is in plain sight, a PSF's errors dig halos."""
     darkest, noise = darkest_level(view), noise_model(view)
-    if scenery.shows_points or ((scenery.counts_photons or scenery.is_stack) and _has_bare_background(view)):
+    is_bare = (scenery.counts_photons or scenery.is_stack) and _has_bare_background(view)
+    if (scenery.shows_points or is_bare) and not (scenery.is_stack and void_depth(view)):
         return darkest
-    return darkest - (noise.floor / noise.photon if scenery.counts_photons else _DEPTH)
+    if scenery.counts_photons:
+        return darkest - noise.floor / noise.photon
+    return darkest - max(_DEPTH, _DEEPENING * void_depth(view))
 
 
 @once
 def darkest_level(view: Observation) -> float:
     return quantile(smoothed(view), _QUANTILE, view.seen)
+
+
+@once
+def void_depth(view: Observation) -> float:
+    """How far a few places lie under the darkest level, beyond the noise. That level is then a bright medium's."""
+    darkest = darkest_level(view)
+    noise = math.sqrt(noise_model(view).variance(np.array(darkest)))
+    return max(darkest - noise - quantile(smoothed(view), _FEW, view.seen), 0.0)
 
 
 def _has_bare_background(view: Observation) -> bool:

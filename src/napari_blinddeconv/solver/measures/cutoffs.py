@@ -25,8 +25,9 @@ _STEP, _HIGHEST = 0.02, 0.7
 _BLOCK, _NEIGHBOURHOOD = 4, 1.5
 # A frequency counts in full if this share of its power is signal, beyond so many standard errors.
 _CLEAR, _ERRORS = E("CLEAR", 0.3), 2.5
-# A PSF passes nothing where its transfer function is under this.
-_FAINTEST = E("FAINT", 0.004)
+# Where a PSF's transfer function is under the first, power is no signal, however much there is. Over the second, power
+# beyond this frequency may be signal.
+_FAINTEST, _LETS_THROUGH, _OUTER = 0.004, 0.1, 0.4
 _PLANE = -2, -1
 
 
@@ -48,13 +49,17 @@ def cutoffs_of(view: Observation, psf: Array) -> tuple[float, ...]:
     table = np.where(counts > 0, table / (counts + TINY), 1)
     # A narrow window leaves fewer independent values.
     counts *= float(weight.sum()) ** 2 / (float(np.square(weight).sum()) * grid.size + TINY)
-    table /= max(float(np.average(table.mean(0), weights=counts * (np.arange(len(counts)) * _STEP > 0.4) + TINY)), 1)
+    passed = _mtf_by_ring(psf, len(counts))
+    # The noise is as strong as the outer rings, unless the PSF lets the scene through to them.
+    outer = counts * (np.arange(len(counts)) * _STEP > _OUTER) * (1 - passed / _LETS_THROUGH).clip(0)
+    table /= max(float(table.mean(0) @ outer / (outer.sum() + 1)), 1)
+    furthest = _reach((passed / _FAINTEST - 1).clip(0, 1))
     if len(view.shape) == 2:
-        lateral = _STEP * min(_reach(_clarity(table[0], counts)), _reach_of(psf))
+        lateral = _STEP * min(_reach(_clarity(table[0], counts)), furthest)
         return lateral / aspect, lateral
     planes = np.arange(len(table) // 2 + 1)
     clarity = _clarity(filters.box((table[planes] + table[-planes]) / 2, 3, [0]), 4 * counts)
-    lateral = _STEP * min(_reach(clarity.max(0)), _reach_of(psf))
+    lateral = _STEP * min(_reach(clarity.max(0)), furthest)
     return _reach(clarity[:, 1:].max(1)) / len(table), lateral / aspect, lateral
 
 
@@ -69,13 +74,13 @@ def _window(view: Observation) -> Array:
     return window
 
 
-def _reach_of(psf: Array) -> float:
-    """The rings that it passes in its focal plane. Power beyond them is no signal, however much there is."""
+def _mtf_by_ring(psf: Array, count: int) -> Array:
+    """In its focal plane."""
     plane = psf if psf.ndim == 2 else psf[np.unravel_index(psf.argmax(), psf.shape)[0]]
     grid = Grid([max(side, round(1 / _STEP)) for side in plane.shape], (1.0, 1.0))
     rings = np.rint(np.hypot(*grid.frequencies) / _STEP).astype(int).ravel()
-    mtf = np.sqrt(np.bincount(rings, squared(grid.otf(plane / plane.sum())).ravel()) / np.bincount(rings).clip(1))
-    return _reach((mtf / _FAINTEST - 1).clip(0, 1))
+    power = np.bincount(rings, squared(grid.otf(plane / plane.sum())).ravel(), count)
+    return np.asarray(np.sqrt(power / np.bincount(rings, minlength=count).clip(1))[:count])
 
 
 def _clarity(ratios: Array, counts: Array) -> Array:
@@ -86,4 +91,5 @@ def _clarity(ratios: Array, counts: Array) -> Array:
 
 def _reach(clarity: Array) -> float:
     """How many of the bins are clear. Those below a clear one count too, such as the zeros of a defocus."""
-    return max(float(np.maximum.accumulate(clarity[::-1]).sum()), 1.0)
+    reach = max(float(np.maximum.accumulate(clarity[::-1]).sum()), 1.0)
+    return reach * (1 + (reach / len(clarity)) ** 8)  # if all are, the signal reaches well beyond the last

@@ -14,7 +14,6 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_blinddeconv.solver.arrays import TINY, Array, Mask, thinned
-from napari_blinddeconv.solver.measures.empty_areas import dead_lines
 from napari_blinddeconv.solver.measures.hard_edges import enclosed_by, hard_edges, least_hard_step
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.model.observation import Observation
@@ -82,8 +81,8 @@ class DefectRule:
         values = np.where(usable, values, np.float32(np.nan))
         edges = hard_edges(values, self.hard_step)
         # So many of them are the picture's own.
-        things, drawn, large = enclosed_by(edges & (edges.mean() < _TOO_MANY), values)
-        return Defects((points | things) & usable, (drawn | (large & ~points)) & usable & ~dead_lines(drawn, usable))
+        things, drawn = enclosed_by(edges & (edges.mean() < _TOO_MANY), values, points)
+        return Defects((points | things) & usable, drawn & usable)
 
 
 def find_defects(view: Observation, psf_shoulder: float | None = None) -> tuple[DefectRule | None, Defects]:

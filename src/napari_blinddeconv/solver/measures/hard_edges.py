@@ -23,6 +23,7 @@ _ENCLOSED = 7
 _FEWEST_EQUAL, _EQUAL = 12, 0.15
 # A drawn stroke is followed for this many pixels from its hard edges.
 _STROKE = 12
+_COLUMN = 25
 
 
 def shoulders_of(steps: Array) -> Array:
@@ -60,10 +61,13 @@ def hard_edges(values: Array, least: float) -> Mask:
     return found
 
 
-def enclosed_by(edges: Mask, values: Array) -> tuple[Mask, Mask, Mask]:
-    """The things with these edges, those that were drawn and so have no noise, and those too large for a cluster."""
+def enclosed_by(edges: Mask, values: Array, hits: Mask) -> tuple[Mask, Mask]:
+    """The things with these edges, and those that are no clusters, since they have no noise or are large.
+
+    A large thing that is made of `hits` is a bad column or a cosmic ray's track.
+    """
     if not edges.any():
-        return edges, edges, edges
+        return edges, edges
     box, in_plane = (_ENCLOSED,) * 2, np.ones((1,) * (values.ndim - 2) + (3, 3))
     is_flat = np.zeros(values.shape, bool)
     for axis in (-2, -1):
@@ -75,4 +79,9 @@ def enclosed_by(edges: Mask, values: Array) -> tuple[Mask, Mask, Mask]:
     things = filters.eroded(filters.dilated(edges | strokes, box), box)
     labels, _ = ndimage.label(things, np.pad(in_plane, [(1, 1)] * (values.ndim - 2) + [(0, 0)] * 2))
     sizes, inked = np.bincount(labels[things]), np.bincount(labels[things], in_ink[things])
-    return things, things & (inked > _EQUAL * sizes)[labels], things & (sizes > 2 * _ENCLOSED**2)[labels]
+    # A long, thin column is the sensor's, or charge that has bled from a star.
+    columns = filters.dilated(filters.eroded(in_ink, (_COLUMN, 1)), (_COLUMN, 1))
+    columns &= ~filters.dilated(filters.eroded(in_ink, (1, 3)), (1, 3))
+    is_large = (sizes > 2 * _ENCLOSED**2) & (np.bincount(labels[things], hits[things]) < _EQUAL * sizes)
+    is_kept = ((inked > _EQUAL * sizes) | is_large)[labels]
+    return things, things & is_kept & ~filters.dilated(columns, (3, 3))

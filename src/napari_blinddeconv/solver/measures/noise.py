@@ -92,14 +92,17 @@ def noise_model(view: Observation) -> NoiseModel:
     rise, dark, seen_through = means - means[0], float(means[0]), spectrum.seen_through(_taps(4))
     # Where few pixels have a count at all, those few are the noise, and no outliers.
     steps = np.diff(np.unique(thinned(view.values, view.seen, _MOST_PIXELS)))
-    quantum = max(steps.min() if steps.size else 0, _fitted_line(rise, robust + LEAST_VARIANCE)[1])
+    count = float(steps.min()) if steps.size > 1 else 0.0
+    quantum = max(count, _fitted_line(rise, robust + LEAST_VARIANCE)[1])
     variances = np.maximum(robust, np.minimum(plain, _FEW_COUNTS * quantum**2)) / seen_through + LEAST_VARIANCE
+    if spectrum.is_filtered:  # it has too little left at the finest scale to go by
+        variances *= max(spectrum.level / float(np.interp(view.median, means, variances)), 1)
     if view.gain is not None:
         ratios = (variances[0] + view.gain * rise) / variances
         if np.median(ratios[len(ratios) // 2 :]) > 1 / _GAIN_TOLERANCE and ratios.max() < _GAIN_TOLERANCE:
             return NoiseModel(view.gain, float(variances[0]), dark, spectrum, stated=True)
     floor, gain = _fitted_line(rise, variances)
-    return NoiseModel(gain, max(floor, LEAST_VARIANCE), dark, spectrum)
+    return NoiseModel(gain, max(floor, count**2 / 12, LEAST_VARIANCE), dark, spectrum)
 
 
 def _fitted_line(rise: Array, variances: Array) -> list[float]:

@@ -36,6 +36,8 @@ _WHITE = 0.2
 # No detector's noise is this many times weaker than what fills the quietest patches, which are this share of all. That
 # filling is then filtered noise, if it has this correlation with the light, as photon noise has.
 _FILTERED, _QUIETEST, _RISING = 1500, 0.15, 0.3
+# Interpolation dims the finest noise by about this factor at most.
+_MOST_DIMMED = 20
 # Along the edges it may vary by more, since camera shake has no cut-off and lets some of the picture through.
 _WHITE_EDGE = 0.35
 
@@ -96,7 +98,7 @@ def measured_spectra(view: Observation) -> tuple[NoiseSpectrum, NoiseSpectrum]:
         extended = np.minimum(np.outer(along_y, along_x), np.maximum(power, smooth))
     empty = WHITE.table if np.abs(np.log(smooth)).max() < _WHITE + chance else power
     between_planes = _correlation_between_planes(view)
-    if _is_filtered(means, periodograms, corner * extended[_IN_BAND].mean()):
+    if _is_filtered(means, periodograms, corner * min(extended[_IN_BAND].mean(), _MOST_DIMMED)):
         filtered = replace(_normalised(power, between_planes, corner), is_filtered=True)
         return filtered, filtered
     return _normalised(extended, between_planes, corner), _normalised(empty, between_planes, corner)

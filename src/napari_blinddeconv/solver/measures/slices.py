@@ -22,7 +22,7 @@ _SURE = 4.5
 # Stripes under this share of the noise do no harm.
 _FAINT = 0.25
 # A seam is this many times the usual change from step to step, and the steps beside it are under this share of it.
-_SEAM, _SEAM_SHOULDER = 8, 0.15
+_SEAM, _SEAM_SHOULDER = 7, 0.15
 # A stripe is measured on about so many lines at most. Its power is compared with the scene's over so many frequencies.
 _MOST_LINES, _BAND = 512, 9
 # In pixels: slices are matched at this smoothing, and a smaller shift than this does no harm.
@@ -31,7 +31,7 @@ _SMOOTHING, _HARMLESS = 1.5, 0.25
 _AGREEING = 0.35
 _ROUNDS = 4
 # Of the planes' shifts. A slow drift cannot be told from a tilted specimen, and does no harm.
-_DAMPING = 0.03
+_DAMPING = 0.1
 _FEWEST_SLICES = 8
 
 
@@ -94,7 +94,7 @@ def _seam_steps(first: Array, second: Array) -> Array:
     """Of the steps in the two halves, those that are alike in both, stand out, and have no shoulder."""
     steps = (first + second) / 2
     heights = np.abs(steps)
-    stands_out = (heights > _SEAM * np.median(np.abs(np.diff(steps)))) & (np.abs(first - second) < heights)
+    stands_out = (heights > _SEAM * np.abs(np.diff(steps)).mean()) & (np.abs(first - second) < heights)
     is_hard = np.pad(shoulders_of(steps) < _SEAM_SHOULDER * heights[1:-1], 1)
     return np.asarray((steps - ndimage.median_filter(steps, 5)) * (stands_out & is_hard))
 
@@ -110,7 +110,7 @@ def wobble_in(planes: Array) -> Array | None:
     solving = np.linalg.solve(bends.T @ bends + _DAMPING**2 * np.eye(len(planes)), bends.T)
     shifts = np.zeros((len(planes), 2))
     for _ in range(_ROUNDS):
-        shifts += solving @ _shifts_against_neighbours(_planes_moved(smooth, -shifts))
+        shifts = solving @ (_shifts_against_neighbours(_planes_moved(smooth, -shifts)) + bends @ shifts)
     return shifts
 
 
@@ -126,7 +126,7 @@ def _shifts_against_neighbours(planes: Array) -> Array:
     slopes = slopes.reshape(len(beside), 2, -1)
     slopes -= slopes.mean(2, keepdims=True)
     normal = slopes @ slopes.swapaxes(1, 2)
-    normal += (_DAMPING * normal.trace(axis1=1, axis2=2).mean() + TINY) * np.eye(2, dtype=np.float32)  # for empty ones
+    normal += (_DAMPING**2 * normal.trace(axis1=1, axis2=2).mean() + TINY) * np.eye(2, dtype=np.float32)  # for empty ones
     departures = (beside - planes[1:-1])[:, 2:-2, 2:-2].reshape(len(beside), -1, 1)
     return np.asarray(np.linalg.solve(normal, slopes @ departures)[..., 0])
 

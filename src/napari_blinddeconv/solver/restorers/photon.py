@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import TINY, Array, dot, quantile
-from napari_blinddeconv.solver.measures.background import background_level, darkest_level, smoothed
+from napari_blinddeconv.solver.measures.background import background_level, darkest_level, smoothed, void_depth
 from napari_blinddeconv.solver.measures.noise import NoiseModel, noises_of
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
@@ -87,7 +87,7 @@ def _calibrated(exposures: Sequence[Exposure], settings: Settings) -> Calibratio
 
     noises = noises_of(samples, settings.scenery)
     known = under([Conditions(noise) for noise in noises])
-    if is_one_stack(exposures) and background < darkest_level(samples[0]):
+    if is_one_stack(exposures) and background < darkest_level(samples[0]) and not void_depth(samples[0]):
         background = _medium_of(exposures[0], known, settings)
         return under(known.conditions)
     if len(samples) == 1:
