@@ -122,11 +122,11 @@ def test_a_longer_wavelength_gets_a_wider_psf():
 def test_a_bayer_mosaic_is_restored_colour_by_colour(small, shape):
     mosaic = (small * np.tile([[1, 3], [3, 0.2]], (32, 36)))[: shape[0], : shape[1]].astype(np.float32)
     fits.writeto("in.fits", mosaic, fits.Header({"BAYERPAT": "GRBG", "XBAYROFF": 1}))
-    result = bd.deconvolve(bd.read("in.fits")[0], scenes.shake(5), saturation=None)
+    result = bd.deconvolve(bd.read("in.fits")[0], scenes.shake(5), saturation=None, resolution=0)
     assert result.image.shape == shape
     assert "RGGB Bayer mosaic" in result.warnings[0]
     np.testing.assert_array_equal(
-        result.image[::2, ::2], bd.deconvolve(mosaic[::2, ::2], scenes.shake(5), saturation=None).image
+        result.image[::2, ::2], bd.deconvolve(mosaic[::2, ::2], scenes.shake(5), saturation=None, resolution=0).image
     )
     np.testing.assert_allclose(result.image[1::2, 1::2].mean(), mosaic[1::2, 1::2].mean(), rtol=0.03)
 

@@ -135,9 +135,8 @@ def test_the_form_is_filled_in_from_the_file_and_the_axes_can_be_corrected(
         1.1,
         520,
     )
-    np.testing.assert_allclose(
-        viewer.layers["a deconvolved"].data[0], bd.deconvolve(small, scenes.shake()).image, atol=1e-4
-    )
+    expected = bd.deconvolve(small, scenes.shake(), spacing=0.1, optics=optics | {"na": 1.1}).image
+    np.testing.assert_allclose(viewer.layers["a deconvolved"].data[0], expected, atol=1e-4)
 
 
 def test_the_preview_covers_the_view_or_the_region_and_follows_the_slider(

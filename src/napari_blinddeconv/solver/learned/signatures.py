@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft, sparse
 
-from napari_blinddeconv.solver.arrays import TINY, Array, Mask, Shape
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask, Shape, quantile, thinned
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.spectra import squared
 
@@ -44,7 +44,21 @@ def signatures(values: Array, seen: Mask) -> Array:
         scale = np.sqrt(power * own) + TINY
         even += [_levels(own), bins @ cross.real / scale]
         odd.append(bins @ cross.imag / scale)
-    return np.concatenate([_around(even, 1), _around(odd, -1)], axis=1, dtype=np.float32)
+    valleys = np.tile(_valleys(values), (DIRECTIONS, 1))
+    return np.concatenate([_around(even, 1), _around(odd, -1), valleys], axis=1, dtype=np.float32)
+
+
+def _valleys(values: Array) -> list[float]:
+    """How much of the light around them the deepest valleys have. Haze fills them, which no spectrum shows."""
+    around, found = filters.gaussian(values, _BACKGROUND), []
+    for deviation in (1.2, 2.5):
+        smooth = filters.gaussian(values, deviation)
+        dark = quantile(smooth, 0.005)
+        light, lit = thinned(smooth) - dark, thinned(around) - dark
+        for least in np.quantile(lit, 0.5), np.quantile(lit, 0.8), 0.1 * np.quantile(lit, 0.99):
+            shares = (light / (np.abs(lit) + TINY))[lit >= min(least, lit.max())]
+            found += np.quantile(shares, [0.01, 0.1]).clip(-1, 1).tolist()
+    return found
 
 
 def _weightings(detail: Array) -> Iterator[Array]:

@@ -5,8 +5,6 @@ features are not judged by the empty field around them. No step is a threshold, 
 that are alike.
 """
 
-import os
-
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import TINY, Array
@@ -17,14 +15,12 @@ from napari_blinddeconv.solver.numerics.grid import Grid
 from napari_blinddeconv.solver.numerics.resampling import binned, resample
 from napari_blinddeconv.solver.numerics.spectra import squared, taper
 
-E = lambda k, d: float(os.environ.get(k, d))
-
 # In cycles per pixel: the width of a ring, and the last one, which lies in the corners of the spectrum.
 _STEP, _HIGHEST = 0.02, 0.7
 # The contrast is measured on blocks of this side, and smoothed over so many of them.
 _BLOCK, _NEIGHBOURHOOD = 4, 1.5
 # A frequency counts in full if this share of its power is signal, beyond so many standard errors.
-_CLEAR, _ERRORS = E("CLEAR", 0.3), 2.5
+_CLEAR, _ERRORS = 0.3, 2.5
 # Where a PSF's transfer function is under the first, power is no signal, however much there is. Over the second, power
 # beyond this frequency may be signal.
 _FAINTEST, _LETS_THROUGH, _OUTER = 0.004, 0.1, 0.4
@@ -48,7 +44,7 @@ def cutoffs_of(view: Observation, psf: Array) -> tuple[float, ...]:
     table = np.array([np.bincount(rings, plane * counted) for plane in ratios.reshape(-1, len(rings))])
     table = np.where(counts > 0, table / (counts + TINY), 1)
     # A narrow window leaves fewer independent values.
-    counts *= float(weight.sum()) ** 2 / (float(np.square(weight).sum()) * grid.size + TINY)
+    counts = counts * float(weight.sum()) ** 2 / (float(np.square(weight).sum()) * grid.size + TINY)
     passed = _mtf_by_ring(psf, len(counts))
     # The noise is as strong as the outer rings, unless the PSF lets the scene through to them.
     outer = counts * (np.arange(len(counts)) * _STEP > _OUTER) * (1 - passed / _LETS_THROUGH).clip(0)

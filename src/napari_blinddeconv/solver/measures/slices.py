@@ -126,7 +126,9 @@ def _shifts_against_neighbours(planes: Array) -> Array:
     slopes = slopes.reshape(len(beside), 2, -1)
     slopes -= slopes.mean(2, keepdims=True)
     normal = slopes @ slopes.swapaxes(1, 2)
-    normal += (_DAMPING**2 * normal.trace(axis1=1, axis2=2).mean() + TINY) * np.eye(2, dtype=np.float32)  # for empty ones
+    normal += (_DAMPING**2 * normal.trace(axis1=1, axis2=2).mean() + TINY) * np.eye(
+        2, dtype=np.float32
+    )  # for empty ones
     departures = (beside - planes[1:-1])[:, 2:-2, 2:-2].reshape(len(beside), -1, 1)
     return np.asarray(np.linalg.solve(normal, slopes @ departures)[..., 0])
 

@@ -6,7 +6,7 @@ to the cut-offs. Beyond them it is as weak as the optics left it, and so it is n
     transfer = low_pass + (1 - low_pass) * |otf|
 """
 
-import os
+import operator
 from collections.abc import Sequence
 from functools import reduce
 from typing import cast
@@ -18,10 +18,8 @@ from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.operators import Blur
 from napari_blinddeconv.solver.numerics.grid import Grid
 
-E = lambda k, d: float(os.environ.get(k, d))
-
 # The low pass has fallen to 1/e at this many times the cut-off. A steeper one would ring more.
-_ROOM, _ORDER = E("ROOM", 1.25), E("ORDER", 6)
+_ROOM, _ORDER = 1.25, 6
 # Ringing is judged by the pixels that lie this share of the cut-off's period away.
 _NEAR = 0.3
 
@@ -49,8 +47,7 @@ def resolution_of(psf: Array, cutoffs: Sequence[float]) -> tuple[float, ...]:
 
 def _transfer(grid: Grid, otf: Array, cutoffs: Sequence[float]) -> Array:
     *axial, y, x = (np.square(f / (_ROOM * cutoff)) for f, cutoff in zip(grid.frequencies, cutoffs, strict=True))
-    low_pass = reduce(
-        grid.xp.multiply,
-        (grid.xp.asarray(np.float32(np.exp(-(each ** (_ORDER / 2)).clip(0, 30)))) for each in (y + x, *axial)),
-    )
-    return cast("Array", low_pass + (1 - low_pass) * abs(otf) * E("HH", 1))
+    # Far out it stops falling, since the tiniest floats are slow.
+    factors = (np.exp(-np.minimum(square ** (_ORDER / 2), 20)).astype(np.float32) for square in (y + x, *axial))
+    low_pass = reduce(operator.mul, map(grid.xp.asarray, factors))
+    return cast("Array", low_pass + (1 - low_pass) * abs(otf))
