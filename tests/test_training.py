@@ -44,9 +44,9 @@ def test_the_networks_examples_have_the_inputs_that_it_takes(tmp_path):
     code = """
 import pathlib, sys, examples
 examples._LAYERS, examples._PER_STOCK = 4, 3
-print(*examples.examples(pathlib.Path(sys.argv[1]), 0, 1)[0].shape)
+print(*examples.examples(pathlib.Path(sys.argv[1]), 0, 1, "hazy")[0].shape)
 """
-    assert run(code, tmp_path).split() == ["3", "16", str(len(network._weights()["middle"]))]
+    assert run(code, tmp_path).split() == ["3", "16", str(len(network._weights("hazy")["middle"]))]
 
 
 def test_the_network_can_be_fitted(tmp_path):
@@ -56,11 +56,11 @@ def test_the_network_can_be_fitted(tmp_path):
 import pathlib, sys, examples, fit_network as fit
 examples._LAYERS, examples._PER_STOCK = 4, 8
 fit._SETS, fit._HELD_BACK, fit._STEPS, fit._BATCH = {1: 1}, 2, 3, 4
-fit.main(pathlib.Path(sys.argv[1]), pathlib.Path(sys.argv[1]) / "network.npz")
+fit.main(pathlib.Path(sys.argv[1]), pathlib.Path(sys.argv[1]) / "network.npz", "clear")
 """
     run(code, tmp_path)
     with np.load(tmp_path / "network.npz") as fitted:
         assert {name: value.shape for name, value in fitted.items()} == {
-            name: value.shape for name, value in network._weights().items()
+            name: value.shape for name, value in network._weights("clear").items()
         }
         assert all(np.isfinite(value).all() for value in fitted.values())

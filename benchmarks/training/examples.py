@@ -19,13 +19,13 @@ _PER_STOCK = 1200
 _SIDES = {96: 0.12, 144: 0.25, 192: 0.38, 256: 0.25}
 
 
-def examples(folder: Path, seed: int, stocks: int) -> list[Array]:
+def examples(folder: Path, seed: int, stocks: int, kind: str) -> list[Array]:
     """The network's inputs, the logarithms of the `spectra`, and the roots of the PSFs. They are kept in `folder`."""
-    path = folder / f"set{seed}.npz"
+    path = folder / f"{kind}{seed}.npz"
     if not path.exists():
         rng, found = np.random.default_rng(seed), []
         for _ in range(stocks):
-            specimens = Specimens(rng, _LAYERS)
+            specimens = Specimens(rng, _LAYERS, kind)
             for _ in range(_PER_STOCK):
                 found.append(_reduced(recording(specimens, rng, rng.choice(list(_SIDES), p=list(_SIDES.values())))))
         np.savez(path, *map(np.array, zip(*found, strict=True)))

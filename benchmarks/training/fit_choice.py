@@ -2,7 +2,7 @@
 
 Each generated recording is restored with every PSF that is proposed for it. A mean of PSFs restores about as the mean
 of their results does, so the products of their errors give the gain of any mean. The proposals, their features and
-the choice that is scored at the end are the product's own code. It takes 15 minutes on two cores. Run it after
+the choice that is scored at the end are the product's own code. It takes 10 minutes on two cores. Run it after
 any change to a proposal or a feature.
 """
 
@@ -22,7 +22,7 @@ import napari_blinddeconv as bd
 from napari_blinddeconv.solver import estimation, restoration
 from napari_blinddeconv.solver.choice.candidates import Features, Lens
 from napari_blinddeconv.solver.choice.score import WEIGHTS, Score
-from napari_blinddeconv.solver.estimators.proposals import Proposals, shake_in
+from napari_blinddeconv.solver.estimators.proposals import Proposals, competes, shake_in
 from napari_blinddeconv.solver.measures.comparing import aligned
 from napari_blinddeconv.solver.measures.cutoffs import cutoffs_of
 from napari_blinddeconv.solver.measures.scenery import scenery_of
@@ -32,7 +32,7 @@ from napari_blinddeconv.solver.numerics.filters import gaussian
 from photographs import photograph
 from planets import planet
 from recordings import Recording, recording
-from specimens import Array, Specimens
+from specimens import GLOWS, Array, Specimens
 
 SEEDS = range(100, 116)  # none of which the network saw. The first two are held back.
 _HELD_BACK = 2
@@ -60,7 +60,7 @@ def trials(folder: Path, count: int, layers: int, seed: int) -> list[Array]:
     path = folder / f"choice{seed}.npz"
     if not path.exists():
         rng, found = np.random.default_rng(seed), []
-        specimens = Specimens(rng, layers)
+        specimens = Specimens(rng, layers, list(GLOWS)[seed % len(GLOWS)])
         while len(found) < count:
             side, kind = int(rng.choice([176, 224])), rng.random()
             if kind < _PHOTOGRAPHS:
@@ -83,6 +83,7 @@ def _tried(taken: Recording) -> list[Array] | None:
         calibrated = replace(problem.view, spacing=(taken.cutoff / 4,) * 2)
         problem = replace(problem, view=calibrated, optics=bd.Optics(na=1, wavelength_nm=500))
     shake = shake_in(problem, support)
+    shake = shake if shake and competes(shake, problem) else None
     proposals = Proposals(problem, support, shake)
     candidates = proposals.lenses() + ([(shake, proposals.features_of(shake))] if shake else [])
 

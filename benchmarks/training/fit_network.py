@@ -1,6 +1,6 @@
-"""Fit the network that proposes a flat specimen's PSF: python benchmarks/training/fit_network.py SCRATCH_FOLDER
+"""Fit the networks that propose a flat specimen's PSF: python benchmarks/training/fit_network.py SCRATCH_FOLDER
 
-It needs PyTorch, and takes about half an hour on one core. Run `fit_choice.py` afterwards.
+It needs PyTorch, and takes about half an hour on one core for each. Run `fit_choice.py` afterwards.
 """
 
 import sys
@@ -14,7 +14,7 @@ from torch.nn import functional
 from examples import examples
 from gains import BAND, RADIUS, judged, transfer
 from napari_blinddeconv.solver.learned import network
-from napari_blinddeconv.solver.learned.signatures import DIRECTIONS
+from napari_blinddeconv.solver.learned.signatures import DIRECTIONS, VALLEYS
 
 _SETS = {1: 18, 2: 18, 3: 18}  # for each seed, how many stocks of layers
 _HELD_BACK = 1200  # the first stock, whose layers the fit never sees
@@ -30,8 +30,8 @@ _PASSED = 0.012
 
 
 class Examples:
-    def __init__(self, folder: Path) -> None:
-        sets = [examples(folder, seed, stocks) for seed, stocks in _SETS.items()]
+    def __init__(self, folder: Path, kind: str) -> None:
+        sets = [examples(folder, seed, stocks, kind) for seed, stocks in _SETS.items()]
         self.rows, spectra, roots = (torch.from_numpy(np.concatenate(part)) for part in zip(*sets, strict=True))
         self.spectra = spectra[:, :, BAND].float().exp()
         parts = [self._of_psfs(transfer(part.float().square())) for part in roots.split(2000)]
@@ -101,11 +101,13 @@ def _orthogonalised(matrices: Tensor) -> Tensor:
     return matrices
 
 
-def main(folder: Path, out: Path) -> None:
+def main(folder: Path, out: Path, kind: str) -> None:
     torch.manual_seed(0)
     torch.set_flush_denormal(True)
-    data = Examples(folder)
+    data = Examples(folder, kind)
     fitted, fixed = _first_weights(data.rows[:4000].float())
+    if kind == "clear":  # it does not look for haze
+        fixed["scale"][: -network.hints(1, None).shape[1]][-VALLEYS:] = 0
     adam = torch.optim.Adam([value for name, value in fitted.items() if name not in _MATRICES], betas=(0.9, 0.98))
     momenta = {name: torch.zeros_like(fitted[name]) for name in _MATRICES}
     for step in range(1, _STEPS + 1):
@@ -129,4 +131,5 @@ def main(folder: Path, out: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), Path(str(network.WEIGHTS)))
+    for name, path in network.WEIGHTS.items():
+        main(Path(sys.argv[1]), Path(str(path)), name)

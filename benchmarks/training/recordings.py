@@ -8,7 +8,7 @@ from scipy import fft, ndimage, signal
 from napari_blinddeconv.solver.instruments import psf_models as models
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.numerics.filters import correlated, gaussian
-from specimens import SIDE, Array, Random, Specimens, between
+from specimens import GLOWS, SIDE, Array, Glow, Random, Specimens, between
 
 SHAPE = 41, 41
 
@@ -24,7 +24,7 @@ class Recording:
     ceiling: float = np.inf  # at which `observed` was clipped
 
 
-def lens(rng: Random) -> tuple[Array, float]:
+def lens(rng: Random, haze: Glow = GLOWS["clear"][0]) -> tuple[Array, float]:
     """A PSF, and the cut-off that its optics promise. No lens quite meets its label."""
     kind = rng.choice(["pupil", "spot", "disc", "sharp"], p=[0.66, 0.21, 0.09, 0.04])
     if kind == "sharp":
@@ -42,8 +42,9 @@ def lens(rng: Random) -> tuple[Array, float]:
         psf, cutoff = _pupil(rng)
     if rng.random() < (0.3 if cutoff > 0.3 else 0.05):
         psf = signal.fftconvolve(psf, _drift(rng), "same").clip(0)
-    if kind != "sharp" and rng.random() < 0.4:  # haze, from what lies out of focus
-        psf = psf + between(rng, 0.15, 1.3) * psf.sum() * models.moffat(SHAPE, [between(rng, 10, 30)] * 2, 0, 2.5)
+    if kind != "sharp" and rng.random() < haze.chance:  # haze, from what lies out of focus
+        strength, width = between(rng, *haze.strengths), between(rng, *haze.widths)
+        psf = psf + strength * psf.sum() * models.moffat(SHAPE, [width] * 2, 0, 2.5)
     offset = 20 - np.array(ndimage.center_of_mass(psf))
     return psfs.normalised(psfs.resized(psf, SHAPE, (20 - np.rint(offset)).astype(int))), cutoff
 
@@ -75,7 +76,7 @@ def _drift(rng: Random) -> Array:
 
 
 def recording(specimens: Specimens, rng: Random, side: int) -> Recording:
-    scene, (psf, cutoff) = specimens.drawn(rng), lens(rng)
+    scene, (psf, cutoff) = specimens.drawn(rng), lens(rng, specimens.haze)
     view = tuple(slice(at, at + side) for at in rng.integers(26, SIDE - side - 25, 2))
     light = fft.irfft2(fft.rfft2(scene) * fft.rfft2(psf, scene.shape))
     light = np.roll(light, (-20, -20), (0, 1))[view].clip(0)

@@ -1,6 +1,7 @@
 """Generated sharp specimens: layers of filaments, spots, bodies, membranes and textures, mixed at random."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, ndimage, spatial
@@ -163,10 +164,27 @@ _KINDS: list[Callable[[Random], Array]] = [
 ]
 
 
+@dataclass(frozen=True)
+class Glow:
+    """Diffuse light: how often there is any, and the ranges of its strength and of its width in pixels."""
+
+    chance: float
+    strengths: tuple[float, float]
+    widths: tuple[float, float]
+
+
+# For each network: the haze of the optics, and the specimen's own glow.
+GLOWS = {
+    "clear": (Glow(0.15, (0.1, 0.8), (7, 20)), Glow(0.4, (0.1, 2), (4, 14))),
+    "hazy": (Glow(0.4, (0.15, 1.3), (10, 30)), Glow(0.25, (0.1, 1.5), (5, 20))),
+}
+
+
 class Specimens:
     """Layers are slow to draw, so a stock of them is mixed anew for each specimen."""
 
-    def __init__(self, rng: Random, layers: int) -> None:
+    def __init__(self, rng: Random, layers: int, kind: str = "hazy") -> None:
+        self.haze, self._glow = GLOWS[kind]
         drawn = (_KINDS[index % len(_KINDS)](rng).astype(np.float32) for index in range(layers))
         self._layers = [(layer / _contrast(layer)).astype(np.float16) for layer in drawn if layer.any()]
         self._fields = [field(rng, between(rng, 10, 60)).astype(np.float32) for _ in range(layers // 8 + 2)]
@@ -187,8 +205,8 @@ class Specimens:
             outline = _turned(rng, self._fields) - rng.uniform(-0.8, 0.5)
             inside = (outline * between(rng, 5, 80)).clip(0, 1)
             scene = (scene + between(rng, 0.03, 1)) * (inside + between(rng, 0.01, 0.3))
-        if rng.random() < 0.25:  # a glow of its own
-            scene = scene + between(rng, 0.1, 1.5) * gaussian(scene, between(rng, 5, 20))
+        if rng.random() < self._glow.chance:
+            scene = scene + between(rng, *self._glow.strengths) * gaussian(scene, between(rng, *self._glow.widths))
         # A real specimen has finite features, and its picture has a little blur and grain of its own.
         scene = _lit(rng, gaussian(scene, rng.uniform(0.35, 0.85)))
         if rng.random() < 0.5:

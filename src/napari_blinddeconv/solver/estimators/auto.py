@@ -8,7 +8,7 @@ from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.choice.candidates import Candidate
 from napari_blinddeconv.solver.choice.score import Score, averaged, fitted_score
 from napari_blinddeconv.solver.estimators.optical import Optical, prediction_for
-from napari_blinddeconv.solver.estimators.proposals import Proposals, shake_in
+from napari_blinddeconv.solver.estimators.proposals import Proposals, competes, shake_in
 from napari_blinddeconv.solver.estimators.stars import Stars
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Judged, Verdict
@@ -68,7 +68,8 @@ def _of_flat_image(problem: BlindProblem, support: Shape) -> Judged:
     shake = shake_in(problem, support)
     if shake and shake.verdict.blur == "lamps":  # like stars, they are pictures of the PSF
         return shake
-    found = _chosen(Proposals(problem, support, shake), shake, fitted_score())
+    rival = shake if shake and competes(shake, problem) else None
+    found = _chosen(Proposals(problem, support, rival), rival, fitted_score())
     if shake and free_form.misses_echoes(found.psf, problem, support):
         return Judged(found.psf, replace(found.verdict, confidence=0.0, missed=True))
     return found

@@ -32,6 +32,11 @@ def shake_in(problem: BlindProblem, support: Shape) -> Candidate | None:
     return Candidate(found.psf, found.verdict, "sharp" if found.verdict.blur == "none" else "shake")
 
 
+def competes(shake: Candidate, problem: BlindProblem) -> bool:
+    """A shake that its own searches have no confidence in is no candidate, unless there are lamps that show it."""
+    return shake.kind == "sharp" or shake.verdict.confidence > 0 or problem.scenery.is_night
+
+
 class Proposals:
     """The network's PSF, and the others that a lens may have made. They can be compared with a `shake`."""
 

@@ -12,6 +12,7 @@ from importlib.resources import files
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.learned.signatures import DIRECTIONS, FREQUENCIES, signatures
@@ -25,7 +26,9 @@ SIDE = 41
 RADII = np.array([0, 1, 2, 3, 4, 5, 6, 7, 8.2, 9.7, 11.5, 14, 17, 21])
 # Added to the logarithm, this leaves the corners dark.
 OUTSIDE = -30 * (np.hypot(*np.indices((SIDE, SIDE)) - SIDE // 2).ravel() > RADII[-1]).astype(np.float32)
-WEIGHTS = files(__package__) / "network.npz"
+# No image shows for sure whether its glow is haze or the specimen's own. So two networks are averaged, which were
+# fitted to scenes that seldom and often have haze.
+WEIGHTS = {name: files(__package__) / f"{name}.npz" for name in ("clear", "hazy")}
 
 Tensor = Any  # of NumPy or of PyTorch
 # The network knows cut-offs from about this many cycles per pixel on. A more finely sampled image is binned.
@@ -88,19 +91,20 @@ def predicted(view: Observation, cutoff: float | None) -> Prediction:
     values, seen, binning = view.values, view.seen, 1
     while True:
         rows = np.concatenate([signatures(values, seen), hints(values.size, cutoff and cutoff * binning)], 1)
-        profiles, (gain, log_error, log_cutoff) = forward(_weights(), rows)
+        profiles, summaries = zip(*(forward(_weights(name), rows) for name in WEIGHTS), strict=True)
+        gain, log_error, log_cutoff = np.mean(summaries, axis=0)
         is_too_fine = min(math.exp(log_cutoff), binning * (cutoff or 1)) < _LOWEST_CUTOFF
         if not is_too_fine or min(values.shape) < 2 * _SMALLEST_SIDE or binning == _MOST_BINNING:
             break
         values, seen, binning = binned(values, (2, 2)), binned(seen, (2, 2)) > 0.5, 2 * binning
-    logarithms = profiles.ravel() @ from_polar() + OUTSIDE
-    psf = np.exp(logarithms - logarithms.max()).reshape(SIDE, SIDE)
+    logarithms = np.reshape(profiles, (len(WEIGHTS), -1)) @ from_polar() + OUTSIDE
+    psf = special.softmax(logarithms, axis=1).mean(0).reshape(SIDE, SIDE)
     if binning > 1:
         psf = resample(psf, [binning * SIDE | 1] * 2, [binning] * 2, zero_outside=True)
     return Prediction(psfs.normalised(psf), float(gain), math.exp(log_error), math.exp(log_cutoff) / binning, binning)
 
 
 @cache
-def _weights() -> dict[str, Array]:
-    with WEIGHTS.open("rb") as file, np.load(file) as stored:
-        return {name: value.astype(np.float32) if value.dtype.kind == "f" else value for name, value in stored.items()}
+def _weights(name: str) -> dict[str, Array]:
+    with WEIGHTS[name].open("rb") as file, np.load(file) as stored:
+        return {key: value.astype(np.float32) if value.dtype.kind == "f" else value for key, value in stored.items()}

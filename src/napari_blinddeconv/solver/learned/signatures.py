@@ -24,6 +24,7 @@ _NEIGHBOURHOOD = 17
 _TAPER = 9
 # Power under this share of the strongest frequencies' counts as none.
 _FAINTEST = 1e-7
+VALLEYS = 12  # the last columns
 
 
 def signatures(values: Array, seen: Mask) -> Array:
