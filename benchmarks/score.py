@@ -9,6 +9,7 @@ import time
 import timeit
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -89,7 +90,7 @@ def summary(rows: dict[str, Scores]) -> Scores:
     if (ratio := columns.get("ratio")) is not None:
         totals |= {"median_ratio": np.median(ratio), "worst_ratio": ratio.max()}
         totals |= {"under_2": (ratio < 2).mean(), "under_3": (ratio < 3).mean()}
-    totals |= {f"worst_{key}": columns[key].min() for key in ("gain", "psnr") if key in columns}
+    totals |= {f"worst_{key}": columns[key].min() for key in ("gain", "psnr", "cleaner") if key in columns}
     totals |= {f"worst_{key}": columns[key].max() for key in ("light", "invented", "rings") if key in columns}
     if "gain" in columns:
         harmed = columns["gain"] < HARMED_BELOW
@@ -101,7 +102,8 @@ def summary(rows: dict[str, Scores]) -> Scores:
 def _score(case: Case, options: dict[str, Any], known: str | None) -> Scores:
     hints = {"size": {"psf_size": case.psf.shape[-len(_spatial(case)) :]}, "psf": {"psf": case.psf}, None: {}}
     start = time.perf_counter()
-    result = bd.deconvolve(case.observed, **case.options | options | hints[known])
+    case = replace(case, options=case.options | options | hints[known])
+    result = bd.deconvolve(case.observed, **case.options)
     seconds = time.perf_counter() - start
     cost = {"seconds": seconds, "ffts": seconds / fft_seconds(case)}
     return case.score(result.image, result.psf) | {"doubtful": float(result.doubtful)} | cost

@@ -11,6 +11,7 @@ from scipy import signal
 
 import astronomy
 import microscopy
+import repeats
 import simulate
 from cases import Case, CountingCase, PsfCase, RatioCase
 from images import binned, files_in, grey, photo, read
@@ -131,7 +132,7 @@ SUITES: dict[str, Callable[[Path, Random], Iterator[Case]]] = {
     suite.__name__: suite
     for suite in (
         levin, shake, lai, night, sharp, clipped, cells, stars, frames,
-        microscopy.specimens, microscopy.stacks, microscopy.pairs,
+        microscopy.specimens, microscopy.stacks, microscopy.pairs, repeats.repeats,
         astronomy.deep, astronomy.skies, astronomy.discs, astronomy.bursts,
         varying,
     )

@@ -84,8 +84,8 @@ def deconvolve(
         psf_spacing: The spacing of a given PSF, if it differs from the image's. The PSF is resampled.
         restorer: How to restore the image, given like `method`.
         strength: Multiplies the regularisation that the noise calls for. Higher is smoother.
-        resolution: The FWHM in pixels of the round PSF that the result keeps. 0 is as sharp as the data allow. "auto"
-            is half the stars' width for a sky, but at least 2, and 0 for anything else.
+        resolution: The FWHM in pixels of the round PSF that the result keeps. "auto" keeps the detail that each
+            frame's signal supports, and gives a sky's stars half their width. 0 sets no limit.
         effort: "quick", "normal" or "thorough".
         bayer: The pattern of a colour camera's raw mosaic, such as "RGGB". Its colours are restored apart, and the
             PSF is on the pixels of one colour.

@@ -97,13 +97,13 @@ class Options:
         Option(
             default="auto",
             kind=Number('"auto", or a FWHM from 0 to 100 pixels', lambda x: 0 <= x <= 100, words=("auto",)),
-            doc='The FWHM in pixels of the round PSF that the result keeps. 0 is as sharp as the data allow. "auto" '
-            "is half the stars' width for a sky, but at least 2, and 0 for anything else.",
+            doc='The FWHM in pixels of the round PSF that the result keeps. "auto" keeps the detail that each '
+            "frame's signal supports, and gives a sky's stars half their width. 0 sets no limit.",
             in_estimate=False,
-            help="the FWHM that the result keeps; 0 is sharpest, auto halves the width of stars",
+            help="the FWHM that the result keeps; auto follows the data, and 0 sets no limit",
             metavar="PIXELS",
             label="Resolution (px)",
-            tooltip="The FWHM of a point in the result. 0 is sharpest, and auto halves the width of stars.",
+            tooltip="The FWHM of a point in the result. auto follows the data, and 0 sets no limit.",
         ),
     ]
     method: Annotated[
