@@ -22,6 +22,8 @@ _UNSURE = 0.07
 _IN_FOCUS = 0.5
 # A free PSF with less than this share of its light in one piece has copied the specimen.
 _WHOLE = 0.8
+# A model with less than this share of the network's width has fitted the noise.
+_COLLAPSED = 0.25
 
 
 def shake_in(problem: BlindProblem, support: Shape) -> Candidate | None:
@@ -77,6 +79,7 @@ class Proposals:
         seeing = Candidate(
             Optical(model="moffat").of_few_parameters(self._problem, self._support)[0], verdict, "seeing"
         )
-        if math.hypot(fit.defocus or 0, fit.astigmatism or 0, fit.coma or 0) < _IN_FOCUS:
-            return [seeing]
-        return [Candidate(pupil, replace(verdict, blur="optical", optics=fit), "pupil"), seeing]
+        found = [seeing]
+        if math.hypot(fit.defocus or 0, fit.astigmatism or 0, fit.coma or 0) >= _IN_FOCUS:
+            found.insert(0, Candidate(pupil, replace(verdict, blur="optical", optics=fit), "pupil"))
+        return [each for each in found if psfs.mean_fwhm(each.psf) > _COLLAPSED * psfs.mean_fwhm(self.learned.psf)]

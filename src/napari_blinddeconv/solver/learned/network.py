@@ -16,6 +16,7 @@ from scipy import special
 
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.learned.signatures import DIRECTIONS, FREQUENCIES, signatures
+from napari_blinddeconv.solver.measures.comparing import distance
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics.resampling import binned, resample
@@ -29,6 +30,7 @@ OUTSIDE = -30 * (np.hypot(*np.indices((SIDE, SIDE)) - SIDE // 2).ravel() > RADII
 # No image shows for sure whether its glow is haze or the specimen's own. So two networks are averaged, which were
 # fitted to scenes that seldom and often have haze.
 WEIGHTS = {name: files(__package__) / f"{name}.npz" for name in ("clear", "hazy")}
+_SHARES = np.array([0.25, 0.75])  # more of the second suits real widefield images, and fewer of those without haze
 
 Tensor = Any  # of NumPy or of PyTorch
 # The network knows cut-offs from about this many cycles per pixel on. A more finely sampled image is binned.
@@ -92,16 +94,18 @@ def predicted(view: Observation, cutoff: float | None) -> Prediction:
     while True:
         rows = np.concatenate([signatures(values, seen), hints(values.size, cutoff and cutoff * binning)], 1)
         profiles, summaries = zip(*(forward(_weights(name), rows) for name in WEIGHTS), strict=True)
-        gain, log_error, log_cutoff = np.mean(summaries, axis=0)
+        gain, log_error, log_cutoff = _SHARES @ summaries
         is_too_fine = min(math.exp(log_cutoff), binning * (cutoff or 1)) < _LOWEST_CUTOFF
         if not is_too_fine or min(values.shape) < 2 * _SMALLEST_SIDE or binning == _MOST_BINNING:
             break
         values, seen, binning = binned(values, (2, 2)), binned(seen, (2, 2)) > 0.5, 2 * binning
     logarithms = np.reshape(profiles, (len(WEIGHTS), -1)) @ from_polar() + OUTSIDE
-    psf = special.softmax(logarithms, axis=1).mean(0).reshape(SIDE, SIDE)
+    both = special.softmax(logarithms, axis=1).reshape(-1, SIDE, SIDE)
+    psf = np.tensordot(_SHARES, both, 1)
+    error = math.hypot(math.exp(log_error), distance(both[0], both[1]) / 2)  # where they disagree, neither is sure
     if binning > 1:
         psf = resample(psf, [binning * SIDE | 1] * 2, [binning] * 2, zero_outside=True)
-    return Prediction(psfs.normalised(psf), float(gain), math.exp(log_error), math.exp(log_cutoff) / binning, binning)
+    return Prediction(psfs.normalised(psf), float(gain), error, math.exp(log_cutoff) / binning, binning)
 
 
 @cache

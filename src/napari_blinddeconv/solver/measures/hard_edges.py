@@ -16,7 +16,7 @@ from napari_blinddeconv.solver.numerics import filters
 _HARD, _SOFT = 0.2, 0.35
 # A hard step is this many deviations of the noise high, and this many times as high as all but so many soft ones.
 _HEIGHT, _STEEPER, _EXCEPTIONS = 7.0, 1.5, 1e-4
-_MOST_PIXELS = 300_000
+_MOST_PIXELS = 80_000
 # What hard edges enclose is filled in up to this width.
 _ENCLOSED = 7
 # A thing was drawn if this many of its pixels, and this share of them, are equal to a neighbour.
