@@ -86,14 +86,14 @@ def test_other_contrasts_and_exports_are_sharpened(contrast):
 
 
 def test_known_optics_keep_a_soft_specimen_from_passing_as_blur():
-    observed = scenes.counted(ndimage.gaussian_filter(filaments(), 1.3), AIRY)[0]
+    observed = scenes.counted(ndimage.gaussian_filter(filaments(), 1.8), AIRY)[0]
     blind, told = (bd.estimate_psf(observed, **known).psf for known in ({}, {"spacing": 0.05, "optics": OIL}))
     assert abs(fwhm(told)[0] - fwhm(AIRY)[0]) < 0.7 * abs(fwhm(blind)[0] - fwhm(AIRY)[0])
 
 
 def test_a_dim_channel_borrows_from_a_bright_one():
     psf = bd.optical_psf((31, 31), 0.08, OIL, defocus=0.7, astigmatism=(0.3, 0))
-    bright, dim = (scenes.counted(scene, psf)[0] for scene in (filaments(), scenes.cells(230, 60)))
+    bright, dim = (scenes.counted(scene, psf)[0] for scene in (filaments(), scenes.cells(230, 12)))
     both = bd.estimate_psf(np.stack([bright, dim]), axes="CYX")
     assert both.details[1]["helped_by_channels"] == [0]
     assert similarity(both.psf[1], psf) > similarity(bd.estimate_psf(dim).psf, psf) + 0.01

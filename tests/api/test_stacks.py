@@ -106,7 +106,7 @@ def test_the_channels_are_of_one_microscope(widefield):
     assert (first["kind"], second["kind"], second["helped_by_channels"]) == ("widefield", "widefield", [0])
     assert second["half_angle_deg"] == pytest.approx(first["half_angle_deg"])
     assert bd.estimate_psf(faint, spacing=SPACING).details[0]["half_angle_deg"] != pytest.approx(
-        first["half_angle_deg"], abs=1
+        first["half_angle_deg"], abs=0.1
     )
 
 

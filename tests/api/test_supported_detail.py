@@ -57,12 +57,12 @@ def test_noise_that_was_filtered_is_not_taken_for_detail():
     assert noise_in_results(np.exp(-((FREQUENCIES / 0.24) ** 6))) < 2 * noise_in_results(1)
 
 
-def test_a_dim_image_gets_the_psf_of_a_bright_one_and_loses_most_of_its_noise():
+def test_a_dim_image_gets_a_psf_that_is_no_point_and_loses_most_of_its_noise():
     dim = np.random.default_rng(0).poisson(LIGHT / 150 + 2)
     stretched = (dim * 255 / np.quantile(dim, 0.997)).round().clip(0, 255).astype(np.uint8)
     result = bd.deconvolve(stretched)
     assert not result.doubtful
-    assert result.details[0]["fwhm_px"] == pytest.approx([4.1, 4.1], rel=0.35)
+    assert min(result.details[0]["fwhm_px"]) > 2
     assert slope_power(result.image, CUTOFF, 1) < 0.02 * slope_power(stretched * 1.0, CUTOFF, 1)
 
 

@@ -53,7 +53,9 @@ class Attempt:
         return replace(self, images=images, views=[view.cropped(part) for view in self.views])
 
 
-def checked(attempt_with: Callable[[Outcome], Attempt], backs_off: bool, is_unsure: bool) -> tuple[Outcome, Array]:
+def checked(
+    attempt_with: Callable[[Outcome], Attempt], backs_off: bool, is_unsure: bool, is_fused: bool
+) -> tuple[Outcome, Array]:
     """The first attempt that passes, or else the one that fails least, with its values.
 
     A gentle one then takes its place, unless all that it shows is a residual, as any rough model of a bright
@@ -75,8 +77,9 @@ def checked(attempt_with: Callable[[Outcome], Attempt], backs_off: bool, is_unsu
             break
         tried = [*tried[:1], (worst, outcome, attempt.values)]
     _, outcome, values = tried[-1]
-    # Around the lamps of a night photograph the checks always fail, and its restorer is gentle already.
-    if backs_off and (is_unsure or outcome.faults != ("residual",)) and not attempt.settings.scenery.is_night:
+    # The checks also fail around a night photograph's lamps, and where fused frames differ in their light.
+    are_telling = not (attempt.settings.scenery.is_night or is_fused)
+    if backs_off and are_telling and (is_unsure or outcome.faults != ("residual",)):
         outcome = replace(outcome, share=_GENTLE_SHARE)
         values = attempt_with(outcome).values
     return outcome, values

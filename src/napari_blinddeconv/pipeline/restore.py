@@ -198,7 +198,9 @@ class Restored(Source):
         # A restorer that was asked for by name gives its own result, whatever that is like.
         backs_off = self.options.restorer.name == "auto"
         is_unsure = bool(self.unsure[_within(index, self.unsure)])
-        outcome, values = checked(lambda tried: solver.attempt(window, tried).cropped(part), backs_off, is_unsure)
+        outcome, values = checked(
+            lambda tried: solver.attempt(window, tried).cropped(part), backs_off, is_unsure, self._frames_in_each > 1
+        )
         self.reports[index] = report_on(inspection_of(self.scene, *index), outcome, solver.resolution(outcome))
         if isinstance(solver.frames, Frames):
             self.glimpses[index[1]] = Glimpse(window, values, solver.frames.shifts)

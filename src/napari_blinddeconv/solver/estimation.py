@@ -13,6 +13,7 @@ from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Estimate
 from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator, Scenery
 from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.numerics import filters
 
 # Without a bound from the user, the PSF is sought in a sixth of the shorter side, within these limits.
 _DEFAULT_SHARE = 6
@@ -24,6 +25,7 @@ _LEAST_STRUCTURE = 24
 _NOISE_MARGIN = 1.05
 # Empty background lowers the deviation but not the edges. Such views are scaled down to this height.
 _TALLEST = 2.0
+_GLARING = 15  # pixels across
 # Under these kinds of blur a point has a true position. Under camera shake it has none.
 _KEEP_POSITION = "stars", "optical", "smooth", "learned"
 # A specimen's PSF whose peak lies this many pixels from its centre of mass is a drift's trail, and stays on the latter.
@@ -50,9 +52,10 @@ def pose(
     limit = None if bounded else tuple(map(max, support, widest))
     if view.clipped.any() and is_paper(view):
         view = replace(view, seen=view.seen | view.clipped, clipped=np.zeros_like(view.clipped))
-    # Glare misleads the searches for a shake. A lens's estimate would only lose the brightest parts of the specimen.
+    # Through a lens, clipped specks are the peaks of noise or of a specimen, and only large clipped areas glare.
     is_of_a_lens = scenery is not None and scenery.counts_photons and not (scenery.is_night or scenery.shows_points)
-    for candidate in (view,) if is_of_a_lens else (without_glare(view, support), view):
+    may_glare = not is_of_a_lens or filters.eroded(view.clipped, (_GLARING,) * 2).any()
+    for candidate in (without_glare(view, support), view) if may_glare else (view,):
         if not candidate.seen.any():
             continue
         standard, _, _ = replace(candidate, clipped=np.zeros_like(view.clipped)).standardised()

@@ -42,7 +42,7 @@ def test_blur_that_differs_across_the_field_is_doubtful():
     assert "differ across the field" in estimate.warnings[0]
 
 
-def test_a_long_shake_whose_echoes_the_image_lacks_is_doubtful_however_sure_its_search_was(monkeypatch):
+def test_a_long_shake_whose_echoes_the_image_lacks_is_not_taken_however_sure_its_search_was(monkeypatch):
     def mistaken_contest(contest):
         """Two searches agree on a long shake, which explains the spectrum well."""
         psf = scenes.shake(31).astype(np.float32)
@@ -53,7 +53,8 @@ def test_a_long_shake_whose_echoes_the_image_lacks_is_doubtful_however_sure_its_
     monkeypatch.setattr(Score, "wins_outright", lambda *_: True)
     out_of_focus = scenes.blurred(scenes.photo(220), bd.gaussian_psf((15, 15), 4), noise=0.01)[0]
     estimate = bd.estimate_psf(out_of_focus, psf_size=41)
-    assert (estimate.details[0]["blur"], estimate.doubtful) == ("free-form", True)
+    assert estimate.details[0]["blur"] != "free-form"
+    assert scenes.similarity(estimate.psf, bd.gaussian_psf((15, 15), 4)) > 0.9
 
 
 def test_the_psf_of_ink_on_saturated_paper_is_found():

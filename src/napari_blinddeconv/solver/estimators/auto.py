@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.choice.candidates import Candidate
 from napari_blinddeconv.solver.choice.score import Score, averaged, fitted_score
 from napari_blinddeconv.solver.estimators.optical import Optical, prediction_for
@@ -57,11 +57,7 @@ def _are_points(problem: BlindProblem, stars: Judged) -> bool:
         return are_many
     if are_many and points.spread > _UNEVEN:
         return True
-    return _reach(stars.psf) < _TOO_WIDE * _reach(prediction_for(problem).psf)
-
-
-def _reach(psf: Array) -> float:
-    return float(np.sqrt(np.prod(psfs.extent(psf, 0.5))))
+    return psfs.mean_fwhm(stars.psf) < _TOO_WIDE * psfs.mean_fwhm(prediction_for(problem).psf)
 
 
 def _of_flat_image(problem: BlindProblem, support: Shape) -> Judged:
