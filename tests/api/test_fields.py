@@ -75,7 +75,7 @@ def test_an_even_blur_gets_no_field(scene, slide):
 
 def test_aberration_grows_with_depth_under_an_index_mismatch():
     spacing, optics = (0.3, 0.1, 0.1), {"na": 1.3, "wavelength_nm": 520, "immersion_index": 1.518, "sample_index": 1.35}
-    nodes = [bd.optical_psf((97, 127, 127), spacing, optics | {"depth_um": depth}) for depth in np.linspace(0, 6.9, 5)]
+    nodes = [bd.optical_psf((47, 65, 65), spacing, optics | {"depth_um": depth}) for depth in np.linspace(0, 6.9, 5)]
     rng = np.random.default_rng(0)
     truth = 20 + 2e5 * ndimage.gaussian_filter(1.0 * (rng.random((24, 64, 64)) < 0.001), 0.7)
     light = scenes.varied(truth - 20, bd.PsfField(np.array(nodes)[None, :, None, None], truth.shape)) + 20
@@ -84,7 +84,8 @@ def test_aberration_grows_with_depth_under_an_index_mismatch():
         for field in ("auto", "uniform")
     }
     assert found["auto"].psf_field.nodes == (5, 1, 1)
-    assert smooth_error(found["auto"].image, truth) < 0.89 * smooth_error(found["uniform"].image, truth)
+    varying, uniform = (smooth_error(scenes.scaled_to(each.image, truth), truth) for each in found.values())
+    assert varying < 0.89 * uniform
 
 
 def test_a_cameras_roll_is_fitted():

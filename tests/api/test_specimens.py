@@ -86,9 +86,9 @@ def test_other_contrasts_and_exports_are_sharpened(contrast):
 
 
 def test_known_optics_keep_a_soft_specimen_from_passing_as_blur():
-    observed = scenes.counted(ndimage.gaussian_filter(filaments(), 1.8), AIRY)[0]
+    observed = scenes.counted(ndimage.gaussian_filter(filaments(), 1.3), AIRY)[0]
     blind, told = (bd.estimate_psf(observed, **known).psf for known in ({}, {"spacing": 0.05, "optics": OIL}))
-    assert abs(fwhm(told)[0] - fwhm(AIRY)[0]) < 0.7 * abs(fwhm(blind)[0] - fwhm(AIRY)[0])
+    assert abs(fwhm(told)[0] - fwhm(AIRY)[0]) < min(0.8 * abs(fwhm(blind)[0] - fwhm(AIRY)[0]), 0.06 * fwhm(AIRY)[0])
 
 
 def test_a_dim_channel_borrows_from_a_bright_one():

@@ -59,6 +59,7 @@ class Photon(Restorer):
     iterations: int = iteration_count(24, "For a flat image. A stack gets a few more.")
 
     def restore(self, exposures: Sequence[Exposure], settings: Settings) -> Array:
+        exposures, share = _within_reach(exposures)
         first, psf = exposures[0], np.mean([each.psf for each in exposures], axis=0)
         known = from_trial_run(exposures, settings, lambda small: _calibrated(small, settings))
         count = settings.iterations(self.iterations * (_FOR_STACKS if psf.ndim == 3 else 1))
@@ -71,7 +72,24 @@ class Photon(Restorer):
             scene = _with_texture(recordings[0], noise, scene, settings.strength).clip(0)
         scene = band_limited(recordings[0].operator, scene, settings.cutoffs)
         light = scene + (noise.floor**0.5 + _LEAST_LIGHT)
-        return rebalanced(recordings, psf, scene, light, passes_for(first.sample))[frame] + known.background
+        return rebalanced(recordings, psf, scene, light, passes_for(first.sample))[frame] / share + known.background
+
+
+def _within_reach(exposures: Sequence[Exposure]) -> tuple[Sequence[Exposure], float]:
+    """A stack with its PSF cut to the planes that it can show, and the share of the light that those hold.
+
+    The rest falls outside the stack. To model it would only slow the iterations down.
+    """
+    first, *others = exposures
+    view, psf = first.view, first.psf
+    if others or psf.ndim == 2 or (cut := (len(psf) + 1) // 2 - view.shape[0]) <= 0:
+        return exposures, 1.0
+    share, variation = float(psf[cut:-cut].sum()), view.variation
+    if not share:
+        return exposures, 1.0
+    if variation:
+        view = replace(view, variation=replace(variation, modes=variation.modes[:, cut:-cut] / share))
+    return [replace(first, view=view, psf=psf[cut:-cut] / share)], share
 
 
 def _calibrated(exposures: Sequence[Exposure], settings: Settings) -> Calibration:
