@@ -1,6 +1,7 @@
 """The second step: from raw pixels and their PSFs to a finished image, with any restorer."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -27,7 +28,8 @@ def restore(exposures: Sequence[Exposure], restorer: Restorer, settings: Setting
     standard, mean, deviation = standardised(exposures)
     image = standard[0].view.values
     if any(each.sample.units[1] for each in standard):
-        image = on_host(restorer.restore(standard, settings))
+        with nullcontext() if settings.xp is np or restorer.works_on_the_host else settings.xp.turn:
+            image = on_host(restorer.restore(standard, settings))
         if not restorer.meets_resolution:
             image = psfs.at_resolution(image, settings.resolution, views[0].spacing)
     if not np.isfinite(image).all():

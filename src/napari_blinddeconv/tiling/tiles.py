@@ -32,7 +32,7 @@ _MOST_WHOLE = 8_000_000
 _LEAN = 2_600_000
 _TILES_IN_A_BUDGET = 4
 # For a GPU they have this many: enough to keep it busy, and few enough for the host's cores to share the rest.
-_FOR_A_GPU = 8_000_000
+_FOR_A_GPU = 12_000_000
 # The array expressions keep more intermediate results than the compiled loops, and need this many times the memory.
 ON_A_DEVICE = 1.5
 # Either way a tile may be this many halos wide, or most of the work would go into the halos.

@@ -1,5 +1,6 @@
 """All that is asked of PyTorch itself. Importing this module imports it, which takes seconds."""
 
+import threading
 from functools import partial
 from typing import Any
 
@@ -9,13 +10,18 @@ from array_api_compat import torch as array_api
 from napari_blinddeconv.lazy import memory
 
 ON_THE_CPU = "torch-cpu"
+_turns: dict[str, threading.Lock] = {}
 
 
 class Namespace:
-    """PyTorch's functions under the array API's names. Those that make an array put it on one device."""
+    """PyTorch's functions under the array API's names. Those that make an array put it on one device.
+
+    A thread holds the device's `turn` while it iterates there. Many at once would mostly wait for the interpreter.
+    """
 
     def __init__(self, name: str) -> None:
         device = torch.device("cpu" if name == ON_THE_CPU else name)
+        self.turn = _turns.setdefault(name, threading.Lock())
         self.asarray, self.empty, self.zeros = (
             partial(function, device=device) for function in (array_api.asarray, array_api.empty, array_api.zeros)
         )

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -68,7 +68,8 @@ class Settings:
     resolution: float = 0.0  # the FWHM in pixels of the round PSF that the image keeps
     scenery: Scenery = Scenery()
     cutoffs: tuple[float, ...] | None = None  # of the detail that it keeps, in cycles per pixel along each axis
-    xp: Any = np  # makes the arrays that are iterated on: NumPy, or PyTorch for some device
+    # Makes the arrays that are iterated on: NumPy, or PyTorch for some device. What is measured does not depend on it.
+    xp: Any = field(default=np, compare=False)
 
     def iterations(self, normal: float) -> int:
         return _scaled(normal, self.effort)
@@ -77,6 +78,7 @@ class Settings:
 class Restorer(Parameters, ABC):
     takes_a_field: ClassVar[bool] = False  # whether it follows a view's `variation`
     takes_a_device: ClassVar[bool] = False  # whether it uses the settings' `xp`, and may return such an array
+    works_on_the_host: ClassVar[bool] = False  # whether much of its time goes there all the same
     takes_cutoffs: ClassVar[bool] = False  # whether it limits its image to the settings' `cutoffs`
     meets_resolution: ClassVar[bool] = False  # the images of other restorers are smoothed to the settings' resolution
 

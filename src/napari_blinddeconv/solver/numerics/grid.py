@@ -168,14 +168,19 @@ class Grid:
 @faster_as(stencils.differences)
 def differences(grid: Grid, slopes: Array, image: Array) -> None:
     for axis, weight in enumerate(grid.weights.tolist()):
-        slopes[axis, ...] = weight * (namespace(image).roll(image, -1, axis=axis) - image)
+        slopes[axis, ...] = _scaled(namespace(image).roll(image, -1, axis=axis) - image, weight)
 
 
 @faster_as(stencils.differences_adjoint)
 def differences_adjoint(grid: Grid, image: Array, slopes: Array) -> None:
     image[...] = 0
     for axis, weight in enumerate(grid.weights.tolist()):
-        image += weight * (namespace(image).roll(slopes[axis, ...], 1, axis=axis) - slopes[axis, ...])
+        image += _scaled(namespace(image).roll(slopes[axis, ...], 1, axis=axis) - slopes[axis, ...], weight)
+
+
+def _scaled(values: Array, weight: float) -> Array:
+    """Most weights are 1, and on a GPU each pass over an array counts."""
+    return values if weight == 1 else weight * values
 
 
 @lru_cache(64)

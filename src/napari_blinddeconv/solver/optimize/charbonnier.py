@@ -42,13 +42,12 @@ class Charbonnier:
 
 @faster_as(loops.laplacian)
 def laplacian(grid: Grid, bends: Array, root: Array) -> None:
-    bends[...] = grid.gradient_adjoint(grid.gradient(root))
+    bends[...] = grid.filtered(root, grid.laplacian)
 
 
 @faster_as(loops.charbonnier_gradient)
 def charbonnier_gradient(grid: Grid, out: Array, root: Array, bends: Array, weights: tuple[float, ...]) -> None:
     xp, (weight, rounding, bending) = namespace(root), weights
     slopes = grid.gradient(root)
-    out[...] = weight * slopes / xp.sqrt(xp.sum(slopes**2, axis=0) + rounding**2)
-    if bending:
-        out += bending * grid.gradient(bends)
+    slopes *= weight / xp.sqrt(xp.sum(slopes**2, axis=0) + rounding**2)
+    out[...] = slopes + grid.gradient(bending * bends) if bending else slopes

@@ -52,7 +52,7 @@ class Sky(Restorer):
     """For star fields: round stars without rings, and sharper nebulae and galaxies. In 3-D it is photon."""
 
     name = "sky"
-    takes_a_field = takes_a_device = meets_resolution = True
+    takes_a_field = takes_a_device = works_on_the_host = meets_resolution = True
 
     rounds: int = parameter(3, "Searches for stars, each for fainter or closer ones.", within=(1, 20))
     iterations: int = iteration_count(24, "For the extended light.")
