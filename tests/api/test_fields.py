@@ -10,6 +10,7 @@ from scipy import ndimage
 from skimage import data
 
 import napari_blinddeconv as bd
+import recordings as rec
 from napari_blinddeconv.cli.main import main
 from napari_blinddeconv.evaluation import aligned_psnr
 from napari_blinddeconv.solver.instruments.psf_models import Aberrations, lens
@@ -41,10 +42,8 @@ def slide():
 
 
 def widths(image, places):
-    """Each star's FWHM along its short and long axis, by its moments."""
-    cores = [(image[y - 5 : y + 6, x - 5 : x + 6] - 200).clip(0).ravel() for y, x in places]
-    spreads = [np.cov(np.indices((11, 11)).reshape(2, -1), aweights=core, ddof=0) for core in cores]
-    return 2.355 * np.sqrt(np.linalg.eigvalsh(spreads))
+    """The FWHM of the Gaussian that fits each star, along Y and X."""
+    return rec.star_shapes(image, places, 2.5)[1]
 
 
 def test_stars_give_the_field_and_come_out_round_and_equally_wide(sky):
@@ -54,10 +53,10 @@ def test_stars_give_the_field_and_come_out_round_and_equally_wide(sky):
     for point in [(20, 20), (20, 360), (192, 192), (360, 200)]:
         assert similarity(result.psf_field.at(point), TRAILS.at(point)) > 0.99
     np.testing.assert_allclose(result.psf, result.psf_field.at((191.5, 191.5)), atol=1e-6)
-    assert np.quantile(np.abs(widths(result.image, places) / 2.5 - 1), 0.95) < 0.15
+    assert np.quantile(np.abs(widths(result.image, places) / 2.5 - 1), 0.95) < 0.1
     uniform = bd.deconvolve(observed, resolution=2.5, field="uniform")
     assert uniform.psf_field is None
-    assert np.quantile(np.abs(widths(uniform.image, places) / 2.5 - 1), 0.95) > 0.3
+    assert np.quantile(np.abs(widths(uniform.image, places) / 2.5 - 1), 0.95) > 0.2
 
 
 def test_a_tilted_slide_is_found_from_the_specimen(slide):

@@ -89,15 +89,16 @@ def test_only_a_gain_in_electrons_for_each_count_is_taken(cards, gain):
     assert bd.read("a.fits")[0].metadata.get("gain") == gain
 
 
-def test_each_science_extension_gets_its_own_mask_and_comes_first():
+def test_each_science_extension_gets_its_own_mask_and_errors():
     flags = [np.eye(24, 32, k, dtype=np.int16) * 4 for k in (0, 1)]
     hdus = [fits.PrimaryHDU(header=fits.Header({"SATURATE": 5e4}))]
     for version in (1, 2):
-        named = {"ERR": PLANE * 0, "SCI": VOLUME[version], "DQ": flags[version - 1]}
+        named = {"ERR": PLANE * 0 + version, "SCI": VOLUME[version], "DQ": flags[version - 1]}
         hdus += [fits.ImageHDU(data, name=name, ver=version) for name, data in named.items()]
     fits.HDUList(hdus).writeto("a.fits")
     stacks = bd.read("a.fits")
-    assert [stack.name for stack in stacks] == ["a SCI 1", "a SCI 2", "a ERR 1", "a ERR 2"]
+    assert [stack.name for stack in stacks] == ["a SCI 1", "a SCI 2"]
+    assert [np.unique(np.asarray(stack.variance)).tolist() for stack in stacks] == [[1], [4]]
     np.testing.assert_array_equal(stacks[1].mask, flags[1] != 0)
     assert stacks[1].metadata["saturation"] == 5e4
 

@@ -15,7 +15,7 @@ from napari_blinddeconv.pipeline.option_kinds import Choice, Custom, Method, Num
 from napari_blinddeconv.pipeline.options import DEFAULTS, OPTIONS
 from napari_blinddeconv.tiling.axes import Layout
 
-NOT_OPTIONS = {"image", "psf", "exclude", "region", "progress"}
+NOT_OPTIONS = {"image", "psf", "exclude", "region", "variance", "positions", "progress"}
 TAKEN = {
     "deconvolve": list(OPTIONS),
     "estimate_psf": [name for name, option in OPTIONS.items() if option.in_estimate],

@@ -43,7 +43,7 @@ def movie():
 def solved(monkeypatch):
     """The frames of the tiles that are solved."""
     frames, real = [], Restored._solved
-    monkeypatch.setattr(Restored, "_solved", lambda self, tile: frames.append(tile[0].start) or real(self, tile))
+    monkeypatch.setattr(Restored, "_solved", lambda own, tile, n: frames.append(tile[0].start) or real(own, tile, n))
     return frames
 
 

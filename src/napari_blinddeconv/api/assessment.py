@@ -33,7 +33,7 @@ class Assessment:
             what `resolution_of` names: the brightest stars, or the slope of the steepest edges. `light_kept` is the
             result's light over the input's, `noise` the input's typical deviation, `residual_rms` that of `residual`,
             and `left_out` the pixels by cause. `checks` has "passed", "failed" or "not run" for each check. With
-            repeats there is also `median_error`.
+            repeats there is also `median_error`, and with sky coordinates the resolutions in `_arcsec`.
         residual: The input less the blurred result, in units of the noise, with the result's shape. It is NaN where
             the input was left out. For a fused result, the input is the mean of the aligned frames.
         error: Each pixel's standard error in the result's units, or None without repeats.
@@ -64,6 +64,7 @@ def assess(
     *,
     exclude: Input | None = None,
     region: Input | None = None,
+    variance: Input | None = None,
     progress: Listener | None = None,
 ) -> Assessment:
     """Measure a result against the image that it came from. Both must fit in memory.
@@ -75,6 +76,7 @@ def assess(
             Each takes as long as the first run, and 10 give the error to about a quarter.
         exclude: The mask that the result was made with, if any.
         region: The region that it was made with, if any.
+        variance: The variance that it was made with, if any.
         progress: Called with a `Progress` along the way. Raising in it cancels.
 
     Example:
@@ -87,7 +89,9 @@ def assess(
         raise InputError(f"repeats must be 0, or a whole number from 2 on, not {repeats!r}. Try 10.")
     if "exclude" in result.recipe["arrays"] and exclude is None:
         raise InputError("The result was made with a mask. Pass it again as exclude=.")
-    model, meter = Model(image, result, exclude), Meter(progress)
+    if "variance" in result.recipe["arrays"] and variance is None:
+        raise InputError("The result was made with a variance. Pass it again as variance=.")
+    model, meter = Model(image, result, exclude, variance), Meter(progress)
     indices, channels = list(model.indices()), model.scene.channels
     listen = meter.stage("score", len(indices), result.psf, 1 / (1 + 4 * repeats))
     residuals, by_channel = [], []

@@ -36,16 +36,20 @@ def deconvolve(
     bead_um: float | None = None,
     gain: float | None = None,
     gamma: float = 1.0,
+    stretch: str | None = "auto",
     frames: str = "shared",
     keep: float | str = "auto",
     exclude: Input | None = None,
     region: Input | None = None,
+    variance: Input | None = None,
     saturation: float | str | None = "auto",
     defects: str | None = "auto",
     psf_spacing: float | Sequence[float] | None = None,
     restorer: str | Restorer | Mapping[str, Any] = "auto",
     strength: float = 1.0,
     resolution: float | str = "auto",
+    star_size: float | None = None,
+    positions: Any = None,
     effort: str = "normal",
     bayer: str | None = None,
     memory: str | int | None = None,
@@ -74,11 +78,14 @@ def deconvolve(
         gain: The camera's electrons for each count. It is used only if the noise bears it out. By default the
             noise's rise with the light is measured.
         gamma: The image's encoding, such as 2.2 for a JPEG. It is undone for the solver, and applied to the result.
+        stretch: "auto" finds from the stars whether a sky was stretched, and undoes that like a `gamma`.
         frames: Along T, one "shared" PSF, one for "each" frame, or "fuse" the frames into one image.
         keep: The share of the frames to fuse, sharpest first. "auto" fuses all of a short burst, and of a long
             video those that add detail.
         exclude: True where the image is broken. It is broadcast against the image.
         region: True where the PSF is to be estimated. The whole image is still restored.
+        variance: Each pixel's variance, broadcast against the image. By default a `Stack`'s own. Only its pattern
+            counts, and the noise's level is still measured. Where it is NaN or infinite, pixels are left out.
         saturation: The level at which pixels clip, "auto" to look for a pile-up at the maximum, or None.
         defects: "auto" leaves out hot, stuck and dead pixels, cosmic rays and empty areas. None takes them as data.
         psf_spacing: The spacing of a given PSF, if it differs from the image's. The PSF is resampled.
@@ -86,9 +93,12 @@ def deconvolve(
         strength: Multiplies the regularisation that the noise calls for. Higher is smoother.
         resolution: The FWHM in pixels of the round PSF that the result keeps. "auto" keeps the detail that each
             frame's signal supports, and gives a sky's stars half their width. 0 sets no limit.
+        star_size: The FWHM in pixels of a sky's stars, if it is to differ from the `resolution` of its nebulae.
+        positions: Stars to measure in every frame, however faint: rows of y and x in the first frame, or a table with
+            those columns or with ra and dec. In `Result.sources`, their ids are the numbers of their rows.
         effort: "quick", "normal" or "thorough".
         bayer: The pattern of a colour camera's raw mosaic, such as "RGGB". Its colours are restored apart, and the
-            PSF is on the pixels of one colour.
+            PSF is on the pixels of one colour. A mosaic that nothing names is found, unless `defects` is None.
         memory: A budget such as "2GB", which decides the tiles. By default half of what the machine, its container
             or its Slurm job has.
         device: Where the image is restored: "cpu", "gpu", a name such as "cuda:1", or "torch-cpu" for the GPU's code on
@@ -114,6 +124,7 @@ def deconvolve(
         "bead_um": bead_um,
         "gain": gain,
         "gamma": gamma,
+        "stretch": stretch,
         "frames": frames,
         "keep": keep,
         "saturation": saturation,
@@ -122,13 +133,14 @@ def deconvolve(
         "restorer": restorer,
         "strength": strength,
         "resolution": resolution,
+        "star_size": star_size,
         "effort": effort,
         "bayer": bayer,
         "memory": memory,
         "device": device,
     }
     meter = Meter(progress)
-    return Job(Arguments(image, psf, exclude, region, options)).result(meter)
+    return Job(Arguments(image, psf, exclude, region, options, variance, positions)).result(meter)
 
 
 def estimate_psf(
@@ -143,10 +155,12 @@ def estimate_psf(
     bead_um: float | None = None,
     gain: float | None = None,
     gamma: float = 1.0,
+    stretch: str | None = "auto",
     frames: str = "shared",
     keep: float | str = "auto",
     exclude: Input | None = None,
     region: Input | None = None,
+    variance: Input | None = None,
     saturation: float | str | None = "auto",
     defects: str | None = "auto",
     effort: str = "normal",
@@ -169,6 +183,7 @@ def estimate_psf(
         "bead_um": bead_um,
         "gain": gain,
         "gamma": gamma,
+        "stretch": stretch,
         "frames": frames,
         "keep": keep,
         "saturation": saturation,
@@ -178,7 +193,7 @@ def estimate_psf(
         "memory": memory,
     }
     meter = Meter(progress)
-    return Job(Arguments(image, None, exclude, region, options)).estimate(meter)
+    return Job(Arguments(image, None, exclude, region, options, variance)).estimate(meter)
 
 
 def plan(image: Input, psf: Input | PsfField | None = None, **options: Any) -> Plan:
@@ -200,6 +215,8 @@ def job_for(
     *,
     exclude: object = None,
     region: object = None,
+    variance: object = None,
+    positions: object = None,
     progress: object = None,
     **options: object,
 ) -> Job:
@@ -207,7 +224,7 @@ def job_for(
     for name in options:
         if name not in OPTIONS:
             raise InputError(f"deconvolve has no argument {name!r}. See help(deconvolve) for those that it has.")
-    return Job(Arguments(image, psf, exclude, region, options))
+    return Job(Arguments(image, psf, exclude, region, options, variance, positions))
 
 
 def replay(
@@ -218,19 +235,27 @@ def replay(
     *,
     exclude: Input | None = None,
     region: Input | None = None,
+    variance: Input | None = None,
+    positions: Any = None,
     progress: Listener | None = None,
     **changes: Any,
 ) -> Result:
     """Run `deconvolve` with the choices in a recipe, or in a file that holds one, and with any `changes` to them.
 
-    The PSF and masks that it was made with are passed again. What the first image's file said, such as its spacing,
-    gives way to what a `Stack` says.
+    The PSF, masks, variance and positions that it was made with are passed again. What the first image's file said,
+    such as its spacing, gives way to what a `Stack` says.
 
     Example:
         >>> other = bd.replay(result.recipe, image[::-1], strength=2)
     """
     if isinstance(saved, str | os.PathLike):
         saved = read_recipe(saved)
-    arrays = {"psf": psf, "exclude": exclude, "region": region}
+    arrays: dict[str, Any] = {
+        "psf": psf,
+        "exclude": exclude,
+        "region": region,
+        "variance": variance,
+        "positions": positions,
+    }
     options = recipe.options_in(saved, arrays, described=isinstance(image, Stack))
-    return deconvolve(image, psf, exclude=exclude, region=region, progress=progress, **options | changes)
+    return deconvolve(image, progress=progress, **arrays, **options | changes)

@@ -4,12 +4,12 @@ import os
 import warnings
 from pathlib import Path
 
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io.protection import output_path
 from napari_blinddeconv.io.stack import Stack
-from napari_blinddeconv.pipeline.output import write_set
+from napari_blinddeconv.pipeline.output import sky_writers, write_set
 from napari_blinddeconv.pipeline.progress import Listener, Meter
 from napari_blinddeconv.pipeline.psf_field import PsfField
 from napari_blinddeconv.pipeline.results import PsfEstimate, Result
@@ -22,6 +22,10 @@ def write(
     result: Result | PsfEstimate | PsfField | Stack,
     *,
     psf: Place | None = None,
+    stars: Place | None = None,
+    starless: Place | None = None,
+    sources: Place | None = None,
+    error: ArrayLike | None = None,
     dtype: DTypeLike | None = None,
     overwrite: bool = False,
     progress: Listener | None = None,
@@ -36,6 +40,10 @@ def write(
         path: Its suffix chooses the format: .ome.tif, .tif (for ImageJ), .ome.zarr, .fits, .xisf, .png or .jpg.
         result: What to save.
         psf: Where to save a result's PSF too.
+        stars: Where to save a sky's stars alone.
+        starless: Where to save it without them.
+        sources: A .csv name for its table of stars. A FITS result always holds that, as the extension SOURCES.
+        error: Each pixel's standard error, such as that of `assess`, for a FITS file's extension ERR.
         dtype: The type to convert the values to, such as "uint16". They are rounded and clipped, but never scaled.
             A type that would flatten the image is refused.
         overwrite: Replace files that exist, and start an interrupted run afresh. An input is never replaced.
@@ -49,10 +57,13 @@ def write(
         >>> bd.write("sharp.ome.tif", result, psf="psf.tif")
         []
     """
-    if psf is not None and not isinstance(result, Result):
-        raise InputError("psf= saves the PSF of a Result beside its image. Leave it out for anything else.")
-    known = list(getattr(result, "warnings", ()))
-    lost = write_set(_path(path), result, None if psf is None else _path(psf), dtype, overwrite, Meter(progress))
+    beside = {"psf": psf, "stars": stars, "starless": starless, "sources": sources}
+    places = {name: None if place is None else _path(place) for name, place in beside.items()}
+    for name in (name for name, place in places.items() if place and not isinstance(result, Result)):
+        raise InputError(f"{name}= saves a part of a Result beside its image. Leave it out for anything else.")
+    psf_path, known = places.pop("psf"), list(getattr(result, "warnings", ()))
+    others = sky_writers(result, **places) if isinstance(result, Result) else {}
+    lost = write_set(_path(path), result, psf_path, dtype, overwrite, Meter(progress), others=others, error=error)
     sentences = lost + [sentence for sentence in getattr(result, "warnings", ()) if sentence not in known]
     for sentence in sentences:
         warnings.warn(sentence, stacklevel=2)

@@ -55,7 +55,15 @@ def parser() -> argparse.ArgumentParser:
     add("--recipe", metavar="FILE", help="repeat the choices in a saved result or a .json recipe")
     add("--picture", action="store_true", help="also save before, after and the PSF as NAME_comparison.png")
     add("--report", action="store_true", help="also save a page that assesses the result, as NAME_report.html")
-    add("--repeats", type=int, default=0, metavar="N", help="for that page, find the errors from N more runs")
+    add(
+        "--repeats",
+        type=int,
+        default=0,
+        metavar="N",
+        help="find each pixel's error from N more runs, for that page or a FITS file's ERR",
+    )
+    add("--sources", action="store_true", help="also save a sky's table of stars, as NAME_sources.csv")
+    add("--stars", action="store_true", help="also save a sky's two parts, as NAME_stars and NAME_starless")
     add("--overwrite", action="store_true", help="replace earlier results, and start an unfinished run afresh")
     add(
         "--psf",
@@ -66,6 +74,8 @@ def parser() -> argparse.ArgumentParser:
     add("--clean-psf", action="store_true", help="centre that PSF, and remove its background")
     add("--exclude", action=_Once, metavar="FILE", help="a mask, not zero where the image is broken")
     add("--region", action=_Once, metavar="FILE", help="a mask, not zero where the PSF is to be estimated")
+    add("--variance", action=_Once, metavar="FILE", help="each pixel's variance; by default a FITS file's own")
+    add("--positions", metavar="FILE", help="a CSV table of stars to measure, with the columns y and x, or ra and dec")
 
     general = made.add_argument_group("options")
     large = made.add_argument_group("frames and large data")

@@ -17,10 +17,11 @@ class Destination:
     psf: Path
     picture: Path | None
     report: Path | None
+    sky: dict[str, Path | None]  # its stars, its starless image and its sources
 
     @property
     def paths(self) -> list[Path]:
-        return [path for path in (self.image, self.psf, self.picture, self.report) if path]
+        return [path for path in (self.image, self.psf, self.picture, self.report, *self.sky.values()) if path]
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Destinations:
     picture: bool
     ends_in_slash: bool
     report: bool
+    stars: bool
+    sources: bool
     _saved: dict[object, str] = field(default_factory=dict)  # the input of each file that this batch has saved
 
     @property
@@ -86,4 +89,10 @@ class Destinations:
         image = self.output / name if self.in_folder else self.output
         picture = image.with_name(f"{formats.stem(image)}_comparison.png") if self.picture else None
         report = image.with_name(f"{formats.stem(image)}_report.html") if self.report else None
-        return Destination(image, formats.psf_beside(image), picture, report)
+        psf, stem = formats.psf_beside(image), formats.stem(image)
+        suffix = psf.suffix if formats.by_name(image) is formats.PICTURES else image.name.removeprefix(stem)
+        sky = {
+            part: image.with_name(f"{stem}_{part}{suffix}") if self.stars else None for part in ("stars", "starless")
+        }
+        sky["sources"] = image.with_name(f"{stem}_sources.csv") if self.sources else None
+        return Destination(image, psf, picture, report, sky)

@@ -18,18 +18,18 @@ from napari_blinddeconv.cli.destinations import FLAG, Destination, Destinations
 from napari_blinddeconv.cli.places import expanded
 from napari_blinddeconv.cli.progress import shown_progress
 from napari_blinddeconv.errors import InputError, explained, printable, public_url, without_secrets
-from napari_blinddeconv.io import files, formats, urls
+from napari_blinddeconv.io import files, formats, tables, urls
 from napari_blinddeconv.io.protection import Inputs, Permission, output_path
 from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.lazy.origins import is_zarr
 from napari_blinddeconv.pipeline import recipe, resuming
 from napari_blinddeconv.pipeline.inputs.from_files import files_behind, psf_in
 from napari_blinddeconv.pipeline.messages import described
-from napari_blinddeconv.pipeline.output import checked_type, field_beside, write_set
+from napari_blinddeconv.pipeline.output import checked_type, field_beside, sky_writers, write_set
 from napari_blinddeconv.pipeline.progress import Meter
 from napari_blinddeconv.tiling.axes import Layout, layout_of
 
-# A result of up to this many bytes is kept in memory for its picture, and so is solved only once.
+# A result of up to this many bytes is kept in memory for its picture or its stars, and so is solved only once.
 _PICTURED_WHOLE = 200_000_000
 _GOING_ON = f"A run into OME-Zarr goes on if you start it again without {FLAG}."
 
@@ -39,8 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(in_lower_case(sys.argv[1:] if argv is None else argv))
     if arguments.output is None and not arguments.plan:
         parser().error("the following arguments are required: -o/--output")
-    if arguments.repeats and (not arguments.report or arguments.repeats < 2):
-        parser().error("--repeats takes a number from 2 on, and needs --report")
+    if arguments.repeats and arguments.repeats < 2:
+        parser().error("--repeats takes a number from 2 on")
     inputs = [source for word in arguments.inputs for source in expanded(word)]
     try:
         arrays = _arrays(arguments)
@@ -74,20 +74,20 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _arrays(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The masks, and the PSF or a list with one for each channel."""
+    """The masks, the variance, the positions, and the PSF or a list with one for each channel."""
     psfs = [files.read_sources(name)[0] for word in arguments.psf or () for name in expanded(word)]
     arrays: dict[str, Any] = {"psf": psfs if len(psfs) > 1 else next(iter(psfs), None)}
-    for name in ("exclude", "region"):
+    for name in ("exclude", "region", "variance"):
         word = getattr(arguments, name)
         mask, *others = expanded(word) if word else [None]
         if others:
             raise InputError(f"--{name} takes one file, but {word} matches {len(others) + 1}. Name one of them.")
         arrays[name] = mask and files.read_sources(mask)[0]
-    return arrays
+    return arrays | {"positions": arguments.positions and tables.read_columns(Path(arguments.positions))}
 
 
 def _destinations(arguments: argparse.Namespace, inputs: list[str], arrays: dict[str, Any]) -> Destinations:
-    named = [name for name in (*inputs, arguments.recipe) if name and not urls.url_of(name)]
+    named = [name for name in (*inputs, arguments.recipe, arguments.positions) if name and not urls.url_of(name)]
     read = Inputs([*map(urls.as_path, named), *files_behind(arrays.values())])
     output = arguments.output or ""
     return Destinations(
@@ -97,6 +97,8 @@ def _destinations(arguments: argparse.Namespace, inputs: list[str], arrays: dict
         picture=arguments.picture,
         ends_in_slash=output.endswith(("/", os.sep)),
         report=arguments.report,
+        stars=arguments.stars,
+        sources=arguments.sources,
     )
 
 
@@ -133,19 +135,30 @@ def _process(
     after = layout.without("T") if options.get("frames") == "fuse" else layout
     own = stack.data.dtype if formats.by_name(destination.image) is formats.PICTURES else "float32"
     dtype = checked_type(destination.image, after.shape, after.axes, arguments.dtype or own)
+    is_fits = formats.by_name(destination.image) is formats.FITS
+    if arguments.repeats and not (destination.report or is_fits):
+        raise InputError(
+            "--repeats finds errors, which only a report or a FITS file holds. Add --report, or save as FITS."
+        )
     if resuming.unfinished(destination.image).exists() and not (arguments.quiet or arguments.overwrite):
         print(f"Found the unfinished run {printable(resuming.unfinished(destination.image))}.")
     with shown_progress(stack.name, arguments.quiet) as show:
         result = deconvolve(stack, progress=show, **options)
         others: dict[Path, Callable[[Path], None]] = {}
-        if (destination.picture or destination.report) and result.image.nbytes <= _PICTURED_WHOLE:
+        is_assessed, error = destination.report or arguments.repeats, None
+        if (destination.picture or is_assessed or arguments.stars) and result.image.nbytes <= _PICTURED_WHOLE:
             result = result.compute(show)
-        if destination.report:
+        if any(destination.sky.values()) and result.starless is None:
+            _say(f"Warning: {stack.name} was not restored as a sky, so it has no stars to save. Try --restorer sky.")
+            destination = replace(destination, sky=dict.fromkeys(destination.sky))
+        others |= sky_writers(result, **destination.sky)
+        if is_assessed:
             from napari_blinddeconv.api.assessment import assess, write_page  # most runs need no drawing library
 
-            masks = {name: options[name] for name in ("exclude", "region")}
-            found = assess(stack, result, arguments.repeats, progress=show, **masks)
-            others[destination.report] = partial(write_page, found)
+            arrays = {name: options[name] for name in ("exclude", "region", "variance")}
+            found = assess(stack, result, arguments.repeats, progress=show, **arrays)
+            error = found.error if is_fits else None
+            others |= {destination.report: partial(write_page, found)} if destination.report else {}
         if destination.picture:
             from napari_blinddeconv.pipeline.assessment.pictures import save_comparison
 
@@ -153,7 +166,9 @@ def _process(
         image = destination.image.absolute()
         psf = destination.psf.absolute()
         psf_field = field_beside(image, result)
-        lost = write_set(image, result, psf, dtype, arguments.overwrite, Meter(show), FLAG, others, psf_field=psf_field)
+        lost = write_set(
+            image, result, psf, dtype, arguments.overwrite, Meter(show), FLAG, others, psf_field=psf_field, error=error
+        )
     for warning in result.warnings + lost:
         _say(f"Warning: {stack.name}: {warning}")
     saved = list(filter(None, [*destination.paths, field_beside(destination.image, result)]))

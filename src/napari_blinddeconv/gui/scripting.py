@@ -12,9 +12,10 @@ def deconvolve_layer(layer: Image | list[Image], psf: Any = None, **options: Any
     """Deconvolve a napari Image layer, and return the result and the PSF as layers to add to a viewer.
 
     The options are those of `deconvolve`. `exclude` and `region` may also be a Labels or Shapes layer with any
-    transform, or a list of those, and `psf` an Image layer. The axes and the spacing come from the layer unless
-    given, and so do the optics, gain and saturation in its `metadata`. Masks add to the one that came with the layer's
-    file, unless that one's own layer is among them or `exclude` is `[]`. Each new layer's `metadata` holds
+    transform, or a list of those, `psf` and `variance` an Image layer, and `positions` a Points layer.
+    The axes and the spacing come from the layer unless given, and so do the optics, gain and saturation in its
+    `metadata`. Masks add to the one that came with the layer's file,
+    unless that one's own layer is among them or `exclude` is `[]`. Each new layer's `metadata` holds
     `warnings`, `doubtful` and `recipe`.
 
     A list of layers is restored as the channels of one image, and gives a result and a PSF for each in turn. `psf`

@@ -33,6 +33,7 @@ class Found:
     metadata: dict[str, Any] = field(default_factory=dict)
     provenance: dict[str, Any] = field(default_factory=dict)  # what this program wrote
     mask: Source | None = None
+    variance: Source | None = None
     levels: Sequence[Source] = ()
 
 
@@ -59,11 +60,14 @@ def stacks_in(found: Found) -> list[Stack]:
     stacks = []
     for index in itertools.product(*(range(lengths[axis]) for axis in separate)):
         at = dict(zip(separate, index, strict=True))
-        data, mask, *levels = (
-            source and Relabelled(source, letters, axes, at) for source in (found.source, found.mask, *found.levels)
+        data, mask, variance, *levels = (
+            source and Relabelled(source, letters, axes, at)
+            for source in (found.source, found.mask, found.variance, *found.levels)
         )
         name = " ".join([found.name, *(f"position {i}" for axis, i in at.items() if lengths[axis] > 1)]).strip()
-        stacks.append(Stack(data, axes if named else None, spacing, name, dict(metadata), mask, tuple(levels)))
+        stacks.append(
+            Stack(data, axes if named else None, spacing, name, dict(metadata), mask, tuple(levels), variance=variance)
+        )
     return stacks
 
 

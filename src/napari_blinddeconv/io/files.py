@@ -104,5 +104,7 @@ def _with_dask(stack: Stack) -> Stack:
 
 
 def _converted(stack: Stack, convert: Callable[[Source], Any]) -> Stack:
-    mask = None if stack.mask is None else convert(stack.mask)
-    return replace(stack, data=convert(stack.data), mask=mask, levels=tuple(map(convert, stack.levels)))
+    mask, variance = (None if each is None else convert(each) for each in (stack.mask, stack.variance))
+    return replace(
+        stack, data=convert(stack.data), mask=mask, variance=variance, levels=tuple(map(convert, stack.levels))
+    )

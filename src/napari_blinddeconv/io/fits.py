@@ -19,16 +19,21 @@ from napari_blinddeconv.errors import DamageError
 from napari_blinddeconv.io import fits_header, fits_sizes, limits, provenance
 from napari_blinddeconv.io.access import Opened, Raw, Reader
 from napari_blinddeconv.io.assembly import Found
-from napari_blinddeconv.io.fits_values import STORED, Flagged, Scaled
-from napari_blinddeconv.io.fits_writing import PROVENANCE_TABLE, STATED_CARDS, create, finish
+from napari_blinddeconv.io.fits_values import STORED, Flagged, Scaled, Variance
+from napari_blinddeconv.io.fits_writing import PROVENANCE_TABLE, STATED_CARDS, append_sources, create, finish
 from napari_blinddeconv.io.stack import WCS_TABLES
 from napari_blinddeconv.lazy.sources import Source
 
-__all__ = ["create", "finish", "read"]
+__all__ = ["append_sources", "create", "finish", "read"]
 
 _MASKS = ("DQ", "MASK", "BPM", "QUALITY", "FLAGS")
+# By how their names end, the extensions that state the noise, and the power of their values that is the variance.
+_NOISES = {"IVAR": -1, "INVVAR": -1, "WHT": -1, "WEIGHT": -1, "WEIGHTS": -1, "VAR": 1, "VARIANCE": 1, "STAT": 1}
+_NOISES |= dict.fromkeys(("ERR", "ERROR", "SIGMA", "RMS", "UNCERT"), 2)
+# Astropy's CCDData names the kind of its UNCERT.
+_UNCERTAINTIES = {"VarianceUncertainty": 1, "InverseVariance": -1}
 # These are read too, but after the images that they describe.
-_AUXILIARY = ("ERR", "VAR", "WHT", "WEIGHT", "UNCERT", "IVAR", "CON", "CTX", "SAMP", "TIME", "AREA", "WCSDVARR", "D2IM")
+_AUXILIARY = (*_NOISES, "CON", "CTX", "SAMP", "TIME", "AREA", "WCSDVARR", "D2IM")
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open}
 
 
@@ -41,13 +46,17 @@ def read(path: Path) -> list[Found]:
         masks = [hdu for hdu in images if hdu.name.upper().endswith(_MASKS)]
         own = provenance.from_text(hdus[PROVENANCE_TABLE].data[0][0]) if PROVENANCE_TABLE in hdus else {}
         others = [hdu for hdu in images if hdu not in masks] or masks
+        noises = [hdu for hdu in others if _power_of(hdu)]
+        described = [hdu for hdu in others if hdu not in noises]
+        others = [hdu for hdu in others if hdu not in noises or all(hdu.shape != each.shape for each in described)]
         found = []
         for hdu in sorted(others, key=lambda each: each.name.upper().startswith(_AUXILIARY)):
             header = fits_header.merged(hdus[0].header, hdu.header)
             source = _source(path, hdus, hdu)
             mask = None
-            if flags := _mask_of(hdu, masks, hdus):
+            if flags := _companion_of(hdu, masks, hdus):
                 mask = Flagged(_source(path, hdus, flags, scaled=False), fits_header.harmless_flags(flags.header))
+            noise = None if hdu in noises else _companion_of(hdu, noises, hdus)
             stated = fits_header.facts_in(header, source)
             number = hdu.ver if hdu.name else hdus.index(hdu)
             found.append(
@@ -58,6 +67,7 @@ def read(path: Path) -> list[Found]:
                     metadata=stated | _tables_for(header, hdus),
                     provenance=_still_true(own, header, stated) if hdu is hdus[0] else {},
                     mask=mask,
+                    variance=Variance(_source(path, hdus, noise), _power_of(noise)) if noise else None,
                 )
             )
         return found
@@ -99,15 +109,19 @@ def _source(path: Path, hdus: fits.HDUList, hdu: Any, scaled: bool = True) -> So
     return Scaled(source, float(header.get("BSCALE", 1)), float(header.get("BZERO", 0)), blank)
 
 
-def _mask_of(hdu: Any, masks: list[Any], hdus: fits.HDUList) -> Any:
-    """Of the masks with its shape, the next one with its version, or else the only one."""
-    fitting = [mask for mask in masks if mask is not hdu and mask.shape == hdu.shape]
-    later = [mask for mask in fitting if mask.ver == hdu.ver and hdus.index(mask) > hdus.index(hdu)]
+def _power_of(hdu: Any) -> int:
+    """That of its values which is a variance, or 0 if it states no noise."""
+    power = _NOISES.get(re.split(r"[_. -]", hdu.name.upper())[-1], 0)
+    return power and _UNCERTAINTIES.get(hdu.header.get("UTYPE"), power)
+
+
+def _companion_of(hdu: Any, masks: list[Any], hdus: fits.HDUList) -> Any:
+    """Of the masks or noise maps with its shape and version, the next one, or else the only one."""
+    fitting = [mask for mask in masks if mask is not hdu and (mask.shape, mask.ver) == (hdu.shape, hdu.ver)]
+    later = [mask for mask in fitting if hdus.index(mask) > hdus.index(hdu)]
     if later:
         return later[0]
-    if len(fitting) == 1 and fitting[0].ver == hdu.ver:
-        return fitting[0]
-    return None
+    return fitting[0] if len(fitting) == 1 else None
 
 
 def _check_whole(path: Path, hdus: fits.HDUList) -> None:

@@ -68,5 +68,33 @@ class Flagged(Wrapper):
         return np.asarray((flags.astype(np.int64) & ~self.harmless if self.harmless else flags) != 0, np.uint8)
 
 
+@dataclass(eq=False)
+class Variance(Wrapper):
+    """This `power` of an extension's values. Where those are negative, or are weights of 0, nothing is known."""
+
+    power: int
+
+    def __post_init__(self) -> None:
+        self.shape = self.base.shape
+        self.dtype = np.dtype(np.float64)
+
+    def read(self, window: Window) -> Array:
+        values = self.base.read(window).astype(float)
+        is_known = values > 0 if self.power < 0 else values >= 0
+        return np.asarray(np.power(values, self.power, np.full(values.shape, np.nan), where=is_known))
+
+
+@dataclass(eq=False)
+class Deviation(Wrapper):
+    """The square root of a variance."""
+
+    def __post_init__(self) -> None:
+        self.shape = self.base.shape
+        self.dtype = np.dtype(np.float32)
+
+    def read(self, window: Window) -> Array:
+        return np.asarray(np.sqrt(np.abs(self.base.read(window).astype(float))), self.dtype)
+
+
 def _sign_flipped(values: Array) -> Array:
     return np.asarray(values.view(f"u{values.itemsize}") ^ 2 ** (8 * values.itemsize - 1))

@@ -1,7 +1,8 @@
-"""A saved FITS file: the image in the primary HDU, and then its mask, its tables and the provenance."""
+"""A saved FITS file: the image in the primary HDU, and then its mask, its errors, its tables and the provenance."""
 
 import base64
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,12 +13,12 @@ from astropy.io import fits
 from napari_blinddeconv.io import fits_header, provenance
 from napari_blinddeconv.io.access import Raw
 from napari_blinddeconv.io.fits_sizes import BLOCK
-from napari_blinddeconv.io.fits_values import STORED, Scaled, bitpix_and_bzero
+from napari_blinddeconv.io.fits_values import STORED, Deviation, Scaled, bitpix_and_bzero
 from napari_blinddeconv.io.stack import FILES, TIME, WCS_TABLES, Stack
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.copying import copy
 from napari_blinddeconv.lazy.sources import Relabelled, Source
-from napari_blinddeconv.solver.arrays import Shape
+from napari_blinddeconv.solver.arrays import Array, Shape
 
 PROVENANCE_TABLE = provenance.KEY.upper()
 STATED_CARDS = "stated_cards"
@@ -39,7 +40,9 @@ def finish(path: Path, stack: Stack, dtype: np.dtype[Any], listen: tasks.Listene
     header = _primary_header(stack, dtype)
     _replace_header(path, header, _padded(stack.data.size * dtype.itemsize))
     if stack.mask is not None:
-        _append_mask(path, stack, listen)
+        _append_image(path, stack, stack.mask, "DQ", "1 where the input was masked", listen)
+    if stack.variance is not None:
+        _append_image(path, stack, Deviation(stack.variance), "ERR", "each pixel's standard error", listen)
     with fits_header.quietly():
         if WCS_TABLES in stack.metadata:
             for hdu in fits.HDUList.fromstring(base64.b64decode(stack.metadata[WCS_TABLES]))[1:]:
@@ -49,7 +52,8 @@ def finish(path: Path, stack: Stack, dtype: np.dtype[Any], listen: tasks.Listene
             fits.append(path, table.data, table.header, verify=False)
     kept = {key: value for key, value in stack.metadata.items() if key not in (*fits_header.KEYS, WCS_TABLES)}
     kept[STATED_CARDS] = fits_header.stated_cards(header)
-    _append_provenance(path, provenance.as_text(replace(stack, metadata=kept)))
+    line = provenance.as_text(replace(stack, metadata=kept)).encode("ascii")
+    _append_table(path, PROVENANCE_TABLE, {"JSON": f"{len(line)}A"}, line, len(line), "how the image was made")
 
 
 def _layout(stack: Stack) -> tuple[str, Shape, Shape]:
@@ -105,13 +109,25 @@ def _replace_header(path: Path, header: fits.Header, size: int) -> None:
         file.write(text)
 
 
-def _append_mask(path: Path, stack: Stack, listen: tasks.Listener) -> None:
-    axes, shape, stated = _layout(stack)
+def _append_image(path: Path, stack: Stack, source: Source, name: str, comment: str, listen: tasks.Listener) -> None:
+    """An extension of the stack's shape: float32 if `source` is, and else bytes."""
+    (axes, shape, stated), bits = _layout(stack), -32 if source.dtype.kind == "f" else 8
     sides = {f"NAXIS{number}": n for number, n in enumerate(reversed(stated), 1)}
-    sizes = {"BITPIX": 8, "NAXIS": len(stated), **sides, "PCOUNT": 0, "GCOUNT": 1}
-    header = fits.Header({"XTENSION": "IMAGE", **sizes, "EXTNAME": "DQ", "COMMENT": "1 where the input was masked"})
-    start = _append(path, header, math.prod(shape))
-    copy(stack.mask, Relabelled(Raw(path, start, shape, "u1"), axes, str(stack.axes)), listen)
+    sizes = {"BITPIX": bits, "NAXIS": len(stated), **sides, "PCOUNT": 0, "GCOUNT": 1}
+    header = fits.Header({"XTENSION": "IMAGE", **sizes, "EXTNAME": name, "COMMENT": comment})
+    start = _append(path, header, math.prod(shape) * abs(bits) // 8)
+    copy(source, Relabelled(Raw(path, start, shape, STORED[bits]), axes, str(stack.axes)), listen)
+
+
+def append_sources(path: Path, columns: Mapping[str, Array]) -> None:
+    """A table of whole and real numbers."""
+    forms = {name: "K" if column.dtype.kind == "i" else "D" for name, column in columns.items()}
+    rows = np.rec.fromarrays(
+        list(columns.values()), [(name, {"K": ">i8", "D": ">f8"}[form]) for name, form in forms.items()]
+    )
+    _append_table(
+        path, "SOURCES", forms, rows.tobytes(), rows.itemsize, "y and x count from 0, and ra and dec are ICRS degrees"
+    )
 
 
 def _table_of_frames(files: list[dict[str, Any]]) -> fits.BinTableHDU:
@@ -134,10 +150,12 @@ def _column(name: str, values: list[Any]) -> fits.Column:
     return fits.Column(name, f"{texts.itemsize}A", array=texts)
 
 
-def _append_provenance(path: Path, line: str) -> None:
-    """A table with this text in its one cell. Astropy's tables take longer to import than a small solve."""
-    sizes = {"BITPIX": 8, "NAXIS": 2, "NAXIS1": len(line), "NAXIS2": 1, "PCOUNT": 0, "GCOUNT": 1}
-    column = {"TFIELDS": 1, "TTYPE1": "JSON", "TFORM1": f"{len(line)}A"}
-    header = fits.Header({"XTENSION": "BINTABLE", **sizes, **column, "EXTNAME": PROVENANCE_TABLE})
+def _append_table(path: Path, name: str, forms: Mapping[str, str], rows: bytes, width: int, comment: str) -> None:
+    """Astropy's tables take longer to import than a small solve."""
+    sizes = {"BITPIX": 8, "NAXIS": 2, "NAXIS1": width, "NAXIS2": len(rows) // width, "PCOUNT": 0, "GCOUNT": 1}
+    header = fits.Header({"XTENSION": "BINTABLE", **sizes, "TFIELDS": len(forms)})
+    for number, (column, form) in enumerate(forms.items(), 1):
+        header.update({f"TTYPE{number}": column, f"TFORM{number}": form})
+    header.update(EXTNAME=name, COMMENT=comment)
     with path.open("ab") as file:
-        file.write(_as_bytes(header) + line.encode("ascii") + bytes(-len(line) % BLOCK))
+        file.write(_as_bytes(header) + rows + bytes(-len(rows) % BLOCK))

@@ -1,4 +1,4 @@
-"""A series of files as the frames of one stack. Each file keeps its own mask and facts."""
+"""A series of files as the frames of one stack. Each file keeps its own mask, variance and facts."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,6 +14,7 @@ from napari_blinddeconv.io import facts, formats
 from napari_blinddeconv.io.access import Opened, Reader, refusing
 from napari_blinddeconv.io.stack import FILES, ORIGIN, TIME, Stack
 from napari_blinddeconv.lazy.blocks import Window, shape_of
+from napari_blinddeconv.lazy.sources import Source
 from napari_blinddeconv.solver.arrays import Array, Shape
 
 Opener = Callable[[Path], list[Stack]]  # gives stacks whose data are sources
@@ -82,9 +83,17 @@ def _stacked(frames: list[_Frame], opener: Opener) -> Stack:
     paths = tuple(frame.path for frame in frames)
     pixels = partial(_pixels, places, opener, first.data.shape, first.data.dtype)
     source = Opened(paths[0].parent, (len(frames), *first.data.shape), first.data.dtype, pixels, 1, paths)
-    masked = [place if frame.stack and frame.stack.mask else None for place, frame in zip(places, frames, strict=True)]
-    mask = replace(source, dtype=np.dtype(np.uint8), opener=partial(_masks, masked, opener)) if any(masked) else None
-    return replace(first, data=source, axes="T" + first.axes, metadata=_metadata(frames), mask=mask, levels=())
+
+    def companion(name: str, dtype: type) -> Source | None:
+        held = [
+            place if getattr(frame.stack, name, None) else None for place, frame in zip(places, frames, strict=True)
+        ]
+        opened = partial(_companions, name, dtype, held, opener)
+        return replace(source, dtype=np.dtype(dtype), opener=opened) if any(held) else None
+
+    mask, variance = companion("mask", np.uint8), companion("variance", np.float64)
+    axes, metadata = "T" + first.axes, _metadata(frames)
+    return replace(first, data=source, axes=axes, metadata=metadata, mask=mask, variance=variance, levels=())
 
 
 def _check_alike(frame: _Frame, first: Stack, first_path: Path) -> None:
@@ -147,10 +156,14 @@ def _pixels(
 
 
 @contextmanager
-def _masks(places: Sequence[tuple[Path, int] | None], opener: Opener, _: Path) -> Iterator[Reader]:
+def _companions(
+    name: str, dtype: type, places: Sequence[tuple[Path, int] | None], opener: Opener, _: Path
+) -> Iterator[Reader]:
+    """The files' masks or variances. For a file that has none they are 0, which says nothing."""
+
     def frame(place: tuple[Path, int] | None, window: Window) -> Array:
         if place is None:
-            return np.zeros(shape_of(window), np.uint8)
-        return np.asarray(opener(place[0])[place[1]].mask.read(window))
+            return np.zeros(shape_of(window), dtype)
+        return np.asarray(getattr(opener(place[0])[place[1]], name).read(window))
 
     yield lambda window: np.stack([frame(place, window[1:]) for place in places[window[0]]])

@@ -37,6 +37,7 @@ class Stack:
         mask: Not zero where the file marks pixels as bad, or None.
         levels: Ever smaller copies of `data`, if the file has them.
         path: The file or folder that it was read from. None for a URL.
+        variance: Each pixel's variance, from a FITS file's ERR, VAR, STAT or weight extension, or None.
     """
 
     data: Any
@@ -47,6 +48,7 @@ class Stack:
     mask: Any = field(default=None, repr=False)
     levels: tuple[Any, ...] = field(default=(), repr=False)
     path: Path | None = None
+    variance: Any = field(default=None, repr=False)
 
 
 def steps_of(stack: Stack) -> dict[str, float]:

@@ -32,7 +32,7 @@ def moved(metadata: Mapping[str, Any], frame: int, shift: Sequence[float]) -> di
     with fits_header.quietly():
         header = fits_header.parsed(changed.get("header", ""))
         header.extend(
-            [card for card in _header_of(metadata, frame).cards if fits_header.WCS_CARD.match(card.keyword)],
+            [card for card in header_of(metadata, frame).cards if fits_header.WCS_CARD.match(card.keyword)],
             strip=False,
         )
         for key in list(header):
@@ -61,7 +61,7 @@ def _has_wcs(metadata: Mapping[str, Any], frame: int) -> bool:
     return bool(re.search(r"^(CRVAL1|CNPIX1) *=", _text_of(metadata, frame), re.MULTILINE))
 
 
-def _header_of(metadata: Mapping[str, Any], frame: int) -> fits.Header:
+def header_of(metadata: Mapping[str, Any], frame: int) -> fits.Header:
     return fits_header.parsed(_text_of(metadata, frame))
 
 

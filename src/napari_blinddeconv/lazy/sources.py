@@ -260,6 +260,23 @@ class AnyOf(Source):
         return tuple(path for mask in self.masks for path in mask.paths)
 
 
+@dataclass(eq=False)
+class Broadcast(Wrapper):
+    """`base`, repeated along its axes of length 1."""
+
+    shape: Shape
+
+    def __post_init__(self) -> None:
+        self.dtype = self.base.dtype
+
+    @property
+    def block(self) -> Shape:
+        return natural_block(self.shape)
+
+    def read(self, window: Window) -> Array:
+        return np.broadcast_to(broadcast_part(self.base, window), shape_of(window))
+
+
 def broadcast_part(source: Source, window: Window) -> Array:
     """The values in an image's window, of a source that broadcasts against that image."""
     return source.read(tuple(slice(0, 1) if n == 1 else part for part, n in zip(window, source.shape, strict=True)))

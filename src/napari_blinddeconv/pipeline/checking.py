@@ -7,7 +7,7 @@ from napari_blinddeconv.lazy.blocks import Window
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.measures.faults import Fault, faults_in
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.methods import Settings
+from napari_blinddeconv.solver.model.methods import Exposure, Settings
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.variation import Variation, narrowed_field
 
@@ -34,6 +34,15 @@ class Outcome:
     def trusted_field(self, nodes: Array, shape: Shape) -> tuple[Array, Variation]:
         return narrowed_field(psfs.diluted(nodes, self.share, len(shape)), shape, self.width)
 
+    def exposure(
+        self, view: Observation, psf: Array, sample: Observation, nodes: Array | None, shape: Shape, window: Window
+    ) -> Exposure:
+        """Of a `window` in a frame of this `shape`, under the PSF or the `nodes` as far as they are trusted."""
+        if nodes is None:
+            return Exposure(view, self.trusted(psf), sample)
+        mean, variation = self.trusted_field(nodes, shape)
+        return Exposure(replace(view, variation=variation.moved([span.start for span in window])), mean, sample)
+
 
 @dataclass(frozen=True)
 class Attempt:
@@ -44,6 +53,12 @@ class Attempt:
     views: Sequence[Observation]
     psfs: Sequence[Array]
     settings: Settings
+    starless: Array | None = None  # of a sky, like `values`
+    sightings: Array | None = None  # of its stars
+
+    def without_checks(self) -> "Attempt":
+        """It then takes less memory."""
+        return replace(self, images=(), views=(), psfs=())
 
     def cropped(self, part: Window) -> "Attempt":
         """With only this part to check."""
@@ -55,31 +70,47 @@ class Attempt:
 
 def checked(
     attempt_with: Callable[[Outcome], Attempt], backs_off: bool, is_unsure: bool, is_fused: bool
-) -> tuple[Outcome, Array]:
-    """The first attempt that passes, or else the one that fails least, with its values.
+) -> tuple[Outcome, Attempt]:
+    """The first attempt that passes, or else the one that fails least.
 
     A gentle one then takes its place, unless all that it shows is a residual, as any rough model of a bright
     recording leaves. Under a PSF that `is_unsure`, that is enough too.
     """
-    tried: list[tuple[float, Outcome, Array]] = []
+    tried: list[tuple[float, Outcome, Attempt]] = []
     for width in WIDTHS if backs_off else WIDTHS[:1]:
         attempt = attempt_with(Outcome(width))
-        sizes: dict[Fault, float] = {}
-        for view, image, psf in zip(attempt.views, attempt.images, attempt.psfs, strict=True):
-            for fault, size in faults_in(view, image, psf, attempt.settings).items():
-                sizes[fault] = max(size, sizes.get(fault, 0))
+        sizes = _fault_sizes(attempt)
         faults = tuple(fault for fault, size in sizes.items() if size > 1)
         outcome = Outcome(width, tried[0][1].faults if tried else faults, faults)
+        if backs_off and is_unsure and attempt.settings.scenery.is_sky:  # a galaxy as the PSF passes every check
+            outcome = replace(outcome, share=_GENTLE_SHARE)
+            return outcome, attempt_with(outcome).without_checks()
         if not faults:
-            return outcome, attempt.values
+            return outcome, attempt.without_checks()
         worst = max(sizes.values())
         if tried and worst > _WORTH_NARROWING * tried[-1][0]:
             break
-        tried = [*tried[:1], (worst, outcome, attempt.values)]
-    _, outcome, values = tried[-1]
+        tried = [*tried[:1], (worst, outcome, attempt.without_checks())]
+    _, outcome, attempt = tried[-1]
     # The checks also fail around a night photograph's lamps, and where fused frames differ in their light.
     are_telling = not (attempt.settings.scenery.is_night or is_fused)
     if backs_off and are_telling and (is_unsure or outcome.faults != ("residual",)):
         outcome = replace(outcome, share=_GENTLE_SHARE)
-        values = attempt_with(outcome).values
-    return outcome, values
+        attempt = attempt_with(outcome).without_checks()
+    return outcome, attempt
+
+
+def checked_like(attempt_with: Callable[[Outcome], Attempt], other: Outcome) -> tuple[Outcome, Attempt]:
+    """Restored as another frame or plane was, so that the two can be compared. Its own faults are still told."""
+    attempt = attempt_with(other)
+    sizes = _fault_sizes(attempt) if other.share == 1 else {}
+    faults = tuple(fault for fault, size in sizes.items() if size > 1) if sizes else other.faults
+    return replace(other, faults=faults), attempt.without_checks()
+
+
+def _fault_sizes(attempt: Attempt) -> dict[Fault, float]:
+    sizes: dict[Fault, float] = {}
+    for view, image, psf in zip(attempt.views, attempt.images, attempt.psfs, strict=True):
+        for fault, size in faults_in(view, image, psf, attempt.settings).items():
+            sizes[fault] = max(size, sizes.get(fault, 0))
+    return sizes

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from napari_blinddeconv.lazy import tasks
-from napari_blinddeconv.lazy.blocks import blocks, natural_block
 from napari_blinddeconv.pipeline.channels import of_one_microscope, pooled
 from napari_blinddeconv.pipeline.fields import field_of
 from napari_blinddeconv.pipeline.findings import Finding, fitted_in, remarks_on
@@ -26,7 +25,7 @@ from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.optics import Optics
 from napari_blinddeconv.solver.numerics import cores, heartbeat
 from napari_blinddeconv.tiling.scene import Scene
-from napari_blinddeconv.tiling.survey import Survey, inspection_of, spread
+from napari_blinddeconv.tiling.survey import Survey, frames_in_region, inspection_of
 from napari_blinddeconv.tiling.tiles import budget
 from napari_blinddeconv.tiling.windows import best_window, corner_windows, detailed_parts
 
@@ -171,7 +170,7 @@ def _with_field(scene: Scene, options: Options, channel: int, finding: Finding) 
 
 def _uniform(scene: Scene, options: Options, index: tuple[int, int]) -> Finding:
     support, (frame, channel) = estimation.support_for(scene.shape, options.psf_size), index
-    frames = [frame] if options.frames == "each" else _chosen_frames(scene, channel)
+    frames = [frame] if options.frames == "each" else sorted(islice(frames_in_region(scene, channel), _FRAMES))
     if len(frames) != 1:
         scenery = _scenery(scene, frames[len(frames) // 2], channel) if frames else None
         return estimate_one(
@@ -186,10 +185,3 @@ def _scenery(scene: Scene, frame: int, channel: int) -> Scenery | None:
     """None if the PSF is sought in a region, which may show something else than the whole, such as its few stars."""
     inspection = inspection_of(scene, frame, channel)
     return inspection.scenery if scene.region is None and not inspection.is_blank else None
-
-
-def _chosen_frames(scene: Scene, channel: int) -> Sequence[int]:
-    def in_region(frame: int) -> bool:
-        return any(scene.has_region_in(frame, channel, w) for w in blocks(scene.shape, natural_block(scene.shape)))
-
-    return sorted(islice(filter(in_region, spread(scene.frames)), _FRAMES))

@@ -28,14 +28,14 @@ def edition() -> str:
 
 def of_input(scene: Scene, listen: tasks.Listener) -> list[str]:
     """By frame and then channel, of every pixel and of the masks. `listen` hears the share that is done."""
-    sources = [scene.image, *scene.excludes, *filter(None, [scene.region])]
+    sources = [scene.image, *scene.excludes, *filter(None, [scene.region, scene.variance])]
     parts = [
         (number, window)
         for number, source in enumerate(sources)
         for window in blocks(source.shape, (1, 1, *natural_block(source.shape[2:])))
     ]
     digests = tasks.each(
-        partial(_of_part, sources),
+        partial(_of_part, sources, scene.variance),
         parts,
         lambda finished, _: listen(0, finished / len(parts)),
         at_once=cores.available(),
@@ -50,16 +50,17 @@ def of_input(scene: Scene, listen: tasks.Listener) -> list[str]:
     ]
 
 
-def _of_part(sources: list[Source], part: tuple[int, Window]) -> str:
+def _of_part(sources: list[Source], variance: Source | None, part: tuple[int, Window]) -> str:
     number, window = part
     values = sources[number].read(window)
-    return digest_of(values != 0 if number else values)
+    return digest_of(values != 0 if number and sources[number] is not variance else values)
 
 
 def of_settings(run: Run) -> str:
     """Of the options, with all that the files say of their pixels."""
+    scene = run.job.scene
     choices = recipe.plain(run.job.options) | {"memory": None, "device": None}
-    return digest_of(choices, run.job.scene.cameras, run.job.scene.white)
+    return digest_of(choices, scene.cameras, scene.white, scene.stretches, scene.positions)
 
 
 def of_result(run: Run, inputs: list[str]) -> list[str]:
@@ -67,13 +68,21 @@ def of_result(run: Run, inputs: list[str]) -> list[str]:
     restored, scene, selection = run.restored, run.job.scene, run.before.selection
     nodes = restored.psf_field and restored.psf_field.psfs
     shared = digest_of(
-        edition(), of_settings(run), restored.options.resolution, restored.plan.tile, restored.plan.halo, nodes
+        edition(),
+        of_settings(run),
+        restored.options.resolution,
+        restored.plan.tile,
+        restored.plan.halo,
+        nodes,
+        restored.is_sky,
     )
     if restored.options.frames == "fuse":
         groups, window = selection and selection.groups, window_sides(restored.scene, restored.options)
         return [digest_of(shared, inputs, restored.kernels, groups, window)] * scene.channels
 
     def of_frame(index: Index, pixels: str) -> str:
+        if scene.channels_are_alike:  # they share their sources
+            pixels = digest_of(inputs[index[0] * scene.channels :][: scene.channels])
         return digest_of(shared, pixels, restored.psf_of(index), restored.is_unchanged(index))
 
     return [of_frame(divmod(number, scene.channels), pixels) for number, pixels in enumerate(inputs)]

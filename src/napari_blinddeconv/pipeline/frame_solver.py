@@ -16,13 +16,9 @@ from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import Exposure, Settings
 from napari_blinddeconv.solver.model.observation import mean_of
 from napari_blinddeconv.solver.model.passband import resolution_of
-from napari_blinddeconv.solver.sky.psf_refinement import refined
 from napari_blinddeconv.tiling.piece import Piece, median_of
 from napari_blinddeconv.tiling.scene import Scene
 from napari_blinddeconv.tiling.survey import Survey
-
-# A PSF whose peak is further off than this many pixels was placed on purpose, and refining would move it.
-_CENTRED = 0.25
 
 
 def frames_behind(scene: Scene, index: tuple[int, int], options: Options, given: Array | None) -> Survey | Frames:
@@ -42,12 +38,12 @@ class FrameSolver:
         nodes: Array | None,
         devices: Devices,
         channel: int,
+        is_sky: bool,
     ) -> None:
-        self.frames, self._shape, self._nodes, self._devices = frames, scene.shape, nodes, devices
-        self.checked_window = frames.checked_window()
-        self._strides, round_psf, scenery = scene.strides, round_psf_of(options), frames.scenery
-        if options.resolution == "auto":  # another channel is no sky, and all are treated alike
-            scenery = replace(scenery, is_sky=False)
+        self.frames, self._scene, self._nodes, self._devices = frames, scene, nodes, devices
+        self.checked_window, self._channel = frames.checked_window(), channel
+        # All frames and channels are treated alike, whatever each one shows.
+        round_psf, scenery = round_psf_of(options), replace(frames.scenery, is_sky=is_sky)
         self._restorer, cutoffs = options.restorer_for(scenery, varies=nodes is not None), None
         if options.resolution == "auto" and self._restorer.takes_cutoffs:
             greys = [piece.grey(anywhere=True) if scene.colours > 1 else piece.sample(0) for piece in frames.samples]
@@ -55,8 +51,6 @@ class FrameSolver:
         effort = EFFORTS[options.effort]
         self._settings = Settings(options.strength, effort, round_psf / scene.strides[-1], scenery, cutoffs)
         self._kernels = [kernels] * scene.colours
-        if scene.colours > 1 and len(scene.shape) == 2 and self._restorer.meets_resolution and nodes is None:
-            self._kernels = [psf[None] for psf in self._by_colour(kernels[0])]
 
     def attempt(self, window: Window, outcome: Outcome) -> Attempt:
         """With the PSFs as far as the `outcome` of the checks trusts them."""
@@ -75,33 +69,16 @@ class FrameSolver:
         """The FWHM along each axis in the image's own pixels, if the result is held to one."""
         settings, spacing = self._settings, self.frames.samples[0].camera.spacing
         if settings.cutoffs:
-            widths = resolution_of(self._kernels[0].mean(0), settings.cutoffs)
-            if outcome.share < 1:  # it is hardly sharpened
-                widths = psfs.fwhm(self._kernels[0].mean(0))
+            psf = self._kernels[0].mean(0)
+            widths = psfs.fwhm(psf) if outcome.share < 1 else resolution_of(psf, settings.cutoffs)
         elif settings.resolution:
             widths = tuple(settings.resolution * spacing[-1] / step for step in spacing)
         else:
             return None
-        return tuple(round(fwhm * stride, 2) for fwhm, stride in zip(widths, self._strides, strict=True))
+        return tuple(round(fwhm * stride, 2) for fwhm, stride in zip(widths, self._scene.strides, strict=True))
 
     def _exposures(self, pieces: Sequence[Piece], colour: int, window: Window, outcome: Outcome) -> list[Exposure]:
-        exposures = []
-        for piece, sample, psf in zip(pieces, self.frames.samples, self._kernels[colour], strict=True):
-            if self._nodes is None:
-                exposures.append(Exposure(piece.sample(colour), outcome.trusted(psf), sample.sample(colour)))
-            else:
-                mean, variation = outcome.trusted_field(self._nodes, self._shape)
-                view = replace(piece.sample(colour), variation=variation.moved([span.start for span in window]))
-                exposures.append(Exposure(view, mean, sample.sample(colour)))
-        return exposures
-
-    def _by_colour(self, psf: Array) -> list[Array]:
-        """Each colour of a sky has its own blur, so each gets the PSF refined on its own stars."""
-        (piece,), found = self.frames.pieces_in(self.checked_window), [psf] * len(self._kernels)
-        if psf.size == 1 or np.abs(psfs.peak_centre(psf) - np.array(psf.shape) // 2).max() > _CENTRED:
-            return found
-        for colour in range(len(found)):
-            view = piece.sample(colour)
-            if view.seen.any():
-                found[colour] = refined(view.standardised()[0], psf, psf.shape)
-        return found
+        return [
+            outcome.exposure(piece.sample(colour), psf, sample.sample(colour), self._nodes, self._scene.shape, window)
+            for piece, sample, psf in zip(pieces, self.frames.samples, self._kernels[colour], strict=True)
+        ]

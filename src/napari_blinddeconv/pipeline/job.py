@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.io import sky_coordinates
 from napari_blinddeconv.io.protection import Pixels
 from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.lazy import tasks
@@ -23,14 +24,18 @@ from napari_blinddeconv.pipeline.devices.choosing import Place, place_for
 from napari_blinddeconv.pipeline.estimate import Psfs
 from napari_blinddeconv.pipeline.inputs import from_files, image_and_masks, pages, plausibility
 from napari_blinddeconv.pipeline.inputs.given_psf import given_psfs
+from napari_blinddeconv.pipeline.inputs.positions import checked_positions
 from napari_blinddeconv.pipeline.lazy_image import LazyImage
-from napari_blinddeconv.pipeline.messages import UNFUSED, bayer_warnings, optics_warnings, taken_for_frames
+from napari_blinddeconv.pipeline.messages import STRETCHED, UNFUSED, bayer_warnings, optics_warnings, taken_for_frames
 from napari_blinddeconv.pipeline.options import DEFAULTS, checked_options
 from napari_blinddeconv.pipeline.progress import Meter
 from napari_blinddeconv.pipeline.psf_field import PsfField
 from napari_blinddeconv.pipeline.resolution import is_restored_as_sky, resolution_for, round_psf_of
 from napari_blinddeconv.pipeline.restore import Restored
 from napari_blinddeconv.pipeline.results import PsfEstimate, Result, bring_up_to_date, in_memory
+from napari_blinddeconv.pipeline.skies import cubes
+from napari_blinddeconv.pipeline.skies.layers import layers_of, loaded_layers
+from napari_blinddeconv.pipeline.skies.preparing import prepared
 from napari_blinddeconv.pipeline.summary import Summary
 from napari_blinddeconv.solver import estimation
 from napari_blinddeconv.solver.arrays import Array
@@ -60,6 +65,8 @@ class Arguments:
     exclude: object
     region: object
     options: Mapping[str, object]
+    variance: object = None
+    positions: object = None
 
 
 class Job:
@@ -80,15 +87,30 @@ class Job:
             stack, layout = replace(stack, axes=stack.axes or layout.axes), layout_of(source.shape, axes)
         known = from_files.known_options(stack, psf, layout, given)
 
-        self.options = checked_options(given | known, layout)
+        self.options, region = checked_options(given | known, layout), _mask(arguments.region, layout)
+        if pattern := image_and_masks.unnamed_mosaic(source, layout, self.options, region):
+            known["bayer"], self.options = pattern, replace(self.options, bayer=pattern)
         if psf is None:
             plausibility.check_spacing(self.options, layout.length("C"))
         excludes = [_mask(arguments.exclude, layout), stack.mask]
-        region = _mask(arguments.region, layout)
         self._given = None if psf is None else given_psfs(psf, layout, self.options, given["psf_spacing"] is not None)
         kernels = self._given.kernels if self._given else None
         stated = from_files.stated_by_file(stack, layout, given)
-        self.scene = image_and_masks.checked_scene(source, layout, self.options, excludes, region, kernels, stated)
+        variance = stack.variance if arguments.variance is None else _mask(arguments.variance, layout)
+        self._recorded = image_and_masks.checked_scene(
+            source,
+            layout,
+            self.options,
+            excludes,
+            region,
+            kernels,
+            stated,
+            variance,
+            sky_coordinates.are_stated(stack.metadata),
+        )
+        if arguments.positions is not None:
+            positions = checked_positions(arguments.positions, layout, self.options, stack.metadata)
+            self._recorded = replace(self._recorded, positions=positions)
 
         self._stack = stack
         self._layout = layout
@@ -98,26 +120,31 @@ class Job:
         self._assumptions += plausibility.assumptions(stack, psf, self.options)
         self._inferred = _inferred(given, known)
         arrays = {"psf": psf, "exclude": arguments.exclude, "region": arguments.region}
+        arrays |= {"variance": arguments.variance, "positions": arguments.positions}
         self._arrays = [name for name, array in arrays.items() if array is not None]
         self._read = source.paths
         self._inputs = (*source.paths, *from_files.files_behind([stack, *arrays.values()]))
         self._pixels = None if source.paths or stack.path else Pixels.of(source)
 
     @cached_property
+    def scene(self) -> Scene:
+        return prepared(self._recorded, self.options, from_files.is_spectral(self._stack))
+
+    @cached_property
     def _place(self) -> Place:
-        return place_for(self.scene, self.options, cluster=self._lazy)
+        return place_for(self._recorded, self.options, cluster=self._lazy)
 
     def planned(self) -> tiles.Plan:
         if self._given:
             return self._plan(self._given.kernels, psf_field=self._given.psf_field)
         if self._fused:
-            support = frames.support_for(self.scene.shape, self.options)
+            support = frames.support_for(self._recorded.shape, self.options)
         else:
-            support = estimation.support_for(self.scene.shape, self.options.psf_size)
+            support = estimation.support_for(self._recorded.shape, self.options.psf_size)
         return self._plan(np.ones((1, 1, *support)))
 
     def unsolved_recipe(self) -> dict[str, Any]:
-        return recipe.recipe_for(self.options, self._arrays, self._inferred, {})
+        return recipe.recipe_for(self.options, self._arrays, self._inferred)
 
     def estimate(self, meter: Meter) -> PsfEstimate:
         self._select(meter)
@@ -125,18 +152,25 @@ class Job:
 
     def result(self, meter: Meter) -> Result:
         _ = self._place  # refuses a device before any work
+        if not self._fused:
+            self._check_memory()
         self._select(meter)
-        scene, options = self._solved_scene, self.options
         if self._fused:
-            frames.window_sides(scene, options)  # refuses too little memory before any work
-        found = self._given
-        if found and self._selection:
+            frames.window_sides(self._solved_scene, self.options)
+            self._check_memory()
+        found = self._given or self._estimated(meter, self._share_of_estimate())
+        if self._given and self._selection:
             found = replace(found, kernels=self._selection.by_group(found.kernels))
-        if found is None:
-            support = estimation.support_for(scene.shape, options.psf_size or (_SMALL_PSF,) * len(scene.shape))
-            self._plan(psfs.identity(support)[None, None])  # refuses too little memory before any work
-            found = self._estimated(meter, self._share_of_estimate())
         return self.result_with(found, meter)
+
+    def _check_memory(self) -> None:
+        """Too little is refused before any work."""
+        if self._given:
+            self.planned()
+        else:
+            shape = self._recorded.shape
+            support = estimation.support_for(shape, self.options.psf_size or (_SMALL_PSF,) * len(shape))
+            self._plan(psfs.identity(support)[None, None])
 
     def result_with(self, found: Psfs, meter: Meter, plan: tiles.Plan | None = None) -> Result:
         """With these PSFs for the scene that is solved, and in these tiles if they are given."""
@@ -154,14 +188,21 @@ class Job:
             plan,
             found.psf_field,
             self.scene if self._selection else None,
+            is_restored_as_sky(scene, options, found),
         )
         axes = self._layout.without("T").axes if self._fused else options.axes
         source = LazyImage(restored, axes)
         if self._lazy:
             self._check_early(restored, meter)
-            image = self._as_the_input(source)
+            layers = {"image": self._as_the_input(source)}
+            if restored.is_sky:
+                layers |= layers_of(restored, axes, self._as_the_input, self._stack.metadata)
         else:
-            image = loaded(source, meter.stage("restore", plan.tiles, found.kernels[-1, -1]), cluster=False)
+            listen = meter.stage("restore", plan.tiles, found.kernels[-1, -1])
+            if restored.is_sky:
+                layers = loaded_layers(restored, axes, listen, self._stack.metadata, cluster=False)
+            else:
+                layers = {"image": loaded(source, listen, cluster=False)}
         summary = replace(self._summary(found), place=self._place)
         if glimpse := restored.glimpses.get(0):
             metadata, warnings = placement.placed(summary.metadata, self.scene, glimpse)
@@ -169,7 +210,7 @@ class Job:
         mask = self._mask_of(restored, axes)
         restored.glimpses.clear()
         result = Result(
-            image=image,
+            **layers,
             axes=axes,
             spacing=options.spacing,
             plan=plan,
@@ -205,6 +246,10 @@ class Job:
         return self._solved_scene, self._selection.by_group(kernels) if self._selection else kernels
 
     def _select(self, meter: Meter) -> None:
+        """Look at the scene, and choose a video's frames."""
+        if "scene" not in vars(self) and len(self._recorded.shape) == 2:
+            listen = meter.stage("estimate" if self._given is None else "restore", 1, psfs.identity((1, 1)), 0)
+            tasks.each(lambda _: self.scene, [None], lambda *_: listen(0, 0), at_once=1, cluster=False)
         if self._fused and self._selection is None and selection.is_needed(self.scene, self.options):
             listen = meter.stage("select", 1, psfs.identity((1,) * len(self.scene.shape)), _SELECTING)
             choose = partial(selection.selected, self.scene)
@@ -213,7 +258,8 @@ class Job:
     def _check_early(self, restored: Restored, meter: Meter) -> None:
         """A lazy result is restored after the call, so a few of its frames are checked now."""
         frames = sorted(islice(spread(restored.shape[0]), _CHECKED_FRAMES))
-        indices = list(product(frames, range(self.scene.channels)))
+        channels = range(self.scene.channels)
+        indices = list(product(frames, [len(channels) // 2] if self.scene.cube_scenery else channels))
         listen = meter.stage("estimate", len(indices), restored.kernels[-1, -1])
         restored.check_early(indices, listen)
         listen(len(indices), len(indices))
@@ -234,6 +280,8 @@ class Job:
             count *= self.scene.frames
         listen = meter.stage("estimate", count, psfs.identity((1,) * len(self.scene.shape)), end)
         estimate_all = frame_psfs.estimate_all if self._fused else estimate.estimate_all
+        if self.scene.cube_scenery:
+            estimate_all = cubes.estimate_all
         found = estimate_all(self._solved_scene, self.options, listen, self._lazy)
         listen(count, count, found.kernels[-1, -1])
         return found
@@ -250,7 +298,7 @@ class Job:
                 found = cropped
 
     def _plan(self, kernels: Array, sky: bool = False, psf_field: PsfField | None = None) -> tiles.Plan:
-        scene = self.scene
+        scene = self._recorded
         fused_frames = selection.fused_at_once(scene, self.options) if self._fused else 1
         parts = scene.channels if self._fused else scene.channels * scene.frames
         support = kernels.shape[2:]
@@ -270,7 +318,7 @@ class Job:
     def _summary(self, found: Psfs) -> Summary:
         scene, options = self._solved_scene, self.options
         warnings = [*self._assumptions, *from_files.missing_chunks_in(self._read), *bayer_warnings(options.bayer)]
-        warnings += found.warnings
+        warnings += [STRETCHED] * bool(scene.stretches) + found.warnings
         if not self._fused and selection.looks_like_a_burst(scene):
             warnings.append(UNFUSED)
         for channel in range(scene.channels):
@@ -281,11 +329,14 @@ class Job:
             found=found,
             selection=self._selection,
             warnings=warnings,
-            recipe=recipe.recipe_for(options, self._arrays, self._inferred, {}),
+            recipe=self.unsolved_recipe(),
             name=self._stack.name,
             metadata=from_files.inherited(self._stack, self.scene.image.dtype, options),
             inputs=self._inputs,
             pixels=self._pixels,
+            pixel_arcseconds=sky_coordinates.pixel_arcseconds(self._stack.metadata)
+            if scene.layout.spatial == "YX"
+            else None,
         )
 
 
@@ -299,6 +350,11 @@ class Run:
 
     def summary(self) -> PsfEstimate:
         return self.before.with_reports(self.restored.reports)
+
+    def layers(self, image: Source, listen: tasks.Listener) -> dict[str, Any] | None:
+        if not (self.restored.is_sky and isinstance(image, LazyImage) and image.base is self.restored):
+            return None
+        return loaded_layers(self.restored, image.wanted, listen, self.before.metadata, cluster=True)
 
 
 def _update_if_alive(reference: Callable[[], Result | None]) -> None:

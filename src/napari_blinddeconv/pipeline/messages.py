@@ -10,6 +10,7 @@ from napari_blinddeconv.pipeline.reports import Index, Report
 from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.measures.faults import Fault
 from napari_blinddeconv.solver.model.optics import Optics, resolution_um
+from napari_blinddeconv.tiling import bayer
 from napari_blinddeconv.tiling.axes import Layout
 
 # Stated optics may be this much finer than the pixels allow.
@@ -64,6 +65,10 @@ UNFUSED = (
     "The frames look like a burst: one scene that jumps or blurs from frame to frame. Each is sharpened by itself. "
     'For one far sharper image, give frames="fuse".'
 )
+STRETCHED = (
+    "The sky was stretched, so that was undone first, and applied to the result again. The fluxes of its sources are "
+    "in arbitrary units. Linear data give better results. To take the values as they are, give stretch=None."
+)
 UNPLACED = "The fused image could not be matched to a frame with sky coordinates, so it has none. Plate-solve it again."
 _CAUSES = {"defects": "defective", "empty": "in empty areas", "saturated": "saturated"}
 # Flicker of this share of the light is worth a warning.
@@ -91,11 +96,11 @@ def _inspection_warnings(reports: Mapping[Index, Report], counts: Shape) -> list
             f"The noise{_where(wrong, counts)} does not fit the stated gain of {reports[wrong[0]].wrong_gain:g} "
             "electrons for each count, as happens when an image is scaled or stacked. The gain was measured instead."
         )
-    mosaics = sorted(index for index, report in reports.items() if report.is_unlabelled_mosaic)
-    if mosaics:
+    clipped = sorted(index for index, report in reports.items() if report.is_clipped_to_black)
+    if clipped:
         warnings.append(
-            f"The image{_where(mosaics, counts)} looks like a colour camera's raw Bayer mosaic, but nothing names its "
-            'pattern, so it was taken as grey. Do not trust the result: give the pattern, such as bayer="RGGB".'
+            f"The sky{_where(clipped, counts)} was clipped to black, and so is the result's. Faint light is lost, and "
+            "fluxes are less sure. If you can, deconvolve the image before that step."
         )
     sizes = {index: report.flicker for index, report in reports.items()}
     flickering = sorted(index for index, size in sizes.items() if size > _PLAIN_FLICKER)
@@ -164,15 +169,25 @@ def taken_for_frames(layout: Layout) -> str:
 def bayer_warnings(pattern: str | None) -> list[str]:
     if pattern is None:
         return []
+    is_named, period = pattern not in bayer.UNNAMED.values(), bayer.period_of(pattern)
+    kind = f"{pattern} Bayer mosaic" if is_named else f"colour mosaic with cells of {period} x {period} pixels"
     return [
-        f"The image is a raw {pattern} Bayer mosaic, so its four sets of pixels are restored apart, under a PSF with "
-        "half as many pixels across. The result is a mosaic again: demosaic it as you would the input."
+        f"The image is a raw {kind}, so its {period**2} sets of pixels are restored apart, under a PSF on the pixels "
+        "of one set. The result is a mosaic again: demosaic it as you would the input."
     ]
+
+
+def fwhm_in(details: Mapping[str, Any]) -> tuple[list[float], str]:
+    """One PSF's widths, and their unit."""
+    for key, unit in (("fwhm_arcsec", "arcseconds"), ("fwhm_um", "µm")):
+        if details.get(key):
+            return details[key], unit
+    return details["fwhm_px"], "pixels"
 
 
 def described(details: Mapping[str, Any]) -> str:
     """One PSF's details in words."""
-    widths, unit = (details["fwhm_um"], "µm") if details["fwhm_um"] else (details["fwhm_px"], "pixels")
+    widths, unit = fwhm_in(details)
     size = " x ".join(f"{width:.3g}" for width in widths)
     sentence = f"{_KINDS[details['blur']].format(**details)}, with a FWHM of {size} {unit}."
     if details.get("varies"):

@@ -18,6 +18,7 @@ from napari_blinddeconv.solver.restorers import RESTORERS
 from napari_blinddeconv.solver.restorers.auto import restorer_for
 from napari_blinddeconv.solver.restorers.photon import Photon
 from napari_blinddeconv.tiling.axes import Layout
+from napari_blinddeconv.tiling.bayer import UNNAMED, period_of
 
 # What each effort multiplies the iterations by.
 EFFORTS = {"quick": 0.5, "normal": 1.0, "thorough": 2.0}
@@ -104,6 +105,20 @@ class Options:
             metavar="PIXELS",
             label="Resolution (px)",
             tooltip="The FWHM of a point in the result. auto follows the data, and 0 sets no limit.",
+        ),
+    ]
+    star_size: Annotated[
+        float | None,
+        Option(
+            default=None,
+            kind=Number("a FWHM from 0 to 100 pixels", lambda x: 0 <= x <= 100, hint="Use None for the resolution."),
+            doc="The FWHM in pixels of a sky's stars, if it is to differ from the `resolution` of its nebulae.",
+            in_estimate=False,
+            help="the FWHM of a sky's stars; by default the resolution",
+            metavar="PIXELS",
+            label="Star size (px)",
+            tooltip="The FWHM of a sky's stars. Resolution and strength then set only how its nebulae are sharpened.",
+            placeholder="the resolution",
         ),
     ]
     method: Annotated[
@@ -250,6 +265,17 @@ class Options:
             placeholder="",
         ),
     ]
+    stretch: Annotated[
+        str | None,
+        Option(
+            default="auto",
+            kind=Choice(("auto", None), labels={"auto": "Undo a sky's", None: "Take the values as they are"}),
+            doc='"auto" finds from the stars whether a sky was stretched, and undoes that like a `gamma`.',
+            help="auto undoes a sky's stretch and applies it again; none takes the values as they are",
+            section=CAMERA,
+            tooltip="A sky that was stretched is made linear for the solver, and stretched again afterwards.",
+        ),
+    ]
     saturation: Annotated[
         float | Literal["auto"] | None,
         Option(
@@ -277,9 +303,9 @@ class Options:
         str | None,
         Option(
             default=None,
-            kind=Choice(BAYER_PATTERNS, checked_late=True),
+            kind=Choice((*BAYER_PATTERNS, *UNNAMED.values()), checked_late=True),
             doc='The pattern of a colour camera\'s raw mosaic, such as "RGGB". Its colours are restored apart, and the '
-            "PSF is on the pixels of one colour.",
+            "PSF is on the pixels of one colour. A mosaic that nothing names is found, unless `defects` is None.",
             help="that of a raw colour mosaic, such as RGGB; by default the file's",
             metavar="PATTERN",
             section=CAMERA,
@@ -354,10 +380,9 @@ class Options:
 
     @property
     def psf_grid(self) -> tuple[float, ...] | None:
-        """The spacing of the solver's pixels and the PSF's. In a Bayer mosaic, one colour's lie twice as far apart."""
-        if self.spacing is None or self.bayer is None:
-            return self.spacing
-        return (*self.spacing[:-2], 2 * self.spacing[-2], 2 * self.spacing[-1])
+        """The spacing of the solver's pixels and the PSF's. In a Bayer mosaic, one colour's lie further apart."""
+        period = period_of(self.bayer)
+        return self.spacing and (*self.spacing[:-2], period * self.spacing[-2], period * self.spacing[-1])
 
     @property
     def can_vary(self) -> bool:

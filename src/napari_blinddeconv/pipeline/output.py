@@ -5,7 +5,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -15,14 +15,15 @@ from napari_blinddeconv.io import formats, saving, staging
 from napari_blinddeconv.io.protection import Inputs, Permission
 from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.lazy.interchange import source_of
-from napari_blinddeconv.lazy.sources import AnyOf, Relabelled
+from napari_blinddeconv.lazy.sources import AnyOf, Broadcast, Indexed, Relabelled, Source
 from napari_blinddeconv.pipeline import resuming
 from napari_blinddeconv.pipeline.inputs.from_files import files_behind
-from napari_blinddeconv.pipeline.inputs.image_and_masks import checked_mask
+from napari_blinddeconv.pipeline.inputs.image_and_masks import checked_mask, fitted_to
 from napari_blinddeconv.pipeline.options import checked_spacing
 from napari_blinddeconv.pipeline.progress import Meter
 from napari_blinddeconv.pipeline.psf_field import PsfField, as_stack
 from napari_blinddeconv.pipeline.results import PsfEstimate, Result, bring_up_to_date
+from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.tiling.axes import layout_of
 
 _TYPES = ("uint8", "int8", "uint16", "int16", "uint32", "int32", "float32", "float64")
@@ -41,16 +42,27 @@ def write_set(
     others: Mapping[Path, Callable[[Path], None]] | None = None,
     inputs: Iterable[Path] = (),
     psf_field: Path | None = None,
+    error: Any = None,
+    sources: Callable[[], Mapping[str, Array]] | None = None,
 ) -> list[str]:
     """`write`, along with `others`, each of which writes one more file. All appear, or none does.
 
+    A FITS file also holds the `error` of each pixel, and the columns of `sources`, by default the result's.
     It gives sentences on what was lost to `dtype`. A lazy result is brought up to date with what was saved.
     """
     stack = _checked(saved)
     kind = formats.for_writing(path)
+    if error is not None:
+        if kind is not formats.FITS:
+            raise InputError(
+                f"Only a FITS file holds errors beside the image, and {path.name} is none. End it in .fits."
+            )
+        error = fitted_to(layout_of(stack.data.shape, _flat(str(stack.axes))), "The error", error)
     wanted = checked_type(path, stack.data.shape, stack.axes, stack.data.dtype if dtype is None else dtype)
     if psf is not None and (psf == path or formats.for_writing(psf) in (formats.PICTURES, formats.XISF)):
         raise InputError(f"The PSF cannot be saved as {psf}. Give it a .tif, .fits or .zarr name of its own.")
+    if {path, psf} & set(others or ()):
+        raise InputError(f"Two of the files beside {path.name} would have the same name. Give each its own.")
     read = [*inputs, *files_behind([stack]), *getattr(saved, "inputs", ())]
     permission = Permission(Inputs(read, getattr(saved, "_pixels", None)), overwrite, flag)
     is_resumable = kind is formats.ZARR and resuming.is_resumable(saved)
@@ -64,7 +76,9 @@ def write_set(
         if psf_field and saved.psf_field:  # a resumed run may have begun without one
             writers[psf_field] = partial(save_psfs, as_stack(saved.psf_field, saved.psf_spacing), psf_field.name)
         with staging.staged([path, *writers], permission, kept) as (image, *hidden):
-            lost = _save_image(saved, image, path.name, wanted, meter, kept and resuming.journal(kept))
+            lost = _save_image(saved, image, path.name, wanted, meter, kept and resuming.journal(kept), error)
+            if kind is formats.FITS and (columns := sources or getattr(saved, "_sources", None)):
+                kind.module.append_sources(image, columns())
             for write_other, name in zip(writers.values(), hidden, strict=True):
                 write_other(name)
     return lost
@@ -89,20 +103,66 @@ def _resumed(result: Result, path: Path, dtype: np.dtype[Any], meter: Meter, per
 
 
 def _save_image(
-    saved: Any, path: Path, name: str, dtype: np.dtype[Any], meter: Meter, journal: Path | None
+    saved: Any, path: Path, name: str, dtype: np.dtype[Any], meter: Meter, journal: Path | None, error: Source | None
 ) -> list[str]:
     def final_metadata() -> dict[str, Any]:
         bring_up_to_date(saved)
         return _metadata_of(saved)
 
     stack, is_result = _checked(saved), isinstance(saved, Result)
-    if stack.mask is not None and formats.for_writing(Path(name)) is formats.FITS:
-        layout = layout_of(stack.data.shape, _flat(str(stack.axes)))
-        mask = Relabelled(checked_mask("stack's", stack.mask, layout), layout.order, layout.axes)
-        stack = replace(stack, mask=AnyOf(layout.shape, [mask]))
+    if formats.for_writing(Path(name)) is formats.FITS:
+        stack = _with_whole_extensions(stack, error)
     stage = "restore" if is_result and not stack.data.in_memory else "write"
     listen = meter.stage(stage, stack.data.count, getattr(saved, "psf", np.ones((1, 1))))
     return saving.save(stack, path, name, dtype, listen, journal, final_metadata if is_result else None)
+
+
+def _with_whole_extensions(stack: Stack, error: Source | None) -> Stack:
+    """With its mask and its variance as sources of its own shape."""
+    layout = layout_of(stack.data.shape, _flat(str(stack.axes)))
+    if stack.mask is not None:
+        mask = Relabelled(checked_mask("stack's", stack.mask, layout), layout.order, layout.axes)
+        stack = replace(stack, mask=AnyOf(layout.shape, [mask]))
+    if error is None and stack.variance is None:
+        return stack
+    variance = (
+        Indexed(np.square(error.whole(), dtype=float)) if error else fitted_to(layout, "The variance", stack.variance)
+    )
+    return replace(stack, variance=Broadcast(Relabelled(variance, layout.order, layout.axes), layout.shape))
+
+
+def sky_writers(
+    result: Result, stars: Path | None, starless: Path | None, sources: Path | None
+) -> dict[Path, Callable[[Path], None]]:
+    """The `others` for `write_set` that save these parts of a sky."""
+    named = [place for place in (stars, starless, sources) if place]
+    if named and result.starless is None:
+        raise InputError(
+            'The result was not restored as a sky, so it has no stars to save. If it is one, give restorer="sky".'
+        )
+    if len(set(named)) < len(named):
+        raise InputError("The stars, the starless image and the sources cannot share a file. Give each its own name.")
+    writers: dict[Path, Callable[[Path], None]] = {}
+    for place, image in ((stars, result.stars), (starless, result.starless)):
+        if place:
+            checked_type(place, image.shape, result.axes, np.float32)
+            writers[place] = partial(_save_part, result, image, place.name)
+    if sources:
+        if sources.suffix.lower() != ".csv":
+            raise InputError(
+                f"The sources cannot be saved as {sources.name}. End it in .csv. A FITS result holds them too."
+            )
+        writers[sources] = lambda path: save_sources(result.sources, path)
+    return writers
+
+
+def save_sources(table: Any, place: Path | TextIO) -> None:
+    table.write(place, format="ascii.csv", overwrite=True)
+
+
+def _save_part(result: Result, image: Any, name: str, path: Path) -> None:
+    part = Stack(image, result.axes, result.spacing, result.name, _metadata_of(result))
+    saving.save(_checked(part), path, name, np.dtype(np.float32), lambda *_: None)
 
 
 def save_psfs(psfs: Stack, name: str, path: Path) -> None:

@@ -13,10 +13,10 @@ from napari_blinddeconv.solver.model.optics import Optics
 from napari_blinddeconv.solver.model.parameters import Parameters
 
 FORMAT = 1
-ARRAYS = ("psf", "exclude", "region")
+ARRAYS = ("psf", "exclude", "region", "variance", "positions")
 
 
-def recipe_for(options: Options, arrays: list[str], inferred: list[str], measured: dict[str, Any]) -> dict[str, Any]:
+def recipe_for(options: Options, arrays: list[str], inferred: list[str]) -> dict[str, Any]:
     """`arrays` names the arrays that were given besides the image. Like it, they are data, and not stored.
 
     `inferred` names the options that were no choice, but came from the image or its file.
@@ -27,7 +27,7 @@ def recipe_for(options: Options, arrays: list[str], inferred: list[str], measure
         "options": plain(options),
         "arrays": arrays,
         "inferred": inferred,
-        "measured": measured,
+        "measured": {},
     }
 
 
@@ -44,7 +44,7 @@ def options_in(recipe: object, arrays: Mapping[str, object], described: bool) ->
     """
     recipe = checked(recipe)
     for name in ARRAYS:
-        if name in recipe.get("arrays", ()) and arrays[name] is None:
+        if name in recipe.get("arrays", ()) and arrays.get(name) is None:
             raise InputError(
                 f"The recipe was made with {name}=, and a recipe holds no arrays. Pass {name}= again, or --{name}."
             )

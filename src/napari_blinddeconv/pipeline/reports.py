@@ -1,7 +1,7 @@
 """What became known of each frame and channel as it was restored, in a form that can be sent and stored."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from napari_blinddeconv.pipeline.checking import Outcome
@@ -17,16 +17,16 @@ class Report:
     saturation: float | None
     wrong_gain: float | None
     is_blank: bool
-    is_unlabelled_mosaic: bool
     flicker: float
     left_out: dict[str, int]
     outcome: Outcome | None
     slice_faults: Sequence[str] = ()
     resolution: Sequence[float] | None = None  # the FWHM that the result keeps along each axis
+    is_clipped_to_black: bool = False
 
     @property
     def is_doubtful(self) -> bool:
-        return self.is_unlabelled_mosaic or bool(self.outcome and self.outcome.faults)
+        return bool(self.outcome and self.outcome.faults)
 
 
 def report_on(
@@ -36,12 +36,12 @@ def report_on(
         saturation=inspection.saturation,
         wrong_gain=inspection.wrong_gain,
         is_blank=inspection.is_blank,
-        is_unlabelled_mosaic=bool(inspection.is_unlabelled_mosaic),
         flicker=float(inspection.flicker.size) if inspection.flicker else 0.0,
         left_out=inspection.left_out,
         outcome=outcome,
         slice_faults=inspection.slice_faults.names,
         resolution=resolution,
+        is_clipped_to_black=bool(inspection.blacks),
     )
 
 
@@ -50,8 +50,9 @@ def as_note(index: Index, report: Report) -> dict[str, Any]:
 
 
 def from_note(note: dict[str, Any]) -> tuple[Index, Report]:
-    values = dict(note)
-    frame, channel = values.pop("index")
+    known = {declared.name for declared in fields(Report)}
+    values = {name: value for name, value in note.items() if name in known}
+    frame, channel = note["index"]
     if checked := values["outcome"]:
         values["outcome"] = Outcome(**checked | {name: tuple(checked[name]) for name in ("first_faults", "faults")})
     return (frame, channel), Report(**values)

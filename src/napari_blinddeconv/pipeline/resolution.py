@@ -10,6 +10,7 @@ from napari_blinddeconv.pipeline.options import Options
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.measures.cutoffs import cutoffs_of
 from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation, mean_of
 from napari_blinddeconv.solver.model.optics import Optics, cutoff_of
 from napari_blinddeconv.tiling.scene import Scene
@@ -20,7 +21,7 @@ _SHARE, _MOST_SHARE = 0.48, 0.9
 # Narrower stars would fall between the pixels, and one colour of a Bayer mosaic has only every other pixel. But no
 # star is widened for that.
 _NARROWEST = 2.0
-_NARROWEST_IN_A_MOSAIC = 3.0
+_NARROWEST_IN_A_MOSAIC = 1.5  # cells
 
 
 def resolution_for(scene: Scene, options: Options, found: Psfs) -> float | Literal["auto"]:
@@ -32,7 +33,7 @@ def resolution_for(scene: Scene, options: Options, found: Psfs) -> float | Liter
         return options.resolution
     changed = zip(*np.broadcast_to(~found.unchanged, found.kernels.shape[:2]).nonzero(), strict=True)
     widest = max(psfs.mean_fwhm(found.kernels[index]) for index in changed) * scene.strides[-1]
-    narrowest = _NARROWEST_IN_A_MOSAIC if scene.camera.bayer else _NARROWEST
+    narrowest = _NARROWEST_IN_A_MOSAIC * scene.period if scene.camera.bayer else _NARROWEST
     return round(min(max(_SHARE * widest, narrowest), _MOST_SHARE * widest), 2)
 
 
@@ -53,10 +54,15 @@ def cutoffs_for(samples: Sequence[Observation], psf: Array, optics: Optics | Non
 
 
 def is_restored_as_sky(scene: Scene, options: Options, found: Psfs) -> bool:
-    """Whether that holds for every channel that is restored at all."""
+    """Whether that holds for every channel that is restored at all. Of channels that are alike, one is enough."""
     if len(scene.shape) == 3 or found.unchanged.all():
         return False
+    if scene.positions is not None:
+        return options.restorer_for(Scenery(is_sky=True)).meets_resolution
+    if scene.cube_scenery:
+        return options.restorer_for(scene.cube_scenery).meets_resolution
     is_changed = [not column.all() for column in found.unchanged.T]
     channels = (channel for channel in range(scene.channels) if is_changed[channel % len(is_changed)])
     sceneries = (inspection_of(scene, scene.frames // 2, channel).scenery for channel in channels)
-    return all(options.restorer_for(scenery).meets_resolution for scenery in sceneries)
+    are_skies = (options.restorer_for(scenery).meets_resolution for scenery in sceneries)
+    return any(are_skies) if scene.channels_are_alike else all(are_skies)

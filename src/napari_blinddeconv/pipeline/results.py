@@ -1,12 +1,16 @@
 """What the public functions hand back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
 
 from napari_blinddeconv.io.protection import Pixels
+from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.copying import loaded
 from napari_blinddeconv.lazy.interchange import source_of
+from napari_blinddeconv.lazy.sources import Source
 from napari_blinddeconv.pipeline.progress import Listener, Meter
 from napari_blinddeconv.pipeline.psf_field import PsfField
 from napari_blinddeconv.solver.arrays import Array
@@ -31,6 +35,7 @@ class PsfEstimate:
             `left_out`, the pixels of one frame that are `defects`, `empty` or `saturated`. A large frame's come from
             a sample. A `Result`'s also have the `device` that restored it, and `why_on_cpu` if "auto" took no GPU.
             They give its resolution along each axis as `resolution_px`, `resolution_um` and `resolution_px_by_frame`.
+            With sky coordinates there are also `fwhm_arcsec` and `resolution_arcsec`.
         recipe: Every choice that was made, ready for `json.dump` and for `replay`.
         psf_spacing: Micrometres per pixel of `psf`, or None if unknown.
         name: That of the `Stack` that was given, if one was.
@@ -58,6 +63,9 @@ class LazyRun(Protocol):
     def summary(self) -> PsfEstimate:
         """With what is known of the frames that were restored so far."""
 
+    def layers(self, image: Source, listen: tasks.Listener) -> dict[str, Any] | None:
+        """If `image` is its own and a sky's, the result's fields with all of that in memory."""
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result(PsfEstimate):
@@ -75,6 +83,11 @@ class Result(PsfEstimate):
         mask: True where the input was masked, by its file or by `exclude`, with the shape of `image`. None if nothing
             was. A saved FITS keeps it.
         plan: The tiles in which the image is restored.
+        starless: A sky's `image` without its stars and their halos, or None if it was not restored as a sky.
+        stars: The rest of `image`. Of a lazy result these two are lazy too, and each restores the tiles again.
+        sources: A sky's stars as an astropy Table, or None. It has a row for each `id`, `frame` and `channel` (or
+            colour), with `y` and `x` in pixels from 0, `flux` and `flux_error` in the image's units, and `ra` and `dec`
+            if there is a WCS. Of a lazy result, it restores the tiles that were not yet read.
     """
 
     image: Any = field(repr=False)
@@ -83,8 +96,20 @@ class Result(PsfEstimate):
     plan: Plan | None = field(default=None, repr=False)
     resolution: float | None = None
     mask: Any = field(default=None, repr=False)
+    starless: Any = field(default=None, repr=False)
+    stars: Any = field(default=None, repr=False)
+    _sources: Callable[[], dict[str, Array]] | None = field(default=None, repr=False)  # the columns of `sources`
     _round_psf: float = field(default=0.0, repr=False)  # the FWHM of the Gaussian that `image` keeps, if any
     _run: LazyRun | None = field(default=None, repr=False)
+
+    @cached_property
+    def sources(self) -> Any:
+        if self._sources is None:
+            return None
+        from astropy.table import Table  # which takes longer to import than a small sky to solve
+
+        columns = self._sources()
+        return Table(columns, units={name: "deg" for name in ("ra", "dec") if name in columns})
 
     def compute(self, progress: Listener | None = None) -> "Result":
         """This result with its image in memory. For one that is too large for that, use `write`."""
@@ -92,9 +117,10 @@ class Result(PsfEstimate):
         if source.in_memory:
             return replace(self, image=source.whole())
         listen = Meter(progress).stage("restore", source.count, self.psf)
-        image = loaded(source, listen, cluster=True)
+        layers = self._run.layers(source, listen) if self._run else None
+        layers = layers or {"image": loaded(source, listen, cluster=True)}
         bring_up_to_date(self)
-        return replace(self, image=image, mask=in_memory(self.mask), _run=None)
+        return replace(self, **layers, mask=in_memory(self.mask), _run=None)
 
 
 def bring_up_to_date(result: Result) -> None:

@@ -36,6 +36,7 @@ class Summary:
     metadata: dict[str, Any]
     inputs: tuple[Path, ...]
     pixels: Pixels | None
+    pixel_arcseconds: tuple[float, float] | None
     place: Place | None = None  # where the frames are restored, if they are
 
     def with_reports(self, restored: Mapping[Index, Report]) -> PsfEstimate:
@@ -100,6 +101,7 @@ class Summary:
 
     def _details(self, reports: Mapping[Index, Report]) -> list[dict[str, Any]]:
         scene, found, spacing, details = self.scene, self.found, self.options.psf_grid, []
+        arcseconds = self.pixel_arcseconds
         for number, (frame, channel) in enumerate(np.ndindex(len(found.kernels), scene.channels)):
             frames = [frame] if len(found.kernels) > 1 else range(scene.frames)
             counted = [reports[each, channel].left_out for each in frames if (each, channel) in reports]
@@ -115,6 +117,10 @@ class Summary:
             }
             images = [0] if self.options.frames == "fuse" else frames
             restoring = self._restoring([reports.get((image, channel)) for image in images])
+            if arcseconds:
+                measured["fwhm_arcsec"] = (np.multiply(widths, arcseconds) * scene.period).tolist()
+                if kept := restoring.get("resolution_px"):
+                    measured["resolution_arcsec"] = np.multiply(kept, arcseconds).tolist()
             details.append(found.fitted[number % len(found.fitted)] | measured | restoring)
         return details
 

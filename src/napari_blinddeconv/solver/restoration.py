@@ -28,7 +28,7 @@ def restore(exposures: Sequence[Exposure], restorer: Restorer, settings: Setting
     standard, mean, deviation = standardised(exposures)
     image = standard[0].view.values
     if any(each.sample.units[1] for each in standard):
-        with nullcontext() if settings.xp is np or restorer.works_on_the_host else settings.xp.turn:
+        with nullcontext() if settings.xp is np else settings.xp.turn:
             image = on_host(restorer.restore(standard, settings))
         if not restorer.meets_resolution:
             image = psfs.at_resolution(image, settings.resolution, views[0].spacing)

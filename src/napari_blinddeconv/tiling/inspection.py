@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array, Shape, thinned
-from napari_blinddeconv.solver.measures.colour_filter import is_colour_mosaic
+from napari_blinddeconv.solver.measures.black import Black, black_in
 from napari_blinddeconv.solver.measures.defects import DefectRule, Defects, find_defects
 from napari_blinddeconv.solver.measures.empty_areas import dead_lines, empty_areas
 from napari_blinddeconv.solver.measures.flicker import Flicker
@@ -15,6 +15,7 @@ from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.measures.saturation import pile_up_level, plateau_level
 from napari_blinddeconv.solver.measures.scenery import scenery_of
 from napari_blinddeconv.solver.measures.slices import SliceFaults, slice_faults_in
+from napari_blinddeconv.solver.measures.variance import UsualVariance, calmed, usual_variance
 from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.tiling.piece import Piece
@@ -34,13 +35,15 @@ class Inspection:
     scenery: Scenery
     wrong_gain: float | None  # a stated gain that the pixels contradict
     is_blank: bool
-    is_unlabelled_mosaic: bool  # whether it has the pattern of a Bayer filter, and none was stated
+    usual_variances: tuple[UsualVariance, ...]  # by colour, if a variance is stated
+    blacks: tuple[Black | None, ...]  # by colour, if this is a sky that was clipped to black
     left_out: dict[str, int]  # pixels by cause; for a large frame, scaled up from the sample
 
     def marked(self, piece: Piece) -> Piece:
         """The piece with its empty areas, its defects and its saturated pixels outside M."""
         if self.may_have_empty_areas:
             piece = without_empty_areas(piece)
+        piece = _under_black(_weighted(piece, self.usual_variances), self.blacks)
         piece = _without_unlit_planes(piece, self.flicker)
         if any(self.defect_rules):
             found = [
@@ -65,6 +68,11 @@ def measured(
     if camera.finds_defects:
         sample = without_empty_areas(sample)
         has_flat_areas = bool(sample.empty.any() or sample.defects.any())
+    stated = () if sample.variance is None else zip(sample.values, sample.variance, sample.usable, strict=False)
+    usual_variances = tuple(usual_variance(*colour) for colour in stated)
+    sample = _weighted(sample, usual_variances)
+    blacks = _blacks_in(sample) if camera.finds_defects and len(shape) == 2 else ()
+    sample = _under_black(sample, blacks)
     sample = with_defects = _without_unlit_planes(sample, flicker)
     if camera.finds_defects:
         found = [find_defects(sample.sample(colour), camera.psf_shoulder) for colour in range(len(sample.usable))]
@@ -90,10 +98,11 @@ def measured(
         may_have_empty_areas=camera.finds_defects and (not whole or has_flat_areas),
         flicker=flicker,
         slice_faults=slice_faults,
-        scenery=scenery_of(standard, len(sample.usable) == 3, camera.stacked) if standard else Scenery(),
+        scenery=_scenery(standard, sample) if standard else Scenery(),
         wrong_gain=camera.gain if standard and standard.gain and not noise_model(standard).stated else None,
         is_blank=_is_blank(sample),
-        is_unlabelled_mosaic=standard is not None and _is_unlabelled_mosaic(sample, standard),
+        usual_variances=usual_variances,
+        blacks=blacks,
         left_out=_counts(sample, shape),
     )
     return inspection, sample
@@ -104,6 +113,40 @@ def without_empty_areas(piece: Piece) -> Piece:
     empty = np.stack([empty_areas(values, usable) for values, usable in zip(piece.values, piece.usable, strict=False)])
     lines = dead_lines(empty, piece.usable)
     return replace(piece, usable=piece.usable & ~empty, empty=empty & ~lines, defects=lines)
+
+
+def _weighted(piece: Piece, usual: Sequence[UsualVariance]) -> Piece:
+    """With the reliability of each pixel, and with single noisy ones calmed."""
+    if piece.variance is None:
+        return piece
+    values, reliability = piece.values.copy(), np.empty(piece.usable.shape, np.float32)
+    for colour, usable in enumerate(piece.usable):
+        reliability[colour] = usual[colour].reliability(values[colour], piece.variance[colour], usable)
+        values[colour] = calmed(values[colour], reliability[colour], usable)
+    return replace(piece, values=values, reliability=reliability)
+
+
+def _blacks_in(sample: Piece) -> tuple[Black | None, ...]:
+    """Other pictures may well be black, or may have been cut out of their background."""
+    blacks = tuple(black_in(values, usable) for values, usable in zip(sample.values, sample.usable, strict=False))
+    standard = _standardised(_under_black(sample, blacks)) if any(blacks) else None
+    return blacks if standard and _scenery(standard, sample).is_sky else ()
+
+
+def _under_black(piece: Piece, blacks: Sequence[Black | None]) -> Piece:
+    if not blacks:
+        return piece
+    values = piece.values.copy()
+    reliability = np.ones(piece.usable.shape, np.float32) if piece.reliability is None else piece.reliability.copy()
+    for colour, black in enumerate(blacks):
+        if black:
+            reliability[colour] *= black.reliability(values[colour])
+            values[colour] = black.filled(values[colour], piece.usable[colour], piece.corners[0])
+    return replace(piece, values=values, reliability=reliability, blacks=blacks)
+
+
+def _scenery(standard: Observation, sample: Piece) -> Scenery:
+    return scenery_of(standard, len(sample.usable) == 3, sample.camera.stacked, sample.camera.looks_at_the_sky)
 
 
 def _without_unlit_planes(piece: Piece, flicker: Flicker | None) -> Piece:
@@ -136,13 +179,6 @@ def _standardised(sample: Piece) -> Observation | None:
 def _is_blank(sample: Piece) -> bool:
     values, usable = sample.values[: len(sample.usable)], sample.usable
     return not usable.any() or not (np.ptp(thinned(values, usable)) or np.ptp(values[usable]))
-
-
-def _is_unlabelled_mosaic(sample: Piece, standard: Observation) -> bool:
-    """Windows that lie side by side are out of step with each other, so the first stands for all."""
-    if len(sample.usable) > 1 or len(standard.shape) > 2:
-        return False
-    return is_colour_mosaic(replace(standard, corners=sample.corners).windows()[0])
 
 
 def _counts(sample: Piece, shape: Shape) -> dict[str, int]:

@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import Array, Mask
+from napari_blinddeconv.solver.measures.black import Black
 from napari_blinddeconv.solver.measures.flicker import Flicker
 from napari_blinddeconv.solver.measures.slices import SliceFaults, seams_in
 from napari_blinddeconv.solver.model.observation import Observation, joined
@@ -32,6 +33,7 @@ class Camera:
     bayer: str | None = None
     finds_defects: bool = False
     stacked: bool = False  # whether each frame is the mean of many
+    looks_at_the_sky: bool = False  # whether the file has sky coordinates
     psf_shoulder: float | None = None  # that of a given PSF, as `defects.shoulder_of` measures it
 
 
@@ -43,7 +45,7 @@ def _nowhere() -> Mask:
 class Piece:
     """In linear light. `values` and the masks have the samples in front; the masks only the colours, not alpha.
 
-    The fields after `corners` are filled in by a `Inspection`.
+    The fields after `variance` are filled in by an `Inspection`.
     """
 
     camera: Camera
@@ -51,6 +53,9 @@ class Piece:
     usable: Mask
     region: Mask | None
     corners: Array
+    variance: Array | None = None  # as it was stated
+    reliability: Array | None = None
+    blacks: Sequence[Black | None] = ()  # by colour
     empty: Mask = field(default_factory=_nowhere)
     defects: Mask = field(default_factory=_nowhere)
     saturation: float | None = None
@@ -86,6 +91,8 @@ class Piece:
             values = (values - offset) / np.where(self.unlit, 1, self._exposure()) + offset
         gain = self.camera.gain and 1 / self.camera.gain
         view = Observation(values, self.usable[colour] & ~clipped, clipped, self.camera.spacing, gain, self.corners)
+        if self.reliability is not None:
+            view = replace(view, reliability=self.reliability[colour])
         if self.slice_faults.names:
             parts = [self.slice_faults.undone(*each) for each in zip(view.windows(), self.corners, strict=True)]
             view = replace(view, **joined(parts))
@@ -100,7 +107,7 @@ class Piece:
         return {}
 
     def as_recorded(self, restored: Sequence[Array]) -> Array:
-        """The restored colours with each plane's own exposure, and with seams, empty areas and alpha as they were."""
+        """The restored colours, with each plane's exposure, seams, black, empty areas and alpha as they were."""
         out = self.values.copy()
         colours = out[: len(restored)]
         for colour, image in zip(colours, restored, strict=True):
@@ -109,6 +116,9 @@ class Piece:
             colours[number] += seams
         if self.flicker:
             colours[...] = (colours - np.float32(self.flicker.offset)) * self._exposure() + self.flicker.offset
+        for colour, black in zip(colours, self.blacks, strict=False):
+            if black:
+                np.maximum(colour, np.float32(black.level), out=colour)
         np.copyto(colours, self.values[: len(restored)], where=self.empty)
         return out
 
@@ -148,7 +158,8 @@ class Piece:
         """Of a piece that is not yet marked."""
         values, usable = np.pad(self.values, [(0, 0), *margins], "edge"), np.pad(self.usable, [(0, 0), *margins])
         region = None if self.region is None else np.pad(self.region, margins)
-        return replace(self, values=values, usable=usable, region=region)
+        variance = None if self.variance is None else np.pad(self.variance, [(0, 0), *margins], "edge")
+        return replace(self, values=values, usable=usable, region=region, variance=variance)
 
     @property
     def unlit(self) -> Mask:
@@ -174,4 +185,6 @@ def side_by_side(pieces: Sequence[Piece]) -> Piece:
     apart = [piece.padded([(0, 0)] * (piece.values.ndim - 2) + [(0, 1)]) for piece in pieces]
     values = np.concatenate([piece.values for piece in apart], -1)
     usable = np.concatenate([piece.usable for piece in apart], -1)
-    return Piece(pieces[0].camera, values, usable, None, np.concatenate([piece.corners for piece in pieces]))
+    variances = [piece.variance for piece in apart if piece.variance is not None]
+    corners = np.concatenate([piece.corners for piece in pieces])
+    return Piece(pieces[0].camera, values, usable, None, corners, np.concatenate(variances, -1) if variances else None)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.lazy.blocks import Window, inside, overlap, shape_of, window_of
 from napari_blinddeconv.lazy.sources import Source, broadcast_part
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape
+from napari_blinddeconv.solver.measures.stretch import Stretch
+from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.tiling import bayer, no_data
 from napari_blinddeconv.tiling.axes import Layout
@@ -29,7 +32,7 @@ class _Latest(dict[tuple[int, int], tuple[Inspection, Piece]]):
 class Scene:
     """The image and the masks have the axes `layout.order`. A mask has a length of 1 where it is the same throughout.
 
-    Windows and pieces are on the solver's pixels, which for a Bayer mosaic are its 2 x 2 cells.
+    Windows and pieces are on the solver's pixels, which for a Bayer mosaic are its cells.
     """
 
     layout: Layout
@@ -39,6 +42,11 @@ class Scene:
     camera: Camera
     gamma: float = 1.0
     white: float = 1.0  # the value that is the same with and without gamma
+    stretches: Mapping[int, Sequence[Stretch]] = field(default_factory=dict)  # by channel and colour
+    variance: Source | None = None  # like a mask, it may be the same along some axes
+    positions: Array | None = None  # of the stars that the user wants measured, in the first frame
+    channels_are_alike: bool = False  # whether they show one sky
+    cube_scenery: Scenery | None = None  # if the channels are the planes of a spectral cube, what they show together
     # By frame and channel, the cameras of those whose own file states another gain or saturation.
     cameras: Mapping[tuple[int, int], Camera] = field(default_factory=dict)
     # By frame and channel, what this process has measured so far.
@@ -55,12 +63,16 @@ class Scene:
 
     @property
     def colours(self) -> int:
-        return 4 if self.camera.bayer else self.layout.colours
+        return self.period**2 if self.camera.bayer else self.layout.colours
+
+    @property
+    def period(self) -> int:
+        return bayer.period_of(self.camera.bayer)
 
     @property
     def strides(self) -> Shape:
         """How many of the image's pixels make one of the solver's, along each spatial axis."""
-        return tuple(2 if self.camera.bayer and axis != "Z" else 1 for axis in self.layout.spatial)
+        return tuple(self.period if axis != "Z" else 1 for axis in self.layout.spatial)
 
     @property
     def shape(self) -> Shape:
@@ -80,17 +92,20 @@ class Scene:
         held, corners = overlap(wanted, window_of(self.shape)), np.array([[part.start for part in window]])
         camera = self.camera_of(frame, channel)
         if min(shape_of(held)) <= 0:
-            values = np.full(
-                (4 if self.camera.bayer else self.layout.length("S"), *shape_of(window)), np.nan, np.float32
-            )
+            values = np.full((max(self.colours, self.layout.length("S")), *shape_of(window)), np.nan, np.float32)
             return Piece(camera, values, np.zeros(values[: self.colours].shape, bool), None, corners)
-        values = self.linear(_as_float32(self._read(self.image, frame, channel, held)))
-        values = bayer.split(values, np.nan) if self.camera.bayer else values
+        values = self._by_colour(
+            self.linear(_as_float32(self._read(self.image, frame, channel, held)), channel), np.nan
+        )
         heartbeat.beat()
         usable = np.isfinite(values[: self.colours])
         for mask in self.excludes:
             usable &= ~self._mask(mask, frame, channel, held)[: self.colours]
-        piece = Piece(camera, values, usable, self.region_in(frame, channel, held), corners)
+        variance = None
+        if self.variance:
+            variance = self._variance(self.variance, frame, channel, held)
+            usable &= np.isfinite(variance)
+        piece = Piece(camera, values, usable, self.region_in(frame, channel, held), corners, variance)
         margins = [(part.start, n - part.stop) for part, n in zip(inside(held, wanted), shape_of(wanted), strict=True)]
         return piece if held == wanted else piece.padded(margins)
 
@@ -100,12 +115,32 @@ class Scene:
     def has_region_in(self, frame: int, channel: int, window: Window) -> bool:
         return self.region is None or bool(self._read(self.region, frame, channel, window).any())
 
-    def linear(self, values: Array) -> Array:
+    def linear(self, values: Array, channel: int) -> Array:
+        """`values` have the samples in front."""
+        if stretches := self.stretches.get(channel):
+            undone = [stretch.undone(colour) for stretch, colour in zip(stretches, values, strict=False)]
+            return np.stack([*undone, *values[len(undone) :]])
         return _powered(values, self.gamma, self.white)
 
-    def as_given(self, values: Array) -> Array:
+    def as_given(self, values: Array, channel: int) -> Array:
         """A piece's values with the image's own encoding and pixels."""
+        if stretches := self.stretches.get(channel):
+            applied = [stretch.applied(colour) for stretch, colour in zip(stretches, values, strict=False)]
+            return np.stack([*applied, *values[len(applied) :]])
         return _powered(self.on_pixels(values), 1 / self.gamma, self.white)
+
+    def as_stored(self, frame: int, channel: int, window: Window) -> Array:
+        return _as_float32(self._read(self.image, frame, channel, window))
+
+    def with_encoding(self, **encoding: Any) -> Scene:
+        """With a gamma or with stretches, which the levels of saturation then follow. Nothing is measured yet."""
+        scene, cameras = replace(self, **encoding, inspections={}), dict(self.cameras)
+        for frame, channel in np.ndindex(self.frames, self.channels):
+            camera = self.camera_of(frame, channel)
+            if isinstance(camera.saturation, float):
+                levels = scene.linear(np.full((self.colours, 1), camera.saturation, np.float32), channel)
+                cameras[frame, channel] = replace(camera, saturation=float(levels.min()))
+        return replace(scene, cameras=cameras)
 
     def on_pixels(self, samples: Array) -> Array:
         return bayer.merged(samples) if self.camera.bayer else samples
@@ -123,9 +158,22 @@ class Scene:
         return np.asarray(broadcast_part(source, wanted)[0, 0])
 
     def _mask(self, source: Source, frame: int, channel: int, window: Window) -> Mask:
-        mask = self._read(source, frame, channel, window) != 0
-        mask = np.broadcast_to(mask, (self.layout.length("S"), *shape_of(self.pixels_of(window))))
-        return bayer.split(mask, False) if self.camera.bayer else mask
+        return self._by_colour(self._spread(self._read(source, frame, channel, window) != 0, window), False)
+
+    def _variance(self, source: Source, frame: int, channel: int, window: Window) -> Array:
+        variance = np.asarray(no_data.as_nan(self._read(source, frame, channel, window)), float)
+        if (variance < 0).any():
+            raise InputError(
+                f"The variance is negative in places, down to {np.nanmin(variance):g}. Give the square of each pixel's "
+                "error, and NaN where there is none."
+            )
+        return self._by_colour(self._spread(variance, window), np.nan)[: self.colours]
+
+    def _spread(self, values: Array, window: Window) -> Array:
+        return np.broadcast_to(values, (self.layout.length("S"), *shape_of(self.pixels_of(window))))
+
+    def _by_colour(self, samples: Array, fill: float) -> Array:
+        return bayer.split(samples, fill, self.period) if self.camera.bayer else samples
 
     def pixels_of(self, window: Window) -> Window:
         parts = zip(window, self.strides, self.layout.spatial_shape, strict=True)

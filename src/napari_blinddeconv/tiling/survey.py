@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.lazy.blocks import Window, blocks, window_of
+from napari_blinddeconv.lazy.blocks import Window, blocks, natural_block, window_of
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.measures.flicker import Flicker, block_means, flicker_in
 from napari_blinddeconv.solver.measures.noise import noise_level
@@ -67,7 +67,7 @@ class Survey:
 
     @property
     def scenery(self) -> Scenery:
-        return self.inspection.scenery
+        return self._scene.cube_scenery or self.inspection.scenery
 
     @property
     def samples(self) -> list[Piece]:
@@ -162,6 +162,13 @@ class Survey:
 def inspection_of(scene: Scene, frame: int, channel: int) -> Inspection:
     """It is measured if this process has not yet done so."""
     return scene.inspections.get((frame, channel)) or Survey(scene, frame, channel).inspection
+
+
+def frames_in_region(scene: Scene, channel: int) -> Iterator[int]:
+    """In the order of `spread`."""
+    for frame in spread(scene.frames):
+        if any(scene.has_region_in(frame, channel, w) for w in blocks(scene.shape, natural_block(scene.shape))):
+            yield frame
 
 
 def _reduced(piece: Piece) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scenes
+from astropy.table import Table
 from qtpy.QtWidgets import QLabel
 
 import napari_blinddeconv as bd
@@ -51,6 +52,43 @@ def test_a_stack_is_not_burnt_out_and_keeps_its_sliders(viewer, panel, press):
     result = viewer.layers[-1]
     assert (shown(result) == 1).mean() < 0.002
     assert (source.contrast_limits, viewer.dims.nsteps, len(viewer.layers)) == (result.contrast_limits, steps, 2)
+
+
+def test_a_fits_image_lies_as_in_ds9_for_as_long_as_it_is_open(viewer, open_file):
+    image = np.zeros((40, 60), np.float32)
+    image[:10] = 1  # the first rows
+    (layer,) = open_file("sky.fits", image)
+    shot = viewer.screenshot(flash=False)[..., 0]
+    assert np.nonzero(shot > 200)[0].mean() > 0.6 * len(shot)
+    assert tuple(layer.data_to_world((3, 4))) == (3, 4)
+    viewer.layers.remove(layer)
+    open_file("cells.tif", image)
+    assert np.nonzero(viewer.screenshot(flash=False)[..., 0] > 200)[0].mean() < 0.4 * len(shot)
+
+
+def test_a_skys_stars_are_measured_shown_and_saved(viewer, panel, press, click, open_file, choose_file, tmp_path):
+    places = rec.scattered()
+    light = 200 + rec.starlight(places)
+    (layer,) = open_file("sky.fits", rec.exposed(light), variance=light)
+    layer.translate = 100, 50
+    panel.positions.value = viewer.add_points([(133, 83)])
+    assert panel.job().stack.variance is not None
+    panel.settings.controls["star_size"].value = 3
+    press(panel, panel.run)
+    for button in (panel.outcome.stars, panel.outcome.starless, panel.outcome.sources):
+        click(button)
+    image, stars, starless, points = viewer.layers[-4:]
+    np.testing.assert_allclose(stars.data + starless.data, image.data, rtol=1e-5)
+    assert np.median(rec.star_shapes(image.data, places, 3)[1]) == pytest.approx(3, rel=0.05)
+    assert (len(points.data), tuple(points.data_to_world(points.data[0]))) == (len(places) + 1, (133, 83))
+    panel.outcome.repeats.value = 2
+    press(panel, panel.outcome.assess)
+    for name, button in (("stars.csv", panel.outcome.table), ("sharp.fits", panel.outcome.save)):
+        choose_file(tmp_path / name)
+        assert "Saved" in press(panel, button)
+    for table in (Table.read(tmp_path / "stars.csv"), Table.read(tmp_path / "sharp.fits", "SOURCES")):
+        np.testing.assert_array_equal(table["flux"], points.features["flux"])
+    assert bd.read(tmp_path / "sharp.fits")[0].variance is not None
 
 
 def test_a_sky_is_stretched_when_it_is_opened_and_when_it_is_sharpened(viewer, panel, press, open_file):

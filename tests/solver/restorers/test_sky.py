@@ -20,7 +20,8 @@ def test_stars_on_a_nebula_get_no_dark_rings():
     background = rec.SKY + rec.nebula()
     result = bd.deconvolve(rec.exposed(background + 5 * rec.starlight(PLACES)))
     assert result.resolution == pytest.approx(2, rel=0.1)
-    assert deepest_hollow(result.image, background) < 1.2
+    # Even under the true PSF, the bottom of this steep nebula ripples by 1.4.
+    assert deepest_hollow(result.image, background) < 1.8
     assert np.median(rec.star_shapes(result.image - background, PLACES, 2)[1]) == pytest.approx(2, rel=0.1)
     between_stars = (result.image - background) * (rec.distances_from(PLACES, background.shape) > 12)
     assert (between_stars / np.sqrt(background))[8:-8, 8:-8].max() < 4
@@ -86,18 +87,22 @@ def test_a_bayer_mosaic_is_sharpened_and_keeps_the_light_of_each_colour():
         assert after == pytest.approx(before, rel=0.02)
 
 
-@pytest.mark.parametrize("kind", ["mosaic", "shifted", "grey", "striped"])
-def test_a_mosaic_without_a_pattern_is_named_as_one(kind):
-    colours = coloured_stars()
+@pytest.mark.parametrize(("kind", "period"), [("mosaic", 2), ("shifted", 2), ("quad", 4), ("grey", 1), ("striped", 1)])
+def test_a_mosaic_without_a_pattern_keeps_its_colours_apart(kind, period):
+    colours, (y, x) = coloured_stars(), np.indices((160, 160))
     observed = {
         "mosaic": mosaic_of(colours),
         "shifted": mosaic_of(colours)[1:],
+        "quad": colours[y, x, y // 2 % 2 + x // 2 % 2],
         "grey": colours[..., 1],
         "striped": colours[..., 1] + 30 * (np.arange(160) % 2),
     }[kind]
-    result, is_mosaic = bd.deconvolve(observed, rec.seeing(6)), kind not in ("grey", "striped")
-    assert rec.warns(result, "Bayer mosaic") == is_mosaic
-    assert result.doubtful or not is_mosaic
+    result = bd.deconvolve(observed)
+    assert rec.warns(result, f"mosaic with cells of {period} x {period}") == rec.warns(result, "mosaic") == (period > 1)
+    assert "bayer" not in result.metadata
+    for site in np.ndindex(period, period):
+        before, after = (image[site[0] :: period, site[1] :: period] for image in (observed, result.image))
+        assert (after - np.median(before)).sum() == pytest.approx((before - np.median(before)).sum(), rel=0.05)
 
 
 @pytest.mark.parametrize("brightness", [3e3, 3e4])

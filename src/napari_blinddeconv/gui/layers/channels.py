@@ -15,10 +15,11 @@ from napari_blinddeconv.io import facts
 from napari_blinddeconv.io.stack import BY_CHANNEL, LUTS, Stack
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.lazy.sources import AnyOf, Relabelled, Source, Stacked
-from napari_blinddeconv.pipeline.inputs.image_and_masks import checked_mask
+from napari_blinddeconv.pipeline.inputs.image_and_masks import checked_mask, fitted_to
 from napari_blinddeconv.pipeline.psf_field import PsfField, field_in
 from napari_blinddeconv.pipeline.results import Result
 from napari_blinddeconv.tiling.axes import Layout
+from napari_blinddeconv.tiling.bayer import period_of
 
 Outcome = tuple[Result, list[Any]]  # and the levels of its image
 
@@ -56,6 +57,8 @@ class ChannelJobs:
         whole.options = whole.options | {"axes": whole.options["axes"] and axes}
         for name in ("exclude", "region"):
             whole.options[name] = _side_by_side([job.options.get(name) for job in jobs], layout, axes)
+        if (variance := whole.options.get("variance")) is not None:
+            whole.options["variance"] = Relabelled(fitted_to(layout, "The variance", variance), layout.order, axes)
         if isinstance(self._psf, list | Image):
             whole.psf = _psfs_together([job.psf for job in jobs])
         return whole
@@ -73,12 +76,16 @@ def joined(stacks: Sequence[Stack], axes: str) -> Stack:
         [each.metadata.get("optics") for each in stacks],
         [(each.metadata.get(LUTS) or [None])[0] for each in stacks],
     )
+    variances = None
+    if all(each.variance is not None for each in stacks):
+        variances = Relabelled(Stacked([each.variance for each in stacks], 0), f"C{first.axes}", axes)
     return replace(
         first,
         data=Relabelled(data, f"C{first.axes}", axes),
         axes=axes,
         metadata={key: value for key, value in first.metadata.items() if key not in BY_CHANNEL} | channels,
         mask=_side_by_side([each.mask for each in stacks], layout, axes),
+        variance=variances,
     )
 
 
@@ -137,6 +144,11 @@ def _one_channel(result: Result, levels: list[Any], index: int, jobs: list[Layer
     def part(array: Any) -> Source:
         return Relabelled(source_of("The result", array), result.axes, axes, {"C": index})
 
+    def own_sources() -> Any:
+        colours = max(jobs[index].layout.colours, period_of(result.recipe["options"]["bayer"]) ** 2)
+        rows = result.sources[result.sources["channel"] // colours == index]
+        return {name: np.asarray(rows[name]) for name in rows.colnames}
+
     psf, psf_axes, psf_field = result.psf, result.psf_axes, result.psf_field
     if "C" in psf_axes:
         psf = psf.take(index, psf_axes.index("C"), mode="clip")
@@ -151,6 +163,9 @@ def _one_channel(result: Result, levels: list[Any], index: int, jobs: list[Layer
         result,
         image=shown_levels[0],
         mask=None if result.mask is None else part(result.mask),
+        stars=None if result.stars is None else part(result.stars),
+        starless=None if result.starless is None else part(result.starless),
+        _sources=None if result.starless is None else own_sources,
         axes=axes,
         psf=psf,
         psf_axes=psf_axes.replace("C", ""),

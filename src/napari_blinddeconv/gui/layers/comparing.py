@@ -19,6 +19,7 @@ from napari_blinddeconv.pipeline.progress import Listener, Progress, part_of
 from napari_blinddeconv.pipeline.results import Result
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.tiling.axes import Layout
+from napari_blinddeconv.tiling.bayer import period_of
 from napari_blinddeconv.tiling.inspection import measured
 
 _PER_ROW = 3
@@ -73,7 +74,7 @@ def side_by_side(crop: Crop, found: Sequence[Trial]) -> list[Layer]:
     """In rows under the image: first the input, and then each result with its PSF and its name above it."""
     job, size = crop.job, crop.size
     first = found[0].result
-    stride = 2 if "bayer" in first.metadata else 1
+    stride = period_of(first.recipe["options"]["bayer"])
     head = max(stride * max(trial.result.psf.shape[-2] for trial in found), size["Y"] // 8) + 2 * PSF_GAP
     given = replace(first, image=crop.stack.data, axes=job.layout.axes)
     layers = []

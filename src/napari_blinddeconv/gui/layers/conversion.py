@@ -40,8 +40,8 @@ LayerData = tuple[Any, dict[str, Any], str]
 READ, FRAME_FILES = "files_read", "frame_files"
 # And the pixel size and optics that were typed in for it.
 TYPED = "typed_options"
-# The mask that came with it, as a source.
-FILE_MASK = "file_mask"
+# The mask and the variance that came with it, as sources.
+FILE_MASK, FILE_VARIANCE = "file_mask", "file_variance"
 # If it is one channel of a file: which, of how many, and the file's axes.
 CHANNEL, CHANNELS, FILE_AXES = "channel_index", "channel_count", "file_axes"
 
@@ -108,6 +108,8 @@ def layer_data(stack: Stack) -> list[LayerData]:
             metadata |= {"channel_of": stack.name, CHANNEL: channel, CHANNELS: lengths["C"], FILE_AXES: stack.axes}
         if len(metadata.get(LUTS, ())) == 1 and metadata[LUTS][0] and not rgb:
             given["colormap"] = _colormap(metadata[LUTS][0])
+        if stack.variance is not None:
+            metadata[FILE_VARIANCE] = Relabelled(source_of("", stack.variance), stack.axes, data_axes, at)
         layers.append((shown(levels), given, "image"))
         if stack.mask is not None:
             metadata["mask"] = f"{given['name']} mask"
@@ -133,10 +135,14 @@ def stack_of(layer: Image, axes: str | None = None) -> Stack:
         raise InputError(f'The layer has {layer.ndim} dimensions, so its axes must be named, as in axes="TZYX".')
     data = geometry.full_resolution(layer)
     axes = layout_of(tuple(data.shape), axes).axes
-    mask = layer.metadata.get(FILE_MASK)
-    mask = mask if isinstance(mask, Source) and mask.shape == tuple(data.shape) else None
+    mask, variance = (
+        each if isinstance(each, Source) and each.shape == tuple(data.shape) else None
+        for each in map(layer.metadata.get, (FILE_MASK, FILE_VARIANCE))
+    )
     metadata = facts_of(layer) | geometry.place_of(layer, axes)
-    return Stack(data, axes, geometry.spacing_of(layer, axes), layer.name, metadata, mask, path=path_of(layer))
+    return Stack(
+        data, axes, geometry.spacing_of(layer, axes), layer.name, metadata, mask, path=path_of(layer), variance=variance
+    )
 
 
 def path_of(layer: Layer) -> Path | None:

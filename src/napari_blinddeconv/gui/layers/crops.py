@@ -99,11 +99,12 @@ class Crop:
         metadata = dict(job.stack.metadata)
         if FILES in metadata and "T" in layout.axes:
             metadata[FILES] = metadata[FILES][self._window[layout.axes.index("T")]]
-        mask = job.stack.mask and self.cut(job.stack.mask)
-        self.stack = replace(job.stack, data=self.cut(job.stack.data), mask=mask, metadata=metadata)
-        self._options: dict[str, Any] = job.options | {"region": None}
-        if job.options.get("exclude") is not None:
-            self._options["exclude"] = self.cut(job.options["exclude"])
+        mask, variance = (each and self.cut(each) for each in (job.stack.mask, job.stack.variance))
+        self.stack = replace(job.stack, data=self.cut(job.stack.data), mask=mask, variance=variance, metadata=metadata)
+        self._options: dict[str, Any] = job.options | {"region": None, "positions": None}
+        for name in ("exclude", "variance"):
+            if job.options.get(name) is not None:
+                self._options[name] = self.cut(job.options[name])
         self._psf = job.psf
         if psf_field := field_in(job.psf):
             check_shape(psf_field, layout)

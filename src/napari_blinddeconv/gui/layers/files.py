@@ -1,5 +1,6 @@
 """napari's File menu: opening and saving."""
 
+import io
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -22,16 +23,18 @@ from napari_blinddeconv.gui.layers.conversion import (
     layer_data,
     stack_of,
 )
-from napari_blinddeconv.io import files, formats, urls
+from napari_blinddeconv.gui.layers.stars import turn_bottom_up
+from napari_blinddeconv.io import files, formats, staging, urls
 from napari_blinddeconv.io.protection import Inputs, Permission
 from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.lazy.origins import is_zarr
 from napari_blinddeconv.lazy.sources import Relabelled
-from napari_blinddeconv.pipeline.output import field_beside, psf_stack, save_psfs, write_set
+from napari_blinddeconv.pipeline.output import field_beside, psf_stack, save_psfs, save_sources, write_set
 from napari_blinddeconv.pipeline.progress import Listener, Meter
 from napari_blinddeconv.pipeline.psf_field import PsfField, as_stack
 from napari_blinddeconv.pipeline.results import Result
+from napari_blinddeconv.solver.arrays import Array
 
 # Of a file with more images, such as a plate, only the first are opened.
 _MOST_IMAGES = 24
@@ -58,6 +61,8 @@ def open_layers(path: str | Sequence[str]) -> list[LayerData]:
     stacks = files.read(names[0]) if len(names) == 1 else files.read_series(paths)
     if len(stacks) > _MOST_IMAGES:
         show_warning(f"The file holds {len(stacks)} images. The first {_MOST_IMAGES} are opened.")
+    if "header_shape" in stacks[0].metadata and "xisf_properties" not in stacks[0].metadata:
+        turn_bottom_up()
     layers = []
     for index, stack in enumerate(stacks[:_MOST_IMAGES]):
         for data, given, kind in layer_data(stack):
@@ -82,9 +87,12 @@ def save_layers(path: str, layers: list[LayerData]) -> list[str]:
 
 
 def save_result(
-    path: Path, layers: list[LayerData], results: list[Result], overwrite: bool, progress: Listener
+    path: Path, layers: list[LayerData], results: list[Result], error: Any, overwrite: bool, progress: Listener
 ) -> list[str]:
-    """The layers of one run's channels as one file, with each one's PSF beside it. Gives sentences for the user."""
+    """The layers of one run's channels as one file, with each one's PSF beside it. Gives sentences for the user.
+
+    A FITS file also gets the sources, and the `error` if there is one.
+    """
     psf = formats.psf_beside(path)
     places = [psf] if len(results) == 1 else [psf.with_stem(f"{psf.stem}_{index}") for index in range(len(results))]
     beside: dict[Path, Stack] = dict(zip(places, map(psf_stack, results), strict=True))
@@ -96,8 +104,25 @@ def save_result(
     for place in beside:
         Permission(Inputs(read), replacing, flag).check(place)
     others = {place: partial(save_psfs, saved, place.name) for place, saved in beside.items()}
-    lost = write_set(path, _joined(layers), None, None, overwrite, Meter(progress), flag, others, read)
+    sources = None if results[0].starless is None else partial(_sources_of, results)
+    for_fits: dict[str, Any] = {"error": error, "sources": sources} if formats.by_name(path) is formats.FITS else {}
+    lost = write_set(path, _joined(layers), None, None, overwrite, Meter(progress), flag, others, read, **for_fits)
     return [*lost, *(f"Saved {each}" for each in (path, *beside))]
+
+
+def _sources_of(results: list[Result]) -> dict[str, Array]:
+    """The columns of one table for the channels of one run."""
+    tables = [result.sources for result in results]
+    return {name: np.concatenate([np.asarray(table[name]) for table in tables]) for name in tables[0].colnames}
+
+
+def save_table(path: Path, results: list[Result], overwrite: bool, progress: Listener) -> list[str]:
+    if path.suffix.lower() != ".csv":
+        raise InputError(f"The table cannot be saved as {path.name}. End the name in .csv.")
+    text = io.StringIO()
+    save_sources(replace(results[0], _sources=partial(_sources_of, results)).sources, text)
+    staging.write_text(path, text.getvalue(), Permission(Inputs(results[0].inputs), overwrite))
+    return [f"Saved {path}"]
 
 
 def _read_for(layers: list[LayerData]) -> list[Path]:

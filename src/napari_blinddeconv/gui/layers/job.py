@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from napari.layers import Image, Layer
+from napari.layers import Image, Layer, Points
 
 from napari_blinddeconv.api.deconvolution import deconvolve, job_for
 from napari_blinddeconv.errors import InputError
@@ -31,6 +31,7 @@ from napari_blinddeconv.gui.layers.conversion import (
 )
 from napari_blinddeconv.gui.layers.looks import fit_to_result
 from napari_blinddeconv.gui.layers.masks import masks_on
+from napari_blinddeconv.gui.layers.stars import points_for, positions_on
 from napari_blinddeconv.io import files, formats
 from napari_blinddeconv.io.protection import Inputs, Permission, output_path
 from napari_blinddeconv.lazy.interchange import source_of
@@ -41,6 +42,7 @@ from napari_blinddeconv.pipeline.progress import Listener, Meter
 from napari_blinddeconv.pipeline.psf_field import PsfField, as_stack
 from napari_blinddeconv.pipeline.results import PsfEstimate, Result
 from napari_blinddeconv.tiling.axes import Layout
+from napari_blinddeconv.tiling.bayer import period_of
 from napari_blinddeconv.tiling.tiles import budget, in_units
 
 PSF_GAP = 4  # pixels between an image and the PSF beside it
@@ -75,6 +77,10 @@ class LayerJob:
             *filter(None, map(path_of, [layer, *chain(*filter(None, drawn.values()))])),
         ]
         self._take_masks(layer, drawn)
+        if isinstance(variance := options.get("variance"), Image):
+            self.options["variance"] = geometry.full_resolution(variance)
+        if isinstance(points := options.get("positions"), Points):
+            self.options["positions"] = positions_on(layer, points)
         self.placement = geometry.placement(layer)
         self.layer_spacing = stack.spacing
         self.looks = geometry.looks(layer)
@@ -138,12 +144,19 @@ class LayerJob:
     def result_layer(self, result: Result, levels: list[Any]) -> Image:
         """On top of its source."""
         layer = self.image_layer(result, levels, "deconvolved", {})
-        fit_to_result(layer, levels[-1], is_sky=result._round_psf > 0 or result.details[0]["blur"] == "stars")
+        fit_to_result(layer, levels[-1], is_sky=result.starless is not None or result.details[0]["blur"] == "stars")
         return layer
 
     def psf_beside(self, result: Result) -> Image:
         """At its source's scale, to the right of it."""
         return self.psf_layer(result, "PSF", {"X": self.layout.length("X") + PSF_GAP})
+
+    def part_layer(self, result: Result, part: str) -> Image:
+        """A sky's "stars" or its "starless" light."""
+        return self.image_layer(result, [shown([getattr(result, part)])], part, {})
+
+    def sources_layer(self, result: Result) -> Points:
+        return points_for(result, self.axes, f"{self.stack.name} sources", self._at({}))
 
     def psfs_by_channel(self, result: Result) -> list[tuple[str, Any, dict[str, Any]]]:
         """The name, the first frame's PSF and the details of each."""
@@ -204,8 +217,8 @@ class LayerJob:
         shape = [n if axis in "ZYX" else self.layout.length(axis) for axis, n in zip(self.axes, psf.shape, strict=True)]
         middle = corner.get("Z", self.layout.length("Z") // 2)
         place = self._at(corner | {"Z": middle - Layout(self.axes, psf.shape).length("Z") // 2})
-        if "bayer" in found.metadata:
-            place["scale"] = place["scale"] * [2 if axis in "YX" else 1 for axis in self.axes]
+        if (period := period_of(found.recipe["options"]["bayer"])) > 1:
+            place["scale"] = place["scale"] * [period if axis in "YX" else 1 for axis in self.axes]
         return Image(
             np.broadcast_to(psf, shape).copy(),
             name=f"{self.stack.name} {word}",

@@ -6,7 +6,7 @@ import napari
 import numpy as np
 from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, FileEdit
-from napari.layers import Image, Labels, Layer, Shapes
+from napari.layers import Image, Labels, Layer, Points, Shapes
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers import geometry
@@ -71,6 +71,7 @@ class DeconvolvePanel(Panel):
             "psf": self._psfs.of_one(),
             "exclude": self._masks_for([self.image.value]),
             "region": self.region.value,
+            "positions": self.positions.value,
         }
         return {name: layer for name, layer in layers.items() if layer is not None} | self.settings.options()
 
@@ -114,6 +115,9 @@ class DeconvolvePanel(Panel):
             is_image,
             optional=True,
         )
+        self.positions = self.layer_choice(
+            "Points on the stars that are to be measured in every frame, however faint.", _is_points, optional=True
+        )
         self.channels = CheckBox(
             text="All its channels", tooltip="Run on all the layers that came from the same stack, as on that stack."
         )
@@ -142,6 +146,7 @@ class DeconvolvePanel(Panel):
         rows.add(None, self.assumptions)
         rows.add(None, self.preview, self.run)
         settings.sections[CAMERA].form.insertRow(0, self.presets)
+        settings.sections[OPTIONS["star_size"].section or ""].add("Measure stars", self.positions)
         large = settings.sections[LARGE_DATA]
         self.output.choose_btn.text = "..."
         large.add("Save to", self.output)
@@ -162,7 +167,7 @@ class DeconvolvePanel(Panel):
         if layer is not self._followed or layer is None:
             self._followed = layer
             self._preview.forget()
-            self.exclude.value = self.region.value = None
+            self.exclude.value = self.region.value = self.positions.value = None
             if not self.runner.busy:
                 self.runner.say()
                 self.outcome.show_runs([])
@@ -248,6 +253,10 @@ class DeconvolvePanel(Panel):
     def _plan(self) -> None:
         job = self.job()
         self.runner.start(lambda _: job.checked().planned(), lambda plan: self.runner.say(str(plan)))
+
+
+def _is_points(layer: Layer) -> bool:
+    return isinstance(layer, Points)
 
 
 def _is_drawn(layer: Layer) -> bool:

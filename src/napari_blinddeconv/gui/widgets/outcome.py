@@ -1,23 +1,26 @@
-"""What the Deconvolve panel offers once a run is done: its PSFs, saving, and the assessment."""
+"""What the Deconvolve panel offers once a run is done: its PSFs, a sky's stars, saving, and the assessment."""
 
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from magicgui.widgets import SpinBox
-from napari.layers import Image
+from napari.layers import Image, Layer
 from qtpy.QtWidgets import QLabel
 
 from napari_blinddeconv.api.assessment import Assessment, assess
-from napari_blinddeconv.gui.layers.files import save_result
+from napari_blinddeconv.gui.layers.files import save_result, save_table
 from napari_blinddeconv.gui.layers.job import LayerJob
+from napari_blinddeconv.gui.layers.looks import show_alike
 from napari_blinddeconv.gui.widgets.panel import Panel
 from napari_blinddeconv.gui.widgets.parts import Rows, ask_to_save, sentences, thumbnail
 from napari_blinddeconv.io import formats
 from napari_blinddeconv.pipeline.assessment.pictures import RESIDUAL_REACH
 from napari_blinddeconv.pipeline.assessment.report import rows_of
 from napari_blinddeconv.pipeline.display import stretch
+from napari_blinddeconv.pipeline.messages import fwhm_in
 from napari_blinddeconv.pipeline.progress import Listener, part_of
 from napari_blinddeconv.pipeline.results import Result
 
@@ -48,7 +51,16 @@ class Outcome(Rows):
             min=0, max=100, step=5, tooltip="Run again this many times under fresh noise, for each pixel's error."
         )
         self.report = panel.button("Save report…", "Save the assessment as a web page.", self._save_report)
+        self.stars = panel.button("Stars", "Add the stars alone as a layer.", partial(self._add_part, "stars"))
+        self.starless = panel.button(
+            "Starless", "Add the sky without them as a layer.", partial(self._add_part, "starless")
+        )
+        self.sources = panel.button("Sources", "Add the stars as points, with their fluxes.", self._add_sources)
+        self.table = panel.button("CSV…", "Save the table of stars.", self._save_table)
+        self._of_a_sky = Rows()
+        self._of_a_sky.add(None, self.stars, self.starless, self.sources, self.table)
         self.add(None, self.cards)
+        self.add(None, self._of_a_sky)
         self.add(None, self.save, self.report)
         self.add("Repeats", self.repeats, self.assess)
         self.hide()
@@ -62,12 +74,37 @@ class Outcome(Rows):
                 picture = QLabel()
                 picture.setPixmap(thumbnail(psf, _SIDE))
                 picture.setFixedWidth(_SIDE)
-                widths, unit = (details["fwhm_um"], "µm") if details["fwhm_um"] else (details["fwhm_px"], "pixels")
+                widths, unit = fwhm_in(details)
                 words = sentences(f"{name}\nFWHM {' x '.join(f'{width:.2g}' for width in widths)} {unit}")
                 self.psf_layers.append(self._panel.button("Layer", "Add the PSF as a layer.", partial(self._add, each)))
                 self.psf_layers[-1].max_width = _SIDE
                 self.cards.add(None, picture, words, self.psf_layers[-1])
+        self._of_a_sky.setVisible(any(each.result.starless is not None for each in made))
         self.setVisible(bool(made))
+
+    def _add_part(self, part: str) -> None:
+        for made in self._made:
+            layer = made.job.part_layer(made.result, part)
+            show_alike(layer, made.layer)
+            if part == "stars":  # they stand on no sky
+                low, high = layer.contrast_limits
+                layer.contrast_limits = 0, high - low
+            self._replace(layer)
+
+    def _add_sources(self) -> None:
+        for made in self._made:
+            self._replace(made.job.sources_layer(made.result))
+
+    def _replace(self, layer: Layer) -> None:
+        self._panel.discard([each for each in self._panel.viewer.layers if each.name == layer.name])
+        self._panel.viewer.add_layer(layer)
+
+    def _save_table(self) -> None:
+        def save(path: Path, asked: bool) -> None:
+            task = partial(save_table, path, [each.result for each in self._made], asked)
+            self._panel.runner.start(task, lambda said: self._panel.runner.say(*said), [self])
+
+        ask_to_save(self, self._name("sources", ".csv"), "Tables (*.csv)", save)
 
     def _add(self, made: Made) -> None:
         self._panel.viewer.add_layer(made.job.psf_beside(made.result))
@@ -77,11 +114,18 @@ class Outcome(Rows):
         made, layers = self._made, [each.layer.as_layer_data_tuple() for each in self._made]
 
         def save(path: Path, asked: bool) -> None:
-            task = partial(save_result, path, layers, [each.result for each in made], asked)
+            task = partial(save_result, path, layers, [each.result for each in made], self._errors(), asked)
             self._panel.runner.start(task, lambda said: self._panel.runner.say(*said), [self])
 
         suffix = ".fits" if "header" in made[0].result.metadata and len(made) == 1 else ".ome.tif"
         ask_to_save(self, self._name("deconvolved", suffix), _KINDS, save)
+
+    def _errors(self) -> Any:
+        """Those of the last repeats, with the channels where a saved file has them."""
+        errors = [found.error for found in self._assessed if found.error is not None]
+        if len(errors) < 2:
+            return next(iter(errors), None)
+        return np.stack(errors, self._made[0].result.axes.index("Y"))
 
     def _assess(self, then: Any = None) -> None:
         made, repeats = self._made, self.repeats.value
@@ -89,7 +133,7 @@ class Outcome(Rows):
         def run(progress: Listener) -> list[Assessment]:
             found = []
             for index, each in enumerate(made):
-                masks = {name: each.job.options.get(name) for name in ("exclude", "region")}
+                masks = {name: each.job.options.get(name) for name in ("exclude", "region", "variance")}
                 listen = partial(part_of, progress, index, len(made))
                 found.append(assess(each.job.stack, each.result, repeats, progress=listen, **masks))
             return found
@@ -114,9 +158,7 @@ class Outcome(Rows):
         axes = made.result.axes
         if axes.endswith("S"):  # these are no colours to look at
             values, axes = values[..., :3].mean(-1), axes[:-1]
-        layer = made.job.map_layer(replace(made.result, axes=axes), values, word, colours, limits)
-        self._panel.discard([each for each in self._panel.viewer.layers if each.name == layer.name])
-        self._panel.viewer.add_layer(layer)
+        self._replace(made.job.map_layer(replace(made.result, axes=axes), values, word, colours, limits))
 
     def _save_report(self) -> None:
         def write(path: Path, asked: bool) -> None:

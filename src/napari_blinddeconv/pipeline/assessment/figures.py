@@ -26,6 +26,11 @@ def figures_of(model: Model, fits: Sequence[Fit], details: dict[str, Any]) -> di
         figures[f"resolution_{name}_px"] = widths
         steps = model.result.spacing
         figures[f"resolution_{name}_um"] = steps and [w and w * step for w, step in zip(widths, steps, strict=True)]
+        if "fwhm_arcsec" in details:
+            scales = np.divide(details["fwhm_arcsec"], details["fwhm_px"]) / stride
+            figures[f"resolution_{name}_arcsec"] = [
+                w and w * scale for w, scale in zip(widths, scales.tolist(), strict=True)
+            ]
     darkest = view.units[0] + deviation * float(np.quantile(smoothed(standard)[view.seen], 0.02))
     before, after = (float((each[view.seen] - darkest).sum(dtype=np.float64)) for each in (view.values, fit.image))
     return figures | {
@@ -33,7 +38,9 @@ def figures_of(model: Model, fits: Sequence[Fit], details: dict[str, Any]) -> di
         "noise": deviation * float(np.median(fit.deviations[view.seen])),
         "residual_rms": float(np.sqrt(np.nanmean(np.square(fit.residual())))),
         "left_out": details["left_out"],
-        "checks": _checks(usable, model.result._round_psf / stride),
+        "checks": _checks(usable, model.result._round_psf / stride)
+        if model.result.starless is None
+        else _of_the_run(model),
     }
 
 
@@ -46,3 +53,9 @@ def _checks(fits: Sequence[Fit], resolution: float) -> dict[str, str]:
         sizes = [each[fault] for each in found if fault in each]
         outcomes[fault] = "not run" if not sizes else "failed" if max(sizes) > 1 else "passed"
     return outcomes
+
+
+def _of_the_run(model: Model) -> dict[str, str]:
+    """A sky is checked between its stars, which only the run has taken out."""
+    faults = {fault for check in model.result.recipe["measured"]["checks"] for fault in check["faults"]}
+    return {fault: "failed" if fault in faults else "passed" for fault in LIMITS}

@@ -51,5 +51,5 @@ def methods_of(result: Result) -> tuple[str, list[str]]:
     if result.resolution:
         sentences.append(f"A point in the result has a FWHM of {result.resolution:.3g} pixels.")
     used = [method] if is_blind else []
-    used.append("sky" if restorer == "auto" and result._round_psf and details["blur"] == "stars" else restorer)
+    used.append("sky" if restorer == "auto" and result.starless is not None else restorer)
     return " ".join(sentences), [_KOTERA, *(paper for name in used for paper in _PAPERS.get(name, ()))]

@@ -57,7 +57,10 @@ class Fit:
         """Of each pixel's noise."""
         grid = Grid(self.view.shape, self.view.spacing)
         power = np.broadcast_to(self.noise.spectrum.at(grid.frequencies), grid.halved)
-        return np.asarray(np.sqrt(self.noise.variance(self.predicted) * (power * grid.multiplicity).sum() / grid.size))
+        return np.asarray(np.sqrt(self._variances() * (power * grid.multiplicity).sum() / grid.size))
+
+    def _variances(self) -> Array:
+        return self.noise.variance(self.predicted) / (1 if self.view.reliability is None else self.view.reliability)
 
     def residual(self) -> Array:
         if np.isnan(self.noise.floor):
@@ -73,21 +76,21 @@ class Fit:
         white = grid.transform(rng.standard_normal(grid.shape, np.float32))
         noise = grid.invert(white * np.sqrt(self.noise.spectrum.at(grid.frequencies)))[window_of(self.view.shape)]
         standard, _, deviation = self.view.standardised()
-        fresh = self.predicted + noise * np.sqrt(self.noise.variance(self.predicted))
+        fresh = self.predicted + noise * np.sqrt(self._variances())
         return np.where(self.view.seen, deviation * (fresh - standard.values), 0).astype(np.float32)
 
 
 class Model:
     """`result` came from `image`, under the mask `exclude`."""
 
-    def __init__(self, image: Any, result: Result, exclude: object) -> None:
+    def __init__(self, image: Any, result: Result, exclude: object, variance: object = None) -> None:
         self.result, self.is_blind = result, result.details[0]["blur"] != "given"
         self.psf = result.psf_field or result.psf
         self.options = result.recipe["options"] | {
             "psf_spacing": None,
             "resolution": result._round_psf or result.recipe["options"]["resolution"],
         }
-        self._job = Job(Arguments(image, self.psf, exclude, None, self.options))
+        self._job = Job(Arguments(image, self.psf, exclude, None, self.options, variance))
         self.scene, self.is_fused = self._job.scene, self._job.options.frames == "fuse"
         self.layout = self.scene.layout.without("T") if self.is_fused else self.scene.layout
         if self.layout.shape != tuple(result.image.shape):
@@ -101,7 +104,7 @@ class Model:
         self.values = np.asarray(source_of("The result", result.image).whole())
         bring_up_to_date(result)
         source = Relabelled(Indexed(self.values), result.axes, self.layout.order)
-        self._restored = replace(self.scene, image=source, excludes=(), inspections={})
+        self._restored = replace(self.scene, image=source, excludes=(), variance=None, inspections={})
 
     def indices(self) -> Iterator[tuple[int, int]]:
         return ((frame, channel) for frame, channel in np.ndindex(self.layout.length("T"), self.scene.channels))

@@ -51,6 +51,8 @@ def rows_of(figures: Mapping[str, Any]) -> list[tuple[str, str]]:
     rows = []
     if "noise" in figures:
         unit, word = ("um", "µm") if figures["resolution_before_um"] else ("px", "pixels")
+        if "resolution_before_arcsec" in figures:
+            unit, word = "arcsec", "arcseconds"
         for when in ("before", "after"):
             widths = " x ".join("?" if w is None else f"{w:.3g}" for w in figures[f"resolution_{when}_{unit}"])
             rows.append((f"FWHM of {figures['resolution_of']} {when}", f"{widths} {word}"))

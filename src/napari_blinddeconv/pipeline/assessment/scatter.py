@@ -28,10 +28,14 @@ def standard_errors(model: Model, repeats: int, region: object, report: Callable
 
 def _repeated(model: Model, repeats: int, region: object, report: Callable[[float], None]) -> Iterator[Array]:
     rng, layout = np.random.default_rng(0), model.scene.layout
+    variance = model.scene.variance and Relabelled(model.scene.variance, layout.order, layout.axes)
     for index in range(repeats):
         image, psf = _other_burst(model, rng) if model.is_fused else (_other_recording(model, rng), model.psf)
+        options = model.options | {"axes": layout.axes}
         job = Job(
-            Arguments(image, None if model.is_blind else psf, None, region, model.options | {"axes": layout.axes})
+            Arguments(
+                image, None if model.is_blind else psf, None, region, options, None if model.is_fused else variance
+            )
         )
         meter = Meter(lambda progress, index=index: report((index + progress.fraction) / repeats))  # type: ignore[misc]
         yield np.asarray(job.result(meter).compute().image)
@@ -47,7 +51,7 @@ def _other_recording(model: Model, rng: np.random.Generator) -> Array:
             values[colour] = np.where(piece.usable[colour], values[colour] + fit.other_recording(rng), np.nan)
             if fit.view.clipped.any():
                 values[colour] = np.minimum(values[colour], fit.view.values[fit.view.clipped].max())
-        parts.append(model.scene.as_given(values)[(slice(None), *window_of(model.layout.spatial_shape))])
+        parts.append(model.scene.as_given(values, channel)[(slice(None), *window_of(model.layout.spatial_shape))])
     return model.as_array(parts)
 
 

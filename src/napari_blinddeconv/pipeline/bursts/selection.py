@@ -168,7 +168,7 @@ def _mean_of(scene: Scene, frames: list[int], reference: Observation) -> Array:
     for channel, inspection in enumerate(inspections):
         if inspection.saturation is not None:
             means[channel][2 * clipped[channel] > counts[channel]] = inspection.saturation
-    return np.stack([scene.as_given(mean) for mean in means])
+    return np.stack([scene.as_given(mean, 0) for mean in means])
 
 
 def _without_warp(pieces: list[Piece], reference: Observation) -> list[Piece]:

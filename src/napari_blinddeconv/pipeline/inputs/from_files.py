@@ -65,6 +65,11 @@ def stated_by_file(stack: Stack, layout: Layout, given: Mapping[str, object]) ->
     return {index: {"saturation": min(levels)} for index in indices if levels}
 
 
+def is_spectral(stack: Stack) -> bool:
+    """A FITS file has channels only if its header names their axis as one of wavelength."""
+    return "C" in str(stack.axes) and "CTYPE3" in str(stack.metadata.get("header", ""))
+
+
 def _is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
 
@@ -73,7 +78,10 @@ def inherited(stack: Stack, dtype: np.dtype[Any], options: Options) -> dict[str,
     """The metadata that a result keeps."""
     kept = {name: stack.metadata.get(name) for name in INHERITED}
     kept[BOUNDS] = kept[BOUNDS] or facts.bounds_of(dtype)
-    kept |= {"optics": recipe.plain(options.optics), "bayer": options.bayer}
+    kept |= {
+        "optics": recipe.plain(options.optics),
+        "bayer": options.bayer if options.bayer in facts.BAYER_PATTERNS else None,
+    }
     return {name: value for name, value in kept.items() if value is not None}
 
 
@@ -82,7 +90,7 @@ def files_behind(arguments: Iterable[object]) -> list[Path]:
     paths: list[Path] = []
     for each in arguments:
         if isinstance(each, Stack):
-            paths += [*files_behind([each.data, each.mask]), *filter(None, [each.path])]
+            paths += [*files_behind([each.data, each.mask, each.variance]), *filter(None, [each.path])]
         elif isinstance(each, list | tuple):
             paths += files_behind(each)
         elif is_lazy(each):

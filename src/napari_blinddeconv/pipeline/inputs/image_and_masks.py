@@ -12,7 +12,9 @@ from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.lazy.sources import Relabelled, Source
 from napari_blinddeconv.pipeline.options import Options
 from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.measures.colour_filter import mosaic_period
 from napari_blinddeconv.solver.measures.defects import shoulder_of
+from napari_blinddeconv.tiling import bayer
 from napari_blinddeconv.tiling.axes import Layout
 from napari_blinddeconv.tiling.piece import Camera, Piece
 from napari_blinddeconv.tiling.scene import Scene
@@ -28,6 +30,8 @@ def checked_scene(
     region: object,
     psfs: Array | None,
     stated: Mapping[tuple[int, int], Mapping[str, Any]],
+    variance: object = None,
+    looks_at_the_sky: bool = False,
 ) -> Scene:
     """`psfs` are the given ones. Nothing that they could have drawn is a defect.
 
@@ -39,6 +43,7 @@ def checked_scene(
         gain=options.gain,
         bayer=options.bayer,
         finds_defects=options.defects is not None,
+        looks_at_the_sky=looks_at_the_sky,
         psf_shoulder=None if psfs is None else min(shoulder_of(psf) for row in psfs for psf in row),
     )
     scene = Scene(
@@ -47,21 +52,24 @@ def checked_scene(
         tuple(checked_mask("exclude", mask, layout) for mask in excludes if mask is not None),
         None if region is None else checked_mask("region", region, layout),
         camera,
+        variance=None if variance is None else fitted_to(layout, "The variance", variance),
         cameras={index: replace(camera, **own) for index, own in stated.items()},
     )
     first = _first_usable(scene)
     if options.gamma == 1:
         return scene
     # Any white would do, but one of the data's size keeps the powers within float32.
-    scene = replace(scene, gamma=options.gamma, white=float(np.abs(first.light).max()) or 1.0)
-    cameras = {index: _in_linear_light(own, scene) for index, own in scene.cameras.items()}
-    return replace(scene, camera=_in_linear_light(camera, scene), cameras=cameras)
+    return scene.with_encoding(gamma=options.gamma, white=float(np.abs(first.light).max()) or 1.0)
 
 
-def _in_linear_light(camera: Camera, scene: Scene) -> Camera:
-    if not isinstance(camera.saturation, float):
-        return camera
-    return replace(camera, saturation=float(scene.linear(np.asarray(camera.saturation, np.float32))))
+def unnamed_mosaic(image: Source, layout: Layout, options: Options, region: object) -> str | None:
+    """The pattern of a flat image that is a colour camera's mosaic, though nothing says so."""
+    if options.bayer or not options.defects or layout.spatial != "YX" or layout.length("S") > 1:
+        return None
+    inside = None if region is None else checked_mask("region", region, layout)
+    camera = Camera((1.0, 1.0), saturation=None)
+    view = _first_usable(Scene(layout, Relabelled(image, layout.axes, layout.order), (), inside, camera)).sample(0)
+    return bayer.UNNAMED.get(mosaic_period(view.standardised()[0]) or 0)
 
 
 def _first_usable(scene: Scene) -> Piece:
@@ -69,7 +77,8 @@ def _first_usable(scene: Scene) -> Piece:
     level = scene.camera.saturation if isinstance(scene.camera.saturation, float) else None
     problems = (
         "The image has no finite pixel: all are NaN or infinite. Check how it was read.",
-        "The exclude mask covers every usable pixel. It should be True only where the image is broken.",
+        "The exclude mask covers every usable pixel. It should be True only where the image is broken."
+        + " Or no pixel has a finite variance." * (scene.variance is not None),
         f"Every pixel is saturated at the level {level or 0:g}. Give it in the image's units.",
     )
     furthest = 0
@@ -90,8 +99,12 @@ def _first_usable(scene: Scene) -> Piece:
 
 
 def checked_mask(name: str, given: object, layout: Layout) -> Source:
+    return fitted_to(layout, f"The {name} mask", given)
+
+
+def fitted_to(layout: Layout, name: str, given: object) -> Source:
     """With the axes `layout.order`, and a length of 1 where it is the same throughout."""
-    mask = source_of(f"The {name} mask", given)
+    mask = source_of(name, given)
     # A mask for a colour image need not have the colour axis, and one plane serves whatever the order of the axes.
     for axes in (layout.axes.replace("S", ""), layout.spatial, "YX"):
         if mask.ndim < len(layout.axes) and mask.shape == tuple(layout.length(axis) for axis in axes):
@@ -101,7 +114,7 @@ def checked_mask(name: str, given: object, layout: Layout) -> Source:
         n not in (1, layout.length(axis)) for axis, n in zip(axes, mask.shape, strict=True)
     ):
         raise InputError(
-            f"The {name} mask has the shape {mask.shape}, which does not fit the image's {layout.shape}. "
+            f"{name} has the shape {mask.shape}, which does not fit the image's {layout.shape}. "
             "Give it the image's shape, or that of one plane."
         )
     return Relabelled(mask, axes, layout.order)

@@ -24,6 +24,10 @@ _MARGIN = 12
 # Confidence rises from 0 to 1 between these counts of sources that match.
 _MATCHES = 1, 6
 _REFINEMENTS = 2
+# Stars that the fit has found count as a share of at most so many sources.
+_AMONG = 25
+# A PSF that turns out to reach this many times as far is refined once more.
+_WORTH_WIDENING = 1.4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,15 +50,21 @@ class Stars(Estimator):
         noise = replace(noise, dark=0.0) if len(support) == 2 else noise
         used = sources[: self.most_sources]
         psf, matches = stacked(view, noise, used, shape)
+        points = PointSources(matches, matches / len(used) * len(sources) / total, sources[0].peak / sources[-1].peak)
         if len(support) == 2:
             shape = shape_with_wings(psf, limit)
             whole = (problem.unmasked or problem.view).standardised()[0]
             for _ in range(_REFINEMENTS):
                 heartbeat.show(psf)
-                psf = refined(whole, psf, shape)
+                psf, fluxes = refined(whole, psf, shape)
+            if max(wider := shape_with_wings(psf, limit)) > _WORTH_WIDENING * max(shape):
+                (psf, fluxes), shape = refined(whole, psf, wider), wider
+            if len(fluxes) > matches:  # among galaxies, the stars show only once those are modelled
+                points = PointSources(
+                    len(fluxes), min(len(fluxes) / min(total, _AMONG), 1), float(fluxes.max() / fluxes.min())
+                )
         if problem.bead_um:
             psf = without_bead(psf, problem.bead_um, view.spacing)
         # One bead alone is what it seems to be. A few alike among many others may be any kind of object.
-        confidence = 1.0 if matches == total else np.interp(matches, _MATCHES, (0, 1))
-        points = PointSources(matches, matches / len(used) * len(sources) / total, sources[0].peak / sources[-1].peak)
+        confidence = 1.0 if matches == total else np.interp(points.sources, _MATCHES, (0, 1))
         return Judged(psf, Verdict("stars", float(confidence), shape, points=points))

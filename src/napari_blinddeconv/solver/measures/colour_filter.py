@@ -6,9 +6,10 @@ on a diagonal, so the rows and the columns are equally strong. A sensor's stripi
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import squares
+from napari_blinddeconv.solver.arrays import Array, squares
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.numerics.resampling import binned
 
 # The patterns are measured in blocks of this side: in at least so many, and on at most so many pixels.
 _SIDE = 16
@@ -21,9 +22,15 @@ _STRENGTH = 0.6
 _UNEQUAL = 0.4
 
 
-def is_colour_mosaic(view: Observation) -> bool:
-    """Of a flat, standardised view."""
-    values = view.values[: max(_MOST_PIXELS // view.shape[1], 2 * _SIDE)]
+def mosaic_period(view: Observation) -> int | None:
+    """Of a flat, standardised view: 2 for a Bayer filter, 4 if each of its sites covers 2 x 2 pixels, or else None."""
+    if _has_bayer_pattern(view.values):
+        return 2
+    return 4 if min(view.shape) >= _SIDE and _has_bayer_pattern(binned(view.values, (2, 2))) else None
+
+
+def _has_bayer_pattern(values: Array) -> bool:
+    values = values[: max(_MOST_PIXELS // values.shape[1], 2 * _SIDE)]
     if min(values.shape) < _SIDE or values.size < 2 * _FEWEST_BLOCKS * _SIDE**2:
         return False
     levels = squares(values, _SIDE).mean(1)

@@ -13,7 +13,7 @@ from typing import cast
 import numpy as np
 from scipy import optimize
 
-from napari_blinddeconv.solver.arrays import Array, Mask, thinned
+from napari_blinddeconv.solver.arrays import Array, Mask, quantile, thinned
 from napari_blinddeconv.solver.measures.noise_spectrum import WHITE, NoiseSpectrum, measured_spectra
 from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation, once
@@ -39,6 +39,11 @@ _FEW_COUNTS = 0.5
 _WHITENESS = 0.8
 # A stated gain holds if the variances that follow from it are within this factor of the measured ones.
 _GAIN_TOLERANCE = 2.5
+# Blotches are measured after smoothing by this deviation, by this quantile of the depths of pits up to this wide.
+_STAR_SCALE, _DEEP, _PIT = 1.5, 0.7, 9
+# Between these ratios to the noise, blotches come to count as noise. Fainter ones may be a nebula or a crowd of stars.
+_BLOTCHY = 10, 30
+_SIMULATED, _REACH = 96, 200  # pixels along each side of the simulated noise, and from the view's middle
 # A video's compression errs by about this many deviations.
 _CODEC_NOISE = 0.025
 
@@ -124,11 +129,34 @@ def sky_noise_model(view: Observation) -> NoiseModel:
     Enlarging and demosaicing leave too little of the finest noise to go by, so the spectrum's level is a bound.
     """
     noise, spectrum = noise_model(view), _spectra(view)[1]
-    if noise.spectrum.is_white:
-        return noise
-    floor = noise.floor * noise.spectrum.seen_through(_taps(4)) / spectrum.seen_through(_taps(4))
-    factor = max(noise.spectrum.level / float(noise.variance(np.array(view.median))), 1.0)
-    return replace(noise, floor=max(floor, factor * noise.floor), gain=factor * noise.gain, spectrum=spectrum)
+    if not noise.spectrum.is_white:
+        floor = noise.floor * noise.spectrum.seen_through(_taps(4)) / spectrum.seen_through(_taps(4))
+        factor = max(noise.spectrum.level / float(noise.variance(np.array(view.median))), 1.0)
+        noise = replace(noise, floor=max(floor, factor * noise.floor), gain=factor * noise.gain, spectrum=spectrum)
+    blotchiness = _blotchiness(view, noise)
+    return replace(noise, floor=noise.floor * max(blotchiness * float(np.interp(blotchiness, _BLOTCHY, (0, 1))), 1.0))
+
+
+def _blotchiness(view: Observation, noise: NoiseModel) -> float:
+    """The variance at a star's scale, over the model's. Denoising leaves blotches of that size, and nothing finer.
+
+    It is measured by the pits between the blotches, since stars make none.
+    """
+    view = view.cropped(tuple(slice(max(n // 2 - _REACH, 0), n // 2 + _REACH) for n in view.shape))
+    if len(view.shape) > 2 or not view.seen.any():
+        return 1.0
+    grid = Grid((_SIMULATED,) * 2, (1.0, 1.0))
+    white = np.random.default_rng(0).standard_normal(grid.shape, np.float32)
+    simulated = grid.filtered(white, np.sqrt(noise.floor * noise.spectrum.at(grid.frequencies)))
+
+    def depth(values: Array, seen: Mask) -> float:
+        smooth = filters.gaussian(values, _STAR_SCALE)
+        pits = thinned(filters.least(-filters.least(-smooth, _PIT), _PIT) - smooth, seen)
+        return float(np.quantile(pits, _DEEP)) if pits.size else 0.0
+
+    level = filters.box(view.values, 2 * _PIT + 1, (0, 1))
+    dark = view.seen & (level <= quantile(level, 1 - _DEEP, view.seen))
+    return (depth(view.values, dark) / depth(simulated, np.ones(grid.shape, bool))) ** 2
 
 
 @once

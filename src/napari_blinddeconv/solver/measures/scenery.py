@@ -33,10 +33,15 @@ _BARE_REPEATS = 0.8
 _DARK = 0.3
 
 
-def scenery_of(view: Observation, is_colour: bool = False, is_stacked: bool = False) -> Scenery:
-    """Frames that were averaged, and so are `is_stacked`, no longer have a detector's own noise."""
+def scenery_of(
+    view: Observation, is_colour: bool = False, is_stacked: bool = False, is_of_the_sky: bool = False
+) -> Scenery:
+    """Frames that were averaged, and so are `is_stacked`, no longer have a detector's own noise.
+
+    A view whose file says that it `is_of_the_sky` needs fewer stars to count as one.
+    """
     is_flat, is_sparse = len(view.shape) == 2, _is_sparse(view)
-    shows_points = _shows_points(view, is_sparse) if is_flat else is_sparse
+    shows_points = _shows_points(view, is_sparse or is_of_the_sky) if is_flat else is_sparse
     # A drawing has no noise on its background, and a photon counter has only a few single counts there.
     has_even_noise = is_flat and _repeats(view) < _BARE_REPEATS
     return Scenery(

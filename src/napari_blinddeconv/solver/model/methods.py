@@ -78,7 +78,6 @@ class Settings:
 class Restorer(Parameters, ABC):
     takes_a_field: ClassVar[bool] = False  # whether it follows a view's `variation`
     takes_a_device: ClassVar[bool] = False  # whether it uses the settings' `xp`, and may return such an array
-    works_on_the_host: ClassVar[bool] = False  # whether much of its time goes there all the same
     takes_cutoffs: ClassVar[bool] = False  # whether it limits its image to the settings' `cutoffs`
     meets_resolution: ClassVar[bool] = False  # the images of other restorers are smoothed to the settings' resolution
 

@@ -58,6 +58,7 @@ class Observation:
     # For a tile, its first corner in the whole image. For equal windows side by side along X, a row for each.
     corners: Array | None = None
     variation: Variation | None = None  # how the PSF departs from the one that a restorer is given
+    reliability: Array | None = None  # each pixel's inverse variance, over what is usual at its brightness
     _memory: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
@@ -108,6 +109,8 @@ class Observation:
 
     def cropped(self, window: tuple[slice | EllipsisType, ...]) -> Observation:
         part = replace(self, values=self.values[window], seen=self.seen[window], clipped=self.clipped[window])
+        if self.reliability is not None:
+            part = replace(part, reliability=self.reliability[window])
         if self.variation is None:
             return part
         return replace(part, variation=self.variation.moved([cast("slice", span).start or 0 for span in window]))

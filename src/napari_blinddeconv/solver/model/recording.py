@@ -58,6 +58,7 @@ class MaskedBlur:
         self.seen, self.clipped = self.on_grid(view.seen), self.on_grid(view.clipped)
         self.seen_share = np.count_nonzero(view.seen) / view.seen.size
         self.observed = self.extended(view.values)
+        self.reliability = None if view.reliability is None else self.on_grid(view.reliability)
         self._shape, self._variation = view.shape, view.variation
 
     def operator(self, psf: Array) -> Blur:

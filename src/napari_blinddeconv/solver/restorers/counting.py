@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.arrays import TINY, Array
 from napari_blinddeconv.solver.measures.background import smoothed
 from napari_blinddeconv.solver.measures.noise import NoiseModel
 from napari_blinddeconv.solver.model.methods import Exposure
@@ -77,6 +77,8 @@ def fitted_scene(
     recordings = []
     for exposure, blur, own in zip(exposures, blurs, known.conditions, strict=True):
         variance = replace(own.noise, gain=max(own.noise.gain, known.photon)).variance(smooth)
+        if blur.reliability is not None:
+            variance /= blur.reliability + TINY
         weights, level = (blur.seen | blur.clipped) / variance, background + own.offset if own.offset else background
         recordings.append(Recording(blur.observed, weights, blur.clipped, blur.operator(exposure.psf), level, own.flux))
     start = first_light(smooth, background, least_noise(known.conditions))
@@ -110,6 +112,11 @@ def from_trial_run(exposures: Sequence[Exposure], key: Hashable, run: Callable[[
         return run([replace(each, view=each.sample.cropped(window)) for each in exposures])
 
     return first.sample.remembered((key, first.psf.tobytes()), rehearse)
+
+
+def trial_part(sample: Observation) -> Observation:
+    """The sample itself if it is small."""
+    return sample if math.prod(sample.shape) <= _MOST_PIXELS else sample.cropped(_brightest_window(sample))
 
 
 def _brightest_window(sample: Observation) -> tuple[slice, ...]:

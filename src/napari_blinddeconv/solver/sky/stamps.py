@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import TINY, Array, Mask
+from napari_blinddeconv.solver.arrays import TINY, Array
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.numerics import cores, heartbeat
 from napari_blinddeconv.solver.sky.catalogue import LANCZOS, Catalogue, batches, lanczos
@@ -71,18 +71,18 @@ def _shifted(images: Array, places: Array, radius: int) -> Array:
 
 
 def derivatives(psf: Array, modes: Iterable[Array]) -> Array:
-    """For the PSF and each of its modes: itself, and how it changes as it moves along Y and X, and as its variance
-    grows along Y, X and both."""
+    """For the PSF and each of its modes: itself, and how it changes as it moves along Y and X, and as each part
+    of its spread grows."""
     parts = np.pad(np.stack([psf, *modes]), [(0, 0), (2, 2), (2, 2)])
     shape, spectra = parts.shape[1:], np.fft.rfft2(parts)
     y, x = np.ix_(2j * np.pi * np.fft.fftfreq(shape[0]), 2j * np.pi * np.fft.rfftfreq(shape[1]))
     power = np.square(np.abs(spectra[0]))
     clean = spectra * power / (power + _PSF_NOISE**2)
-    factors = -y, -x, y * y / 2, x * x / 2, x * y
+    factors = -y, -x, (y * y + x * x) / 2, (y * y - x * x) / 2, x * y
     return np.stack([parts, *(np.fft.irfft2(clean * factor, shape) for factor in factors)], 1, dtype=np.float32)
 
 
-def fit_all(rest: Array, seen: Mask, stars: Catalogue, radii: Array, images: Array, mixtures: Array) -> Fits:
+def fit_all(rest: Array, weights: Array, stars: Catalogue, radii: Array, images: Array, mixtures: Array) -> Fits:
     """Fit images, the first of which is the PSF, within each source's radius. `rest` is without any star's light.
 
     `images` is by mode and then image, and each source has a row in `mixtures` with its amounts of the modes.
@@ -98,9 +98,9 @@ def fit_all(rest: Array, seen: Mask, stars: Catalogue, radii: Array, images: Arr
             own_images = padded if len(padded) == 1 else np.einsum("sm,m...->s...", mixtures[batch], padded)
             columns = _shifted(own_images, places, radius)
             own = (stars.fluxes[batch] * stars.shares[batch]).astype(np.float32)[:, None, None] * columns[:, 0]
-            weights = cut_out(seen, places, radius) * disc
-            found, errors[batch], left = _least_squares(cut_out(rest, places, radius) + own, weights, columns)
-            light = (np.square(columns[:, 0]) * weights).sum((1, 2)) * np.square(found[:, 0])
+            within = cut_out(weights, places, radius) * disc
+            found, errors[batch], left = least_squares(cut_out(rest, places, radius) + own, within, columns)
+            light = (np.square(columns[:, 0]) * within).sum((1, 2)) * np.square(found[:, 0])
             coefficients[batch], misfits[batch] = found, np.sqrt(left / (light + TINY))
 
     for radius in np.unique(radii).tolist():
@@ -111,7 +111,7 @@ def fit_all(rest: Array, seen: Mask, stars: Catalogue, radii: Array, images: Arr
     return Fits(coefficients, errors, misfits)
 
 
-def _least_squares(data: Array, weights: Array, columns: Array) -> tuple[Array, Array, Array]:
+def least_squares(data: Array, weights: Array, columns: Array) -> tuple[Array, Array, Array]:
     """Each square by its own `columns` and a plane: their coefficients and errors, and the sum of squared misfits."""
     count, terms, side, _ = columns.shape
     ramp = np.linspace(-1, 1, side, dtype=np.float32)
@@ -126,3 +126,15 @@ def _least_squares(data: Array, weights: Array, columns: Array) -> tuple[Array, 
     misfit = data.reshape(count, -1) - (found.astype(np.float32).swapaxes(1, 2) @ rows)[:, 0]
     errors = np.sqrt(np.abs(inverse[:, diagonal, diagonal]))
     return found[:, :terms, 0], errors[:, :terms], (np.square(misfit) * weights.reshape(count, -1)).sum(1)
+
+
+def quartiles(rows: Array) -> Array:
+    """Of the finite values in each row."""
+    ranked, counts = np.sort(rows, axis=1), np.isfinite(rows).sum(1)
+    return np.stack([ranked[np.arange(len(rows)), quarters * counts // 4] for quarters in (1, 2, 3)])
+
+
+def on_both_sides(squares: Array) -> Array:
+    """What each pixel has in common with the one opposite: the lesser of the two if they have one sign, or else 0."""
+    opposite = np.flip(squares, (-2, -1))
+    return np.asarray(np.minimum(squares, opposite).clip(0) + np.maximum(squares, opposite).clip(None, 0))

@@ -1,0 +1,166 @@
+"""The second step for a sky: its sources are taken out, the extended light is restored, and they are drawn again."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from napari_blinddeconv.solver import restoration
+from napari_blinddeconv.solver.arrays import Array, Mask
+from napari_blinddeconv.solver.measures.noise import sky_noise_model
+from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.holes import too_wide
+from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
+from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.numerics.grid import Grid
+from napari_blinddeconv.solver.restorers.counting import trial_part
+from napari_blinddeconv.solver.restorers.sky import Sky, near_clipped
+from napari_blinddeconv.solver.sky.catalogue import Catalogue
+from napari_blinddeconv.solver.sky.extended_light import separated
+from napari_blinddeconv.solver.sky.halos import Halos
+from napari_blinddeconv.solver.sky.shapes import Population
+from napari_blinddeconv.solver.sky.star_fit import StarFit
+
+# A PSF that passes much of the finest detail cannot be shifted by part of a pixel, and leaves little to sharpen.
+# Between these shares of it, the result blends into the recording.
+_TOO_SHARP = 0.06, 0.12
+# Unless it is less like a round PSF than this, as a thin trail is. Its stars are then left to the extended light.
+_ROUND = 0.85
+
+Restore = Callable[[Sequence[Exposure], Restorer, Settings], Array]
+
+
+@dataclass(frozen=True)
+class RestoredSky:
+    """In the data's units. `errors` are those of the stars' fluxes.
+
+    `extended` is the recording between its sources, and `sharpened` is what the restorer made of that.
+    """
+
+    image: Array
+    starless: Array
+    stars: Catalogue
+    errors: Array
+    extended: Exposure
+    sharpened: Array
+
+
+def sources_in(
+    exposure: Exposure, sky: Sky, settings: Settings, given: Catalogue | None, colours: int
+) -> Catalogue | None:
+    """The list of sources for all `colours` of a sky, from their mean. None if that shows nothing."""
+    if not _shows_something(exposure):
+        return None
+    (standard,), _, _ = restoration.standardised([exposure])
+    return _found(standard, sky, settings, given, colours)[0].stars
+
+
+def located(view: Observation, corners: Array, psf: Array) -> Array:
+    """The places of the sources in a view in the data's units, the clearest first. Its windows lie at `corners`."""
+    if not (view.seen.any() and view.units[1]):
+        return np.empty((0, 2))
+    standard = replace(view.standardised()[0], corners=corners)
+    fit = StarFit(standard, psf, sky_noise_model(standard))
+    order = np.argsort(-fit.locate(), kind="stable")
+    pixels = np.column_stack(fit.stars.pixels(view.shape))
+    return np.asarray(standard.positions(pixels) + fit.stars.places - pixels)[order]
+
+
+def restore_sky(
+    exposure: Exposure,
+    trusted: Exposure,
+    sky: Sky,
+    settings: Settings,
+    star_size: float,
+    sources: Catalogue | None = None,
+    given: Catalogue | None = None,
+    restore: Restore = restoration.restore,
+) -> RestoredSky:
+    """With stars of this FWHM. Without a list of `sources`, they are found here, beside those that are `given`.
+
+    The extended light is restored under the PSF of `trusted`, which may be narrower. Stars would not fit that.
+    """
+    recorded = exposure.view
+    unshiftable = float(np.interp(_finest_mtf(exposure.psf), _TOO_SHARP, (0, 1)))
+    is_thin_trail = unshiftable > 0.5 and psfs.similarity(exposure.psf, psfs.made_round(exposure.psf)) < _ROUND
+    if not _shows_something(exposure) or is_thin_trail or exposure.psf.max() == 1:
+        image = restore([trusted], sky, settings)
+        return RestoredSky(image, image, Catalogue.of_points(np.empty((0, 2))), np.empty(0), trusted, image)
+    (standard,), zero, unit = restoration.standardised([exposure])
+    view = standard.view
+    if sources is None:
+        fit, halos = _found(standard, sky, settings, given)
+    else:
+        fit = StarFit(view, exposure.psf, sky_noise_model(standard.sample))
+        fit.follow(sources)
+        halos = fit.halos()
+    parts = separated(view, fit, halos)
+    unexplained = _clipped_but_no_star(view, fit.stars)
+    seen = view.seen | (view.clipped & ~unexplained)
+    extended = np.where(seen, parts.extended * np.float32(unit) + np.float32(zero), recorded.values)
+    rest = replace(trusted, view=replace(trusted.view, values=extended, seen=seen, clipped=unexplained))
+    sharpened = restore([rest], sky, settings)
+
+    is_restored = ~(too_wide(~(view.seen | view.clipped), psfs.extent(exposure.psf)) | unexplained)
+
+    def in_units(image: Array) -> Array:
+        return np.asarray(image[fit.blur.frame] * np.float32(unit) * is_restored, np.float32)
+
+    are_stars, stays = parts.sources.are_stars, in_units(parts.stays)
+    starless = sharpened + in_units(parts.sources[~are_stars].at_resolution(fit.light.shape, settings.resolution))
+    image = starless + stays + in_units(parts.sources[are_stars].at_resolution(fit.light.shape, star_size))
+    if unshiftable:
+        starless += np.float32(unshiftable) * np.where(view.seen, rest.view.values - starless, 0)
+        image += np.float32(unshiftable) * np.where(view.seen, recorded.values - image, 0)
+    stars = replace(parts.measured, fluxes=parts.measured.fluxes * unit)[are_stars]
+    checked = replace(rest, view=replace(rest.view, seen=parts.is_recorded & (unshiftable < 0.5)))
+    return RestoredSky(image, starless, stars, parts.errors[are_stars] * unit, checked, sharpened)
+
+
+def _finest_mtf(psf: Array) -> float:
+    """The share of the finest detail that a flat PSF lets through."""
+    grid = Grid([max(side, 128) for side in psf.shape], (1.0, 1.0))
+    return float(np.abs(grid.otf(psf))[grid.laplacian > 0.5 * grid.laplacian.max()].mean())
+
+
+def _shows_something(exposure: Exposure) -> bool:
+    return all(view.seen.any() for view in (exposure.view, exposure.sample)) and bool(exposure.sample.units[1])
+
+
+def _found(
+    exposure: Exposure, sky: Sky, settings: Settings, given: Catalogue | None, colours: int = 1
+) -> tuple[StarFit, Halos]:
+    view = exposure.view
+    fit = StarFit(view, exposure.psf, sky_noise_model(exposure.sample))
+    own, sample = fit.begin(given, colours=colours), trial_part(exposure.sample)
+
+    def of_the_sample() -> Population:
+        return own if sample is view else StarFit(_trial_view(exposure), exposure.psf, fit.noise).begin(colours=colours)
+
+    population = exposure.sample.remembered(exposure.psf.tobytes(), of_the_sample)
+    fit.go_on(settings.iterations(sky.rounds), population)
+    unexplained = _clipped_but_no_star(view, fit.stars)
+    if unexplained.any():  # what stands out beside a bleed trail may be a part of it
+        kept = near_clipped(replace(view, clipped=unexplained), fit.width)[fit.stars.pixels(view.shape)]
+        fit.take(fit.stars.scaled(np.where(fit.stars.are_given, 1, 1 - kept)))
+    halos = fit.halos()
+    fit.stars = replace(fit.stars, halos=halos.shares(population.halo))
+    return fit, halos
+
+
+def _trial_view(exposure: Exposure) -> Observation:
+    """A part of the sample, which is the same for all tiles. A blur that varies is known only within one window."""
+    sample, variation = exposure.sample, exposure.view.variation
+    if variation is None:
+        return trial_part(sample)
+    corner = (0, 0) if sample.corners is None else tuple(sample.corners[0].tolist())
+    return trial_part(replace(sample.windows()[0], variation=replace(variation, corner=corner)))
+
+
+def _clipped_but_no_star(view: Observation, stars: Catalogue) -> Mask:
+    if not view.clipped.any():
+        return view.clipped
+    labels, _ = ndimage.label(view.clipped, np.ones((3, 3)))
+    modelled = stars[(stars.cores > 0) & (stars.shares > 0.5)]
+    return np.asarray(view.clipped & ~np.isin(labels, labels[modelled.pixels(view.shape)]))
