@@ -24,7 +24,7 @@ from napari_blinddeconv.solver.sky.star_fit import StarFit
 
 # A PSF that passes much of the finest detail cannot be shifted by part of a pixel, and leaves little to sharpen.
 # Between these shares of it, the result blends into the recording.
-_TOO_SHARP = 0.06, 0.12
+_TOO_SHARP = 0.05, 0.09
 # Unless it is less like a round PSF than this, as a thin trail is. Its stars are then left to the extended light.
 _ROUND = 0.85
 
@@ -35,7 +35,7 @@ Restore = Callable[[Sequence[Exposure], Restorer, Settings], Array]
 class RestoredSky:
     """In the data's units. `errors` are those of the stars' fluxes.
 
-    `extended` is the recording between its sources, and `sharpened` is what the restorer made of that.
+    `extended` is the recording without its sources, and `sharpened` is what the restorer made of that.
     """
 
     image: Array
@@ -114,8 +114,9 @@ def restore_sky(
         starless += np.float32(unshiftable) * np.where(view.seen, rest.view.values - starless, 0)
         image += np.float32(unshiftable) * np.where(view.seen, recorded.values - image, 0)
     stars = replace(parts.measured, fluxes=parts.measured.fluxes * unit)[are_stars]
-    checked = replace(rest, view=replace(rest.view, seen=parts.is_recorded & (unshiftable < 0.5)))
-    return RestoredSky(image, starless, stars, parts.errors[are_stars] * unit, checked, sharpened)
+    noisy = extended + parts.noise * np.float32(unit)
+    checked = replace(rest.view, values=noisy, seen=view.seen & (unshiftable < 0.5), reliability=parts.clearness)
+    return RestoredSky(image, starless, stars, parts.errors[are_stars] * unit, replace(rest, view=checked), sharpened)
 
 
 def _finest_mtf(psf: Array) -> float:

@@ -124,6 +124,8 @@ class _Comparison:
         self._before = filters.gaussian(standard.values, _SMOOTHING, _PLANE)
         self._after = filters.gaussian(restored.values, _SMOOTHING, _PLANE)
         variance = expected_noise(view, settings.scenery).variance(self._before)
+        if view.reliability is not None:
+            variance /= view.reliability
         self._noise = (_NOISE_LEFT * np.sqrt(variance)).clip(_LEAST_NOISE)
         side = int(3 * self._width) | 1
         # The amplitude that a wave with this mean departure has.

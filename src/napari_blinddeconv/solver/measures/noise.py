@@ -13,7 +13,7 @@ from typing import cast
 import numpy as np
 from scipy import optimize
 
-from napari_blinddeconv.solver.arrays import Array, Mask, quantile, thinned
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask, quantile, thinned
 from napari_blinddeconv.solver.measures.noise_spectrum import WHITE, NoiseSpectrum, measured_spectra
 from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation, once
@@ -41,8 +41,10 @@ _WHITENESS = 0.8
 _GAIN_TOLERANCE = 2.5
 # Blotches are measured after smoothing by this deviation, by this quantile of the depths of pits up to this wide.
 _STAR_SCALE, _DEEP, _PIT = 1.5, 0.7, 9
-# Between these ratios to the noise, blotches come to count as noise. Fainter ones may be a nebula or a crowd of stars.
-_BLOTCHY = 10, 30
+# Between these ratios to the noise, blotches come to count as noise. Fainter ones may be those of a nebula.
+_BLOTCHY = 4, 10
+# They stop counting as they rise these times as high as they fall, since a crowd of faint stars does that.
+_SKEWED = 1.25, 1.7
 _SIMULATED, _REACH = 96, 200  # pixels along each side of the simulated noise, and from the view's middle
 # A video's compression errs by about this many deviations.
 _CODEC_NOISE = 0.025
@@ -149,14 +151,18 @@ def _blotchiness(view: Observation, noise: NoiseModel) -> float:
     white = np.random.default_rng(0).standard_normal(grid.shape, np.float32)
     simulated = grid.filtered(white, np.sqrt(noise.floor * noise.spectrum.at(grid.frequencies)))
 
-    def depth(values: Array, seen: Mask) -> float:
-        smooth = filters.gaussian(values, _STAR_SCALE)
+    def depth(smooth: Array, seen: Mask) -> float:
         pits = thinned(filters.least(-filters.least(-smooth, _PIT), _PIT) - smooth, seen)
-        return float(np.quantile(pits, _DEEP)) if pits.size else 0.0
+        return float(np.quantile(pits, _DEEP))
 
-    level = filters.box(view.values, 2 * _PIT + 1, (0, 1))
+    smooth, level = filters.gaussian(view.values, _STAR_SCALE), filters.box(view.values, 2 * _PIT + 1, (0, 1))
     dark = view.seen & (level <= quantile(level, 1 - _DEEP, view.seen))
-    return (depth(view.values, dark) / depth(simulated, np.ones(grid.shape, bool))) ** 2
+    low, middle, high = np.quantile(thinned(smooth, dark), (0.05, 0.5, 0.95))
+    evenness = float(np.interp((high - middle) / (middle - low + TINY), _SKEWED, (1, 0)))
+    return (
+        evenness
+        * (depth(smooth, dark) / depth(filters.gaussian(simulated, _STAR_SCALE), np.ones(grid.shape, bool))) ** 2
+    )
 
 
 @once

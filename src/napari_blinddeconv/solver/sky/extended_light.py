@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, Mask
+from napari_blinddeconv.solver.arrays import TINY, Array
 from napari_blinddeconv.solver.measures.background import smooth_light
 from napari_blinddeconv.solver.model.holes import topped_up
 from napari_blinddeconv.solver.model.observation import Observation
@@ -29,7 +29,7 @@ _WINGS, _LEVELLING = 0.05, 0.7
 _WINGS_ERROR = 0.25
 # Light under this share of the noise belongs to no star.
 _FAINTEST = 0.05
-_RECORDED = 0.9
+_LOUDEST = 1.5  # deviations
 _UNSURE = 3
 
 
@@ -42,7 +42,8 @@ class Separation:
 
     sources: Catalogue
     extended: Array
-    is_recorded: Mask  # where the extended light was not filled in
+    noise: Array  # that filling in has taken out of the extended light
+    clearness: Array  # the noise's share in its variance, beside what the stars' wings may be off by
     stays: Array
     measured: Catalogue
     errors: Array
@@ -53,14 +54,14 @@ def separated(view: Observation, fit: StarFit, halos: Halos) -> Separation:
     stars, grid, frame = fit.stars, fit.blur.grid, fit.blur.frame
     light = fit.light[frame].clip(0)
     remainder = view.values - fit.light[frame] - halos.light(stars, np.ones(len(stars)), grid.shape)[frame]
-    extended, trust = _filled_in(remainder, view, fit)
+    extended, trust, clearness = _filled_in(remainder, view, fit)
 
     kernel = _wings_of(fit.psf)
     wings, halo = (
         grid.filtered(each.before_blur(grid.shape), grid.otf(kernel))[frame] if each.shares.any() else np.float32(0)
         for each in (stars, stars.scaled(stars.halos))
     )
-    faintest = _FAINTEST * math.sqrt(fit.noise.floor)
+    faintest, loudest = (each * math.sqrt(fit.noise.floor) for each in (_FAINTEST, _LOUDEST))
     set_aside = (remainder - extended) * view.seen
     own = np.minimum(set_aside, (light - wings).clip(0) + np.float32(_WINGS_ERROR) * light)
     gathered = own * (1 - (halo / np.maximum(light, faintest)).clip(0, 1))
@@ -79,7 +80,13 @@ def separated(view: Observation, fit: StarFit, halos: Halos) -> Separation:
     fitted, errors = fit.as_points()
     measured = replace(stars, fluxes=(1 - summed) * fitted + summed * stars.fluxes + surplus)
     return Separation(
-        sources, extended, trust > _RECORDED, stays, measured, (1 - summed) * errors + np.sqrt(summed_variance.clip(0))
+        sources,
+        extended,
+        set_aside.clip(-loudest, loudest),
+        clearness,
+        stays,
+        measured,
+        (1 - summed) * errors + np.sqrt(summed_variance.clip(0)),
     )
 
 
@@ -88,8 +95,8 @@ def _wings_of(psf: Array) -> Array:
     return np.asarray(psf / np.hypot(1, psf / (_WINGS * psf.max())) ** _LEVELLING, np.float32)
 
 
-def _filled_in(remainder: Array, view: Observation, fit: StarFit) -> tuple[Array, Array]:
-    """The extended light, and the share of it that was recorded."""
+def _filled_in(remainder: Array, view: Observation, fit: StarFit) -> tuple[Array, Array, Array]:
+    """The extended light, the share of it that was recorded, and how clear of the stars it is."""
     frame, noise = fit.blur.frame, fit.noise
     light, with_stars = fit.light[frame], fit.variance[frame]
     variance = (with_stars - np.float32(noise.gain) * light.clip(0)).clip(noise.floor)
@@ -103,7 +110,7 @@ def _filled_in(remainder: Array, view: Observation, fit: StarFit) -> tuple[Array
     # Where halos stay, the PSF is less sure.
     doubt = 1 + _UNSURE * float(np.median(fit.stars.halos)) if len(fit.stars) else 1
     trust = (variance / (with_stars + doubt**2 * fit.error_variance()[frame]) * view.seen).clip(0, 1).astype(np.float32)
-    return nebula + topped_up(detail + hollows, trust), trust
+    return nebula + topped_up(detail + hollows, trust), trust, clear + TINY
 
 
 class _Sharing:

@@ -39,8 +39,10 @@ _VISIBLE = 3
 # The share of a halo that stays rises from 0 to 1 between these ratios of its visible excess to the visible wings.
 # The first pair is for the typical star of a frame, and the second for a single one.
 _USUAL_EXCESS, _OWN_EXCESS = (0.07, 0.3), (0.3, 0.8)
-# Halos with less weight than this in all are too few to speak for the frame.
-_DOUBT = 15
+# No halo has more weight than this, and as much is assumed of one without misfit. So a single star decides nothing.
+_PLAIN = 15
+# Neighbours only add to a misfit, so the typical one is this quantile.
+_TYPICAL = 0.4
 # The mean of several colours hides their misfits, as it would up to so many that are unrelated.
 _MOST_COLOURS = 3
 # Beyond this many FWHMs, spikes are what the PSF has over this many times its rings' medians. The halos stay as those
@@ -65,8 +67,8 @@ class Halos:
 
     def usual_share(self, colours: int) -> float:
         """The share of the halos that stays for the typical one's sake, in each of the colours whose mean this is."""
-        misfits, weights = np.append(self.misfits, 0), np.append(self.weights, _DOUBT)
-        typical = np.quantile(misfits, 0.5, weights=weights, method="inverted_cdf")
+        misfits, weights = np.append(self.misfits, 0), np.append(self.weights.clip(0, _PLAIN), _PLAIN)
+        typical = np.quantile(misfits, _TYPICAL, weights=weights, method="inverted_cdf")
         return float(np.interp(typical * math.sqrt(min(colours, _MOST_COLOURS)), _USUAL_EXCESS, (0, 1)))
 
     def shares(self, usual: float) -> Array:
@@ -116,14 +118,15 @@ def halos_in(rest: Array, seen: Mask, stars: Catalogue, psf: Array, width: float
             window = np.interp(
                 stamps.distances(radius), (*np.multiply(_BEGINS, width), 0.8 * radius, radius), (0, 1, 1, 0)
             )
-            excess, unevenness = _excess(stamps.cut_out(rest, stars.places[batch], radius), width)
+            excess, unevenness = _excess(stamps.cut_out(rest, stars.places[batch], radius), width, widest)
             excess = np.maximum(excess * window.astype(np.float32), -wings)
             excess *= np.interp(excess.clip(0).sum((1, 2)) / light[batch], _GALAXY, (1, 0))[:, None, None]
-            visible = 1 / (wings + np.float32(_VISIBLE * deviation))
+            visible = (wings > 0) / (wings + np.float32(_VISIBLE * deviation))
             unexplained = excess.clip(0) + np.minimum(unevenness, wings) * window
             parts = excess.clip(0), unexplained, wings * window
             own, whole, weights[batch] = (np.sqrt(np.square(each * visible).sum((1, 2))) for each in parts)
             ratios[batch], misfits[batch] = own / (weights[batch] + TINY), whole / (weights[batch] + TINY)
+            weights[batch] *= radius <= widest  # what lies beyond the PSF's rim is no misfit of the others
             indices += batch.tolist()
             excesses += list(excess)
     return Halos(indices, excesses, ratios, misfits, weights)
@@ -141,10 +144,10 @@ def share_for_spikes(psf: Array, brightest: float) -> float:
     return float(np.interp(brightest * spikes_of(psf).max(), _PLAIN_SPIKES, (0, 1)))
 
 
-def _excess(squares: Array, width: float) -> tuple[Array, Array]:
+def _excess(squares: Array, width: float, rim: int) -> tuple[Array, Array]:
     """What stands on both sides of each square's middle, and how much more uneven each ring is than the outer ones.
 
-    Unseen pixels are NaN.
+    Unseen pixels are NaN. Beyond the `rim` of the PSF, what is round cannot be told from a nebula.
     """
     radius = squares.shape[1] // 2
     distances, edges = stamps.distances(radius), np.geomspace(_BEGINS[0] * width, radius, _RINGS + 1)
@@ -158,13 +161,15 @@ def _excess(squares: Array, width: float) -> tuple[Array, Array]:
     bowl = np.vander(np.square(middles), 2)
     over_the_curve = levels - np.nan_to_num(levels[:, outer]) @ (bowl @ np.linalg.pinv(bowl[outer])).T
     levels = np.nan_to_num(_beyond(np.minimum(levels - sky, over_the_curve.clip(0)), errors))
+    round_levels = np.where(np.less(middles, rim), levels, 0)
     shares = np.stack([np.interp(distances, middles, row) for row in np.eye(len(rings))], dtype=np.float32)
-    round_part = np.tensordot(levels, shares, 1)
-    others = squares - sky[:, :, None] - round_part
+    others = squares - sky[:, :, None] - np.tensordot(levels, shares, 1)
     one_sided = np.abs(others - np.flip(others, (1, 2)))[:, distances <= radius]
     scatter = stamps.quartiles(one_sided[:, ::3])[1, :, None, None]
     unevenness = np.nan_to_num(high - low - _UNEVEN * np.median((high - low)[:, outer], axis=1, keepdims=True))
-    excess = round_part + np.nan_to_num(_beyond(stamps.on_both_sides(others), _ERROR * scatter))
+    excess = np.tensordot(round_levels, shares, 1) + np.nan_to_num(
+        _beyond(stamps.on_both_sides(others), _ERROR * scatter)
+    )
     return excess, np.tensordot(unevenness.clip(0), shares, 1)
 
 
