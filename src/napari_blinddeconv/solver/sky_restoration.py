@@ -140,7 +140,7 @@ def _found(
         return own if sample is view else StarFit(_trial_view(exposure), exposure.psf, fit.noise).begin(colours=colours)
 
     population = exposure.sample.remembered(exposure.psf.tobytes(), of_the_sample)
-    fit.go_on(settings.iterations(sky.rounds), population)
+    fit.go_on(max(settings.iterations(sky.rounds) - 2, 1), population)
     unexplained = _clipped_but_no_star(view, fit.stars)
     if unexplained.any():  # what stands out beside a bleed trail may be a part of it
         kept = near_clipped(replace(view, clipped=unexplained), fit.width)[fit.stars.pixels(view.shape)]

@@ -93,7 +93,7 @@ class StarFit:
         self._excess: Array | float = 0.0  # of the halos over the PSF
 
     def begin(self, given: Catalogue | None = None, seeks_halos: bool = True, colours: int = 1) -> Population:
-        """The first round, and what it tells of the sources in the view, which is the mean of so many `colours`."""
+        """The first search, and what it tells of the sources in the view, which is the mean of so many `colours`."""
         if given:
             self.stars = self._on_clipped_stars(given).joined(
                 self.stars[self._are_new(self.stars, given, self.stars.cores)]
@@ -106,15 +106,17 @@ class StarFit:
         population = population_of(shapes[chosen])
         if not seeks_halos:
             return population
+        # Neighbours that still wait for their round would pass as halos.
+        self.go_on(1, replace(population, halo=1))
         halos, light = self.halos(), self.stars.fluxes * self.stars.are_stars
         self._excess = halos.light(self.stars, np.ones(len(self.stars)), self.light.shape)
         for_spikes = share_for_spikes(self.psf, light.max(initial=0) / self._deviation)
         return replace(population, halo=max(halos.usual_share(colours), for_spikes))
 
     def go_on(self, rounds: int, population: Population, seeks_pairs: bool = True) -> None:
-        """The rounds after the first."""
+        """So many further rounds."""
         self._population = population
-        for _ in range(rounds - 1):
+        for _ in range(rounds):
             if seeks_pairs:
                 self._split_pairs()
             self._nebula[self.blur.frame] = self._smooth_rest()
