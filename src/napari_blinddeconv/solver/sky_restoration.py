@@ -134,13 +134,18 @@ def _found(
 ) -> tuple[StarFit, Halos]:
     view = exposure.view
     fit = StarFit(view, exposure.psf, sky_noise_model(exposure.sample))
-    own, sample = fit.begin(given, colours=colours), trial_part(exposure.sample)
+    fit.begin(given)
 
     def of_the_sample() -> Population:
-        return own if sample is view else StarFit(_trial_view(exposure), exposure.psf, fit.noise).begin(colours=colours)
+        if trial_part(exposure.sample) is view:
+            return fit.population_with_halos(colours)
+        trial = StarFit(_trial_view(exposure), exposure.psf, fit.noise)
+        trial.begin()
+        return trial.population_with_halos(colours)
 
     population = exposure.sample.remembered(exposure.psf.tobytes(), of_the_sample)
-    fit.go_on(max(settings.iterations(sky.rounds) - 2, 1), population)
+    fit.set_halos_aside()
+    fit.go_on(settings.iterations(sky.rounds) - 1, population)
     unexplained = _clipped_but_no_star(view, fit.stars)
     if unexplained.any():  # what stands out beside a bleed trail may be a part of it
         kept = near_clipped(replace(view, clipped=unexplained), fit.width)[fit.stars.pixels(view.shape)]

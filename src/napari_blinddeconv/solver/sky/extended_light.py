@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import TINY, Array
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask
 from napari_blinddeconv.solver.measures.background import smooth_light
 from napari_blinddeconv.solver.model.holes import topped_up
 from napari_blinddeconv.solver.model.observation import Observation
@@ -24,6 +24,8 @@ from napari_blinddeconv.solver.sky.star_fit import StarFit
 _HOLLOW = 0.14
 # The nebula under the stars is smoothed by this many FWHMs.
 _NEBULA = 2.5
+# The sky stops being even between these ratios of its structure's variance to the noise's.
+_EVEN = 1, 5
 # Wings are what the PSF has up to this share of its peak, and may be off by this share. The rest is its core.
 _WINGS, _LEVELLING = 0.05, 0.7
 _WINGS_ERROR = 0.25
@@ -102,15 +104,27 @@ def _filled_in(remainder: Array, view: Observation, fit: StarFit) -> tuple[Array
     variance = (with_stars - np.float32(noise.gain) * light.clip(0)).clip(noise.floor)
     hollow_error = np.float32(_HOLLOW * fit.width) * filters.gaussian(light, 1.0)
     clear = variance / (variance + np.square(hollow_error)) * view.seen
-    # Filling in would flatten a nebula's crests and valleys, so only what departs from them is filled in.
-    nebula = smooth_light(remainder, clear**4, _NEBULA * fit.width)
-    detail = remainder - nebula
-    depth = (topped_up(detail, clear) - detail) * view.seen
-    hollows = filters.gaussian(depth, max(1, fit.width / 4)).clip(0) * (1 - clear)
     # Where halos stay, the PSF is less sure.
     doubt = 1 + _UNSURE * float(np.median(fit.stars.halos)) if len(fit.stars) else 1
     trust = (variance / (with_stars + doubt**2 * fit.error_variance()[frame]) * view.seen).clip(0, 1).astype(np.float32)
-    return nebula + topped_up(detail + hollows, trust), trust, clear + TINY
+    # Filling in would flatten a nebula's crests and valleys, so only what departs from them is filled in.
+    nebula = smooth_light(remainder, clear**4, _NEBULA * fit.width)
+    detail = remainder - nebula
+    hollows = np.minimum(_hollows(detail, view.seen, clear, variance, fit.width), light).clip(0)
+    # Beside something far brighter the nebula overshoots, so what is filled in is no darker than all around it.
+    darkest = filters.least(topped_up(remainder, clear), int(_NEBULA * fit.width) | 1)
+    return np.maximum(nebula + topped_up(detail + hollows, trust), darkest), trust, clear + TINY
+
+
+def _hollows(detail: Array, seen: Mask, clear: Array, variance: Array, width: float) -> Array:
+    """How far the `detail` near stars lies under that which is `clear` of them."""
+    smoothing = max(1, width / 4)
+    # On an even sky the faintest hollow shows, so it is filled in from further out. Elsewhere it may be a valley.
+    structure = smooth_light(np.square(filters.gaussian(detail, smoothing)), clear**4, _NEBULA * width)
+    outside = clear ** np.interp(structure / variance, _EVEN, (4, 1)).astype(np.float32)
+    depth = (topped_up(detail, outside) - detail) * seen
+    # Smoothing spreads the core's misfit outwards, so no pixel is raised by much more than its own depth.
+    return np.asarray(np.minimum(filters.gaussian(depth, smoothing), depth.clip(0) + np.sqrt(variance)) * (1 - outside))
 
 
 class _Sharing:

@@ -79,7 +79,8 @@ def refined(view: Observation, psf: Array, shape: Shape, has_wings: bool = False
     where the stars plainly depart from them.
     """
     fit = StarFit(view, psf, sky_noise_model(view), room=max(shape) // 2 + LANCZOS + 1)
-    fit.go_on(1, fit.begin(seeks_halos=False), seeks_pairs=False)
+    fit.begin()
+    fit.go_on(1, fit.population(), seeks_pairs=False)
     best, plain = _best_stars(fit, view.shape)
     # What is faint beside a bright star may be a part of its spikes. If it is not, the other stars outvote it.
     fit.take(fit.stars.scaled(fit.clear_of_glare(fit.stars, _CAUTION)).with_points(best))

@@ -6,6 +6,7 @@ PSF is left to the extended light. Only accepted sources are taken away from the
 galaxy would pass as a string of stars. Every step is local, so tiles agree with the whole.
 """
 
+import copy
 import math
 from dataclasses import replace
 from functools import reduce
@@ -92,8 +93,8 @@ class StarFit:
         self._nebula = np.zeros(grid.shape, np.float32)
         self._excess: Array | float = 0.0  # of the halos over the PSF
 
-    def begin(self, given: Catalogue | None = None, seeks_halos: bool = True, colours: int = 1) -> Population:
-        """The first search, and what it tells of the sources in the view, which is the mean of so many `colours`."""
+    def begin(self, given: Catalogue | None = None) -> None:
+        """The first round."""
         if given:
             self.stars = self._on_clipped_stars(given).joined(
                 self.stars[self._are_new(self.stars, given, self.stars.cores)]
@@ -101,17 +102,23 @@ class StarFit:
         if len(self.stars):
             self._fit()
         self._search()
+
+    def population(self) -> Population:
+        """What the first round tells of the sources' shapes."""
         shapes = self.measured_shapes()
-        chosen = (self.stars.cores == 0) & (shapes.significance > _DETECTED[1])
-        population = population_of(shapes[chosen])
-        if not seeks_halos:
-            return population
-        # Neighbours that still wait for their round would pass as halos.
-        self.go_on(1, replace(population, halo=1))
-        halos, light = self.halos(), self.stars.fluxes * self.stars.are_stars
-        self._excess = halos.light(self.stars, np.ones(len(self.stars)), self.light.shape)
-        for_spikes = share_for_spikes(self.psf, light.max(initial=0) / self._deviation)
-        return replace(population, halo=max(halos.usual_share(colours), for_spikes))
+        return population_of(shapes[(self.stars.cores == 0) & (shapes.significance > _DETECTED[1])])
+
+    def population_with_halos(self, colours: int) -> Population:
+        """The view is the mean of so many `colours`."""
+        population, ahead = self.population(), copy.copy(self)
+        # Neighbours that still wait for their round would pass as halos, so a copy goes one round further.
+        ahead.go_on(1, replace(population, halo=1))
+        brightest = (self.stars.fluxes * self.stars.are_stars).max(initial=0) / self._deviation
+        return replace(population, halo=max(ahead.halos().usual_share(colours), share_for_spikes(self.psf, brightest)))
+
+    def set_halos_aside(self) -> None:
+        """No further source is sought in them."""
+        self._excess = self.halos().light(self.stars, np.ones(len(self.stars)), self.light.shape)
 
     def go_on(self, rounds: int, population: Population, seeks_pairs: bool = True) -> None:
         """So many further rounds."""
@@ -119,14 +126,14 @@ class StarFit:
         for _ in range(rounds):
             if seeks_pairs:
                 self._split_pairs()
-            self._nebula[self.blur.frame] = self._smooth_rest()
+            self._nebula = self._smooth_rest()
             self._search()
 
     def follow(self, stars: Catalogue) -> None:
         """Fit the fluxes of sources that were found in another colour. Only clear ones may lie a little elsewhere."""
         self.take(stars)
         for _ in range(2):
-            self._nebula[self.blur.frame] = self._smooth_rest()
+            self._nebula = self._smooth_rest()
             for _ in range(2):
                 self.take(self._stepped(np.ones(len(stars), bool)))
 
@@ -179,7 +186,7 @@ class StarFit:
         """A plane under each source does not follow a bright nebula's crest, which would pass as a cluster of stars."""
         frame, rest = self.blur.frame, self.blur.observed - self.light - self._excess
         trust = self.variance / (self.variance + np.square(PSF_ERROR * self.light)) * self.weights.clip(0, 1)
-        return smooth_light(rest[frame], trust[frame], _NEBULA * self.width)
+        return self.blur.on_grid(smooth_light(rest[frame], trust[frame], _NEBULA * self.width))
 
     def _search(self) -> None:
         self.stars = self.stars.joined(self._detected(self._matched()))
