@@ -82,9 +82,8 @@ def restore_sky(
     The extended light is restored under the PSF of `trusted`, which may be narrower. Stars would not fit that.
     """
     recorded = exposure.view
-    unshiftable = float(np.interp(_finest_mtf(exposure.psf), _TOO_SHARP, (0, 1)))
-    is_thin_trail = unshiftable > 0.5 and psfs.similarity(exposure.psf, psfs.made_round(exposure.psf)) < _ROUND
-    if not _shows_something(exposure) or is_thin_trail or exposure.psf.max() == 1:
+    unshiftable = _share_left_as_recorded(exposure.psf)
+    if not _shows_something(exposure) or _is_thin_trail(exposure.psf) or exposure.psf.max() == 1:
         image = restore([trusted], sky, settings)
         return RestoredSky(image, image, Catalogue.of_points(np.empty((0, 2))), np.empty(0), trusted, image)
     (standard,), zero, unit = restoration.standardised([exposure])
@@ -119,10 +118,20 @@ def restore_sky(
     return RestoredSky(image, starless, stars, parts.errors[are_stars] * unit, replace(rest, view=checked), sharpened)
 
 
-def _finest_mtf(psf: Array) -> float:
-    """The share of the finest detail that a flat PSF lets through."""
+def _share_left_as_recorded(psf: Array) -> float:
+    """From 0 under a flat PSF that is well sampled, to 1 under one that lets much of the finest detail through."""
     grid = Grid([max(side, 128) for side in psf.shape], (1.0, 1.0))
-    return float(np.abs(grid.otf(psf))[grid.laplacian > 0.5 * grid.laplacian.max()].mean())
+    finest = np.abs(grid.otf(psf))[grid.laplacian > 0.5 * grid.laplacian.max()].mean()
+    return float(np.interp(finest, _TOO_SHARP, (0, 1)))
+
+
+def width_reached(psf: Array, wanted: float) -> float:
+    """The FWHM of a sky that is restored to the one that is `wanted`."""
+    return wanted + (0 if _is_thin_trail(psf) else _share_left_as_recorded(psf)) * (psfs.mean_fwhm(psf) - wanted)
+
+
+def _is_thin_trail(psf: Array) -> bool:
+    return _share_left_as_recorded(psf) > 0.5 and psfs.similarity(psf, psfs.made_round(psf)) < _ROUND
 
 
 def _shows_something(exposure: Exposure) -> bool:

@@ -124,3 +124,23 @@ def test_tiles_agree_with_the_whole():
     whole, tiled = bd.deconvolve(observed, rec.seeing()), rec.in_tiles(observed, rec.seeing(), "7MB")
     assert tiled.resolution == whole.resolution == 2
     assert (np.abs(tiled.image - whole.image) < NOISE + 0.02 * ndimage.maximum_filter(whole.image, 5)).all()
+
+
+def test_undersampled_stars_state_the_width_that_they_keep():
+    result = bd.deconvolve(rec.exposed(rec.SKY + rec.starlight(PLACES, fwhm=1.5)), rec.seeing(1.5))
+    assert result.resolution == pytest.approx(result.details[0]["fwhm_px"][0], rel=0.02)
+
+
+def test_wings_that_are_too_high_leave_no_moat():
+    observed = rec.exposed(rec.SKY + 5 * rec.starlight(FEW))
+    psf = 0.95 * np.pad(rec.seeing(), 20) + 0.05 * rec.seeing(8.0)
+    smooth = ndimage.gaussian_filter(bd.deconvolve(observed, psf).image - rec.SKY, 2)
+    assert smooth[8:-8, 8:-8].min() > -0.5 * NOISE
+
+
+def test_neighbours_in_a_crowd_are_not_taken_for_halos():
+    rng = np.random.default_rng(1)
+    places, fluxes = rng.uniform(0, 200, (250, 2)), np.geomspace(2e3, 2e6, 250)
+    result = bd.deconvolve(rec.exposed(rec.SKY + rec.starlight(places, fluxes, 200)), rec.seeing())
+    between = rec.distances_from(places, (200, 200)) > 5
+    assert np.median(result.image[between]) < rec.SKY + NOISE

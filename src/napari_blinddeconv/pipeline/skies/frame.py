@@ -20,7 +20,7 @@ from napari_blinddeconv.solver.restorers.sky import Sky
 from napari_blinddeconv.solver.sky.catalogue import Catalogue
 from napari_blinddeconv.solver.sky.matching import matched
 from napari_blinddeconv.solver.sky.psf_refinement import refined
-from napari_blinddeconv.solver.sky_restoration import located, restore_sky, sources_in
+from napari_blinddeconv.solver.sky_restoration import located, restore_sky, sources_in, width_reached
 from napari_blinddeconv.tiling import bayer
 from napari_blinddeconv.tiling.scene import Scene
 from napari_blinddeconv.tiling.survey import Survey
@@ -96,6 +96,12 @@ class SkySolver(FrameSolver):
             piece.as_recorded([each.starless for each in skies]),
             np.concatenate(rows),
         )
+
+    def resolution(self, outcome: Outcome) -> tuple[float, ...] | None:
+        if not (wanted := self._settings.resolution):
+            return None
+        share = width_reached(self._kernels[0][0], wanted) / wanted
+        return tuple(round(share * fwhm, 2) for fwhm in super().resolution(outcome) or ())
 
     def _given_in(self, window: Window) -> Catalogue | None:
         if self._positions is None:
