@@ -127,7 +127,8 @@ def _share_left_as_recorded(psf: Array) -> float:
 
 def width_reached(psf: Array, wanted: float) -> float:
     """The FWHM of a sky that is restored to the one that is `wanted`."""
-    return wanted + (0 if _is_thin_trail(psf) else _share_left_as_recorded(psf)) * (psfs.mean_fwhm(psf) - wanted)
+    share = 0 if _is_thin_trail(psf) else _share_left_as_recorded(psf)
+    return wanted + share * (float(np.mean(psfs.fwhm(psf))) - wanted)
 
 
 def _is_thin_trail(psf: Array) -> bool:

@@ -128,7 +128,7 @@ def test_tiles_agree_with_the_whole():
 
 def test_undersampled_stars_state_the_width_that_they_keep():
     result = bd.deconvolve(rec.exposed(rec.SKY + rec.starlight(PLACES, fwhm=1.5)), rec.seeing(1.5))
-    assert result.resolution == pytest.approx(result.details[0]["fwhm_px"][0], rel=0.02)
+    assert result.resolution == pytest.approx(result.details[0]["fwhm_px"][0], abs=0.01)
 
 
 def test_wings_that_are_too_high_leave_no_moat():
