@@ -92,3 +92,43 @@ def test_a_burst_that_is_not_fused_is_pointed_out_and_a_time_lapse_is_not():
     assert warns(bd.deconvolve(frames, SEEING, axes="TYX"), "look like a burst")
     fading = np.random.default_rng(0).poisson(np.linspace(1, 0.6, 9)[:, None, None] * ndimage.convolve(truth, SEEING))
     assert not warns(bd.deconvolve(fading, SEEING, axes="TYX"), "look like a burst")
+
+
+DISPERSION = np.array([(1.6, -2.3), (0, 0), (-2.4, 3.3)])
+
+
+def colour_frames(count, dispersion=DISPERSION):
+    """Of a grey disc with markings."""
+    y, x = np.indices((96, 96)) - 48
+    disc = ndimage.convolve((np.hypot(y, x) < 28) * (1000 + 2000 * scenes.photo(96)), SEEING)
+    colours = np.stack([ndimage.shift(disc, shift).clip(0) for shift in dispersion], axis=-1)
+    return np.random.default_rng(0).poisson(50 + colours, (count, *colours.shape)).astype(np.uint16)
+
+
+def colour_offsets(colours):
+    centres = np.array([ndimage.center_of_mass((each - 200).clip(0, 600)) for each in colours])
+    return centres - centres[1]
+
+
+@pytest.mark.parametrize("count", [6, 140])
+def test_the_colours_of_a_fused_planet_are_aligned(count):
+    result = bd.deconvolve(colour_frames(count), axes="TYXS", frames="fuse", keep=1)
+    assert np.array(result.details[0]["colour_shifts_px"]) == pytest.approx(-DISPERSION, abs=0.1)
+    assert np.abs(colour_offsets(np.moveaxis(result.image, -1, 0))).max() < 0.1
+
+
+def test_the_colours_of_a_fused_mosaic_are_aligned_and_stay_on_their_sites():
+    frames, sites = colour_frames(6), ((0, 0, 0), (0, 1, 1), (1, 0, 1), (1, 1, 2))
+    mosaic = np.zeros(frames.shape[:3], np.uint16)
+    for y, x, colour in sites:
+        mosaic[:, y::2, x::2] = frames[:, y::2, x::2, colour]
+    image = bd.deconvolve(mosaic, axes="TYX", frames="fuse", bayer="RGGB").image
+    offsets = 2 * colour_offsets([image[y::2, x::2] for y, x, _ in sites]) + np.array(sites)[:, :2] - (0, 1)
+    assert np.abs(offsets).max() < 0.3
+
+
+@pytest.mark.parametrize(("dispersion", "options"), [(0 * DISPERSION, {}), (DISPERSION, {"spacing": (0.1, 0.1)})])
+def test_colours_stay_if_they_agree_or_come_from_a_microscope(dispersion, options):
+    result = bd.deconvolve(colour_frames(6, dispersion), axes="TYXS", frames="fuse", **options)
+    assert "colour_shifts_px" not in result.details[0]
+    assert colour_offsets(np.moveaxis(result.image, -1, 0)) == pytest.approx(dispersion, abs=0.3)

@@ -142,6 +142,7 @@ def test_given_positions_are_measured_in_every_frame_however_faint():
         ([1, 2, 3], "a row of y and x"),
         ({"row": [1], "column": [2]}, "It needs y and x"),
         ({"ra": [1], "dec": [2]}, "no WCS"),
+        ({"y": [20, np.nan], "x": [20, 30]}, "y of positions lacks a number in row 1"),
         ([(500, 500)], "None of the 1 positions"),
     ],
 )

@@ -51,6 +51,8 @@ class FrameSolver:
         effort = EFFORTS[options.effort]
         self._settings = Settings(options.strength, effort, round_psf / scene.strides[-1], scenery, cutoffs)
         self._kernels = [kernels] * scene.colours
+        if (fractions := scene.colour_fractions) is not None:
+            self._kernels = [np.stack([psfs.shifted(psf, -fraction) for psf in kernels]) for fraction in fractions]
 
     def attempt(self, window: Window, outcome: Outcome) -> Attempt:
         """With the PSFs as far as the `outcome` of the checks trusts them."""

@@ -19,7 +19,7 @@ from napari_blinddeconv.lazy.copying import loaded
 from napari_blinddeconv.lazy.interchange import as_dask, is_lazy, source_of
 from napari_blinddeconv.lazy.sources import AnyOf, Relabelled, Source
 from napari_blinddeconv.pipeline import estimate, recipe
-from napari_blinddeconv.pipeline.bursts import frame_psfs, frames, placement, selection
+from napari_blinddeconv.pipeline.bursts import dispersion, frame_psfs, frames, placement, selection
 from napari_blinddeconv.pipeline.devices.choosing import Place, place_for
 from napari_blinddeconv.pipeline.estimate import Psfs
 from napari_blinddeconv.pipeline.inputs import from_files, image_and_masks, pages, plausibility
@@ -128,6 +128,8 @@ class Job:
 
     @cached_property
     def scene(self) -> Scene:
+        if self._fused:
+            return dispersion.with_colours_aligned(self._recorded, self.options)
         return prepared(self._recorded, self.options, from_files.is_spectral(self._stack))
 
     @cached_property
@@ -328,6 +330,7 @@ class Job:
             options=options,
             found=found,
             selection=self._selection,
+            colour_shifts=self.scene.colour_shifts,
             warnings=warnings,
             recipe=self.unsolved_recipe(),
             name=self._stack.name,

@@ -30,6 +30,7 @@ class Summary:
     options: Options
     found: Psfs
     selection: Selection | None
+    colour_shifts: Array | None  # of the input's colours, on the solver's pixels
     warnings: list[str]
     recipe: dict[str, Any]
     name: str
@@ -115,6 +116,8 @@ class Summary:
                 "varies": found.psf_field is not None,
                 "left_out": {cause: max(each[cause] for each in counted) for cause in counted[0]},
             }
+            if self.colour_shifts is not None:
+                measured["colour_shifts_px"] = (self.colour_shifts * scene.period).round(2).tolist()
             images = [0] if self.options.frames == "fuse" else frames
             restoring = self._restoring([reports.get((image, channel)) for image in images])
             if arcseconds:

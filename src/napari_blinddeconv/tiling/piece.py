@@ -161,6 +161,16 @@ class Piece:
         variance = None if self.variance is None else np.pad(self.variance, [(0, 0), *margins], "edge")
         return replace(self, values=values, usable=usable, region=region, variance=variance)
 
+    def with_colours_of(self, pieces: Sequence[Piece]) -> Piece:
+        """Each colour from another unmarked piece."""
+        values, usable = self.values.copy(), self.usable.copy()
+        variance = None if self.variance is None else self.variance.copy()
+        for colour, piece in enumerate(pieces):
+            values[colour], usable[colour] = piece.values[colour], piece.usable[colour]
+            if variance is not None and piece.variance is not None:
+                variance[colour] = piece.variance[colour]
+        return replace(self, values=values, usable=usable, variance=variance)
+
     @property
     def unlit(self) -> Mask:
         return self._exposure() == 0 if self.flicker else _nowhere()

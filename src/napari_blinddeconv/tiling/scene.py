@@ -45,6 +45,8 @@ class Scene:
     stretches: Mapping[int, Sequence[Stretch]] = field(default_factory=dict)  # by channel and colour
     variance: Source | None = None  # like a mask, it may be the same along some axes
     positions: Array | None = None  # of the stars that the user wants measured, in the first frame
+    # How far each colour is to be moved. Pieces are moved by the whole pixels, and the PSFs hold the rest.
+    colour_shifts: Array | None = None
     channels_are_alike: bool = False  # whether they show one sky
     cube_scenery: Scenery | None = None  # if the channels are the planes of a spectral cube, what they show together
     # By frame and channel, the cameras of those whose own file states another gain or saturation.
@@ -88,7 +90,20 @@ class Scene:
 
     def piece(self, frame: int, channel: int, window: Window, shift: Sequence[int] | None = None) -> Piece:
         """What lies in `window` once the frame is moved by `shift`."""
-        wanted = tuple(slice(w.start - s, w.stop - s) for w, s in zip(window, shift or [0] * len(window), strict=True))
+        shift = shift or [0] * len(window)
+        if self.colour_shifts is None:
+            return self._moved(frame, channel, window, shift)
+        shifts = [tuple(each) for each in (shift + np.rint(self.colour_shifts).astype(int)).tolist()]
+        moved = {each: self._moved(frame, channel, window, each) for each in {tuple(shift), *shifts}}
+        return moved[tuple(shift)].with_colours_of([moved[each] for each in shifts])
+
+    @property
+    def colour_fractions(self) -> Array | None:
+        """What is left of the `colour_shifts` in a piece."""
+        return None if self.colour_shifts is None else self.colour_shifts - np.rint(self.colour_shifts)
+
+    def _moved(self, frame: int, channel: int, window: Window, shift: Sequence[int]) -> Piece:
+        wanted = tuple(slice(w.start - s, w.stop - s) for w, s in zip(window, shift, strict=True))
         held, corners = overlap(wanted, window_of(self.shape)), np.array([[part.start for part in window]])
         camera = self.camera_of(frame, channel)
         if min(shape_of(held)) <= 0:

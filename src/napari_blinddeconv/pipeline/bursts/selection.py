@@ -100,7 +100,8 @@ def selected(scene: Scene, options: Options) -> Selection:
     # A mean is less noisy than the stated gain says, and it is saturated at the middle frame's level.
     camera = replace(scene.camera_of(scene.frames // 2, 0), gain=None, stacked=True)
     stacked = replace(_only(scene, [0] * room), image=Indexed(means), excludes=(), region=region)
-    return Selection(replace(stacked, camera=camera, cameras={}), groups, sharpness)
+    stacked = replace(stacked, camera=camera, cameras={}, colour_shifts=scene.colour_fractions)
+    return Selection(stacked, groups, sharpness)
 
 
 def looks_like_a_burst(scene: Scene) -> bool:

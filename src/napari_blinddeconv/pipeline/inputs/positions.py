@@ -18,11 +18,8 @@ def checked_positions(given: Any, layout: Layout, options: Options, metadata: Ma
         raise InputError(
             'positions are for flat skies under the restorer "auto" or "sky", and without fusing. Drop them.'
         )
-    places = (
-        _from_columns(given, metadata)
-        if _names_in(given) or isinstance(given, Mapping)
-        else numeric("positions", given).astype(float)
-    )
+    is_table = _names_in(given) or isinstance(given, Mapping)
+    places = _from_columns(given, metadata) if is_table else _numbers("positions", given)
     if places.ndim != 2 or places.shape[1] != 2:
         raise InputError(
             f"positions has the shape {places.shape}. Give a row of y and x for each star, or a table with the columns "
@@ -31,6 +28,13 @@ def checked_positions(given: Any, layout: Layout, options: Options, metadata: Ma
     if not ((places > -0.5) & (places < np.subtract(layout.spatial_shape, 0.5))).all(1).any():
         raise InputError(f"None of the {len(places)} positions lies in the image. Give y and then x, in pixels from 0.")
     return places
+
+
+def _numbers(name: str, given: Any) -> Array:
+    values = numeric(name, given).astype(float)
+    if not np.isfinite(values).all():
+        raise InputError(f"{name} lacks a number in row {np.argwhere(~np.isfinite(values))[0][0]}. Drop that row.")
+    return values
 
 
 def _names_in(table: Any) -> list[str]:
@@ -50,7 +54,7 @@ def _from_columns(table: Any, metadata: Mapping[str, Any]) -> Array:
             f"positions has numbers in the columns {', '.join(names) or 'none'}. It needs y and x, "
             "or ra and dec in degrees, with a number in every row."
         )
-    columns = [numeric(f"The column {name} of positions", table[names[name]]).astype(float) for name in pair]
+    columns = [_numbers(f"The column {name} of positions", table[names[name]]) for name in pair]
     if {"id", "frame"} <= set(names):  # a result's sources have each star many times
         first = np.unique(np.asarray(table[names["id"]]), return_index=True)[1]
         columns = [column[first] for column in columns]

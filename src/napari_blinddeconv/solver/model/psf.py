@@ -84,8 +84,12 @@ def on_its_peak(psf: Array) -> Array:
         offset = np.array(psf.shape) // 2 - peak_centre(psf)
         if np.abs(offset).max() < _CENTRED:
             break
-        psf = normalised(ndimage.shift(psf, offset, mode="grid-constant").clip(0))
+        psf = shifted(psf, offset)
     return psf
+
+
+def shifted(psf: Array, offset: Array) -> Array:
+    return normalised(ndimage.shift(psf, offset, mode="grid-constant").clip(0))
 
 
 def narrowed(psf: Array, share: float) -> Array:
