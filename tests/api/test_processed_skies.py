@@ -17,6 +17,7 @@ NOISE = rec.SKY**0.5
 STRETCHES = {
     "midtones": lambda x: (x - 160).clip(0) / ((x - 160).clip(0) + 130),
     "8 bits": lambda x: np.rint(255 * (x - 160).clip(0) / ((x - 160).clip(0) + 130)),
+    "gamma": lambda x: (x / 6e4) ** (1 / 2.2),
     "asinh": lambda x: np.arcsinh((x - 160) / 70),
 }
 

@@ -27,8 +27,10 @@ _COMPARED, _ALIKE = 10, 0.82
 # A level counts from this many times the noise on, and stars differ by this share in the area above it.
 _CLEAR = 3
 _SCATTER = 0.06
-# A stretch must leave at most this share of the misfit.
-_BETTER = 0.75
+# A stretch must leave at most the first share of the misfit, in the second of the peaks. Others are galaxies or pairs.
+_BETTER, _STARS = 0.75, 0.67
+# Few peaks agree by chance under some curve. Under this many, or so many for each unit of fall, it takes more.
+_ENOUGH, _ENOUGH_BY_FALL = 30, 5
 # Where the sky's texture is under the first of these shares of the range, only levels under the second count.
 _ROOMY, _TOP = 1e-3, 0.7
 
@@ -87,7 +89,7 @@ def stretch_in(view: Observation) -> Stretch | None:
     shapes, falls = _SHAPES, _FALLS
     for _ in range(3):
         heartbeat.beat()
-        misfits = _misfits(profiles, noise, shapes, falls)
+        misfits = np.multiply(*_misfits(profiles, noise, shapes, falls)).sum(-1)
         row, column = np.unravel_index(misfits.argmin(), misfits.shape)
         found = Stretch(black, white, float(shapes[row]), float(falls[column]))
         if found.fall < _LEAST_FALL:
@@ -98,8 +100,11 @@ def stretch_in(view: Observation) -> Stretch | None:
     if quantile(np.abs(smooth - filters.gaussian(smooth, _SURROUNDINGS)), 0.4, view.seen) < _ROOMY:
         # It may be linear and saturate softly, which bends only the top of the curve. So that is no evidence.
         profiles = np.where(profiles < _TOP, profiles, np.nan)[profiles[:, -1] < _TOP]
-    plain, best = _misfits(profiles, noise, np.array([found.shape]), np.array([_FALLS[0], found.fall]))[0]
-    return found if best < _BETTER * plain else None
+    (misfits,), freedom = _misfits(profiles, noise, np.array([found.shape]), np.array([_FALLS[0], found.fall]))
+    stars = np.argsort(misfits.min(0), kind="stable")[: int(_STARS * len(freedom))]
+    plain, best = (misfits * freedom)[:, stars].sum(-1)
+    lack = max(_ENOUGH, _ENOUGH_BY_FALL * found.fall, len(freedom)) / max(len(freedom), 1)
+    return found if best < _BETTER**lack * plain else None
 
 
 def _peaks(smooth: Array, noise: float) -> Array:
@@ -134,8 +139,8 @@ def _profiles(heights: Array, smooth: Array, places: Array) -> Array:
     return np.asarray(profiles[np.isfinite(profiles[:, -1])])
 
 
-def _misfits(profiles: Array, noise: float, shapes: Array, falls: Array) -> Array:
-    """By shape and fall: how far the logarithms of the profiles are from differing only by constants."""
+def _misfits(profiles: Array, noise: float, shapes: Array, falls: Array) -> tuple[Array, Array]:
+    """By shape, fall and peak: how far its profile is from a multiple of the common one. And each peak's freedom."""
     shape, fall = shapes[:, None, None, None], falls[:, None, None]
     counts = np.diff(_RANKS)[:-1]
     is_clear = np.nan_to_num(profiles[:, :-1] - profiles[:, -1:]) > _CLEAR * noise / np.sqrt(counts) + noise / 2
@@ -156,4 +161,4 @@ def _misfits(profiles: Array, noise: float, shapes: Array, falls: Array) -> Arra
         common = (trusted * (logarithms - own)).sum(-2, keepdims=True) / (trusted.sum(-2, keepdims=True) + TINY)
         squares = (weights * np.square(logarithms - own - common)).sum(-1, keepdims=True) / freedom
         trusted = weights / (1 + squares)  # galaxies and pairs
-    return np.asarray((np.log1p(squares) * freedom).sum((-2, -1)) / max(freedom.sum(), 1))
+    return np.log1p(squares[..., 0]), freedom[:, 0]
