@@ -76,7 +76,7 @@ def of_result(run: Run, inputs: list[str]) -> list[str]:
         nodes,
         restored.is_sky,
     )
-    if restored.options.frames == "fuse":
+    if run.job.options.frames == "fuse":
         groups, window = selection and selection.groups, window_sides(restored.scene, restored.options)
         return [digest_of(shared, inputs, restored.kernels, groups, window)] * scene.channels
 

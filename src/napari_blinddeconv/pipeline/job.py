@@ -17,17 +17,24 @@ from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.copying import loaded
 from napari_blinddeconv.lazy.interchange import as_dask, is_lazy, source_of
-from napari_blinddeconv.lazy.sources import AnyOf, Relabelled, Source
+from napari_blinddeconv.lazy.sources import AnyOf, Indexed, Relabelled, Source
 from napari_blinddeconv.pipeline import estimate, recipe
-from napari_blinddeconv.pipeline.bursts import dispersion, frame_psfs, frames, placement, selection
+from napari_blinddeconv.pipeline.bursts import dispersion, exposures, frame_psfs, frames, placement, selection
 from napari_blinddeconv.pipeline.devices.choosing import Place, place_for
 from napari_blinddeconv.pipeline.estimate import Psfs
 from napari_blinddeconv.pipeline.inputs import from_files, image_and_masks, pages, plausibility
 from napari_blinddeconv.pipeline.inputs.given_psf import given_psfs
 from napari_blinddeconv.pipeline.inputs.positions import checked_positions
 from napari_blinddeconv.pipeline.lazy_image import LazyImage
-from napari_blinddeconv.pipeline.messages import STRETCHED, UNFUSED, bayer_warnings, optics_warnings, taken_for_frames
-from napari_blinddeconv.pipeline.options import DEFAULTS, checked_options
+from napari_blinddeconv.pipeline.messages import (
+    STRETCHED,
+    UNFUSED,
+    bayer_warnings,
+    left_out_of_the_fusion,
+    optics_warnings,
+    taken_for_frames,
+)
+from napari_blinddeconv.pipeline.options import DEFAULTS, Options, checked_options
 from napari_blinddeconv.pipeline.progress import Meter
 from napari_blinddeconv.pipeline.psf_field import PsfField
 from napari_blinddeconv.pipeline.resolution import is_restored_as_sky, resolution_for, round_psf_of
@@ -117,6 +124,7 @@ class Job:
         self._lazy = is_lazy(stack.data) or not source.in_memory
         self._fused = self.options.frames == "fuse"
         self._selection: selection.Selection | None = None
+        self._has_selected = False
         self._assumptions += plausibility.assumptions(stack, psf, self.options)
         self._inferred = _inferred(given, known)
         arrays = {"psf": psf, "exclude": arguments.exclude, "region": arguments.region}
@@ -161,7 +169,7 @@ class Job:
             frames.window_sides(self._solved_scene, self.options)
             self._check_memory()
         found = self._given or self._estimated(meter, self._share_of_estimate())
-        if self._given and self._selection:
+        if self._given and self._selection and not self._stacked:
             found = replace(found, kernels=self._selection.by_group(found.kernels))
         return self.result_with(found, meter)
 
@@ -176,7 +184,9 @@ class Job:
 
     def result_with(self, found: Psfs, meter: Meter, plan: tiles.Plan | None = None) -> Result:
         """With these PSFs for the scene that is solved, and in these tiles if they are given."""
-        scene, options = self._solved_scene, self.options
+        scene, options, metadata = self._solved_scene, self._solved_options, self._metadata
+        if self._stacked:
+            found = replace(found, kernels=self._stacked.by_group(found.kernels))
         if plan is None:
             found, plan = self._within_memory(found)
         resolution = resolution_for(scene, options, found)
@@ -198,11 +208,11 @@ class Job:
             self._check_early(restored, meter)
             layers = {"image": self._as_the_input(source)}
             if restored.is_sky:
-                layers |= layers_of(restored, axes, self._as_the_input, self._stack.metadata)
+                layers |= layers_of(restored, axes, self._as_the_input, metadata)
         else:
             listen = meter.stage("restore", plan.tiles, found.kernels[-1, -1])
             if restored.is_sky:
-                layers = loaded_layers(restored, axes, listen, self._stack.metadata, cluster=False)
+                layers = loaded_layers(restored, axes, listen, metadata, cluster=False)
             else:
                 layers = {"image": loaded(source, listen, cluster=False)}
         summary = replace(self._summary(found), place=self._place)
@@ -233,7 +243,9 @@ class Job:
         if not self.scene.excludes:
             return None
         mask: Source = AnyOf(restored.shape, self.scene.excludes)
-        if self._fused:
+        if self._stacked:
+            mask = Indexed(self._stacked.unseen)
+        elif self._fused:
             shifts = {channel: glimpse.shifts for channel, glimpse in restored.glimpses.items()}
             mask = placement.Unseen(restored.scene, shifts)
         return Relabelled(mask, self._layout.order, axes)
@@ -241,6 +253,26 @@ class Job:
     @property
     def _solved_scene(self) -> Scene:
         return self._selection.scene if self._selection else self.scene
+
+    @property
+    def _stacked(self) -> exposures.Stacked | None:
+        return self._selection if isinstance(self._selection, exposures.Stacked) else None
+
+    @property
+    def _solved_options(self) -> Options:
+        """A sky's exposures are solved as one frame."""
+        return replace(self.options, frames="shared", field="uniform") if self._stacked else self.options
+
+    @property
+    def _metadata(self) -> Mapping[str, Any]:
+        """The input's. A sky's exposures have the sky coordinates of the frame on which they are placed."""
+        if self._stacked and self._frames_with_wcs:
+            return placement.of_frame(self._stack.metadata, self._stacked.reference, self._frames_with_wcs)
+        return self._stack.metadata
+
+    @cached_property
+    def _frames_with_wcs(self) -> list[int]:
+        return placement.frames_with_wcs(self._stack.metadata, self._recorded.frames)
 
     def selected(self, meter: Meter, kernels: Array) -> tuple[Scene, Array]:
         """The frames or groups that are fused, and their PSFs from those of the input's frames."""
@@ -252,10 +284,15 @@ class Job:
         if "scene" not in vars(self) and len(self._recorded.shape) == 2:
             listen = meter.stage("estimate" if self._given is None else "restore", 1, psfs.identity((1, 1)), 0)
             tasks.each(lambda _: self.scene, [None], lambda *_: listen(0, 0), at_once=1, cluster=False)
-        if self._fused and self._selection is None and selection.is_needed(self.scene, self.options):
-            listen = meter.stage("select", 1, psfs.identity((1,) * len(self.scene.shape)), _SELECTING)
-            choose = partial(selection.selected, self.scene)
-            (self._selection,) = tasks.each(choose, [self.options], listen, at_once=1, cluster=False)
+        if self._fused and not self._has_selected:
+            is_needed = selection.is_needed(self.scene, self.options)
+            listen = meter.stage("select", 1, psfs.identity((1,) * len(self.scene.shape)), _SELECTING * is_needed)
+            (self._selection,) = tasks.each(self._chosen, [is_needed], listen, at_once=1, cluster=False)
+            self._has_selected = True
+
+    def _chosen(self, is_needed: bool) -> selection.Selection | None:
+        stacked = exposures.stacked(self._recorded, self.options, self._frames_with_wcs)
+        return stacked or (selection.selected(self.scene, self.options) if is_needed else None)
 
     def _check_early(self, restored: Restored, meter: Meter) -> None:
         """A lazy result is restored after the call, so a few of its frames are checked now."""
@@ -281,16 +318,16 @@ class Job:
         if self.options.frames == "each":
             count *= self.scene.frames
         listen = meter.stage("estimate", count, psfs.identity((1,) * len(self.scene.shape)), end)
-        estimate_all = frame_psfs.estimate_all if self._fused else estimate.estimate_all
+        estimate_all = frame_psfs.estimate_all if self._solved_options.frames == "fuse" else estimate.estimate_all
         if self.scene.cube_scenery:
             estimate_all = cubes.estimate_all
-        found = estimate_all(self._solved_scene, self.options, listen, self._lazy)
+        found = estimate_all(self._solved_scene, self._solved_options, listen, self._lazy)
         listen(count, count, found.kernels[-1, -1])
         return found
 
     def _within_memory(self, found: Psfs) -> tuple[Psfs, tiles.Plan]:
         """An estimated PSF's wings give way to the budget. A given PSF is never changed."""
-        sky = is_restored_as_sky(self._solved_scene, self.options, found)
+        sky = is_restored_as_sky(self._solved_scene, self._solved_options, found)
         while True:
             try:
                 return found, self._plan(found.kernels, sky, found.psf_field)
@@ -301,7 +338,7 @@ class Job:
 
     def _plan(self, kernels: Array, sky: bool = False, psf_field: PsfField | None = None) -> tiles.Plan:
         scene = self._recorded
-        fused_frames = selection.fused_at_once(scene, self.options) if self._fused else 1
+        fused_frames = selection.fused_at_once(scene, self.options) if self._solved_options.frames == "fuse" else 1
         parts = scene.channels if self._fused else scene.channels * scene.frames
         support = kernels.shape[2:]
         halo = tiles.halo_for(psf_field.psfs.reshape(1, -1, *support) if psf_field else kernels)
@@ -323,6 +360,8 @@ class Job:
         warnings += [STRETCHED] * bool(scene.stretches) + found.warnings
         if not self._fused and selection.looks_like_a_burst(scene):
             warnings.append(UNFUSED)
+        if self._stacked and self._stacked.unplaced:
+            warnings.append(left_out_of_the_fusion(self._stacked.unplaced, self._stack.metadata))
         for channel in range(scene.channels):
             warnings += optics_warnings(options.optics_of(channel), options.psf_grid)
         return Summary(
@@ -330,11 +369,13 @@ class Job:
             options=options,
             found=found,
             selection=self._selection,
-            colour_shifts=self.scene.colour_shifts,
+            colour_shifts=None if self._stacked else self.scene.colour_shifts,
             warnings=warnings,
             recipe=self.unsolved_recipe(),
             name=self._stack.name,
-            metadata=from_files.inherited(self._stack, self.scene.image.dtype, options),
+            metadata=from_files.inherited(
+                replace(self._stack, metadata=dict(self._metadata)), self.scene.image.dtype, options
+            ),
             inputs=self._inputs,
             pixels=self._pixels,
             pixel_arcseconds=sky_coordinates.pixel_arcseconds(self._stack.metadata)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from napari_blinddeconv.io.stack import FILES
 from napari_blinddeconv.pipeline.checking import Outcome
 from napari_blinddeconv.pipeline.devices.choosing import TOO_SMALL
 from napari_blinddeconv.pipeline.findings import LEAST_FWHM, Finding, Remark
@@ -73,6 +74,12 @@ UNPLACED = "The fused image could not be matched to a frame with sky coordinates
 _CAUSES = {"defects": "defective", "empty": "in empty areas", "saturated": "saturated"}
 # Flicker of this share of the light is worth a warning.
 _PLAIN_FLICKER = 0.01
+
+
+def left_out_of_the_fusion(frames: list[int], metadata: Mapping[str, Any]) -> str:
+    files = metadata.get(FILES, ())
+    names = ", ".join(str(files[frame]["name"]) if frame < len(files) else str(frame) for frame in frames)
+    return f"These frames share too few stars with the others to be placed, and were left out: {names}."
 
 
 def report_warnings(reports: Mapping[Index, Report], counts: Shape, is_fused: bool) -> list[str]:

@@ -38,15 +38,29 @@ class Glimpse:
     shifts: list[list[int]]
 
 
-def placed(metadata: dict[str, Any], recorded: Scene, glimpse: Glimpse) -> tuple[dict[str, Any], list[str]]:
-    """The input's metadata with the sky coordinates of the fused image, and a warning if it had to lose them."""
+def frames_with_wcs(metadata: Mapping[str, Any], frames: int) -> list[int]:
     if "header" not in metadata:
-        return metadata, []
+        return []
     from napari_blinddeconv.io import wcs  # astropy is loaded by now
 
-    known = wcs.frames_with_wcs(metadata, recorded.frames)
-    if not known:
+    return wcs.frames_with_wcs(metadata, frames)
+
+
+def of_frame(metadata: Mapping[str, Any], frame: int, with_wcs: list[int]) -> Mapping[str, Any]:
+    """The input's metadata with the sky coordinates of this frame, or with none if it has none."""
+    from napari_blinddeconv.io import wcs
+
+    if frame not in with_wcs:
+        return wcs.without_wcs(metadata)
+    return wcs.moved(metadata, frame, (0, 0)) if frame else metadata
+
+
+def placed(metadata: dict[str, Any], recorded: Scene, glimpse: Glimpse) -> tuple[dict[str, Any], list[str]]:
+    """The input's metadata with the sky coordinates of the fused image, and a warning if it had to lose them."""
+    if not (known := frames_with_wcs(metadata, recorded.frames)):
         return metadata, []
+    from napari_blinddeconv.io import wcs
+
     frames = sorted({known[0], *(known[index] for index in islice(spread(len(known)), _OTHERS))})
     found = [_shift_from(recorded, frame, glimpse) for frame in frames]
     best = max(match for _, match in found)

@@ -70,7 +70,7 @@ def is_needed(scene: Scene, options: Options) -> bool:
 
 def fused_at_once(scene: Scene, options: Options) -> int:
     """How many frames or groups the solver gets at most."""
-    wanted = scene.frames if options.keep == "auto" else _share_of(scene.frames, options.keep)
+    wanted = scene.frames if options.keep == "auto" else share_of(scene.frames, options.keep)
     most = most_frames(scene.shape, options)
     if wanted <= max(_GROUPS, min(_MOST_APART, most)):
         return wanted
@@ -85,21 +85,21 @@ def selected(scene: Scene, options: Options) -> Selection:
     for frame in range(scene.frames):
         heartbeat.beat(math.prod(scene.shape))
         sharpness[frame] = sharpness_of(scene.piece(frame, 0, window).grey(anywhere=True))
-    count = worth_fusing(sharpness) if options.keep == "auto" else _share_of(scene.frames, options.keep)
+    count = worth_fusing(sharpness) if options.keep == "auto" else share_of(scene.frames, options.keep)
     best, room = np.argsort(-sharpness, kind="stable")[:count], fused_at_once(scene, options)
     if count <= room:
         frames = sorted(best.tolist())
-        return Selection(_only(scene, frames), [[frame] for frame in frames], sharpness)
+        return Selection(only(scene, frames), [[frame] for frame in frames], sharpness)
     groups = [sorted(group.tolist()) for group in np.array_split(best, room)]
     in_time = np.sort(best)[np.linspace(0, count - 1, min(_REFERENCE, room)).astype(int)]
-    reference = _reference(_only(scene, in_time.tolist()), options)
+    reference = _reference(only(scene, in_time.tolist()), options)
     means = np.empty((room, *scene.image.shape[1:]), np.float32)
     for index, group in enumerate(groups):
         means[index] = _mean_of(scene, group, reference)
     region = scene.region and _picked(scene.region, [group[0] for group in groups])
     # A mean is less noisy than the stated gain says, and it is saturated at the middle frame's level.
     camera = replace(scene.camera_of(scene.frames // 2, 0), gain=None, stacked=True)
-    stacked = replace(_only(scene, [0] * room), image=Indexed(means), excludes=(), region=region)
+    stacked = replace(only(scene, [0] * room), image=Indexed(means), excludes=(), region=region)
     stacked = replace(stacked, camera=camera, cameras={}, colour_shifts=scene.colour_fractions)
     return Selection(stacked, groups, sharpness)
 
@@ -112,7 +112,7 @@ def looks_like_a_burst(scene: Scene) -> bool:
     return is_burst([scene.piece(first + step * index, 0, window).grey(anywhere=True) for index in range(_JUDGED)])
 
 
-def _share_of(frames: int, share: float) -> int:
+def share_of(frames: int, share: float) -> int:
     return max(1, round(share * frames))
 
 
@@ -124,7 +124,7 @@ def _picked(source: Source, frames: list[int]) -> Source:
     return source if source.shape[0] == 1 else Picked(source, frames)
 
 
-def _only(scene: Scene, frames: list[int]) -> Scene:
+def only(scene: Scene, frames: list[int]) -> Scene:
     shape = tuple(len(frames) if axis == "T" else scene.layout.length(axis) for axis in scene.layout.axes)
     return replace(
         scene,
