@@ -13,7 +13,7 @@ import numpy as np
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io import sky_coordinates
 from napari_blinddeconv.io.protection import Pixels
-from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.io.stack import FILES, Stack
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.copying import loaded
 from napari_blinddeconv.lazy.interchange import as_dask, is_lazy, source_of
@@ -29,6 +29,7 @@ from napari_blinddeconv.pipeline.lazy_image import LazyImage
 from napari_blinddeconv.pipeline.messages import (
     STRETCHED,
     UNFUSED,
+    UNPLACED,
     bayer_warnings,
     left_out_of_the_fusion,
     optics_warnings,
@@ -272,7 +273,9 @@ class Job:
 
     @cached_property
     def _frames_with_wcs(self) -> list[int]:
-        return placement.frames_with_wcs(self._stack.metadata, self._recorded.frames)
+        """A cube's one header is taken for that of its first frame."""
+        metadata = self._stack.metadata
+        return placement.frames_with_wcs(metadata, self._recorded.frames if FILES in metadata else 1)
 
     def selected(self, meter: Meter, kernels: Array) -> tuple[Scene, Array]:
         """The frames or groups that are fused, and their PSFs from those of the input's frames."""
@@ -360,6 +363,8 @@ class Job:
         warnings += [STRETCHED] * bool(scene.stretches) + found.warnings
         if not self._fused and selection.looks_like_a_burst(scene):
             warnings.append(UNFUSED)
+        if self._stacked and self._frames_with_wcs and self._stacked.reference not in self._frames_with_wcs:
+            warnings.append(UNPLACED)
         if self._stacked and self._stacked.unplaced:
             warnings.append(left_out_of_the_fusion(self._stacked.unplaced, self._stack.metadata))
         for channel in range(scene.channels):

@@ -13,7 +13,7 @@ from napari_blinddeconv.pipeline.bursts.selection import Selection, only, share_
 from napari_blinddeconv.pipeline.estimate import estimate_one
 from napari_blinddeconv.pipeline.options import Options
 from napari_blinddeconv.solver import estimation
-from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.estimators.stars import Stars
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.numerics import filters, heartbeat
@@ -29,7 +29,6 @@ from napari_blinddeconv.tiling.survey import Survey, spread
 _SPECKLE = 0.2
 # Stars are sought in this many frames, in case of clouds, and at a FWHM of at least this many pixels.
 _TRIED, _NARROWEST = 3, 2.0
-_SHARPER = 1
 # An exposure takes about as long as this many of its transforms. It only paces the progress.
 _TRANSFORMS = 60
 
@@ -52,26 +51,20 @@ class Stacked(Selection):
 
 
 def stacked(scene: Scene, options: Options, with_wcs: list[int]) -> Stacked | None:
-    """None unless the frames are such exposures. The first channel places all."""
+    """None unless the frames are such exposures. The first channel places all, on a frame `with_wcs` if it can."""
     is_open = options.restorer.name == "auto" and options.method.name in ("auto", "stars")
-    if not (is_open and len(scene.shape) == 2 and scene.frames > 1 and (clear := _frame_of_stars(scene, options))):
+    if not (is_open and len(scene.shape) == 2 and scene.frames > 1 and (fwhm := _width_of_stars(scene, options))):
         return None
-    first, fwhm = clear
     heartbeat.expect(_TRANSFORMS * scene.frames * scene.channels * math.prod(scene.shape))
-    stars = [stacking.landmarks_in(_piece(scene, frame, 0).grey(anywhere=True), fwhm) for frame in range(scene.frames)]
-
-    def placed_on(reference: int) -> dict[int, Placement]:
-        found = {frame: stacking.placement_of(own, stars[reference], fwhm) for frame, own in enumerate(stars)}
-        return {frame: placement for frame, placement in found.items() if placement}
-
-    if 2 * len(placements := placed_on(first)) < max(scene.frames, 3):
+    if not (placements := _placements(scene, fwhm)):
         return None
-    reference = _median_frame(placements, scene, with_wcs)
-    placements = placed_on(reference)
-    unplaced = [frame for frame in range(scene.frames) if frame not in placements]
-    sharpness = np.array([placements[frame].sharpness if frame in placements else 0 for frame in range(scene.frames)])
     count = scene.frames if options.keep == "auto" else share_of(scene.frames, options.keep)
-    frames = sorted(np.argsort(-sharpness, kind="stable")[: min(count, len(placements))].tolist())
+    frames = sorted(sorted(placements, key=lambda frame: -placements[frame].sharpness)[:count])
+    solved = [frame for frame in with_wcs if frame in frames] or [frame for frame in with_wcs if frame in placements]
+    reference = _median_frame(placements, scene.shape, solved or frames)
+    unplaced = [frame for frame in range(scene.frames) if frame not in placements]
+    placements = {frame: each.against(placements[reference]) for frame, each in placements.items()}
+    sharpness = np.array([placements[frame].sharpness if frame in placements else 0 for frame in range(scene.frames)])
     mean = _Mean(scene, {frame: placements[frame] for frame in frames}, reference, fwhm)
     images, variances, levels = zip(*map(mean.of, range(scene.channels)), strict=True)
     cameras = {
@@ -83,8 +76,19 @@ def stacked(scene: Scene, options: Options, with_wcs: list[int]) -> Stacked | No
     return Stacked(one, [frames], sharpness, reference, mean.shares, unplaced, np.isnan(np.stack(images)[None]))
 
 
-def _frame_of_stars(scene: Scene, options: Options) -> tuple[int, float] | None:
-    """One that is a sky whose stars are single peaks, and their FWHM."""
+def _placements(scene: Scene, fwhm: float) -> dict[int, Placement] | None:
+    """On one frame that shares its stars with at least half of all."""
+    stars = [stacking.landmarks_in(_piece(scene, frame, 0).grey(anywhere=True), fwhm) for frame in range(scene.frames)]
+    for first in islice(spread(scene.frames), _TRIED):
+        found = {frame: stacking.placement_of(own, stars[first], fwhm) for frame, own in enumerate(stars)}
+        placements = {frame: placement for frame, placement in found.items() if placement}
+        if len(placements) >= max(scene.frames / 2, 2):
+            return placements
+    return None
+
+
+def _width_of_stars(scene: Scene, options: Options) -> float | None:
+    """Their FWHM in one of the frames, if that is a sky whose stars are single peaks."""
     support, anywhere = estimation.support_for(scene.shape, None), replace(scene, region=None, inspections={})
     for frame in islice(spread(scene.frames), _TRIED):
         if (survey := Survey(anywhere, frame, 0)).scenery.is_sky:
@@ -94,7 +98,7 @@ def _frame_of_stars(scene: Scene, options: Options) -> tuple[int, float] | None:
             if len(filters.peaks(found.psf, found.psf > _SPECKLE * found.psf.max())) > 1:
                 return None
             if not found.leaves_unchanged:
-                return frame, max(psfs.mean_fwhm(found.psf), _NARROWEST)
+                return max(psfs.mean_fwhm(found.psf), _NARROWEST)
     return None
 
 
@@ -103,12 +107,11 @@ def _piece(scene: Scene, frame: int, channel: int) -> Piece:
     return Survey(scene, frame, channel).piece_in(window_of(scene.shape))
 
 
-def _median_frame(placements: dict[int, Placement], scene: Scene, with_wcs: list[int]) -> int:
-    """The one whose corners lie nearest to those of the others, or the first of two. It has a WCS if any has."""
-    corners = np.array(list(np.ndindex(2, 2))) * scene.shape
+def _median_frame(placements: dict[int, Placement], shape: Shape, candidates: list[int]) -> int:
+    """The one whose corners lie nearest to those of the others, or the first of two."""
+    corners = np.array(list(np.ndindex(2, 2))) * shape
     moved = {frame: placement.motion(corners) for frame, placement in placements.items()}
     everyone = np.stack(list(moved.values()))
-    candidates = [frame for frame in moved if frame in with_wcs] or list(moved)
     return min(candidates, key=lambda frame: np.linalg.norm(everyone - moved[frame], axis=2).sum().round(1))
 
 
@@ -130,7 +133,7 @@ class _Mean:
             first[colour].add(exposure)
         consensus = [first.pop(0).consensus() for _ in colours]
         for number, colour, exposure in self._exposures(channel, skies):
-            share = list(self._placements.values())[number].sharpness ** _SHARPER
+            share = list(self._placements.values())[number].sharpness
             second[colour].add(stacking.without_outliers(exposure, consensus[colour], self._fwhm), share)
             self.shares[number] += share * float(exposure.weights.mean())
         values, variances = piece.values.copy(), np.ones(piece.values.shape, np.float32)

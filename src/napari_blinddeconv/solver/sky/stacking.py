@@ -15,15 +15,16 @@ from napari_blinddeconv.solver.sky.matching import Motion, matched
 
 # Exposures are placed by up to this many stars, which stand this many deviations high.
 _MOST_STARS, _CLEAR = 300, 8
-_FEWEST_STARS = 5
+_FEWEST_STARS = 3
 # A star's light is summed within this many FWHMs, and its sky is the ring around that.
 _APERTURE = 3
 # Quintic splines leave the noise nearly white.
 _ORDER = 5
-# A pixel disagrees if it is brighter than the rest by this many deviations, and by this many times the contrast
-# within this many FWHMs, since the seeing changes. A faint trail shows after smoothing by this deviation.
-_OUTLYING, _SEEING, _AROUND = 5, 2, 1.5
-_TRAIL = 1.2
+# A pixel disagrees if it is brighter than the rest by this many deviations, as it is or smoothed by so many pixels.
+_OUTLYING, _TRAIL = 5, 1.2
+# The seeing varies, so it must also exceed what a blur of this many FWHMs changes: by the first of these factors,
+# or by the second where it joins a pixel that does.
+_AROUND, _SEEING = 0.5, (6, 1.5)
 _MARGIN = 5, 5
 
 
@@ -43,6 +44,12 @@ class Placement:
     motion: Motion
     transparency: float
     sharpness: float
+
+    def against(self, other: "Placement") -> "Placement":
+        """With `other` as the reference."""
+        points = np.eye(3, 2)
+        motion = Motion.between(other.motion(points), self.motion(points))
+        return Placement(motion, self.transparency / other.transparency, self.sharpness / other.sharpness)
 
 
 @dataclass(frozen=True)
@@ -175,15 +182,14 @@ def without_outliers(exposure: Placed, consensus: Placed, fwhm: float) -> Placed
     both = (exposure.weights > 0) & (consensus.weights > 0)
     if not both.any():
         return exposure
-    smooth, side = filters.gaussian(consensus.values, 1.0), int(2 * _AROUND * fwhm) | 1
-    contrast = -filters.least(-smooth, side) - filters.least(smooth, side)
-    allowed = np.float32(_SEEING) * (contrast - np.float32(quantile(contrast, 0.25, both))).clip(0)
+    change = np.abs(consensus.values - filters.gaussian(consensus.values, _AROUND * fwhm))
+    change = filters.gaussian(change, fwhm / 3)
+    change = (change - np.float32(quantile(change, 0.5, both))).clip(0)
     # In units of the usual noise, which is higher where either has less weight.
     deviations = np.sqrt(1 / np.where(both, exposure.weights, 1) + 1 / np.where(both, consensus.weights, 1))
     excess = exposure.values - consensus.values
     excess = (excess - np.float32(quantile(excess, 0.5, both))) * both / deviations
-    outliers = np.zeros_like(both)
-    for each in (excess, filters.gaussian(excess, _TRAIL)):
-        noise = 1.48 * quantile(np.abs(each), 0.5, both)
-        outliers |= each > _OUTLYING * noise + allowed / deviations
+    scales = excess, filters.gaussian(excess, _TRAIL)
+    surplus = np.maximum(*(each - _OUTLYING * 1.48 * quantile(np.abs(each), 0.5, both) for each in scales)) * deviations
+    outliers = ndimage.binary_propagation(surplus > _SEEING[0] * change, mask=surplus > _SEEING[1] * change)
     return Placed(exposure.values, exposure.weights * ~filters.dilated(outliers, _MARGIN), exposure.clipped)
