@@ -37,3 +37,11 @@ def merged(images: Array) -> Array:
 def brightest_site(pattern: str) -> int:
     """The first place of the colour that has two, for which cameras are most sensitive. Mostly that is the second."""
     return 1 if pattern in UNNAMED.values() else [pattern.count(colour) for colour in pattern].index(2)
+
+
+def offsets_of(pattern: str | None, colours: int) -> Array:
+    """How many cells each colour lies from the brightest site. Without a mosaic, all lie together."""
+    if pattern is None:
+        return np.zeros((colours, 2))
+    places = np.divide(sites(period_of(pattern)), period_of(pattern))
+    return np.asarray(places - places[brightest_site(pattern)])

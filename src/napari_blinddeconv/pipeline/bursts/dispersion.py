@@ -38,10 +38,10 @@ def _shifts_in(scene: Scene, frame: int, window: Window) -> Array:
     piece, pattern = scene.piece(frame, 0, window), scene.camera.bayer
     green = bayer.brightest_site(pattern) if pattern else 1
     # A mosaic's colours are meant to lie apart, as their sites do.
-    sites = np.divide(bayer.sites(scene.period), scene.period) if pattern else np.zeros((scene.colours, 2))
+    offsets = bayer.offsets_of(pattern, scene.colours)
     shifts = np.zeros((scene.colours, 2))
     for colour in set(range(scene.colours)) - {green}:
         shift, match = fine_shift_onto(piece.sample(green), piece.sample(colour))
         if match > _ALIKE:
-            shifts[colour] = shift - (sites[colour] - sites[green])
+            shifts[colour] = shift - offsets[colour]
     return shifts

@@ -76,15 +76,15 @@ def stacked(scene: Scene, options: Options, with_wcs: list[int]) -> Stacked | No
     return Stacked(one, [frames], sharpness, reference, mean.shares, unplaced, np.isnan(np.stack(images)[None]))
 
 
-def _placements(scene: Scene, fwhm: float) -> dict[int, Placement] | None:
-    """On one frame that shares its stars with at least half of all."""
+def _placements(scene: Scene, fwhm: float) -> dict[int, Placement]:
+    """On one frame that shares its stars with at least half of all. There may be none."""
     stars = [stacking.landmarks_in(_piece(scene, frame, 0).grey(anywhere=True), fwhm) for frame in range(scene.frames)]
     for first in islice(spread(scene.frames), _TRIED):
         found = {frame: stacking.placement_of(own, stars[first], fwhm) for frame, own in enumerate(stars)}
         placements = {frame: placement for frame, placement in found.items() if placement}
         if len(placements) >= max(scene.frames / 2, 2):
             return placements
-    return None
+    return {}
 
 
 def _width_of_stars(scene: Scene, options: Options) -> float | None:
@@ -144,10 +144,8 @@ class _Mean:
         return scene.as_given(values, channel)[pixels], scene.on_pixels(variances)[pixels], level
 
     def _exposures(self, channel: int, skies: list[Placed]) -> Iterator[tuple[int, int, Placed]]:
-        scene, pattern = self._scene, self._scene.camera.bayer
-        # The stars were found in one of a mosaic's colours, and the others lie beside that.
-        sites = np.divide(bayer.sites(scene.period), scene.period) if pattern else np.zeros((scene.colours, 2))
-        offsets = sites - sites[bayer.brightest_site(pattern) if pattern else 0]
+        scene = self._scene
+        offsets = bayer.offsets_of(scene.camera.bayer, scene.colours)  # from the colour in which the stars were found
         for number, (frame, placement) in enumerate(self._placements.items()):
             piece, linear = _piece(scene, frame, channel), placement.motion.matrix[:2]
             for colour, offset in enumerate(offsets):

@@ -15,7 +15,8 @@ from napari_blinddeconv.solver.sky.matching import Motion, matched
 
 # Exposures are placed by up to this many stars, which stand this many deviations high.
 _MOST_STARS, _CLEAR = 300, 8
-_FEWEST_STARS = 3
+# Two share so many of them and this share, with fluxes that agree to this factor. Any three fit some motion.
+_FEWEST_STARS, _LEAST_SHARE, _ALIKE = 3, 0.25, 1.5
 # A star's light is summed within this many FWHMs, and its sky is the ring around that.
 _APERTURE = 3
 # Quintic splines leave the noise nearly white.
@@ -90,7 +91,10 @@ def placement_of(own: Landmarks, reference: Landmarks, fwhm: float) -> Placement
     distances, nearest = spatial.KDTree(own.places).query(motion(reference.places))
     light = own.fluxes[nearest] / reference.fluxes
     shared = (distances < fwhm / 2) & np.isfinite(light)
-    if shared.sum() < _FEWEST_STARS:
+    if shared.any():
+        shared &= np.abs(np.log(light / np.median(light[shared]))) < np.log(_ALIKE)
+    possible = min(np.isfinite(each.fluxes).sum() for each in (own, reference))
+    if shared.sum() < max(_FEWEST_STARS, _LEAST_SHARE * possible):
         return None
     peaks, weights = (own.peaks[nearest] / reference.peaks)[shared], np.sqrt(reference.peaks[shared])
     transparency, height = (
