@@ -77,6 +77,13 @@ def test_a_frame_of_another_field_is_named_and_left_out():
     assert len(result.sources) == len(PLACES)
 
 
+def test_two_exposures_are_fused_whole_where_the_first_lies():
+    result = fused(night()[[0, 3]])
+    assert np.isfinite(result.image).all()
+    assert len(result.sources) == len(PLACES)
+    assert np.median(measured(result)[0]) < 0.05
+
+
 def test_keep_takes_the_sharpest_exposures():
     assert [entry["kept"] for entry in fused(night(), keep=0.6).details] == [True, True, False, False, True]
 

@@ -32,6 +32,14 @@ class Motion:
     def between(cls, before: Array, after: Array) -> "Motion":
         return cls(np.linalg.lstsq(np.column_stack([before, np.ones(len(before))]), after)[0])
 
+    def refitted_rigidly(self, before: Array, after: Array, weights: Array) -> "Motion":
+        """A shift, a turn and a scale that bring the places together. It is mirrored if this one is."""
+        axes = np.array([1, 1j if np.linalg.det(self.matrix[:2]) > 0 else -1j])
+        terms = np.column_stack([before @ axes, np.ones(len(before))]) * weights[:, None]
+        turn, shift = np.linalg.lstsq(terms, after @ np.array([1, 1j]) * weights)[0]
+        rows = np.append(turn * axes, shift)
+        return Motion(np.column_stack([rows.real, rows.imag]))
+
 
 def matched(before: Array, after: Array, tolerance: float) -> Motion | None:
     """From places to places, the brightest first. Stars match if they come within `tolerance`. None if too few do.

@@ -1,5 +1,6 @@
 """A sky's exposures on the pixels of one of them, and their weighted mean without what only one of them shows."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,8 @@ from napari_blinddeconv.solver.sky.matching import Motion, matched
 _MOST_STARS, _CLEAR = 300, 8
 # Two share so many of them and this share, with fluxes that agree to this factor. Any three fit some motion.
 _FEWEST_STARS, _LEAST_SHARE, _ALIKE = 3, 0.25, 1.5
+# Fewer than this many only tell a shift and a turn, and none counts over so many times as much as the typical one.
+_ENOUGH_TO_SHEAR, _MOST_WEIGHT = 30, 3
 # A star's light is summed within this many FWHMs, and its sky is the ring around that.
 _APERTURE = 3
 # Quintic splines leave the noise nearly white.
@@ -88,7 +91,12 @@ def placement_of(own: Landmarks, reference: Landmarks, fwhm: float) -> Placement
     motion = matched(reference.places, own.places, fwhm / 2)
     if motion is None:
         return None
-    distances, nearest = spatial.KDTree(own.places).query(motion(reference.places))
+    tree = spatial.KDTree(own.places)
+    for _ in range(3):
+        distances, nearest = tree.query(motion(reference.places))
+        if _FEWEST_STARS <= (close := distances < fwhm / 2).sum() < _ENOUGH_TO_SHEAR:
+            weights = np.minimum(reference.peaks[close], np.median(reference.peaks[close]) * _MOST_WEIGHT)
+            motion = motion.refitted_rigidly(reference.places[close], own.places[nearest[close]], weights)
     light = own.fluxes[nearest] / reference.fluxes
     shared = (distances < fwhm / 2) & np.isfinite(light)
     if shared.any():
@@ -193,7 +201,10 @@ def without_outliers(exposure: Placed, consensus: Placed, fwhm: float) -> Placed
     deviations = np.sqrt(1 / np.where(both, exposure.weights, 1) + 1 / np.where(both, consensus.weights, 1))
     excess = exposure.values - consensus.values
     excess = (excess - np.float32(quantile(excess, 0.5, both))) * both / deviations
-    scales = excess, filters.gaussian(excess, _TRAIL)
-    surplus = np.maximum(*(each - _OUTLYING * 1.48 * quantile(np.abs(each), 0.5, both) for each in scales)) * deviations
+    # Of two exposures, one is the consensus at each pixel. So the noise is taken as no less than the expected one.
+    scales = (excess, 1.0), (filters.gaussian(excess, _TRAIL), 1 / (2 * math.sqrt(math.pi) * _TRAIL))
+    surplus = deviations * np.maximum(
+        *(each - _OUTLYING * max(1.48 * quantile(np.abs(each), 0.5, both), expected) for each, expected in scales)
+    )
     outliers = ndimage.binary_propagation(surplus > _SEEING[0] * change, mask=surplus > _SEEING[1] * change)
     return Placed(exposure.values, exposure.weights * ~filters.dilated(outliers, _MARGIN), exposure.clipped)
