@@ -110,11 +110,13 @@ class StarFit:
 
     def population_with_halos(self, colours: int) -> Population:
         """The view is the mean of so many `colours`."""
-        population, ahead = self.population(), copy.copy(self)
-        # Neighbours that still wait for their round would pass as halos, so a copy goes one round further.
-        ahead.go_on(1, replace(population, halo=1))
+        population, usual = self.population(), self.halos().usual_share(colours)
+        if usual:  # neighbours that still wait for their round pass as halos, so a copy goes one round further
+            ahead = copy.copy(self)
+            ahead.go_on(1, replace(population, halo=1))
+            usual = ahead.halos().usual_share(colours)
         brightest = (self.stars.fluxes * self.stars.are_stars).max(initial=0) / self._deviation
-        return replace(population, halo=max(ahead.halos().usual_share(colours), share_for_spikes(self.psf, brightest)))
+        return replace(population, halo=max(usual, share_for_spikes(self.psf, brightest)))
 
     def set_halos_aside(self) -> None:
         """No further source is sought in them."""
