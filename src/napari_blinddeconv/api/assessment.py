@@ -92,6 +92,10 @@ def assess(
     if "variance" in result.recipe["arrays"] and variance is None:
         raise InputError("The result was made with a variance. Pass it again as variance=.")
     model, meter = Model(image, result, exclude, variance), Meter(progress)
+    if repeats and model.has_views:
+        raise InputError(
+            "Repeats draw frames at random, which views or frames of different shapes do not allow. Drop them."
+        )
     indices, channels = list(model.indices()), model.scene.channels
     listen = meter.stage("score", len(indices), result.psf, 1 / (1 + 4 * repeats))
     residuals, by_channel = [], []
@@ -118,7 +122,7 @@ def assess(
 
 
 def _pictures(model: Model, residual: Array, error: Array | None, channel: int) -> dict[str, Any]:
-    layout = model.scene.layout
-    before = Relabelled(model.scene.image, layout.order, layout.axes)
+    layout = model.recorded.layout
+    before = Relabelled(model.recorded.image, layout.order, layout.axes)
     compared = pictures.comparison(before, layout, model.result, model.values, channel)
     return compared | pictures.trust(residual, error, model.layout, channel)

@@ -19,7 +19,7 @@ from napari_blinddeconv.solver.model.methods import Estimator, Restorer
 from napari_blinddeconv.solver.model.optics import Optics
 from napari_blinddeconv.tiling.tiles import Plan
 
-Input = ArrayLike | Stack
+Input = ArrayLike | Stack | Sequence[Stack]
 GivenOptics = Optics | Mapping[str, Any]
 
 
@@ -49,6 +49,7 @@ def deconvolve(
     strength: float = 1.0,
     resolution: float | str = "auto",
     star_size: float | None = None,
+    upsample: int = 1,
     positions: Any = None,
     effort: str = "normal",
     bayer: str | None = None,
@@ -63,8 +64,10 @@ def deconvolve(
     Args:
         image: A 2-D image, a volume, or frames and channels of either, as a NumPy, dask or zarr array or as a
             `Stack`. It is never changed. A `Stack` supplies the options that are left open, and adds its own mask.
-        psf: A known PSF, one for each channel or frame, or a `PsfField`. Those of channels may be a list, and
-            differ in size and spacing. Without it, the PSF is estimated.
+            A list of `Stack`s is taken as frames. To be fused they may have any shapes, and are placed by their WCS,
+            their stars or their `affine`. A mask or a variance is then a list too.
+        psf: A known PSF, one for each channel or frame, or a `PsfField`. They may be a list, and differ in size
+            and spacing. Without it, the PSF is estimated.
         method: How to estimate the PSF: a name, a method's dataclass, or `{"name": ..., parameter: ...}`.
         psf_size: An upper bound on the PSF's extent in pixels: one number, or one for each spatial axis.
         field: Whether the blur is "uniform", or "varying" across the field and with depth. "auto" finds out.
@@ -79,7 +82,8 @@ def deconvolve(
             noise's rise with the light is measured.
         gamma: The image's encoding, such as 2.2 for a JPEG. It is undone for the solver, and applied to the result.
         stretch: "auto" finds from the stars whether a sky was stretched, and undoes that like a `gamma`.
-        frames: Along T, one "shared" PSF, one for "each" frame, or "fuse" the frames into one image.
+        frames: Along T, one "shared" PSF, one for "each" frame, "fuse" the frames into one image, or a "movie", whose
+            frames share a PSF and borrow from their neighbours where those agree.
         keep: The share of the frames to fuse, sharpest first. "auto" fuses all of a short burst, and of a long
             video those that add detail.
         exclude: True where the image is broken. It is broadcast against the image.
@@ -94,6 +98,8 @@ def deconvolve(
         resolution: The FWHM in pixels of the round PSF that the result keeps. "auto" keeps the detail that each
             frame's signal supports, and gives a sky's stars half their width. 0 sets no limit.
         star_size: The FWHM in pixels of a sky's stars, if it is to differ from the `resolution` of its nebulae.
+        upsample: The result's pixels are this many times finer along Y and X, and `resolution` and `star_size` count
+            those. The sum of the light is kept, unless the file's unit is per area.
         positions: Stars to measure in every frame, however faint: rows of y and x in the first frame, or a table with
             those columns or with ra and dec. In `Result.sources`, their ids are the numbers of their rows.
         effort: "quick", "normal" or "thorough".
@@ -134,6 +140,7 @@ def deconvolve(
         "strength": strength,
         "resolution": resolution,
         "star_size": star_size,
+        "upsample": upsample,
         "effort": effort,
         "bayer": bayer,
         "memory": memory,

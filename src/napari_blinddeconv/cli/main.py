@@ -15,12 +15,13 @@ from napari_blinddeconv.api.psfs import clean_psf
 from napari_blinddeconv.api.recipes import read_recipe
 from napari_blinddeconv.cli.arguments import in_lower_case, parser, solver_options
 from napari_blinddeconv.cli.destinations import FLAG, Destination, Destinations
+from napari_blinddeconv.cli.inputs import indices_in, listed, recordings_in, without_maps
 from napari_blinddeconv.cli.places import expanded
 from napari_blinddeconv.cli.progress import shown_progress
 from napari_blinddeconv.errors import InputError, explained, printable, public_url, without_secrets
 from napari_blinddeconv.io import files, formats, tables, urls
 from napari_blinddeconv.io.protection import Inputs, Permission, output_path
-from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.io.stack import FILES, Stack
 from napari_blinddeconv.lazy.origins import is_zarr
 from napari_blinddeconv.pipeline import recipe, resuming
 from napari_blinddeconv.pipeline.inputs.from_files import files_behind, psf_in
@@ -41,13 +42,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser().error("the following arguments are required: -o/--output")
     if arguments.repeats and arguments.repeats < 2:
         parser().error("--repeats takes a number from 2 on")
-    inputs = [source for word in arguments.inputs for source in expanded(word)]
+    inputs = without_maps([source for word in arguments.inputs for source in expanded(word)])
     try:
         arrays = _arrays(arguments)
         places = _destinations(arguments, inputs, arrays)
-        places.check([] if arguments.plan else inputs)
         saved = recipe.options_in(read_recipe(arguments.recipe), arrays, described=True) if arguments.recipe else {}
         options = solver_options(arguments, saved) | arrays
+        recordings = recordings_in(inputs, arguments.image, options)
+        inputs = inputs[:1] if recordings else inputs
+        places.check([] if arguments.plan else inputs)
         cluster = _connected(arguments.scheduler) if arguments.scheduler else nullcontext()
     except (InputError, OSError) as error:
         _say(f"Error: {explained(error)}")
@@ -56,11 +59,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     with cluster:
         for source in inputs:
             try:
-                for stack, part in _chosen(source, arguments.image, places.in_folder):
+                chosen = [(recordings, "")] if recordings else _chosen(source, arguments.image, places.in_folder)
+                for stacks, part in chosen:
                     if arguments.plan:
-                        print(f"{stack.name}: {plan(stack, **options)}")
+                        print(f"{stacks[0].name}: {plan(stacks, **options)}")
                     else:
-                        places.note_saved(source, _process(stack, places.of(source, part), options, arguments))
+                        places.note_saved(source, _process(stacks, places.of(source, part), options, arguments))
             except Exception as error:  # a batch goes on, whatever one file does
                 where = "" if urls.as_path(source).name in str(error) else f"{_shown(source)}: "
                 _say(f"Error: {where}{explained(error)}")
@@ -102,34 +106,30 @@ def _destinations(arguments: argparse.Namespace, inputs: list[str], arrays: dict
     )
 
 
-def _chosen(named: str, wanted: str | None, in_folder: bool) -> list[tuple[Stack, str]]:
+def _chosen(named: str, wanted: str | None, in_folder: bool) -> list[tuple[list[Stack], str]]:
     """The wanted images of a file, each with a suffix for its result's name."""
     stacks, source = files.read_sources(named), _shown(named)
-    if stacks[0].path and stacks[0].path.is_dir() and not is_zarr(stacks[0].path):
+    if FILES in stacks[0].metadata and stacks[0].path and stacks[0].path.is_dir() and not is_zarr(stacks[0].path):
         _say(
             f"Note: The {stacks[0].data.shape[0]} files in {source} are taken as the frames of one stack. "
             f"To treat them apart, name them instead of the folder, as in {Path(source, '*')}."
         )
-    listing = "; ".join(f"{index}: {stack.name}" for index, stack in enumerate(stacks[:20]))
-    if wanted is None:
-        if len(stacks) > 1:
-            _say(f"Warning: {source} holds {len(stacks)} images ({listing}). The first is used; --image chooses.")
-        return [(stacks[0], "")]
-    indices = [index for index in range(len(stacks)) if wanted in ("all", str(index))]
-    if not indices:
-        raise InputError(f"{source} has no image {wanted}. Give --image all, or one of these numbers. {listing}")
+    if wanted is None and len(stacks) > 1:
+        _say(f"Warning: {source} holds {len(stacks)} images ({listed(stacks)}). The first is used; --image chooses.")
+    indices = indices_in(stacks, wanted or "0", source)
     if len(indices) > 1 and not in_folder:
         raise InputError(f"The {len(indices)} images of {source} cannot go into one file. Give a folder as the output.")
-    if len(stacks) == 1:
-        return [(stacks[0], "")]
-    return [(stacks[index], f"_{index}") for index in indices]
+    return [([stacks[index]], f"_{index}" if wanted and len(stacks) > 1 else "") for index in indices]
 
 
 def _process(
-    stack: Stack, destination: Destination, options: dict[str, Any], arguments: argparse.Namespace
+    stacks: list[Stack], destination: Destination, options: dict[str, Any], arguments: argparse.Namespace
 ) -> list[Path]:
-    """Gives the files that it saved."""
-    layout = layout_of(stack.data.shape, options.get("axes") or stack.axes)
+    """Several `stacks` are fused. Gives the files that it saved."""
+    stack, axes = stacks[0], options.get("axes")
+    layout = layout_of(
+        stack.data.shape, (axes.upper().removeprefix("T") if axes and len(stacks) > 1 else axes) or stack.axes
+    )
     if arguments.clean_psf and options["psf"] is not None:
         options = options | {"psf": _cleaned(options["psf"], layout)}
     after = layout.without("T") if options.get("frames") == "fuse" else layout
@@ -143,7 +143,7 @@ def _process(
     if resuming.unfinished(destination.image).exists() and not (arguments.quiet or arguments.overwrite):
         print(f"Found the unfinished run {printable(resuming.unfinished(destination.image))}.")
     with shown_progress(stack.name, arguments.quiet) as show:
-        result = deconvolve(stack, progress=show, **options)
+        result = deconvolve(stacks, progress=show, **options)
         others: dict[Path, Callable[[Path], None]] = {}
         is_assessed, error = destination.report or arguments.repeats, None
         if (destination.picture or is_assessed or arguments.stars) and result.image.nbytes <= _PICTURED_WHOLE:
@@ -156,7 +156,7 @@ def _process(
             from napari_blinddeconv.api.assessment import assess, write_page  # most runs need no drawing library
 
             arrays = {name: options[name] for name in ("exclude", "region", "variance")}
-            found = assess(stack, result, arguments.repeats, progress=show, **arrays)
+            found = assess(stacks, result, arguments.repeats, progress=show, **arrays)
             error = found.error if is_fits else None
             others |= {destination.report: partial(write_page, found)} if destination.report else {}
         if destination.picture:

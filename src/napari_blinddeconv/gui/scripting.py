@@ -19,7 +19,8 @@ def deconvolve_layer(layer: Image | list[Image], psf: Any = None, **options: Any
     `warnings`, `doubtful` and `recipe`.
 
     A list of layers is restored as the channels of one image, and gives a result and a PSF for each in turn. `psf`
-    may then be a list too.
+    may then be a list too. With `frames="fuse"`, layers without a T axis are fused into one image where the first
+    lies. They are placed by their transforms, or by their stars.
 
     The result is in memory. With `output=`, a file name, it is written there instead and opened lazily;
     `overwrite=True` lets it replace a file.

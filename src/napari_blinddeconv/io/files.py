@@ -37,7 +37,7 @@ def read(path: str | os.PathLike[str]) -> list[Stack]:
     return [_with_dask(stack) for stack in read_sources(path)]
 
 
-def read_sources(path: str | os.PathLike[str]) -> list[Stack]:
+def read_sources(path: str | os.PathLike[str], to_fuse: bool = False) -> list[Stack]:
     """`read`, with sources in place of dask's arrays. Importing dask takes longer than a small solve."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"read needs the path of a file or folder, not a {type(path).__name__}.")
@@ -46,7 +46,7 @@ def read_sources(path: str | os.PathLike[str]) -> list[Stack]:
     place = Path(path).expanduser().absolute()
     with refusing(place):
         if place.is_dir() and not is_zarr(place):
-            return _finished(place, folders.in_folder(place, _opened))
+            return _finished(place, folders.in_folder(place, _opened, to_fuse))
         return _finished(place, _opened(place))
 
 

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from napari_blinddeconv.errors import DamageError
-from napari_blinddeconv.io import fits_header, fits_sizes, limits, provenance
+from napari_blinddeconv.errors import DamageError, InputError
+from napari_blinddeconv.io import fits_header, fits_sizes, formats, limits, provenance
 from napari_blinddeconv.io.access import Opened, Raw, Reader
 from napari_blinddeconv.io.assembly import Found
 from napari_blinddeconv.io.fits_values import STORED, Flagged, Scaled, Variance
@@ -53,10 +53,19 @@ def read(path: Path) -> list[Found]:
         for hdu in sorted(others, key=lambda each: each.name.upper().startswith(_AUXILIARY)):
             header = fits_header.merged(hdus[0].header, hdu.header)
             source = _source(path, hdus, hdu)
-            mask = None
+            mask: Source | None = None
             if flags := _companion_of(hdu, masks, hdus):
                 mask = Flagged(_source(path, hdus, flags, scaled=False), fits_header.harmless_flags(flags.header))
             noise = None if hdu in noises else _companion_of(hdu, noises, hdus)
+            variance: Source | None = Variance(_source(path, hdus, noise), _power_of(noise)) if noise else None
+            if len(others) == 1:
+                flagged, weights = (
+                    _beside(path, kinds, hdu.shape) for kinds in (formats.FLAG_FILES, formats.WEIGHT_FILES)
+                )
+                mask, variance = (
+                    mask or (flagged and Flagged(flagged, 0)),
+                    variance or (weights and Variance(weights, -1)),
+                )
             stated = fits_header.facts_in(header, source)
             number = hdu.ver if hdu.name else hdus.index(hdu)
             found.append(
@@ -67,10 +76,22 @@ def read(path: Path) -> list[Found]:
                     metadata=stated | _tables_for(header, hdus),
                     provenance=_still_true(own, header, stated) if hdu is hdus[0] else {},
                     mask=mask,
-                    variance=Variance(_source(path, hdus, noise), _power_of(noise)) if noise else None,
+                    variance=variance,
                 )
             )
         return found
+
+
+def _beside(path: Path, kinds: tuple[str, ...], shape: tuple[int, ...]) -> Source | None:
+    """The map of one of these kinds in a file of its own, as SExtractor and SWarp name it."""
+    for other in filter(Path.is_file, formats.maps_beside(path, kinds)):
+        found = read(other)
+        if [each.source.shape for each in found] != [shape]:
+            raise InputError(
+                f"{other} does not have the shape {shape} of {path.name}. Mend it, or give it another name."
+            )
+        return found[0].source
+    return None
 
 
 def _still_true(own: dict[str, Any], header: fits.Header, stated: dict[str, Any]) -> dict[str, Any]:

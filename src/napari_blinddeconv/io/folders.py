@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.io import facts, formats
+from napari_blinddeconv.io import facts, formats, sky_coordinates
 from napari_blinddeconv.io.access import Opened, Reader, refusing
-from napari_blinddeconv.io.stack import FILES, ORIGIN, TIME, Stack
+from napari_blinddeconv.io.stack import FILES, ORIGIN, PLACEMENT, TIME, WCS_TABLES, Stack
 from napari_blinddeconv.lazy.blocks import Window, shape_of
 from napari_blinddeconv.lazy.sources import Source
 from napari_blinddeconv.solver.arrays import Array, Shape
@@ -34,23 +34,30 @@ class _Frame:
     stack: Stack | None
 
 
-def in_folder(folder: Path, opener: Opener) -> list[Stack]:
+def in_folder(folder: Path, opener: Opener, to_fuse: bool = False) -> list[Stack]:
     """Of the image files, with frame2 before frame10. Hidden files and those of other kinds are skipped.
 
     So is what this program has saved there, unless the folder holds nothing else: then its results are the frames.
+    Files of different shapes are a stack each, if they have sky coordinates or are `to_fuse`.
     """
     from natsort import natsorted, ns  # most runs open no folder
 
     paths = [path for path in folder.iterdir() if formats.by_name(path) and not path.name.startswith(".")]
     if not paths:
         raise InputError(f"The folder {folder} holds no image. Give a folder of frames, or an image file.")
-    files = [_frames_in(path, opener) for path in natsorted(paths, key=lambda path: path.name, alg=ns.IGNORECASE)]
+    paths = natsorted(formats.without_maps(paths), key=lambda path: path.name, alg=ns.IGNORECASE)
+    files = [_frames_in(path, opener) for path in paths]
     recordings, results = ([f for f in files if f[0].metadata.get("kind") == kind] for kind in (None, "result"))
-    return _stacks(recordings or results or files, opener)
+    files = recordings or results or files
+    stacks = [replace(first.stack, name=formats.stem(first.path)) for first, *_ in files if first.stack]
+    differ = len(stacks) == len(files) and len({stack.data.shape for stack in stacks}) > 1
+    if differ and (to_fuse or all(sky_coordinates.are_stated(stack.metadata) for stack in stacks)):
+        return stacks
+    return _stacks(files, opener)
 
 
 def series(paths: Sequence[Path], opener: Opener) -> list[Stack]:
-    return _stacks([_frames_in(path, opener) for path in paths], opener)
+    return _stacks([_frames_in(path, opener) for path in formats.without_maps(paths)], opener)
 
 
 def _frames_in(path: Path, opener: Opener) -> list[_Frame]:
@@ -92,7 +99,10 @@ def _stacked(frames: list[_Frame], opener: Opener) -> Stack:
         return replace(source, dtype=np.dtype(dtype), opener=opened) if any(held) else None
 
     mask, variance = companion("mask", np.uint8), companion("variance", np.float64)
-    axes, metadata = "T" + first.axes, _metadata(frames)
+    axes, metadata = (
+        "T" + first.axes,
+        joint_metadata([frame.path.name for frame in frames], [frame.metadata for frame in frames]),
+    )
     return replace(first, data=source, axes=axes, metadata=metadata, mask=mask, variance=variance, levels=())
 
 
@@ -119,16 +129,15 @@ def _check_fits(path: Path, stack: Stack, shape: Shape, dtype: np.dtype[Any], fi
         )
 
 
-def _metadata(frames: list[_Frame]) -> dict[str, Any]:
+def joint_metadata(names: Sequence[str], each: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """The first file's, less the camera's facts that do not hold for all. `FILES` has each file's own."""
-    each = [frame.metadata for frame in frames]
     differing = [name for name in _OF_THE_CAMERA if any(own.get(name) != each[0].get(name) for own in each)]
     metadata = {name: value for name, value in each[0].items() if name not in ("header_shape", *differing)}
     if pattern := next((own["bayer"] for own in each if own.get("bayer")), None):
         metadata["bayer"] = pattern
     files = [
-        {"name": frame.path.name} | {name: own[name] for name in (*_OF_THE_CAMERA, TIME, ORIGIN) if name in own}
-        for frame, own in zip(frames, each, strict=True)
+        {"name": name} | {key: own[key] for key in (*_OF_THE_CAMERA, TIME, ORIGIN, PLACEMENT, WCS_TABLES) if key in own}
+        for name, own in zip(names, each, strict=True)
     ]
     if any("header" in own for own in each):
         from napari_blinddeconv.io.fits_header import own_cards  # astropy is loaded by now

@@ -2,11 +2,14 @@
 
 import importlib
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 
 from napari_blinddeconv.errors import InputError
+
+FLAG_FILES, WEIGHT_FILES = ("flag", "flags"), ("weight",)
 
 
 @dataclass(frozen=True)
@@ -117,3 +120,16 @@ def field_beside(image: Path) -> Path:
 
 def psf_beside(image: Path) -> Path:
     return image.with_name(f"{stem(image)}_psf.{'fits' if by_name(image) in (FITS, XISF) else 'tif'}")
+
+
+def maps_beside(path: Path, kinds: tuple[str, ...]) -> list[Path]:
+    """Where a FITS image's weights or flags would be, such as m31.weight.fits."""
+    name = stem(path)
+    return [path.with_name(f"{name}.{kind}{path.name.removeprefix(name)}") for kind in kinds]
+
+
+def without_maps(paths: Sequence[Path]) -> list[Path]:
+    """Without the weights and the flags of the images among them."""
+    images = (path for path in paths if by_name(path) is FITS)
+    maps = {each for path in images for each in maps_beside(path, FLAG_FILES + WEIGHT_FILES)}
+    return [path for path in paths if path not in maps]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_blinddeconv.io.stack import FILES, WCS_TABLES
+from napari_blinddeconv.io.stack import FILES
 from napari_blinddeconv.solver.arrays import Array
 
 _CELESTIAL = re.compile(r"^(CTYPE[12] *= *'(RA--|[GE]LON)|PLTRAH *=)", re.MULTILINE)
@@ -29,12 +29,27 @@ def wcs_of(metadata: Mapping[str, Any], frame: int) -> Any:
     if frame not in wcs.frames_with_wcs(metadata, frame + 1):
         return None
     with fits_header.quietly():
-        tables = fits.HDUList.fromstring(base64.b64decode(metadata[WCS_TABLES])) if WCS_TABLES in metadata else None
+        tables = (
+            fits.HDUList.fromstring(base64.b64decode(packed)) if (packed := wcs.tables_of(metadata, frame)) else None
+        )
         try:
             found = WCS(wcs.header_of(metadata, frame), tables, naxis=2)
         except (ValueError, KeyError, MemoryError):  # all of which wcslib raises for cards that make no sense
             return None
     return found if found.has_celestial else None
+
+
+def between(source: Any, target: Any, places: Array) -> Array:
+    """Rows of Y and X, from the pixels under one WCS to those under another. NaN where they cannot be taken back."""
+    from napari_blinddeconv.io import fits_header
+
+    if not len(places):
+        return places
+    with fits_header.quietly(), np.errstate(all="ignore"):  # far outside the image, the distortions cannot be undone
+        sky = source.pixel_to_world(*places.T[::-1])
+        x, y = target.world_to_pixel(sky)
+        is_true = target.pixel_to_world(x, y).separation(sky).deg < np.abs(target.pixel_scale_matrix).max() / 10
+    return np.where(is_true[:, None], np.column_stack([y, x]), np.nan)
 
 
 def pixel_arcseconds(metadata: Mapping[str, Any]) -> tuple[float, float] | None:

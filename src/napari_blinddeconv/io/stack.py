@@ -7,10 +7,10 @@ from typing import Any
 GUESSED_AXES = "guessed_axes"
 ORIGIN, TIME_STEP, TIME = "origin_um", "time_step_s", "time"
 FILES, LUTS, IMAGEJ_MODE, BOUNDS = "files", "luts", "imagej_mode", "bounds"
-WCS_TABLES = "wcs_tables"
+WCS_TABLES, PLACEMENT = "wcs_tables", "placement"
 # The metadata that says where and when an image was taken and how it is shown, and so holds for its result too.
 INHERITED = (
-    *(ORIGIN, TIME_STEP, TIME, FILES, "placement"),
+    *(ORIGIN, TIME_STEP, TIME, FILES, PLACEMENT),
     *("header", "header_shape", WCS_TABLES, "xisf_properties"),
     *("channel_names", LUTS, IMAGEJ_MODE, BOUNDS),
 )
@@ -38,6 +38,8 @@ class Stack:
         levels: Ever smaller copies of `data`, if the file has them.
         path: The file or folder that it was read from. None for a URL.
         variance: Each pixel's variance, from a FITS file's ERR, VAR, STAT or weight extension, or None.
+        affine: To fuse it with other stacks, the homogeneous matrix that takes its indices along Z, Y and X to a space
+            that they share. By default it follows from the spacing and from where its file or its layer lies.
     """
 
     data: Any
@@ -49,6 +51,7 @@ class Stack:
     levels: tuple[Any, ...] = field(default=(), repr=False)
     path: Path | None = None
     variance: Any = field(default=None, repr=False)
+    affine: Any = field(default=None, repr=False)
 
 
 def steps_of(stack: Stack) -> dict[str, float]:

@@ -6,21 +6,25 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from astropy.io import fits
 
-from napari_blinddeconv.io import fits_header
+from napari_blinddeconv.io import facts, fits_header
 from napari_blinddeconv.io.stack import FILES, WCS_TABLES
 
 # The cards that name a pixel, with the number of their axis. CNPIX is that of a scanned plate's corner.
 _PIXEL = re.compile(r"(CRPIX|LTV|CNPIX)([12])[A-Z]?")
+# Those that state an angle or a length for each pixel, and those that count pixels.
+_FOR_EACH_PIXEL = re.compile(r"(CDELT[12]|CD\d_[12])[A-Z]?|[XY]PIX(EL)?SZ|PIXSCAL[E12]|SECPIX[12]?|PIXSIZE[12]")
+_IN_PIXELS = re.compile(r"CNPIX[12]|LTM[12]_[12]|[AB]_DMAX")
 _PIXINSIGHT_SOLUTION = "PCL:AstrometricSolution"
 
 
 def frames_with_wcs(metadata: Mapping[str, Any], frames: int) -> list[int]:
     """Those whose sky coordinates are known. A cube's one header holds for all of its planes."""
-    if WCS_TABLES in metadata and FILES in metadata:  # only the first file's tables are kept
-        return [0]
-    has_wcs = [frame for frame in range(frames) if _has_wcs(metadata, frame)]
+    # Results of early releases kept only the first file's tables.
+    has_tables = [frame for frame in range(frames) if WCS_TABLES not in metadata or tables_of(metadata, frame)]
+    has_wcs = [frame for frame in has_tables if _has_wcs(metadata, frame)]
     is_solved = any(_PIXINSIGHT_SOLUTION in text for text in metadata.get("xisf_properties", ()))
     return has_wcs or [0] * is_solved
 
@@ -39,9 +43,73 @@ def moved(metadata: Mapping[str, Any], frame: int, shift: Sequence[float]) -> di
             if (found := _PIXEL.fullmatch(key)) and isinstance(header[key], int | float):
                 header[key] += by_number[found[2]] * (-1 if found[1] == "CNPIX" else 1)
         changed["header"] = fits_header.as_text(header)
-        if WCS_TABLES in metadata:
-            changed[WCS_TABLES] = _moved_tables(metadata[WCS_TABLES], by_number)
+        if packed := tables_of(metadata, frame):
+            changed[WCS_TABLES] = _changed_tables(packed, by_number, 1)
     return changed
+
+
+def tables_of(metadata: Mapping[str, Any], frame: int) -> str | None:
+    files = metadata.get(FILES, ())
+    packed: str | None = (files[frame] if 0 < frame < len(files) else metadata).get(WCS_TABLES)
+    return packed
+
+
+def on_finer_pixels(metadata: Mapping[str, Any], factor: int, brightness: float) -> dict[str, Any]:
+    """Of an image whose pixels are this many times finer and brighter, and cover the same field."""
+    files, changed = metadata.get(FILES, ()), dict(metadata)
+    if "xisf_properties" in metadata:
+        changed["xisf_properties"] = without_wcs(metadata)["xisf_properties"]
+    with fits_header.quietly():
+        headers = [_finer_header(header_of(metadata, frame), factor, brightness) for frame in range(len(files) or 1)]
+        tables = [
+            {WCS_TABLES: _changed_tables(packed, {"1": 0, "2": 0}, factor)}
+            if (packed := tables_of(metadata, n))
+            else {}
+            for n in range(len(headers))
+        ]
+    *planes, height, width = metadata.get("header_shape") or (0, 0)
+    changed |= {"header": headers[0], "header_shape": [*planes, factor * height, factor * width]} | tables[0]
+    if files:
+        each = zip(files, fits_header.own_cards(headers), tables, strict=True)
+        changed[FILES] = [file | {"cards": cards} | own for file, cards, own in each]
+    return changed
+
+
+def _finer_header(header: fits.Header, factor: int, brightness: float) -> str:
+    if "CRVAL1" in header and not any(re.fullmatch(r"CD[12]_[12]", key) for key in header):
+        header.update({key: header.get(key, 1.0) for key in ("CDELT1", "CDELT2")})
+    for key in {key for key in header if isinstance(header[key], int | float)}:
+        if re.fullmatch(r"(CRPIX|LTV)[12][A-Z]?", key):
+            header[key] = factor * (header[key] - 0.5) + 0.5
+        elif sip := re.fullmatch(r"[AB]P?_(\d+)_(\d+)", key):
+            header[key] *= float(factor) ** (1 - int(sip[1]) - int(sip[2]))
+        elif _FOR_EACH_PIXEL.fullmatch(key):
+            header[key] /= factor
+        elif _IN_PIXELS.fullmatch(key):
+            header[key] *= factor
+        elif key in ("SATURATE", "SATLEVEL"):
+            header[key] *= brightness
+    return fits_header.as_text(header)
+
+
+def totals_of(metadata: Mapping[str, Any], frames: Sequence[int]) -> dict[str, tuple[float, str]]:
+    """The cards of an image that these frames were fused into. EXPTIME stays that of one, as the image is a mean."""
+    with fits_header.quietly():
+        headers = [header_of(metadata, frame) for frame in frames]
+        times = [facts.number(header.get("EXPTIME", header.get("EXPOSURE"))) for header in headers]
+    cards: dict[str, tuple[float, str]] = {"NCOMBINE": (len(frames), "the number of exposures that were fused")}
+    if all(times):
+        total = sum(filter(None, times))
+        cards["EXPTIME"] = total / len(frames), "[s] their mean exposure, as the image is a mean"
+        cards["TEXPTIME"] = total, "[s] their total exposure"
+    return cards
+
+
+def with_cards(metadata: Mapping[str, Any], cards: Mapping[str, tuple[float, str]]) -> dict[str, Any]:
+    with fits_header.quietly():
+        header = fits_header.parsed(metadata["header"])
+        header.update(cards)
+        return {**metadata, "header": fits_header.as_text(header)}
 
 
 def without_wcs(metadata: Mapping[str, Any]) -> dict[str, Any]:
@@ -74,11 +142,13 @@ def _text_of(metadata: Mapping[str, Any], frame: int) -> str:
     return "\n".join([*(line for line in text.splitlines() if line not in first), *own])
 
 
-def _moved_tables(packed: str, by_number: Mapping[str, float]) -> str:
-    """A table of distortions has coordinates of its own, which are the image's pixels."""
+def _changed_tables(packed: str, shifts: Mapping[str, float], factor: int) -> str:
+    """A table of distortions has coordinates and values that are in the image's pixels."""
     hdus, moved_hdus = fits.HDUList.fromstring(base64.b64decode(packed)), io.BytesIO()
     for hdu in (each for each in hdus if each.name in ("WCSDVARR", "D2IMARR")):
-        for number, pixels in by_number.items():
-            hdu.header[f"CRVAL{number}"] = hdu.header.get(f"CRVAL{number}", 0.0) + pixels
+        hdu.data = hdu.data * np.float32(factor)
+        for number, pixels in shifts.items():
+            hdu.header[f"CRVAL{number}"] = factor * (hdu.header.get(f"CRVAL{number}", 0.0) - 0.5) + 0.5 + pixels
+            hdu.header[f"CDELT{number}"] = factor * hdu.header.get(f"CDELT{number}", 1.0)
     hdus.writeto(moved_hdus, output_verify="ignore")
     return base64.b64encode(moved_hdus.getvalue()).decode()

@@ -6,7 +6,9 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 
-from napari_blinddeconv.solver.arrays import Shape
+import numpy as np
+
+from napari_blinddeconv.solver.arrays import Array, Shape
 
 Window = tuple[slice, ...]  # a start and a stop for each axis
 _BLOCK_VALUES = 2**22
@@ -35,6 +37,29 @@ def inside(window: Window, outer: Window) -> Window:
 
 def overlap(first: Window, second: Window) -> Window:
     return tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True))
+
+
+def widened(window: Window, margins: Sequence[int], shape: Shape) -> Window:
+    """By these margins on each side, as far as `shape` reaches."""
+    parts = zip(window, margins, shape, strict=True)
+    return tuple(slice(max(0, part.start - margin), min(n, part.stop + margin)) for part, margin, n in parts)
+
+
+def finer(window: Window, factor: int) -> Window:
+    """On pixels that are this many times finer along the last two axes."""
+    return *window[:-2], *(slice(factor * part.start, factor * part.stop) for part in window[-2:])
+
+
+def coarser(window: Window, factor: int) -> Window:
+    """The smallest window whose `finer` one holds this."""
+    return *window[:-2], *(slice(part.start // factor, -(-part.stop // factor)) for part in window[-2:])
+
+
+def around(places: Array, shape: Shape) -> Window | None:
+    """The smallest window in `shape` that holds the places, which have a row for each axis. None if none is in it."""
+    bounds = zip(np.floor(places.min(1)).tolist(), np.ceil(places.max(1)).tolist(), strict=True)
+    window = overlap(tuple(slice(int(first), int(last) + 1) for first, last in bounds), window_of(shape))
+    return window if min(shape_of(window)) > 0 else None
 
 
 def blocks(shape: Shape, block: Shape, within: Window | None = None) -> Iterator[Window]:

@@ -17,6 +17,8 @@ from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.lazy.blocks import (
     Window,
     blocks,
+    coarser,
+    finer,
     inside,
     natural_block,
     overlap,
@@ -27,6 +29,7 @@ from napari_blinddeconv.lazy.blocks import (
 from napari_blinddeconv.lazy.origins import files_behind
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.numerics import cores
+from napari_blinddeconv.solver.numerics.resampling import repeated
 
 
 class Source(ABC):
@@ -237,6 +240,40 @@ class Stacked(Source):
     @property
     def in_memory(self) -> bool:
         return all(part.in_memory for part in self.parts)
+
+
+@dataclass(eq=False)
+class Padded(Wrapper):
+    """`base` in the first corner of a larger `shape`, and zeros in the rest."""
+
+    shape: Shape
+
+    def __post_init__(self) -> None:
+        self.dtype = self.base.dtype
+
+    def read(self, window: Window) -> Array:
+        held = overlap(window, window_of(self.base.shape))
+        if held == window:
+            return self.base.read(window)
+        values = np.zeros(shape_of(window), self.dtype)
+        if min(shape_of(held)) > 0:
+            values[inside(held, window)] = self.base.read(held)
+        return values
+
+
+@dataclass(eq=False)
+class Repeated(Wrapper):
+    """`base`, with each pixel as a square of the side `factor` along the last two axes."""
+
+    factor: int
+
+    def __post_init__(self) -> None:
+        *others, height, width = self.base.shape
+        self.shape, self.dtype = (*others, self.factor * height, self.factor * width), self.base.dtype
+
+    def read(self, window: Window) -> Array:
+        held = coarser(window, self.factor)
+        return repeated(self.base.read(held), self.factor)[inside(window, finer(held, self.factor))]
 
 
 @dataclass(eq=False)

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from napari_blinddeconv.lazy import tasks
+from napari_blinddeconv.lazy.blocks import window_of
 from napari_blinddeconv.pipeline.channels import of_one_microscope, pooled
 from napari_blinddeconv.pipeline.fields import field_of
 from napari_blinddeconv.pipeline.findings import Finding, fitted_in, remarks_on
 from napari_blinddeconv.pipeline.messages import CROPPED_WINGS, warnings_for
+from napari_blinddeconv.pipeline.movies import with_neighbours
 from napari_blinddeconv.pipeline.options import EFFORTS, Options
 from napari_blinddeconv.pipeline.psf_field import PsfField
 from napari_blinddeconv.solver import estimation
@@ -27,7 +29,7 @@ from napari_blinddeconv.solver.numerics import cores, heartbeat
 from napari_blinddeconv.tiling.scene import Scene
 from napari_blinddeconv.tiling.survey import Survey, frames_in_region, inspection_of
 from napari_blinddeconv.tiling.tiles import budget
-from napari_blinddeconv.tiling.windows import best_window, corner_windows, detailed_parts
+from napari_blinddeconv.tiling.windows import best_window, corner_windows, detailed_parts, window_shape
 
 Corners = Callable[[Shape], list[Observation]]  # small views from across the field, for a PSF of this shape
 
@@ -37,8 +39,8 @@ ESTIMATE_MEMORY = 600_000_000
 _TRANSFORMS = {2: 1000, 3: 20}
 # A shake that varied would smear its echoes, so one that matches them this well is not checked.
 _EVEN = 0.75
-# A shared PSF is sought in this many frames at most.
-_FRAMES = 12
+# A shared PSF is sought in this many frames at most. A movie's is the mean of so many.
+_FRAMES, _MOVIE_FRAMES = 12, 3
 # Wings that do not fit the memory are cut to this share of their reach at a time, but not to under this many FWHMs.
 _CROPPING = 0.75
 _CORE_FWHMS = 4
@@ -154,7 +156,7 @@ def estimate_one(
 
 
 def _estimate(scene: Scene, options: Options, index: tuple[int, int]) -> Finding:
-    finding = _uniform(scene, options, index)
+    finding = estimate_uniform(scene, options, index)
     return _with_field(scene, options, index[1], finding) if len(scene.shape) == 2 else finding
 
 
@@ -168,9 +170,11 @@ def _with_field(scene: Scene, options: Options, channel: int, finding: Finding) 
     return finding
 
 
-def _uniform(scene: Scene, options: Options, index: tuple[int, int]) -> Finding:
+def estimate_uniform(scene: Scene, options: Options, index: tuple[int, int]) -> Finding:
     support, (frame, channel) = estimation.support_for(scene.shape, options.psf_size), index
     frames = [frame] if options.frames == "each" else sorted(islice(frames_in_region(scene, channel), _FRAMES))
+    if options.frames == "movie" and frames:
+        return _of_a_movie(scene, options, channel)
     if len(frames) != 1:
         scenery = _scenery(scene, frames[len(frames) // 2], channel) if frames else None
         return estimate_one(
@@ -179,6 +183,23 @@ def _uniform(scene: Scene, options: Options, index: tuple[int, int]) -> Finding:
     view, quarters = Survey(scene, frames[0], channel).views(support)
     corners = partial(corner_windows, view) if quarters is None else partial(detailed_parts, quarters)
     return estimate_one([view], support, options, channel, _scenery(scene, frames[0], channel), corners)
+
+
+def _of_a_movie(scene: Scene, options: Options, channel: int) -> Finding:
+    """The mean PSF of a few frames, each of which has borrowed from its neighbours."""
+    support, found = estimation.support_for(scene.shape, options.psf_size), []
+    for frame in islice(frames_in_region(scene, channel), _MOVIE_FRAMES):
+        survey, window = Survey(scene, frame, channel), window_of(scene.shape)
+        if not survey.whole:
+            window = survey.best_window(support, window_shape(scene.shape, support, share=2))
+        piece = with_neighbours(
+            scene, (frame, channel), window, survey.piece_in(window), survey.piece.grey(anywhere=True)
+        )
+        found.append(
+            estimate_one([piece.least_clipped_grey()], support, options, channel, _scenery(scene, frame, channel))
+        )
+    trusted = [each for each in found if not (each.doubtful or each.leaves_unchanged)] or found[:1]
+    return replace(trusted[0], psf=psfs.stacked([each.psf for each in trusted]).mean(0))
 
 
 def _scenery(scene: Scene, frame: int, channel: int) -> Scenery | None:

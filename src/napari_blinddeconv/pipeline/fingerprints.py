@@ -11,8 +11,9 @@ from napari_blinddeconv.lazy.blocks import Window, blocks, natural_block
 from napari_blinddeconv.lazy.digests import digest_of
 from napari_blinddeconv.lazy.sources import Source
 from napari_blinddeconv.pipeline import recipe
-from napari_blinddeconv.pipeline.bursts.frames import window_sides
+from napari_blinddeconv.pipeline.fusion.frames import window_sides
 from napari_blinddeconv.pipeline.job import Run
+from napari_blinddeconv.pipeline.movies import REACH
 from napari_blinddeconv.pipeline.reports import Index
 from napari_blinddeconv.solver.numerics import cores
 from napari_blinddeconv.tiling.scene import Scene
@@ -77,12 +78,17 @@ def of_result(run: Run, inputs: list[str]) -> list[str]:
         restored.is_sky,
     )
     if run.job.options.frames == "fuse":
-        groups, window = selection and selection.groups, window_sides(restored.scene, restored.options)
+        is_burst = not selection or selection.reference is None
+        groups, window = selection and selection.groups, is_burst and window_sides(restored.scene, restored.options)
+        shared = digest_of(shared, *(view.matrix for view in restored.scene.views))
         return [digest_of(shared, inputs, restored.kernels, groups, window)] * scene.channels
 
     def of_frame(index: Index, pixels: str) -> str:
         if scene.channels_are_alike:  # they share their sources
             pixels = digest_of(inputs[index[0] * scene.channels :][: scene.channels])
+        if run.job.options.frames == "movie":
+            near = slice(max(index[0] - REACH, 0) * scene.channels, (index[0] + REACH + 1) * scene.channels)
+            pixels = digest_of(inputs[near])
         return digest_of(shared, pixels, restored.psf_of(index), restored.is_unchanged(index))
 
     return [of_frame(divmod(number, scene.channels), pixels) for number, pixels in enumerate(inputs)]

@@ -2,28 +2,39 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 
 from napari_blinddeconv.lazy.blocks import Window
-from napari_blinddeconv.pipeline.bursts.frames import Frames
 from napari_blinddeconv.pipeline.checking import Attempt, Outcome
 from napari_blinddeconv.pipeline.devices.sharing import Devices
+from napari_blinddeconv.pipeline.movies import with_neighbours
 from napari_blinddeconv.pipeline.options import EFFORTS, Options
 from napari_blinddeconv.pipeline.resolution import cutoffs_for, round_psf_of
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.methods import Exposure, Settings
+from napari_blinddeconv.solver.model.methods import Exposure, Scenery, Settings
 from napari_blinddeconv.solver.model.observation import mean_of
 from napari_blinddeconv.solver.model.passband import resolution_of
+from napari_blinddeconv.solver.numerics.resampling import binned
 from napari_blinddeconv.tiling.piece import Piece, median_of
 from napari_blinddeconv.tiling.scene import Scene
-from napari_blinddeconv.tiling.survey import Survey
 
 
-def frames_behind(scene: Scene, index: tuple[int, int], options: Options, given: Array | None) -> Survey | Frames:
-    """Those that make the result's frame and channel at `index`. `given` are their PSFs, if the user gave them."""
-    return Frames(scene, index[1], options, given) if options.frames == "fuse" else Survey(scene, *index)
+class Recordings(Protocol):
+    """The frames that make one image, in one channel. `samples` has what is measured on, for each of them."""
+
+    @property
+    def samples(self) -> list[Piece]: ...
+
+    @property
+    def scenery(self) -> Scenery: ...
+
+    def checked_window(self) -> Window: ...
+
+    def pieces_in(self, window: Window) -> list[Piece]:
+        """Marked, and in register."""
 
 
 class FrameSolver:
@@ -33,23 +44,23 @@ class FrameSolver:
         self,
         scene: Scene,
         options: Options,
-        frames: Survey | Frames,
+        frames: Recordings,
         kernels: Array,
         nodes: Array | None,
         devices: Devices,
-        channel: int,
+        index: tuple[int, int],
         is_sky: bool,
     ) -> None:
         self.frames, self._scene, self._nodes, self._devices = frames, scene, nodes, devices
-        self.checked_window, self._channel = frames.checked_window(), channel
+        self.checked_window, self._options = frames.checked_window(), options
+        self._frame, self._channel = index
         # All frames and channels are treated alike, whatever each one shows.
         round_psf, scenery = round_psf_of(options), replace(frames.scenery, is_sky=is_sky)
         self._restorer, cutoffs = options.restorer_for(scenery, varies=nodes is not None), None
         if options.resolution == "auto" and self._restorer.takes_cutoffs:
-            greys = [piece.grey(anywhere=True) if scene.colours > 1 else piece.sample(0) for piece in frames.samples]
-            cutoffs = cutoffs_for(greys, kernels.mean(0), options.optics_of(channel) if options.spacing else None)
-        effort = EFFORTS[options.effort]
-        self._settings = Settings(options.strength, effort, round_psf / scene.strides[-1], scenery, cutoffs)
+            cutoffs = self._cutoffs(kernels)
+        effort, resolution = EFFORTS[options.effort], round_psf / scene.strides[-1] / options.upsample
+        self._settings = Settings(options.strength, effort, resolution, scenery, cutoffs, options.upsample)
         self._kernels = [kernels] * scene.colours
         if (fractions := scene.colour_fractions) is not None:
             self._kernels = [np.stack([psfs.shifted(psf, -fraction) for psf in kernels]) for fraction in fractions]
@@ -58,17 +69,21 @@ class FrameSolver:
         """With the PSFs as far as the `outcome` of the checks trusts them."""
         pieces = self.frames.pieces_in(window)
         colours = [self._exposures(pieces, colour, window, outcome) for colour in range(len(self._kernels))]
-        images = [self._devices.restore(exposures, self._restorer, self._settings) for exposures in colours]
+        solved = colours
+        if self._options.frames == "movie":  # it is still checked against its own frame alone
+            helped = [self._with_neighbours(pieces[0], window)]
+            solved = [self._exposures(helped, colour, window, outcome) for colour in range(len(self._kernels))]
+        images = [self._devices.restore(exposures, self._restorer, self._settings) for exposures in solved]
         # The mean of the frames is the image under the mean of their PSFs.
         views = [
             mean_of([each.view for each in exposures if each.sample.seen.any()] or [exposures[0].view])
             for exposures in colours
         ]
         kernels = [np.mean([each.psf for each in exposures], axis=0) for exposures in colours]
-        return Attempt(median_of(pieces).as_recorded(images), images, views, kernels, self._settings)
+        return Attempt(median_of(pieces).as_recorded(images), self._coarse(images), views, kernels, self._settings)
 
     def resolution(self, outcome: Outcome) -> tuple[float, ...] | None:
-        """The FWHM along each axis in the image's own pixels, if the result is held to one."""
+        """The FWHM along each axis in the result's pixels, if the result is held to one."""
         settings, spacing = self._settings, self.frames.samples[0].camera.spacing
         if settings.cutoffs:
             psf = self._kernels[0].mean(0)
@@ -77,7 +92,26 @@ class FrameSolver:
             widths = tuple(settings.resolution * spacing[-1] / step for step in spacing)
         else:
             return None
-        return tuple(round(fwhm * stride, 2) for fwhm, stride in zip(widths, self._scene.strides, strict=True))
+        *along_z, along_y, along_x = (fwhm * stride for fwhm, stride in zip(widths, self._scene.strides, strict=True))
+        return tuple(round(fwhm, 2) for fwhm in (*along_z, settings.upsample * along_y, settings.upsample * along_x))
+
+    def _cutoffs(self, kernels: Array) -> tuple[float, ...] | None:
+        return self._cutoffs_of(self.frames.samples, kernels.mean(0))
+
+    def _cutoffs_of(self, samples: Sequence[Piece], psf: Array) -> tuple[float, ...] | None:
+        greys = [piece.grey(anywhere=True) if self._scene.colours > 1 else piece.sample(0) for piece in samples]
+        return cutoffs_for(greys, psf, self._options.optics_of(self._channel) if self._options.spacing else None)
+
+    def _with_neighbours(self, piece: Piece, window: Window) -> Piece:
+        sample = self.frames.samples[0].grey(anywhere=True)
+        return with_neighbours(
+            self._scene, (self._frame, self._channel), window, piece, sample, is_bold=not self._settings.scenery.is_sky
+        )
+
+    def _coarse(self, images: list[Array]) -> list[Array]:
+        """On the data's pixels, where they are checked."""
+        factor = self._settings.upsample
+        return images if factor == 1 else [binned(image, (factor, factor)) for image in images]
 
     def _exposures(self, pieces: Sequence[Piece], colour: int, window: Window, outcome: Outcome) -> list[Exposure]:
         return [

@@ -17,14 +17,16 @@ from napari_blinddeconv.io.stack import FILES, Stack
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.copying import loaded
 from napari_blinddeconv.lazy.interchange import as_dask, is_lazy, source_of
-from napari_blinddeconv.lazy.sources import AnyOf, Indexed, Relabelled, Source
-from napari_blinddeconv.pipeline import estimate, recipe
-from napari_blinddeconv.pipeline.bursts import dispersion, exposures, frame_psfs, frames, placement, selection
+from napari_blinddeconv.lazy.sources import AnyOf, Relabelled, Repeated, Source
+from napari_blinddeconv.pipeline import estimate, finer_pixels, recipe
 from napari_blinddeconv.pipeline.devices.choosing import Place, place_for
 from napari_blinddeconv.pipeline.estimate import Psfs
+from napari_blinddeconv.pipeline.fusion import dispersion, frame_psfs, frames, placement, selection, view_psfs
+from napari_blinddeconv.pipeline.fusion.choosing import placed_apart
 from napari_blinddeconv.pipeline.inputs import from_files, image_and_masks, pages, plausibility
 from napari_blinddeconv.pipeline.inputs.given_psf import given_psfs
 from napari_blinddeconv.pipeline.inputs.positions import checked_positions
+from napari_blinddeconv.pipeline.inputs.recordings import recordings_in
 from napari_blinddeconv.pipeline.lazy_image import LazyImage
 from napari_blinddeconv.pipeline.messages import (
     STRETCHED,
@@ -46,8 +48,9 @@ from napari_blinddeconv.pipeline.skies.layers import layers_of, loaded_layers
 from napari_blinddeconv.pipeline.skies.preparing import prepared
 from napari_blinddeconv.pipeline.summary import Summary
 from napari_blinddeconv.solver import estimation
-from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.model.placing import carried
 from napari_blinddeconv.tiling import tiles
 from napari_blinddeconv.tiling.axes import Layout, layout_of
 from napari_blinddeconv.tiling.scene import Scene
@@ -60,8 +63,8 @@ _ESTIMATE_PIXELS = 500_000
 _SMALL_PSF = 7
 # This many frames of a lazy result are checked before it is returned.
 _CHECKED_FRAMES = 3
-# The share of the progress that goes to choosing a video's frames.
-_SELECTING = 0.5
+# The shares of the progress that go to choosing or placing more than so many frames, and to placing fewer.
+_MANY_FRAMES, _SELECTING, _PLACING = 32, 0.5, 0.1
 
 
 @dataclass(frozen=True)
@@ -81,10 +84,17 @@ class Job:
     """Checks the arguments once. It can then plan the tiles, estimate the PSF, or make the whole result."""
 
     def __init__(self, arguments: Arguments) -> None:
-        image, psf = arguments.image, arguments.psf
-        stack = image if isinstance(image, Stack) else Stack(image)
-        source = source_of("The image", stack.data)
-        given = {**DEFAULTS, **arguments.options}
+        given, psf = {**DEFAULTS, **arguments.options}, arguments.psf
+        self._recordings = recordings = recordings_in(arguments.image, given)
+        stack, source = recordings.stack, source_of("The image", recordings.stack.data)
+        if recordings.layouts:
+            given["axes"] = given["axes"] and stack.axes
+            arguments = replace(
+                arguments,
+                exclude=recordings.side_by_side("exclude", arguments.exclude),
+                region=recordings.side_by_side("region", arguments.region),
+                variance=recordings.side_by_side("variance", arguments.variance),
+            )
         layout = layout_of(source.shape, from_files.axes_of(stack, psf) if given["axes"] is None else given["axes"])
         self._assumptions = []
         if (
@@ -116,30 +126,36 @@ class Job:
             variance,
             sky_coordinates.are_stated(stack.metadata),
         )
+        self._recorded = replace(self._recorded, shapes=recordings.shapes, lies_on_first=bool(recordings.layouts))
         if arguments.positions is not None:
             positions = checked_positions(arguments.positions, layout, self.options, stack.metadata)
             self._recorded = replace(self._recorded, positions=positions)
 
         self._stack = stack
         self._layout = layout
-        self._lazy = is_lazy(stack.data) or not source.in_memory
+        self._lazy = any(is_lazy(part.data) for part in recordings.parts) or not source.in_memory
         self._fused = self.options.frames == "fuse"
         self._selection: selection.Selection | None = None
         self._has_selected = False
         self._assumptions += plausibility.assumptions(stack, psf, self.options)
+        self._worlds = recordings.worlds(layout) if self._fused else None
         self._inferred = _inferred(given, known)
         arrays = {"psf": psf, "exclude": arguments.exclude, "region": arguments.region}
         arrays |= {"variance": arguments.variance, "positions": arguments.positions}
         self._arrays = [name for name, array in arrays.items() if array is not None]
         self._read = source.paths
-        self._inputs = (*source.paths, *from_files.files_behind([stack, *arrays.values()]))
+        self._inputs = (*source.paths, *from_files.files_behind([*recordings.parts, *arrays.values()]))
         self._pixels = None if source.paths or stack.path else Pixels.of(source)
 
     @cached_property
     def scene(self) -> Scene:
-        if self._fused:
-            return dispersion.with_colours_aligned(self._recorded, self.options)
-        return prepared(self._recorded, self.options, from_files.is_spectral(self._stack))
+        if not self._fused:
+            return prepared(self._recorded, self.options, from_files.is_spectral(self._stack))
+        return self._recorded if self._placed_apart else dispersion.with_colours_aligned(self._recorded, self.options)
+
+    @cached_property
+    def _placed_apart(self) -> selection.Selection | None:
+        return placed_apart(self._recorded, self.options, self._stack.metadata, self._frames_with_wcs, self._worlds)
 
     @cached_property
     def _place(self) -> Place:
@@ -167,10 +183,11 @@ class Job:
             self._check_memory()
         self._select(meter)
         if self._fused:
-            frames.window_sides(self._solved_scene, self.options)
+            if not self._placed_apart:
+                frames.window_sides(self._solved_scene, self.options)
             self._check_memory()
         found = self._given or self._estimated(meter, self._share_of_estimate())
-        if self._given and self._selection and not self._stacked:
+        if self._given and self._selection:
             found = replace(found, kernels=self._selection.by_group(found.kernels))
         return self.result_with(found, meter)
 
@@ -185,9 +202,8 @@ class Job:
 
     def result_with(self, found: Psfs, meter: Meter, plan: tiles.Plan | None = None) -> Result:
         """With these PSFs for the scene that is solved, and in these tiles if they are given."""
-        scene, options, metadata = self._solved_scene, self._solved_options, self._metadata
-        if self._stacked:
-            found = replace(found, kernels=self._stacked.by_group(found.kernels))
+        scene, options = self._solved_scene, self._solved_options
+        metadata = finer_pixels.metadata_of(self._metadata, self.options)
         if plan is None:
             found, plan = self._within_memory(found)
         resolution = resolution_for(scene, options, found)
@@ -202,6 +218,7 @@ class Job:
             found.psf_field,
             self.scene if self._selection else None,
             is_restored_as_sky(scene, options, found),
+            finer_pixels.brightness_of(metadata, self.options.upsample),
         )
         axes = self._layout.without("T").axes if self._fused else options.axes
         source = LazyImage(restored, axes)
@@ -220,12 +237,13 @@ class Job:
         if glimpse := restored.glimpses.get(0):
             metadata, warnings = placement.placed(summary.metadata, self.scene, glimpse)
             summary = replace(summary, metadata=metadata, warnings=summary.warnings + warnings)
+        summary = replace(summary, metadata=dict(finer_pixels.metadata_of(summary.metadata, self.options)))
         mask = self._mask_of(restored, axes)
         restored.glimpses.clear()
         result = Result(
             **layers,
             axes=axes,
-            spacing=options.spacing,
+            spacing=self.options.result_spacing,
             plan=plan,
             resolution=summary.resolution(restored.reports),
             _round_psf=round_psf_of(restored.options),
@@ -238,38 +256,34 @@ class Job:
         return result
 
     def _as_the_input(self, source: Source) -> Any:
-        return source if isinstance(self._stack.data, Source) else as_dask(source)
+        return source if any(isinstance(part.data, Source) for part in self._recordings.parts) else as_dask(source)
 
     def _mask_of(self, restored: Restored, axes: str) -> Source | None:
         if not self.scene.excludes:
             return None
-        mask: Source = AnyOf(restored.shape, self.scene.excludes)
-        if self._stacked:
-            mask = Indexed(self._stacked.unseen)
-        elif self._fused:
+        mask = self._selection and self._selection.unseen()
+        if mask is None and self._fused:
             shifts = {channel: glimpse.shifts for channel, glimpse in restored.glimpses.items()}
             mask = placement.Unseen(restored.scene, shifts)
-        return Relabelled(mask, self._layout.order, axes)
+        mask = mask or AnyOf(self.scene.image.shape, self.scene.excludes)
+        return Relabelled(Repeated(mask, restored.options.upsample), self._layout.order, axes)
 
     @property
     def _solved_scene(self) -> Scene:
         return self._selection.scene if self._selection else self.scene
 
     @property
-    def _stacked(self) -> exposures.Stacked | None:
-        return self._selection if isinstance(self._selection, exposures.Stacked) else None
-
-    @property
     def _solved_options(self) -> Options:
-        """A sky's exposures are solved as one frame."""
-        return replace(self.options, frames="shared", field="uniform") if self._stacked else self.options
+        return self._selection.solved_with(self.options) if self._selection else self.options
 
-    @property
+    @cached_property
     def _metadata(self) -> Mapping[str, Any]:
-        """The input's. A sky's exposures have the sky coordinates of the frame on which they are placed."""
-        if self._stacked and self._frames_with_wcs:
-            return placement.of_frame(self._stack.metadata, self._stacked.reference, self._frames_with_wcs)
-        return self._stack.metadata
+        """The input's, once the frames are chosen. If they are fused on one of them, it has the place of that."""
+        chosen, metadata = self._selection, self._stack.metadata
+        if not chosen or chosen.reference is None:
+            return metadata
+        fused = [frame for group in chosen.groups for frame in group]
+        return placement.of_fused(metadata, chosen.reference, fused, self._frames_with_wcs)
 
     @cached_property
     def _frames_with_wcs(self) -> list[int]:
@@ -277,25 +291,36 @@ class Job:
         metadata = self._stack.metadata
         return placement.frames_with_wcs(metadata, self._recorded.frames if FILES in metadata else 1)
 
+    def solved(self, meter: Meter) -> Scene:
+        self._select(meter)
+        return self._solved_scene
+
     def selected(self, meter: Meter, kernels: Array) -> tuple[Scene, Array]:
         """The frames or groups that are fused, and their PSFs from those of the input's frames."""
-        self._select(meter)
-        return self._solved_scene, self._selection.by_group(kernels) if self._selection else kernels
+        return self.solved(meter), self._selection.by_group(kernels) if self._selection else kernels
+
+    @property
+    def shape(self) -> Shape:
+        """Of the result's spatial axes, on the input's pixels."""
+        scene, chosen = self._recorded, self._placed_apart if self._fused else None
+        return scene.shapes[chosen.reference or 0] if chosen and scene.shapes else scene.layout.spatial_shape
 
     def _select(self, meter: Meter) -> None:
         """Look at the scene, and choose a video's frames."""
-        if "scene" not in vars(self) and len(self._recorded.shape) == 2:
-            listen = meter.stage("estimate" if self._given is None else "restore", 1, psfs.identity((1, 1)), 0)
-            tasks.each(lambda _: self.scene, [None], lambda *_: listen(0, 0), at_once=1, cluster=False)
+        stage, ndim = "estimate" if self._given is None else "restore", len(self._recorded.shape)
         if self._fused and not self._has_selected:
-            is_needed = selection.is_needed(self.scene, self.options)
-            listen = meter.stage("select", 1, psfs.identity((1,) * len(self.scene.shape)), _SELECTING * is_needed)
-            (self._selection,) = tasks.each(self._chosen, [is_needed], listen, at_once=1, cluster=False)
+            is_long = self._recorded.frames > _MANY_FRAMES or self.options.keep != "auto"
+            listen = meter.stage("select", 1, psfs.identity((1,) * ndim), _SELECTING if is_long else _PLACING)
+            (self._selection,) = tasks.each(lambda _: self._chosen(), [None], listen, at_once=1, cluster=False)
             self._has_selected = True
+        elif "scene" not in vars(self) and ndim == 2:
+            listen = meter.stage(stage, 1, psfs.identity((1, 1)), 0)
+            tasks.each(lambda _: self.scene, [None], lambda *_: listen(0, 0), at_once=1, cluster=False)
 
-    def _chosen(self, is_needed: bool) -> selection.Selection | None:
-        stacked = exposures.stacked(self._recorded, self.options, self._frames_with_wcs)
-        return stacked or (selection.selected(self.scene, self.options) if is_needed else None)
+    def _chosen(self) -> selection.Selection | None:
+        if self._placed_apart or not selection.is_needed(self.scene, self.options):
+            return self._placed_apart
+        return selection.selected(self.scene, self.options)
 
     def _check_early(self, restored: Restored, meter: Meter) -> None:
         """A lazy result is restored after the call, so a few of its frames are checked now."""
@@ -311,7 +336,7 @@ class Job:
         if self._lazy:
             return _ESTIMATE_COST / (_ESTIMATE_COST + 1)
         images = self.scene.colours
-        if self.options.frames == "shared":
+        if self.options.frames in ("shared", "movie"):
             images *= self.scene.frames
         restoring = images * max(1, math.prod(self.scene.shape) / _ESTIMATE_PIXELS)
         return _ESTIMATE_COST / (_ESTIMATE_COST + restoring)
@@ -322,6 +347,8 @@ class Job:
             count *= self.scene.frames
         listen = meter.stage("estimate", count, psfs.identity((1,) * len(self.scene.shape)), end)
         estimate_all = frame_psfs.estimate_all if self._solved_options.frames == "fuse" else estimate.estimate_all
+        if self._solved_scene.views:
+            estimate_all = view_psfs.estimate_all
         if self.scene.cube_scenery:
             estimate_all = cubes.estimate_all
         found = estimate_all(self._solved_scene, self._solved_options, listen, self._lazy)
@@ -340,9 +367,17 @@ class Job:
                 found = cropped
 
     def _plan(self, kernels: Array, sky: bool = False, psf_field: PsfField | None = None) -> tiles.Plan:
-        scene = self._recorded
-        fused_frames = selection.fused_at_once(scene, self.options) if self._solved_options.frames == "fuse" else 1
+        scene, options = self._solved_scene if self._selection else self._recorded, self._solved_options
+        fused_frames = selection.fused_at_once(scene, options) if options.frames == "fuse" else 1
         parts = scene.channels if self._fused else scene.channels * scene.frames
+        if scene.views:  # the box around a turned tile is up to twice as large
+            fused_frames = 2 * scene.frames
+            on_result = (
+                carried(psf, view.matrix[:-1, :-1])
+                for number, view in enumerate(scene.views)
+                for psf in kernels[number % len(kernels)]
+            )
+            kernels = psfs.stacked(list(on_result))[None]
         support = kernels.shape[2:]
         halo = tiles.halo_for(psf_field.psfs.reshape(1, -1, *support) if psf_field else kernels)
         return tiles.planned(
@@ -354,6 +389,8 @@ class Job:
             fused_frames,
             sky,
             varying=psf_field is not None,
+            upsample=options.upsample,
+            is_movie=options.frames == "movie",
             device_memory=self._place.found.memory,
         )
 
@@ -361,12 +398,11 @@ class Job:
         scene, options = self._solved_scene, self.options
         warnings = [*self._assumptions, *from_files.missing_chunks_in(self._read), *bayer_warnings(options.bayer)]
         warnings += [STRETCHED] * bool(scene.stretches) + found.warnings
-        if not self._fused and selection.looks_like_a_burst(scene):
+        if options.frames in ("shared", "each") and selection.looks_like_a_burst(scene):
             warnings.append(UNFUSED)
-        if self._stacked and self._frames_with_wcs and self._stacked.reference not in self._frames_with_wcs:
-            warnings.append(UNPLACED)
-        if self._stacked and self._stacked.unplaced:
-            warnings.append(left_out_of_the_fusion(self._stacked.unplaced, self._stack.metadata))
+        if (chosen := self._selection) and chosen.reference is not None:
+            warnings += [UNPLACED] * bool(self._frames_with_wcs and chosen.reference not in self._frames_with_wcs)
+            warnings += [left_out_of_the_fusion(chosen.unplaced, self._stack.metadata)] * bool(chosen.unplaced)
         for channel in range(scene.channels):
             warnings += optics_warnings(options.optics_of(channel), options.psf_grid)
         return Summary(
@@ -374,7 +410,7 @@ class Job:
             options=options,
             found=found,
             selection=self._selection,
-            colour_shifts=None if self._stacked else self.scene.colour_shifts,
+            colour_shifts=self.scene.colour_shifts,
             warnings=warnings,
             recipe=self.unsolved_recipe(),
             name=self._stack.name,

@@ -1,6 +1,6 @@
 """How findings are put to the user."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from napari_blinddeconv.io.stack import FILES
@@ -76,10 +76,23 @@ _CAUSES = {"defects": "defective", "empty": "in empty areas", "saturated": "satu
 _PLAIN_FLICKER = 0.01
 
 
-def left_out_of_the_fusion(frames: list[int], metadata: Mapping[str, Any]) -> str:
+def left_out_of_the_fusion(frames: Sequence[int], metadata: Mapping[str, Any]) -> str:
+    return (
+        f"These frames do not overlap the rest, or could not be placed, and were left out: {_named(frames, metadata)}."
+    )
+
+
+def nothing_to_fuse(unplaced: Sequence[int], metadata: Mapping[str, Any]) -> str:
+    return (
+        f"Nothing is left to fuse, since these frames do not overlap the other, or could not be placed on it: "
+        f"{_named(unplaced, metadata)}. Check that all show one scene. Plate-solve exposures, and give views an affine "
+        "that turns them into one frame to within a few degrees."
+    )
+
+
+def _named(frames: Sequence[int], metadata: Mapping[str, Any]) -> str:
     files = metadata.get(FILES, ())
-    names = ", ".join(str(files[frame]["name"]) if frame < len(files) else str(frame) for frame in frames)
-    return f"These frames share too few stars with the others to be placed, and were left out: {names}."
+    return ", ".join(str(files[frame]["name"]) if frame < len(files) else str(frame) for frame in frames)
 
 
 def report_warnings(reports: Mapping[Index, Report], counts: Shape, is_fused: bool) -> list[str]:

@@ -42,6 +42,7 @@ class Number:
     allowed: Callable[[float], bool] = lambda _: True
     words: tuple[str | None, ...] = ()
     hint: str = ""
+    whole: bool = False
 
     def check(self, name: str, value: Any, layout: Layout) -> float | str | None:
         for word in self.words:
@@ -49,7 +50,7 @@ class Number:
                 return word
         if not (is_number(value) and self.allowed(value)):
             raise _refusal(name, value, self.expected, self.hint)
-        return float(value)
+        return int(value) if self.whole else float(value)
 
 
 @dataclass(frozen=True)

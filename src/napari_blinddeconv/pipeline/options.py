@@ -121,6 +121,21 @@ class Options:
             placeholder="the resolution",
         ),
     ]
+    upsample: Annotated[
+        int,
+        Option(
+            default=1,
+            kind=Number("1, 2 or 3", lambda x: x in (1, 2, 3), whole=True),
+            doc="The result's pixels are this many times finer along Y and X, and `resolution` and `star_size` count "
+            "those. The sum of the light is kept, unless the file's unit is per area.",
+            in_estimate=False,
+            help="makes the result's pixels 2 or 3 times finer along Y and X (default 1)",
+            metavar="N",
+            label="Finer pixels",
+            tooltip="2 or 3 solves on pixels that are this many times finer. It pays where stars or spots are narrow.",
+            placeholder="",
+        ),
+    ]
     method: Annotated[
         Estimator,
         Option(
@@ -317,11 +332,18 @@ class Options:
         Option(
             default="shared",
             kind=Choice(
-                ("shared", "each", "fuse"),
-                labels={"shared": "One PSF for all", "each": "A PSF for each", "fuse": "Fuse into one image"},
+                ("shared", "each", "fuse", "movie"),
+                labels={
+                    "shared": "One PSF for all",
+                    "each": "A PSF for each",
+                    "fuse": "Fuse into one image",
+                    "movie": "Movie: neighbours help",
+                },
             ),
-            doc='Along T, one "shared" PSF, one for "each" frame, or "fuse" the frames into one image.',
-            help="along T, one PSF for all frames (default), one for each, or fuse them",
+            doc='Along T, one "shared" PSF, one for "each" frame, "fuse" the frames into one image, or a "movie", '
+            "whose frames share a PSF and borrow from their neighbours where those agree.",
+            help="along T, one PSF for all frames (default), one for each, fuse them, or a movie whose frames help "
+            "each other. With fuse, all the inputs make one image",
             section=LARGE_DATA,
             tooltip="What is done with the frames of a time series.",
         ),
@@ -385,9 +407,14 @@ class Options:
         return self.spacing and (*self.spacing[:-2], period * self.spacing[-2], period * self.spacing[-1])
 
     @property
+    def result_spacing(self) -> tuple[float, ...] | None:
+        factor = self.upsample
+        return self.spacing and (*self.spacing[:-2], self.spacing[-2] / factor, self.spacing[-1] / factor)
+
+    @property
     def can_vary(self) -> bool:
         """Whether a PSF field could be estimated and used."""
-        return self.frames == "shared" and self.restorer.takes_a_field
+        return self.frames in ("shared", "movie") and self.restorer.takes_a_field
 
     def restorer_for(self, scenery: Scenery, varies: bool = False) -> Restorer:
         """The one that runs on such an image."""
@@ -410,8 +437,12 @@ def checked_options(given: Mapping[str, object], layout: Layout) -> Options:
     values = {**DEFAULTS, **given, "axes": layout.axes}
     options = Options(**{name: option.check(name, values[name], layout) for name, option in OPTIONS.items()})
     restorer = options.restorer.name
-    if options.frames == "fuse" and "T" not in layout.axes:
-        raise InputError(f'frames="fuse" needs a T axis, but the axes are {layout.axes}. Name it, as in axes="TYX".')
+    if options.frames in ("fuse", "movie") and "T" not in layout.axes:
+        raise InputError(
+            f'frames="{options.frames}" needs a T axis, but the axes are {layout.axes}. Name it, as in axes="TYX".'
+        )
+    if options.upsample > 1 and options.bayer:
+        raise InputError("A raw colour mosaic has no finer pixels. Demosaic it first, or drop upsample.")
     if options.frames == "fuse" and restorer not in ("auto", "photon"):
         raise InputError(f'Only the photon restorer fuses frames, not {restorer}. Use restorer="auto".')
     if options.keep != "auto" and options.frames != "fuse":

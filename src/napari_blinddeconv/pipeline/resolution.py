@@ -25,14 +25,14 @@ _NARROWEST_IN_A_MOSAIC = 1.5  # cells
 
 
 def resolution_for(scene: Scene, options: Options, found: Psfs) -> float | Literal["auto"]:
-    """A round PSF's FWHM in the image's own pixels, or 0. It stays "auto" if each frame's own signal is to set it.
+    """A round PSF's FWHM in the result's pixels, or 0. It stays "auto" if each frame's own signal is to set it.
 
     All frames and channels of a sky share theirs, so that stars keep their colour.
     """
     if options.resolution != "auto" or not is_restored_as_sky(scene, options, found):
         return options.resolution
     changed = zip(*np.broadcast_to(~found.unchanged, found.kernels.shape[:2]).nonzero(), strict=True)
-    widest = max(psfs.mean_fwhm(found.kernels[index]) for index in changed) * scene.strides[-1]
+    widest = max(psfs.mean_fwhm(found.kernels[index]) for index in changed) * scene.strides[-1] * options.upsample
     narrowest = _NARROWEST_IN_A_MOSAIC * scene.period if scene.camera.bayer else _NARROWEST
     return round(min(max(_SHARE * widest, narrowest), _MOST_SHARE * widest), 2)
 

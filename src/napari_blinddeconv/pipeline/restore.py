@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 
 from napari_blinddeconv.lazy import tasks
-from napari_blinddeconv.lazy.blocks import Window, blocks, inside, overlap, shape_of, window_of
+from napari_blinddeconv.lazy.blocks import Window, blocks, coarser, finer, inside, overlap, shape_of, window_of
 from napari_blinddeconv.lazy.memory import release_freed
 from napari_blinddeconv.lazy.sources import Source
-from napari_blinddeconv.pipeline.bursts.frames import Frames
-from napari_blinddeconv.pipeline.bursts.placement import Glimpse
 from napari_blinddeconv.pipeline.checking import Attempt, Outcome, checked, checked_like
 from napari_blinddeconv.pipeline.devices.sharing import Devices
-from napari_blinddeconv.pipeline.frame_solver import FrameSolver, frames_behind
+from napari_blinddeconv.pipeline.frame_solver import FrameSolver, Recordings
+from napari_blinddeconv.pipeline.fusion.frames import Frames
+from napari_blinddeconv.pipeline.fusion.placement import Glimpse
+from napari_blinddeconv.pipeline.fusion.view_solver import Views, ViewSolver
 from napari_blinddeconv.pipeline.options import EFFORTS, Options
 from napari_blinddeconv.pipeline.psf_field import PsfField
 from napari_blinddeconv.pipeline.reports import Index, Report, as_note, from_note, report_on
@@ -26,9 +27,10 @@ from napari_blinddeconv.pipeline.skies import sightings
 from napari_blinddeconv.pipeline.skies.frame import SkySolver, SourceLists
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.numerics import cores, heartbeat
+from napari_blinddeconv.solver.numerics.resampling import binned, repeated
 from napari_blinddeconv.tiling.inspection import Inspection
 from napari_blinddeconv.tiling.scene import Scene
-from napari_blinddeconv.tiling.survey import inspection_of
+from napari_blinddeconv.tiling.survey import Survey, inspection_of
 from napari_blinddeconv.tiling.tiles import Plan, with_halo
 
 # What was measured is kept for this many frames and channels.
@@ -62,12 +64,13 @@ class Restored(Source):
     psf_field: PsfField | None = None
     recorded: Scene | None = None  # the input, if `scene` holds only a selection of its frames
     is_sky: bool = False
+    brightness: float = 1.0  # of the result's pixels, over that of the scene's
     reports: dict[Index, Report] = field(default_factory=dict)  # on those that were checked so far
 
     def __post_init__(self) -> None:
-        frames, *rest = self.scene.image.shape
+        frames, layout = self.scene.frames, self.scene.layout.finer(self.options.upsample)
         self._frames_in_each = frames if self.options.frames == "fuse" else 1
-        self.shape = (frames // self._frames_in_each, *rest)
+        self.shape = (frames // self._frames_in_each, *map(layout.length, layout.order[1:]))
         self.dtype = np.dtype(np.float32)
         # dask may start a tile on every core, but the budget holds only so many.
         self._room = threading.Semaphore(self.plan.at_once)
@@ -85,8 +88,8 @@ class Restored(Source):
 
     @property
     def block(self) -> Shape:
-        sides = zip(self.plan.tile, self.scene.strides, self.shape[3:], strict=True)
-        return 1, 1, self.shape[2], *(min(side * stride, n) for side, stride, n in sides)
+        tile = self.scene.pixels_of(window_of(self.plan.tile))
+        return 1, 1, self.shape[2], *shape_of(finer(tile, self.options.upsample))
 
     @property
     def at_once(self) -> int:
@@ -153,18 +156,21 @@ class Restored(Source):
 
     def _solved(self, tile: Window, count: int) -> tuple[list[Array], Window]:
         """So many layers of the tile with its halo, and where that lies in the result."""
-        index, window = (tile[0].start, tile[1].start), with_halo(self.scene.cells_over(tile[3:]), self.plan)
-        stars = sightings.NONE
+        index, factor, stars = (tile[0].start, tile[1].start), self.options.upsample, sightings.NONE
+        window = with_halo(self.scene.cells_over(coarser(tile[3:], factor)), self.plan)
         if self.is_unchanged(index):
-            layers = [self.scene.as_stored(*index, window)] * count
+            layers = [repeated(self.scene.as_stored(*index, window), factor)] * count
         else:
             attempt = self._restored(index, window)
             starless = attempt.values if attempt.starless is None else attempt.starless
             layers = [self.scene.as_given(each, index[1]) for each in (attempt.values, starless)[:count]]
             stars = stars if attempt.sightings is None else sightings.within(attempt.sightings, tile[3:])
         if self.is_sky:
-            self.sightings[_key_of(tile)] = stars
-        return layers, (*tile[:3], *self.scene.pixels_of(window))
+            self.sightings[_key_of(tile)] = sightings.scaled(stars, self.brightness)
+        if self.brightness != 1:
+            colours = self.scene.layout.colours  # alpha holds no light
+            layers = [np.concatenate([self.brightness * each[:colours], each[colours:]]) for each in layers]
+        return layers, (*tile[:3], *finer(self.scene.pixels_of(window), factor))
 
     def _restored(self, index: Index, window: Window) -> Attempt:
         if (attempt := self._solved_early.pop(index, None)) is not None:
@@ -191,13 +197,13 @@ class Restored(Source):
         behind = range(frame * self._frames_in_each, (frame + 1) * self._frames_in_each)
         kernels = np.stack([self.psf_of((each, channel)) for each in behind])
         frames = frames_behind(scene, index, self.options, kernels if self.given else None)
-        arguments = scene, self.options, frames, kernels, self._nodes(channel), self._devices, channel, self.is_sky
+        arguments = scene, self.options, frames, kernels, self._nodes(channel), self._devices, index, self.is_sky
         if not self.is_sky:
-            return FrameSolver(*arguments)
+            return (ViewSolver if scene.views else FrameSolver)(*arguments)
         # Seeing changes from frame to frame.
         refits = scene.colours > 1 or (scene.frames > len(self.kernels) and not (self.given or scene.cube_scenery))
         lists, star_size = self._lists_for(index), self.options.star_size
-        return SkySolver(*arguments, frame=frame, lists=lists, refits=refits, star_size=star_size)
+        return SkySolver(*arguments, lists=lists, refits=refits, star_size=star_size)
 
     def _lists_for(self, index: Index) -> SourceLists | None:
         """None for a grey image, which finds its own sources."""
@@ -263,8 +269,19 @@ class Restored(Source):
             outcome, attempt = checked(attempt_with, backs_off, is_unsure, self._frames_in_each > 1)
         self.reports[index] = report_on(inspection_of(self.scene, *index), outcome, solver.resolution(outcome))
         if isinstance(solver.frames, Frames):
-            self.glimpses[index[1]] = Glimpse(window, attempt.values, solver.frames.shifts)
+            self.glimpses[index[1]] = Glimpse(
+                window, binned(attempt.values, (self.options.upsample,) * 2), solver.frames.shifts
+            )
         return attempt
+
+
+def frames_behind(scene: Scene, index: Index, options: Options, given: Array | None) -> Recordings:
+    """Those that make the result's frame and channel at `index`. `given` are their PSFs, if the user gave them."""
+    if scene.views:
+        return Views(scene, index[1])
+    if options.frames == "fuse":
+        return Frames(scene, index[1], options, given)
+    return Survey(scene, *index)
 
 
 def _key_of(tile: Window) -> tuple[int, ...]:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from napari_blinddeconv.io.protection import Pixels
-from napari_blinddeconv.pipeline.bursts.selection import Selection
 from napari_blinddeconv.pipeline.devices.choosing import Place
 from napari_blinddeconv.pipeline.estimate import Psfs
 from napari_blinddeconv.pipeline.findings import DOUBTED
+from napari_blinddeconv.pipeline.fusion.selection import Selection
 from napari_blinddeconv.pipeline.messages import report_warnings
 from napari_blinddeconv.pipeline.options import Options
 from napari_blinddeconv.pipeline.reports import Index, Report, report_on
@@ -49,6 +49,10 @@ class Summary:
         kernels, details = found.kernels, self._details(reports)
         if self.selection:
             kernels, details = self.selection.by_frame(kernels, details)
+        by_psf = (
+            kernels[frame, channel % kernels.shape[1]] for frame, channel in np.ndindex(len(kernels), scene.channels)
+        )
+        details = [entry | self._widths_of(psf) for entry, psf in zip(details, by_psf, strict=True)]
         leading, counts = self._leading_axes(kernels), (scene.frames, scene.channels)
         measured: dict[str, Any] = {
             "psfs": [] if found.support is None else details,
@@ -92,7 +96,7 @@ class Summary:
         if self.place is None:
             return {}
         by_frame = [list(report.resolution) if report and report.resolution else None for report in reports]
-        known, spacing = [widths for widths in by_frame if widths], self.options.spacing
+        known, spacing = [widths for widths in by_frame if widths], self.options.result_spacing
         usual = np.median(known, axis=0).round(2).tolist() if known else None
         return self.place.details | {
             "resolution_px": usual,
@@ -101,18 +105,14 @@ class Summary:
         }
 
     def _details(self, reports: Mapping[Index, Report]) -> list[dict[str, Any]]:
-        scene, found, spacing, details = self.scene, self.found, self.options.psf_grid, []
-        arcseconds = self.pixel_arcseconds
+        scene, found, details = self.scene, self.found, []
         for number, (frame, channel) in enumerate(np.ndindex(len(found.kernels), scene.channels)):
             frames = [frame] if len(found.kernels) > 1 else range(scene.frames)
             counted = [reports[each, channel].left_out for each in frames if (each, channel) in reports]
             counted = counted or [
                 inspection_of(scene, frames[len(frames) // 2], channel).left_out
             ]  # measured elsewhere
-            widths = psfs.fwhm(found.kernels[frame, channel % found.kernels.shape[1]])
-            measured = {
-                "fwhm_px": list(widths),
-                "fwhm_um": None if spacing is None else np.multiply(widths, spacing).tolist(),
+            measured: dict[str, Any] = {
                 "varies": found.psf_field is not None,
                 "left_out": {cause: max(each[cause] for each in counted) for cause in counted[0]},
             }
@@ -120,12 +120,19 @@ class Summary:
                 measured["colour_shifts_px"] = (self.colour_shifts * scene.period).round(2).tolist()
             images = [0] if self.options.frames == "fuse" else frames
             restoring = self._restoring([reports.get((image, channel)) for image in images])
-            if arcseconds:
-                measured["fwhm_arcsec"] = (np.multiply(widths, arcseconds) * scene.period).tolist()
-                if kept := restoring.get("resolution_px"):
-                    measured["resolution_arcsec"] = np.multiply(kept, arcseconds).tolist()
+            if self.pixel_arcseconds and (kept := restoring.get("resolution_px")):
+                measured["resolution_arcsec"] = (
+                    np.multiply(kept, self.pixel_arcseconds) / self.options.upsample
+                ).tolist()
             details.append(found.fitted[number % len(found.fitted)] | measured | restoring)
         return details
+
+    def _widths_of(self, psf: Array) -> dict[str, Any]:
+        widths, spacing = psfs.fwhm(psf), self.options.psf_grid
+        found = {"fwhm_px": list(widths), "fwhm_um": spacing and np.multiply(widths, spacing).tolist()}
+        if self.pixel_arcseconds:
+            found["fwhm_arcsec"] = (np.multiply(widths, self.pixel_arcseconds) * self.scene.period).tolist()
+        return found
 
     def _leading_axes(self, kernels: Array) -> str:
         """Those of T and C that the returned PSF has."""

@@ -11,6 +11,7 @@ from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.holes import too_wide
 from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
 from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.numerics.resampling import enlarged, repeated
 
 
 def restore(exposures: Sequence[Exposure], restorer: Restorer, settings: Settings) -> Array:
@@ -24,19 +25,24 @@ def restore(exposures: Sequence[Exposure], restorer: Restorer, settings: Setting
     is_point = len(views) == 1 and psf[tuple(n // 2 for n in psf.shape)] == 1
     unblurred = is_point and not settings.resolution and not views[0].variation
     if not any(view.seen.any() for view in views) or (unblurred and not unknown.any()):
-        return recorded
+        return repeated(recorded, settings.upsample)
     standard, mean, deviation = standardised(exposures)
     image = standard[0].view.values
     if any(each.sample.units[1] for each in standard):
         with nullcontext() if settings.xp is np else settings.xp.turn:
             image = on_host(restorer.restore(standard, settings))
         if not restorer.meets_resolution:
-            image = psfs.at_resolution(image, settings.resolution, views[0].spacing)
+            factor = image.shape[-1] // recorded.shape[-1]
+            spacing = np.divide(views[0].spacing, [1, factor, factor][-image.ndim :]).tolist()
+            image = psfs.at_resolution(image, factor * settings.resolution, spacing)
+    if image.shape == recorded.shape:
+        image = enlarged(image, settings.upsample)
     if not np.isfinite(image).all():
         raise FloatingPointError(f"The {restorer.name} restorer diverged. Try a strength nearer to 1.")
     recovered = ~too_wide(unknown, psfs.extent(psf))
     if unblurred:
         recovered &= unknown
+    recovered, recorded = (repeated(each, settings.upsample) for each in (recovered, recorded))
     return np.where(recovered, image * np.float32(deviation) + np.float32(mean), recorded)
 
 
@@ -46,11 +52,7 @@ def standardised(exposures: Sequence[Exposure]) -> tuple[list[Exposure], float, 
     if not any(each.sample.units[1] for each in kept):
         kept = [replace(each, sample=each.view) for each in exposures if each.view.seen.any()]
     mean, deviation = common_units([each.sample for each in kept])
-    return (
-        [Exposure(each.view.scaled(mean, deviation), each.psf, each.sample.scaled(mean, deviation)) for each in kept],
-        mean,
-        deviation,
-    )
+    return [each.scaled(mean, deviation) for each in kept], mean, deviation
 
 
 def common_units(views: Sequence[Observation]) -> tuple[float, float]:

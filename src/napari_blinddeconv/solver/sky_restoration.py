@@ -10,10 +10,11 @@ from napari_blinddeconv.solver import restoration
 from napari_blinddeconv.solver.arrays import Array, Mask
 from napari_blinddeconv.solver.measures.noise import sky_noise_model
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.holes import too_wide
+from napari_blinddeconv.solver.model.holes import fill_smoothly, too_wide
 from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics.grid import Grid
+from napari_blinddeconv.solver.numerics.resampling import enlarged, repeated
 from napari_blinddeconv.solver.restorers.counting import trial_part
 from napari_blinddeconv.solver.restorers.sky import Sky, near_clipped
 from napari_blinddeconv.solver.sky.catalogue import Catalogue
@@ -35,7 +36,8 @@ Restore = Callable[[Sequence[Exposure], Restorer, Settings], Array]
 class RestoredSky:
     """In the data's units. `errors` are those of the stars' fluxes.
 
-    `extended` is the recording without its sources, and `sharpened` is what the restorer made of that.
+    `extended` is the recording without its sources, and `sharpened` is what the restorer made of that. Those two
+    are on the data's pixels, and the rest on the result's.
     """
 
     image: Array
@@ -81,11 +83,12 @@ def restore_sky(
 
     The extended light is restored under the PSF of `trusted`, which may be narrower. Stars would not fit that.
     """
-    recorded = exposure.view
+    recorded, factor, settings = exposure.view, settings.upsample, replace(settings, upsample=1)
     unshiftable = _share_left_as_recorded(exposure.psf)
     if not _shows_something(exposure) or _is_thin_trail(exposure.psf) or exposure.psf.max() == 1:
         image = restore([trusted], sky, settings)
-        return RestoredSky(image, image, Catalogue.of_points(np.empty((0, 2))), np.empty(0), trusted, image)
+        finer = _enlarged(image, factor)
+        return RestoredSky(finer, finer, Catalogue.of_points(np.empty((0, 2))), np.empty(0), trusted, image)
     (standard,), zero, unit = restoration.standardised([exposure])
     view = standard.view
     if sources is None:
@@ -103,19 +106,31 @@ def restore_sky(
 
     is_restored = ~(too_wide(~(view.seen | view.clipped), psfs.extent(exposure.psf)) | unexplained)
 
-    def in_units(image: Array) -> Array:
-        return np.asarray(image[fit.blur.frame] * np.float32(unit) * is_restored, np.float32)
+    def drawn(sources: Catalogue, fwhm: float) -> Array:
+        image = sources.finer(factor).at_resolution(tuple(factor * n for n in fit.light.shape), factor * fwhm)
+        return np.asarray(
+            image[*(slice(factor * n) for n in view.shape)] * np.float32(unit) * repeated(is_restored, factor)
+        )
 
-    are_stars, stays = parts.sources.are_stars, in_units(parts.stays)
-    starless = sharpened + in_units(parts.sources[~are_stars].at_resolution(fit.light.shape, settings.resolution))
-    image = starless + stays + in_units(parts.sources[are_stars].at_resolution(fit.light.shape, star_size))
+    are_stars, stays = parts.sources.are_stars, enlarged(parts.stays * np.float32(unit) * is_restored, factor)
+    starless = _enlarged(sharpened, factor) + drawn(parts.sources[~are_stars], settings.resolution)
+    image = starless + stays + drawn(parts.sources[are_stars], star_size)
     if unshiftable:
-        starless += np.float32(unshiftable) * np.where(view.seen, rest.view.values - starless, 0)
-        image += np.float32(unshiftable) * np.where(view.seen, recorded.values - image, 0)
-    stars = replace(parts.measured, fluxes=parts.measured.fluxes * unit)[are_stars]
+        share = np.float32(unshiftable) * repeated(view.seen, factor)
+        starless += np.where(share > 0, share * (repeated(rest.view.values, factor) - starless), 0)
+        image += np.where(share > 0, share * (repeated(recorded.values, factor) - image), 0)
+    stars = replace(parts.measured, fluxes=parts.measured.fluxes * unit)[are_stars].finer(factor)
+    errors = parts.errors[are_stars] * unit * factor**2
     noisy = extended + parts.noise * np.float32(unit)
     checked = replace(rest.view, values=noisy, seen=view.seen & (unshiftable < 0.5), reliability=parts.clearness)
-    return RestoredSky(image, starless, stars, parts.errors[are_stars] * unit, replace(rest, view=checked), sharpened)
+    return RestoredSky(image, starless, stars, errors, replace(rest, view=checked), sharpened)
+
+
+def _enlarged(image: Array, factor: int) -> Array:
+    """Its holes stay holes."""
+    if factor == 1 or not (known := np.isfinite(image)).any():
+        return repeated(image, factor)
+    return np.where(repeated(known, factor), enlarged(fill_smoothly(image, known), factor), np.nan)
 
 
 def _share_left_as_recorded(psf: Array) -> float:

@@ -35,6 +35,12 @@ class Layout:
     def length(self, axis: str) -> int:
         return self.shape[self.axes.index(axis)] if axis in self.axes else 1
 
+    def resized(self, **lengths: int) -> "Layout":
+        return Layout(self.axes, tuple(lengths.get(axis, self.length(axis)) for axis in self.axes))
+
+    def finer(self, factor: int) -> "Layout":
+        return self.resized(Y=factor * self.length("Y"), X=factor * self.length("X"))
+
     def without(self, axis: str) -> "Layout":
         return Layout(self.axes.replace(axis, ""), tuple(self.length(other) for other in self.axes if other != axis))
 

@@ -146,7 +146,8 @@ def _under_black(piece: Piece, blacks: Sequence[Black | None]) -> Piece:
 
 
 def _scenery(standard: Observation, sample: Piece) -> Scenery:
-    return scenery_of(standard, len(sample.usable) == 3, sample.camera.stacked, sample.camera.looks_at_the_sky)
+    scenery = scenery_of(standard, len(sample.usable) == 3, sample.camera.stacked, sample.camera.looks_at_the_sky)
+    return replace(scenery, shows_points=True, is_sky=True, pitch=pitch) if (pitch := sample.camera.pitch) else scenery
 
 
 def _without_unlit_planes(piece: Piece, flicker: Flicker | None) -> Piece:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal
 
 import numpy as np
@@ -15,6 +15,7 @@ from napari_blinddeconv.solver.measures.flicker import Flicker
 from napari_blinddeconv.solver.measures.slices import SliceFaults, seams_in
 from napari_blinddeconv.solver.model.observation import Observation, joined
 from napari_blinddeconv.solver.numerics import heartbeat
+from napari_blinddeconv.solver.numerics.resampling import repeated
 from napari_blinddeconv.tiling import bayer
 
 # A colour is left out if it alone is saturated in this share of the pixels, unless the rest have under this share
@@ -34,6 +35,7 @@ class Camera:
     finds_defects: bool = False
     stacked: bool = False  # whether each frame is the mean of many
     looks_at_the_sky: bool = False  # whether the file has sky coordinates
+    pitch: int | None = None  # if the frame stands for a sky's exposures, the side of their pixels in its own
     psf_shoulder: float | None = None  # that of a given PSF, as `defects.shoulder_of` measures it
 
 
@@ -107,19 +109,24 @@ class Piece:
         return {}
 
     def as_recorded(self, restored: Sequence[Array]) -> Array:
-        """The restored colours, with each plane's exposure, seams, black, empty areas and alpha as they were."""
-        out = self.values.copy()
+        """The restored colours, with each plane's exposure, seams, black, empty areas and alpha as they were.
+
+        They may be on finer pixels.
+        """
+        finer = partial(repeated, factor=restored[0].shape[-1] // self.values.shape[-1])
+        out = finer(self.values.copy())
         colours = out[: len(restored)]
         for colour, image in zip(colours, restored, strict=True):
             colour[...] = image
         for number, seams in self._seams.items():
-            colours[number] += seams
+            colours[number] += finer(seams)
         if self.flicker:
-            colours[...] = (colours - np.float32(self.flicker.offset)) * self._exposure() + self.flicker.offset
+            colours[...] = (colours - np.float32(self.flicker.offset)) * self._exposure()[..., :1] + self.flicker.offset
         for colour, black in zip(colours, self.blacks, strict=False):
             if black:
                 np.maximum(colour, np.float32(black.level), out=colour)
-        np.copyto(colours, self.values[: len(restored)], where=self.empty)
+        if self.empty.any():
+            np.copyto(colours, finer(self.values[: len(restored)]), where=finer(self.empty))
         return out
 
     def grey(self, anywhere: bool = False) -> Observation:

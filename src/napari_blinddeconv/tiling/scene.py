@@ -10,11 +10,12 @@ import numpy as np
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.lazy.blocks import Window, inside, overlap, shape_of, window_of
-from napari_blinddeconv.lazy.sources import Source, broadcast_part
+from napari_blinddeconv.lazy.sources import Picked, Source, broadcast_part
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape
 from napari_blinddeconv.solver.measures.stretch import Stretch
 from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.numerics import heartbeat
+from napari_blinddeconv.solver.views.fading import Fading
 from napari_blinddeconv.tiling import bayer, no_data
 from napari_blinddeconv.tiling.axes import Layout
 from napari_blinddeconv.tiling.inspection import Inspection
@@ -26,6 +27,19 @@ class _Latest(dict[tuple[int, int], tuple[Inspection, Piece]]):
 
     def __reduce__(self) -> tuple[type[_Latest], tuple[()]]:
         return _Latest, ()
+
+
+@dataclass(frozen=True)
+class View:
+    """One frame, the matrix from its pixels to those of the fused image, and how each of its channels fades.
+
+    `blur` is the covariance of its PSF, less one that all the views share.
+    """
+
+    scene: Scene
+    matrix: Array
+    blur: Array
+    fadings: Sequence[Fading]
 
 
 @dataclass(frozen=True)
@@ -51,6 +65,9 @@ class Scene:
     cube_scenery: Scenery | None = None  # if the channels are the planes of a spectral cube, what they show together
     # By frame and channel, the cameras of those whose own file states another gain or saturation.
     cameras: Mapping[tuple[int, int], Camera] = field(default_factory=dict)
+    shapes: Sequence[Shape] = ()  # by frame, if they differ. Each lies in the first corner of the sources.
+    lies_on_first: bool = False  # whether the frames are fused where the first lies, and not the median one
+    views: Sequence[View] = ()  # by frame, if they have pixels of their own. The first one's are the scene's.
     # By frame and channel, what this process has measured so far.
     inspections: dict[tuple[int, int], Inspection] = field(default_factory=dict, compare=False)
     latest: _Latest = field(default_factory=_Latest, init=False, repr=False, compare=False)
@@ -84,6 +101,31 @@ class Scene:
         """All that was measured, since the input has changed."""
         self.latest.clear()
         self.inspections.clear()
+        for view in self.views:
+            view.scene.forget()
+
+    def only(self, frames: list[int]) -> Scene:
+        """These frames, with the shape of the first of them. Nothing is measured yet."""
+
+        def picked(source: Source) -> Source:
+            return source if source.shape[0] == 1 else Picked(source, frames)
+
+        lengths = dict(zip(self.layout.spatial, self.shapes[frames[0]], strict=True)) if self.shapes else {}
+        return replace(
+            self,
+            layout=self.layout.resized(T=len(frames), **lengths),
+            image=Picked(self.image, frames),
+            excludes=tuple(map(picked, self.excludes)),
+            region=self.region and picked(self.region),
+            variance=self.variance and picked(self.variance),
+            shapes=self.shapes and [self.shapes[frame] for frame in frames],
+            cameras={
+                (new, channel): self.camera_of(frame, channel)
+                for new, frame in enumerate(frames)
+                for channel in range(self.channels)
+            },
+            inspections={},
+        )
 
     def camera_of(self, frame: int, channel: int) -> Camera:
         return self.cameras.get((frame, channel), self.camera)

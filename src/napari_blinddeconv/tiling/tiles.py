@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.lazy.blocks import Window
+from napari_blinddeconv.lazy.blocks import Window, widened
 from napari_blinddeconv.lazy.memory import limit
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
@@ -20,6 +20,8 @@ PIXEL_BYTES = 110
 FRAME_BYTES = 70
 # A sky's star model needs this much more. In colour it measures 143 bytes in all.
 _SKY_BYTES = 40
+# Following the motion of a movie needs this much more.
+_MOVIE_BYTES = 80
 # Each mode of a varying blur has a spectrum and weights. A sky holds two sets, and using them takes two more arrays.
 _MODE_BYTES = 16
 # Larger tiles than this many pixels save little work and fit no cache, unless they are under this many halos wide.
@@ -93,6 +95,8 @@ def planned(
     frames: int = 1,
     sky: bool = False,
     varying: bool = False,
+    upsample: int = 1,
+    is_movie: bool = False,
     device_memory: int | None = None,
 ) -> Plan:
     """The tiles that take the least time, for `parts` frames and channels, each fused from `frames` frames.
@@ -107,6 +111,7 @@ def planned(
         each += _MODE_BYTES * (MOST_MODES[len(shape)] + 2)
     if sky:
         each += _SKY_BYTES
+    each = each * upsample**2 + _MOVIE_BYTES * is_movie
     margin = most_room(support)
     pixels = math.prod(fast_shape(np.add(shape, margin).tolist()))
     is_small = math.prod(shape) <= _MOST_WHOLE and pixels <= _LARGEST[len(shape)]
@@ -158,8 +163,7 @@ def halo_for(kernels: Array) -> Shape:
 
 
 def with_halo(window: Window, plan: Plan) -> Window:
-    parts = zip(window, plan.halo, plan.shape, strict=True)
-    return tuple(slice(max(0, part.start - halo), min(n, part.stop + halo)) for part, halo, n in parts)
+    return widened(window, plan.halo, plan.shape)
 
 
 def budget(memory: int | None) -> int:

@@ -11,6 +11,7 @@ from napari.layers import Image
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers.conversion import file_mask_of, of_channel, shown
 from napari_blinddeconv.gui.layers.job import LayerJob
+from napari_blinddeconv.gui.layers.recordings import are_recordings, fusing
 from napari_blinddeconv.io import facts
 from napari_blinddeconv.io.stack import BY_CHANNEL, LUTS, Stack
 from napari_blinddeconv.lazy.interchange import source_of
@@ -25,7 +26,10 @@ Outcome = tuple[Result, list[Any]]  # and the levels of its image
 
 
 class ChannelJobs:
-    """A job for each of the `layers`, which may be a single one. A list of PSFs then has one for each."""
+    """A job for each of the `layers`, which may be a single one, or one job that fuses them.
+
+    A list of PSFs then has one for each.
+    """
 
     def __init__(self, layers: Image | Sequence[Image], psf: Any = None, **options: Any) -> None:
         each = list(layers) if isinstance(layers, list | tuple) else [layers]
@@ -35,6 +39,9 @@ class ChannelJobs:
         psfs = psf if isinstance(psf, list) else [psf] * len(each)
         if not each or len(psfs) != len(each):
             raise InputError(f"There are {len(psfs)} PSFs for {len(each)} layers. Give one for all, or one for each.")
+        if are_recordings(each, options):
+            self.jobs = [fusing(each, psf, options | _own_masks(each[0], each, options.get("exclude")))]
+            return
         self.jobs = [
             LayerJob(layer, own, **options | _own_masks(layer, each, options.get("exclude")))
             for layer, own in zip(each, psfs, strict=True)

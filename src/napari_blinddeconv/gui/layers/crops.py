@@ -15,7 +15,7 @@ from napari_blinddeconv.gui.layers.geometry import full_resolution
 from napari_blinddeconv.gui.layers.job import LayerJob
 from napari_blinddeconv.gui.layers.masks import bounds_of
 from napari_blinddeconv.io.stack import FILES
-from napari_blinddeconv.lazy.blocks import Window, inside, shape_of
+from napari_blinddeconv.lazy.blocks import Window, finer, inside, shape_of
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.lazy.sources import Source, broadcast_part
 from napari_blinddeconv.pipeline.fields import check_shape
@@ -137,6 +137,7 @@ class Crop:
 
     def trimmed(self, result: Result) -> Array:
         parts = dict(zip(self.job.layout.axes, inside(self.shown, self._window), strict=True))
+        parts["Y"], parts["X"] = finer((parts["Y"], parts["X"]), result.recipe["options"]["upsample"])
         return np.asarray(result.image[tuple(parts[axis] for axis in result.axes)])
 
     def _centred(self, sides: dict[str, int], point: dict[str, int]) -> Window:

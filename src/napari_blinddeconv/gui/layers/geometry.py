@@ -58,7 +58,9 @@ def spacing_of(layer: Layer, axes: str) -> tuple[float, ...] | None:
     if not np.array_equal(layer.affine.linear_matrix, np.eye(layer.ndim)):
         steps = pixel_sides(layer).round(12)
     spacing = tuple(float(steps[i]) * (conversion(layer.units[i], "micrometer") or 1) for i in places)
-    calibrated = any(steps[i] != 1 or conversion(layer.units[i], "micrometer") for i in places)
+    # Finer pixels of an image without a scale still have none.
+    plain = 1 / layer.metadata["upsample"] if "upsample" in layer.metadata and "recipe" in layer.metadata else 1
+    calibrated = any(steps[i] not in (1, plain) or conversion(layer.units[i], "micrometer") for i in places)
     if calibrated:
         return spacing
     # A result has the scale of its source, but its metadata keeps a spacing that was typed in for the run.
@@ -120,6 +122,12 @@ def moved(place: dict[str, Any], corner: Sequence[float]) -> dict[str, Any]:
     """A `placement` whose first pixel lies on the pixel `corner` of the one that is given."""
     physical = CompositeAffine(**{key: place[key] for key in ("scale", "translate", "rotate", "shear")})
     return place | {"translate": physical(list(corner))}
+
+
+def finer(place: dict[str, Any], axes: str, factor: int) -> dict[str, Any]:
+    """A `placement` for pixels that are this many times finer along Y and X, and that cover the same field."""
+    factors = np.array([factor if axis in "YX" else 1 for axis in axes])
+    return moved(place, ((1 / factors - 1) / 2).tolist()) | {"scale": place["scale"] / factors}
 
 
 def looks(layer: Image) -> dict[str, Any]:

@@ -34,8 +34,10 @@ from napari_blinddeconv.gui.layers.masks import masks_on
 from napari_blinddeconv.gui.layers.stars import points_for, positions_on
 from napari_blinddeconv.io import files, formats
 from napari_blinddeconv.io.protection import Inputs, Permission, output_path
+from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.lazy.sources import AnyOf, Relabelled, Source, reordered
+from napari_blinddeconv.pipeline.finer_pixels import brightness_of
 from napari_blinddeconv.pipeline.job import Job
 from napari_blinddeconv.pipeline.output import field_beside, provenance_of, write_set
 from napari_blinddeconv.pipeline.progress import Listener, Meter
@@ -82,6 +84,7 @@ class LayerJob:
         if isinstance(points := options.get("positions"), Points):
             self.options["positions"] = positions_on(layer, points)
         self.placement = geometry.placement(layer)
+        self.fused_with: list[Stack] = []
         self.layer_spacing = stack.spacing
         self.looks = geometry.looks(layer)
         self._multiscale = layer.multiscale
@@ -116,8 +119,12 @@ class LayerJob:
             return replace(stack, data=stack.data.take(channel, axes.index(across)), axes=axes.replace(across, ""))
         return stack
 
+    @property
+    def stacks(self) -> list[Stack]:
+        return [self.stack, *self.fused_with]
+
     def checked(self) -> Job:
-        return job_for(self.stack, self.psf, **self.options)
+        return job_for(self.stacks, self.psf, **self.options)
 
     def run(
         self, progress: Listener | None = None, output: str | os.PathLike[str] | None = None, overwrite: bool = False
@@ -126,13 +133,15 @@ class LayerJob:
         if output is not None:
             return self._to_disk(output_path(output).absolute(), overwrite, progress)
         layout = self.layout.without("T") if self.options.get("frames") == "fuse" else self.layout
-        size = 4 * math.prod(layout.shape)  # float32
+        size = 4 * math.prod(
+            layout.finer(self.checked().options.upsample if "upsample" in self.options else 1).shape
+        )  # float32
         if size > budget(None):
             raise InputError(
                 f"The result has {in_units(size)}, too much to keep in memory. Give a file to save it to: under "
                 "Frames and large data in the widget, or as output=."
             )
-        result = deconvolve(self.stack, self.psf, progress=progress, **self.options).compute(progress)
+        result = deconvolve(self.stacks, self.psf, progress=progress, **self.options).compute(progress)
         levels = [result.image]
         while self._multiscale and min(Layout(result.axes, levels[-1].shape).spatial_shape[-2:]) > 512:
             levels.append(levels[-1][tuple(slice(None, None, 2 if axis in "YX" else 1) for axis in result.axes)])
@@ -156,7 +165,7 @@ class LayerJob:
         return self.image_layer(result, [shown([getattr(result, part)])], part, {})
 
     def sources_layer(self, result: Result) -> Points:
-        return points_for(result, self.axes, f"{self.stack.name} sources", self._at({}))
+        return points_for(result, self.axes, f"{self.stack.name} sources", self._on_its_pixels(result, {}))
 
     def psfs_by_channel(self, result: Result) -> list[tuple[str, Any, dict[str, Any]]]:
         """The name, the first frame's PSF and the details of each."""
@@ -170,7 +179,10 @@ class LayerJob:
         """Grey `values` with the result's axes, which are only for looking at."""
         looks = {"rgb": False, "colormap": colours, "contrast_limits": limits}
         data = self._at_every_frame(values, result)
-        return Image(data, name=f"{self.stack.name} {word}", metadata={"kind": "passing"}, **looks, **self._at({}))
+        place = (
+            self._on_its_pixels(result, {}) if values.shape[-1] > self.layout.length(result.axes[-1]) else self._at({})
+        )
+        return Image(data, name=f"{self.stack.name} {word}", metadata={"kind": "passing"}, **looks, **place)
 
     def calibrate(self, layers: list[Layer], spacing: tuple[float, ...]) -> None:
         """Give the source, which comes first, this spacing, and stretch the layers that lie on it along with it."""
@@ -195,10 +207,11 @@ class LayerJob:
         if result.mask is None:
             return None
         mask = source_of("The mask", result.mask)
-        return AnyOf(self.layout.shape, [Relabelled(mask, result.axes, self.layout.axes)])
+        return AnyOf(self.layout.finer(_upsample_of(result)).shape, [Relabelled(mask, result.axes, self.layout.axes)])
 
     def image_layer(self, result: Result, levels: list[Any], word: str, corner: dict[str, int]) -> Image:
         levels = [self._at_every_frame(level, result) for level in levels]
+        brightness = brightness_of(result.metadata, _upsample_of(result))
         return Image(
             levels if len(levels) > 1 else levels[0],
             name=f"{self.stack.name} {word}",
@@ -206,13 +219,13 @@ class LayerJob:
             metadata=self._metadata(result, "result", result.spacing)
             | result.metadata
             | {READ: list(map(str, dict.fromkeys([*self.inputs, *result.inputs]))), FILE_AXES: self.file_axes}
-            | {FILE_MASK: self._mask_at_every_frame(result)},
-            **self.looks,
-            **self._at(corner),
+            | {FILE_MASK: self._mask_at_every_frame(result), "upsample": _upsample_of(result)},
+            **self.looks | {"contrast_limits": [brightness * limit for limit in self.looks["contrast_limits"]]},
+            **self._on_its_pixels(result, corner),
         )
 
     def psf_layer(self, found: PsfEstimate, word: str, corner: dict[str, int]) -> Image:
-        psf = reordered(found.psf, found.psf_axes, self.axes)
+        psf = reordered(found.psf, found.psf_axes, self.axes)  # of fused layers, the first one's
         # A shared PSF is repeated along T and C, so that it shows wherever the sliders are.
         shape = [n if axis in "ZYX" else self.layout.length(axis) for axis, n in zip(self.axes, psf.shape, strict=True)]
         middle = corner.get("Z", self.layout.length("Z") // 2)
@@ -230,6 +243,9 @@ class LayerJob:
     def _at(self, corner: dict[str, int]) -> dict[str, Any]:
         return geometry.moved(self.placement, [corner.get(axis, 0) for axis in self.axes])
 
+    def _on_its_pixels(self, result: Result, corner: dict[str, int]) -> dict[str, Any]:
+        return geometry.finer(self._at(corner), self.axes, _upsample_of(result))
+
     def _metadata(self, found: PsfEstimate, kind: str, spacing: tuple[float, ...] | None) -> dict[str, Any]:
         own = {"confidence": found.confidence, "details": found.details, "axes": self.axes, "spacing": spacing}
         return provenance_of(found, kind) | own
@@ -241,12 +257,16 @@ class LayerJob:
         psf = formats.psf_beside(path)
         for each in (path, psf):
             Permission(Inputs(self.inputs), overwrite, flag).check(each)
-        lazy = replace(self.stack, data=source_of("The image", self.stack.data))
+        lazy = [replace(stack, data=source_of("The image", stack.data)) for stack in self.stacks]
         result = deconvolve(lazy, self.psf, progress=progress, **self.options)
         psf_field = field_beside(path, result)
         write_set(path, result, psf, None, overwrite, Meter(progress), flag, inputs=self.inputs, psf_field=psf_field)
         saved = files.read(path)[0]
         return result, [shown([level]) for level in (saved.data, *saved.levels)]
+
+
+def _upsample_of(result: Result) -> int:
+    return int(result.recipe["options"]["upsample"])
 
 
 def _layers_in(given: object) -> list[Layer] | None:

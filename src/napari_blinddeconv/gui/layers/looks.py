@@ -8,6 +8,7 @@ from napari.layers import Image
 from napari_blinddeconv.lazy.blocks import middle_of
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.pipeline.display import limits_for, stretch
+from napari_blinddeconv.pipeline.finer_pixels import brightness_of
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.tiling import no_data
 
@@ -54,6 +55,9 @@ def fit_to_result(layer: Image, smallest: Any, is_sky: bool) -> None:
 
 
 def show_alike(before: Image, after: Image) -> None:
-    """So that the two can be compared."""
-    before.contrast_limits_range = after.contrast_limits_range
-    before.contrast_limits, before.gamma = after.contrast_limits, after.gamma
+    """So that the two can be compared. Finer pixels share the light of one."""
+    factor = (
+        brightness_of(after.metadata, after.metadata.get("upsample", 1)) if after.data.shape != before.data.shape else 1
+    )
+    before.contrast_limits_range = [limit / factor for limit in after.contrast_limits_range]
+    before.contrast_limits, before.gamma = [limit / factor for limit in after.contrast_limits], after.gamma

@@ -7,6 +7,7 @@ from typing import Any
 from napari.layers import Image
 
 from napari_blinddeconv.gui.layers import geometry
+from napari_blinddeconv.gui.layers.stillness import stands_still
 from napari_blinddeconv.gui.widgets.panel import Panel
 from napari_blinddeconv.gui.widgets.parts import Rows, sentences
 from napari_blinddeconv.gui.widgets.settings import Settings
@@ -44,16 +45,16 @@ class Assumptions(Rows):
         settings = self._settings
         lengths = dict(zip(settings.axes.value or "", layer.data.shape, strict=False))
         frames = settings.controls["frames"]
-        if lengths.get("T", 1) > 1 and frames.value == "fuse":
-            return f"{lengths['T']} frames are fused.", (
-                "Keep apart",
-                partial(setattr, frames, "value", "shared"),
-            )
+        if lengths.get("T", 1) > 1 and frames.value in ("fuse", "movie"):
+            how = "are fused" if frames.value == "fuse" else "help each other"
+            return f"{lengths['T']} frames {how}.", ("Keep apart", partial(setattr, frames, "value", "shared"))
         if "T" in lengths and "Z" not in lengths and layer.metadata.get(GUESSED_AXES):
             as_stack = partial(setattr, settings.axes, "value", settings.axes.value.replace("T", "Z"))
             return f"{lengths['T']} pages: frames?", ("No, z-stack", as_stack)
         if lengths.get("T", 1) > 1 and "Z" not in lengths:
-            return f"{lengths['T']} frames: fuse them?", ("Fuse", partial(setattr, frames, "value", "fuse"))
+            if stands_still(layer, settings.axes.value):
+                return f"{lengths['T']} frames: fuse them?", ("Fuse", partial(setattr, frames, "value", "fuse"))
+            return f"{lengths['T']} frames: a movie?", ("Movie", partial(setattr, frames, "value", "movie"))
         spacing, optics = settings.controls["spacing"].value, settings.optics.value
         is_guessed = layer.metadata.get(GUESSED_AXES) or geometry.named_axes(layer) is None
         if "Z" in lengths and "T" not in lengths and is_guessed and spacing is None:

@@ -60,6 +60,7 @@ class DeconvolvePanel(Panel):
         self.settings.strength.slider.changed.connect(lambda: self._preview.update(self.settings.strength.value))
         viewer.layers.events.inserted.connect(self._follow_related_layers)
         viewer.layers.events.inserted.connect(self._follow_opened)
+        viewer.layers.selection.events.changed.connect(self._follow_selection)
         likeliest = viewer.layers.selection.active, *reversed(self.image.choices)
         if shown := [layer for layer in likeliest if layer in self.image.choices and layer.visible]:
             self.image.value = shown[0]
@@ -86,10 +87,9 @@ class DeconvolvePanel(Panel):
         return masks if len(masks) > 1 else chosen
 
     def _channels(self) -> list[Image]:
-        """The layers that a run takes."""
-        return (channels_with(self.image.value, self.image.choices) if self.channels.value else []) or [
-            self.image.value
-        ]
+        """The layers that get a result."""
+        are_wanted = self.channels.value and not self.fuse.value
+        return (channels_with(self.image.value, self.image.choices) if are_wanted else []) or [self.image.value]
 
     def _on_psfs(self) -> str:
         channels = self._channels()
@@ -121,6 +121,10 @@ class DeconvolvePanel(Panel):
         self.channels = CheckBox(
             text="All its channels", tooltip="Run on all the layers that came from the same stack, as on that stack."
         )
+        self.fuse = CheckBox(
+            tooltip="Make one image of the layers that are selected in the list, such as exposures or a light sheet's "
+            "views. It lies where the chosen image does."
+        )
         self.output = FileEdit(
             mode=FileDialogMode.OPTIONAL_FILE,
             nullable=True,
@@ -138,6 +142,7 @@ class DeconvolvePanel(Panel):
         rows = Rows()
         rows.add("Image", self.image)
         rows.add(None, self.channels)
+        rows.add(None, self.fuse)
         rows.add(OPTIONS["axes"].label, settings.axes)
         rows.add("Mask", self.exclude, self.marking.new_mask)
         rows.add("Region", self.region, self.marking.new_region)
@@ -177,6 +182,23 @@ class DeconvolvePanel(Panel):
             self._psfs.follow()
             self.assumptions.follow()
             self._follow_related_layers()
+            self._follow_selection()
+
+    def _recordings(self) -> list[Image]:
+        """The chosen layer, and the other selected ones that it could be fused with."""
+        chosen, channels = self.image.value, channels_with(self.image.value, self.image.choices)
+        if chosen is None or "T" in str(geometry.axes_of(chosen)):
+            return []
+        selected = (layer for layer in self.image.choices if layer and layer in self.viewer.layers.selection)
+        return [
+            chosen,
+            *(layer for layer in selected if layer.ndim == chosen.ndim and layer not in (chosen, *channels)),
+        ]
+
+    def _follow_selection(self, event: Any = None) -> None:
+        count = len(self._recordings()) if len(self.viewer.layers.selection) > 1 else 0
+        self.fuse.text, self.fuse.visible = f"Fuse the {count} selected layers", count > 1
+        self.fuse.value = self.fuse.value and count > 1
 
     def _follow_opened(self, event: Any) -> None:
         """A file that was just opened is the one to work on. A small one is more likely a PSF."""
@@ -199,10 +221,12 @@ class DeconvolvePanel(Panel):
             self.exclude.value = mask
 
     def call(self) -> tuple[Image | list[Image], dict[str, Any]]:
-        """The arguments of `deconvolve_layer`, for the chosen layer or for all its channels."""
+        """The arguments of `deconvolve_layer`, for the chosen layer, for all its channels, or for layers to fuse."""
         chosen, channels, arguments = required(self.image), self._channels(), self.arguments()
         if text := self.output.line_edit.value.strip():
             arguments |= {"output": text} | ({"overwrite": True} if self.replace.value else {})
+        if self.fuse.value:
+            return self._recordings(), arguments | {"frames": "fuse"}
         if len(channels) == 1:
             return chosen, arguments
         layers = {"psf": self._psfs.of_all(channels), "exclude": self._masks_for(channels)}
@@ -223,8 +247,8 @@ class DeconvolvePanel(Panel):
             self._preview.forget()
             made: list[Made] = []
             for source, job, (result, levels) in zip(sources, channels.jobs, outcomes, strict=True):
-                if result.spacing and result.spacing != job.layer_spacing:
-                    self._calibrate(job, source, result.spacing, with_masks=not made)
+                if (spacing := tuple(result.recipe["options"]["spacing"] or ())) and spacing != job.layer_spacing:
+                    self._calibrate(job, source, spacing, with_masks=not made)
                 made.append(Made(job, result, self.viewer.add_layer(job.result_layer(result, levels))))
                 show_alike(source, made[-1].layer)
                 if source.blending == "additive":

@@ -135,7 +135,7 @@ class Outcome(Rows):
             for index, each in enumerate(made):
                 masks = {name: each.job.options.get(name) for name in ("exclude", "region", "variance")}
                 listen = partial(part_of, progress, index, len(made))
-                found.append(assess(each.job.stack, each.result, repeats, progress=listen, **masks))
+                found.append(assess(each.job.stacks, each.result, repeats, progress=listen, **masks))
             return found
 
         def done(assessed: list[Assessment]) -> None:

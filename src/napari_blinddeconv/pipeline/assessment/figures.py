@@ -24,7 +24,7 @@ def figures_of(model: Model, fits: Sequence[Fit], details: dict[str, Any]) -> di
     for name, image in (("before", view.values), ("after", fit.image)):
         widths = [width and stride * width for width in feature_widths(image, view.seen, of_stars)]
         figures[f"resolution_{name}_px"] = widths
-        steps = model.result.spacing
+        steps = model.options["spacing"]
         figures[f"resolution_{name}_um"] = steps and [w and w * step for w, step in zip(widths, steps, strict=True)]
         if "fwhm_arcsec" in details:
             scales = np.divide(details["fwhm_arcsec"], details["fwhm_px"]) / stride
@@ -38,9 +38,7 @@ def figures_of(model: Model, fits: Sequence[Fit], details: dict[str, Any]) -> di
         "noise": deviation * float(np.median(fit.deviations[view.seen])),
         "residual_rms": float(np.sqrt(np.nanmean(np.square(fit.residual())))),
         "left_out": details["left_out"],
-        "checks": _checks(usable, model.result._round_psf / stride)
-        if model.result.starless is None
-        else _of_the_run(model),
+        "checks": _checks(usable, model.round_psf) if model.result.starless is None else _of_the_run(model),
     }
 
 

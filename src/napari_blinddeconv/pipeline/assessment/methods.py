@@ -1,6 +1,7 @@
 """A paragraph that says how a result was made, and the papers to cite for it."""
 
 from napari_blinddeconv.pipeline.messages import described
+from napari_blinddeconv.pipeline.movies import REACH
 from napari_blinddeconv.pipeline.results import Result
 
 _KOTERA = (
@@ -48,6 +49,12 @@ def methods_of(result: Result) -> tuple[str, list[str]]:
     ]
     if options["frames"] == "fuse":
         sentences.append("The frames were aligned and fused into one image.")
+    if options["frames"] == "movie":
+        sentences.append(
+            f"Each frame was averaged with up to {2 * REACH} neighbours along the motion, where they agreed."
+        )
+    if options["upsample"] > 1:
+        sentences.append(f"The result's pixels are {options['upsample']} times finer along Y and X.")
     if result.resolution:
         sentences.append(f"A point in the result has a FWHM of {result.resolution:.3g} pixels.")
     used = [method] if is_blind else []

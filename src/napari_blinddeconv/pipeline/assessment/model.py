@@ -1,5 +1,6 @@
 """A result laid over its input again: what it predicts, and what that leaves unexplained."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,11 +10,12 @@ import numpy as np
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.lazy.blocks import window_of
 from napari_blinddeconv.lazy.interchange import source_of
-from napari_blinddeconv.lazy.sources import Indexed, Relabelled, reordered
+from napari_blinddeconv.lazy.sources import Indexed, reordered
 from napari_blinddeconv.pipeline.checking import Outcome
-from napari_blinddeconv.pipeline.frame_solver import frames_behind
+from napari_blinddeconv.pipeline.finer_pixels import brightness_of
 from napari_blinddeconv.pipeline.job import Arguments, Job
 from napari_blinddeconv.pipeline.progress import Meter
+from napari_blinddeconv.pipeline.restore import frames_behind
 from napari_blinddeconv.pipeline.results import Result, bring_up_to_date
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.measures.faults import expected_noise, in_units_of
@@ -23,6 +25,7 @@ from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation, mean_of
 from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.numerics.grid import Grid
+from napari_blinddeconv.solver.numerics.resampling import binned
 from napari_blinddeconv.tiling.tiles import PIXEL_BYTES, budget, in_units
 
 # Where the result's own round PSF passes less than this, the blur has left nothing to bring back.
@@ -90,10 +93,18 @@ class Model:
             "psf_spacing": None,
             "resolution": result._round_psf or result.recipe["options"]["resolution"],
         }
-        self._job = Job(Arguments(image, self.psf, exclude, None, self.options, variance))
-        self.scene, self.is_fused = self._job.scene, self._job.options.frames == "fuse"
-        self.layout = self.scene.layout.without("T") if self.is_fused else self.scene.layout
-        if self.layout.shape != tuple(result.image.shape):
+        factor = self.options.get("upsample", 1)
+        self._job = Job(Arguments(image, self.psf, exclude, None, self.options | {"upsample": 1}, variance))
+        self.recorded, self.is_fused = self._job.scene, self._job.options.frames == "fuse"
+        layout = self.recorded.layout.resized(**dict(zip(self.recorded.layout.spatial, self._job.shape, strict=True)))
+        self.scene, self.layout = (
+            replace(self.recorded, layout=layout),
+            layout.without("T") if self.is_fused else layout,
+        )
+        # Averaging finer pixels adds a box's blur.
+        box = psfs.FWHM_PER_DEVIATION * math.sqrt((factor**2 - 1) / 12)
+        self.round_psf = result._round_psf and math.hypot(result._round_psf, box) / factor / self.scene.strides[-1]
+        if self.layout.finer(factor).shape != tuple(result.image.shape):
             raise InputError(
                 f"The result has the shape {result.image.shape}, so it is not from this image of "
                 f"{self.scene.layout.shape}. Give the image that was deconvolved."
@@ -103,25 +114,31 @@ class Model:
             raise InputError(f"Assessing this result needs {in_units(needed)}. Deconvolve and assess a crop of it.")
         self.values = np.asarray(source_of("The result", result.image).whole())
         bring_up_to_date(result)
-        source = Relabelled(Indexed(self.values), result.axes, self.layout.order)
+        ordered = reordered(self.values, result.axes, self.layout.order)
+        source = Indexed(binned(ordered, (factor, factor)) / brightness_of(result.metadata, factor))
         self._restored = replace(self.scene, image=source, excludes=(), variance=None, inspections={})
+
+    @property
+    def has_views(self) -> bool:
+        """Whether the frames that were fused have pixels of their own."""
+        return bool(self.recorded.shapes or self._job.solved(Meter(None)).views)
 
     def indices(self) -> Iterator[tuple[int, int]]:
         return ((frame, channel) for frame, channel in np.ndindex(self.layout.length("T"), self.scene.channels))
 
     def fits(self, frame: int, channel: int) -> list[Fit]:
-        """By colour. For a fused result, the view is the mean of the aligned frames."""
-        whole, resolution = window_of(self.scene.shape), self.result._round_psf / self.scene.strides[-1]
+        """By colour. For a fused result, the view is the mean of the aligned frames, or the first of several views."""
+        whole, resolution = window_of(self.scene.shape), self.round_psf
         images = self._restored.piece(frame, channel, whole).values
         outcome = self._outcome(frame, channel)
         kernels = reordered(self.result.psf, self.result.psf_axes, "TC" + self.layout.spatial)
-        scene, kernels = self._job.selected(Meter(None), kernels[:, channel % kernels.shape[1]])
-        kernels = np.broadcast_to(kernels, (scene.frames, *kernels.shape[1:]))
+        scene, kernels = self._job.selected(Meter(None), kernels[:, [channel % kernels.shape[1]]])
+        kernels = np.broadcast_to(kernels[:, 0], (scene.frames, *kernels.shape[2:]))
         kernels = kernels.reshape(self.layout.length("T"), -1, *kernels.shape[1:])[frame]
         frames = frames_behind(scene, (frame, channel), self._job.options, None if self.is_blind else kernels)
         pieces = frames.pieces_in(whole)
         views = [mean_of([piece.sample(colour) for piece in pieces]) for colour in range(scene.colours)]
-        psf, variation = outcome.trusted(kernels.mean(0)), None
+        psf, variation = outcome.trusted(kernels[: len(pieces)].mean(0)), None
         if field := self.result.psf_field:
             psf, variation = outcome.trusted_field(field.psfs[channel % len(field.psfs)], self.scene.shape)
         pairs = zip(views, images, strict=False)

@@ -11,6 +11,7 @@ from napari_blinddeconv.lazy.blocks import middle_of
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.lazy.sources import Relabelled
 from napari_blinddeconv.pipeline.display import limits_for, stretch
+from napari_blinddeconv.pipeline.finer_pixels import brightness_of
 from napari_blinddeconv.pipeline.results import Result
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model import psf as psfs
@@ -28,6 +29,7 @@ RESIDUAL_REACH = 4
 def comparison(before: Any, layout: Layout, result: Result, after: Any, channel: int = 0) -> dict[str, Image.Image]:
     """Under their captions. The input and the result, whose pixels are `after`, have one grey scale."""
     planes = [_plane(before, layout, channel), _plane(after, Layout(result.axes, after.shape), channel)]
+    planes[1] /= brightness_of(result.metadata, result.recipe["options"].get("upsample", 1))
     low, high, gamma = (0.0, 255.0, 1.0) if before.dtype == np.uint8 and layout.colours == 3 else stretch(planes[0])
     if gamma == 1 and layout.colours < 3:
         low, high = limits_for(planes[1], (low, high))

@@ -26,6 +26,10 @@ class Namespace:
             partial(function, device=device) for function in (array_api.asarray, array_api.empty, array_api.zeros)
         )
 
+    def add_at(self, target: torch.Tensor, indices: torch.Tensor, values: torch.Tensor) -> None:
+        """As `np.add.at`. On a GPU, `index_add_` would sum in another order each time."""
+        target.index_put_((indices,), values, accumulate=True)
+
     def __getattr__(self, name: str) -> Any:
         return getattr(array_api, name)
 

@@ -77,8 +77,10 @@ class Devices:
 
         def half(read: slice, kept: slice) -> Array:
             window = (*before, read, *[slice(None)] * (len(shape) - axis - 1))
-            cropped = [replace(each, view=each.view.cropped(window)) for each in exposures]
-            return self._restored_on(name, cropped, restorer, settings)[*before, kept]
+            return self._restored_on(name, [each.cropped(window) for each in exposures], restorer, settings)[
+                *before, kept
+            ]
 
-        first = half(slice(middle + halo[axis]), slice(middle))
-        return np.concatenate([first, half(slice(middle - halo[axis], None), slice(halo[axis], None))], axis)
+        factor = settings.upsample if axis >= len(shape) - 2 else 1
+        first = half(slice(middle + halo[axis]), slice(factor * middle))
+        return np.concatenate([first, half(slice(middle - halo[axis], None), slice(factor * halo[axis], None))], axis)

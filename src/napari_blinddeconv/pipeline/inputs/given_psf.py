@@ -41,6 +41,8 @@ def given_psfs(psf: object, layout: Layout, options: Options, spacing_is_given: 
     if psf_field := field_in(psf):
         fields.check_given(psf_field, layout, options)
         return Psfs(at_centre(psf_field)[None], psf_field=None if options.field == "uniform" else psf_field)
+    if isinstance(psf, list | tuple) and _is_one_for_each_frame(psf, layout, options):
+        return _by_frame(psf, layout, options, spacing_is_given)
     if isinstance(psf, list | tuple) and _is_one_for_each_channel(psf, layout):
         return _by_channel(psf, layout, options, spacing_is_given)
     return Psfs(*_checked(from_files.psf_in(psf, layout) if isinstance(psf, Stack) else psf, layout, options))
@@ -75,14 +77,22 @@ def _is_one_for_each_channel(psf: Sequence[object], layout: Layout) -> bool:
     return "C" in layout.axes and len({getattr(each, "shape", ()) for each in psf}) > 1
 
 
-def _by_channel(each: Sequence[object], layout: Layout, options: Options, spacing_is_given: bool) -> Psfs:
+def _is_one_for_each_frame(psf: Sequence[object], layout: Layout, options: Options) -> bool:
+    """Where there are as many channels as frames, they are the channels'."""
+    return options.frames == "fuse" and len(psf) == layout.length("T") != layout.length("C")
+
+
+def _by_frame(each: Sequence[object], layout: Layout, options: Options, spacing_is_given: bool) -> Psfs:
+    found = _apart(each, layout.without("T"), options, spacing_is_given)
+    shape = np.max([one.kernels.shape[1:] for one in found], axis=0).tolist()
+    kernels = [
+        [psfs.resized(one.kernels[0, c % one.kernels.shape[1]], shape[1:]) for c in range(shape[0])] for one in found
+    ]
+    return Psfs(np.array(kernels), [warning for one in found for warning in one.warnings])
+
+
+def _apart(each: Sequence[object], layout: Layout, options: Options, spacing_is_given: bool) -> list[Psfs]:
     """They may differ in size and in spacing."""
-    if len(each) != layout.length("C"):
-        colours = f' Colours share a PSF, unless they are named C, as in axes="{layout.axes.replace("S", "C")}".'
-        raise InputError(
-            f"There are {len(each)} PSFs, but the image has {layout.length('C')} channel{'s' * ('C' in layout.axes)}. "
-            f"Give one PSF for all, or one for each in their order.{colours * ('S' in layout.axes)}"
-        )
     found = []
     for psf in each:
         if field_in(psf):
@@ -90,7 +100,18 @@ def _by_channel(each: Sequence[object], layout: Layout, options: Options, spacin
         own = options
         if isinstance(psf, Stack) and options.spacing and not spacing_is_given:
             own = replace(options, psf_spacing=from_files.spacing_in(psf, layout))
-        found.append(given_psfs(psf, layout.without("C"), own, spacing_is_given))
+        found.append(given_psfs(psf, layout, own, spacing_is_given))
+    return found
+
+
+def _by_channel(each: Sequence[object], layout: Layout, options: Options, spacing_is_given: bool) -> Psfs:
+    if len(each) != layout.length("C"):
+        colours = f' Colours share a PSF, unless they are named C, as in axes="{layout.axes.replace("S", "C")}".'
+        raise InputError(
+            f"There are {len(each)} PSFs, but the image has {layout.length('C')} channel{'s' * ('C' in layout.axes)}. "
+            f"Give one PSF for all, or one for each in their order.{colours * ('S' in layout.axes)}"
+        )
+    found = _apart(each, layout.without("C"), options, spacing_is_given)
     frames, _, *sides = np.max([one.kernels.shape for one in found], axis=0).tolist()
     kernels = [
         [psfs.resized(one.kernels[frame % len(one.kernels), 0], sides) for one in found] for frame in range(frames)

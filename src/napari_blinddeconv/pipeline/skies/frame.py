@@ -56,24 +56,26 @@ class SourceLists:
 class SkySolver(FrameSolver):
     """`lists` serve an image with several colours or channels. With `refits`, each colour has a PSF of its own."""
 
-    def __init__(
-        self, *arguments: Any, frame: int, lists: SourceLists | None, refits: bool, star_size: float | None
-    ) -> None:
+    def __init__(self, *arguments: Any, lists: SourceLists | None, refits: bool, star_size: float | None) -> None:
         super().__init__(*arguments)
         self._lists = lists
-        self._star_size = self._settings.resolution if star_size is None else star_size / self._scene.period
+        self._star_size = (
+            self._settings.resolution if star_size is None else star_size / self._scene.period / self._settings.upsample
+        )
         if refits and self._nodes is None:
             (piece,) = self.frames.pieces_in(self.checked_window)
             is_grey, psf = self._scene.colours == 1, self._kernels[0][0]
             self._kernels = [
                 fitted_to(piece.sample(colour), psf, is_grey)[None] for colour in range(self._scene.colours)
             ]
-        self._positions = None if self._scene.positions is None else self._followed(self._scene.positions, frame)
+        self._positions = None if self._scene.positions is None else self._followed(self._scene.positions)
 
     def attempt(self, window: Window, outcome: Outcome) -> Attempt:
         sky, settings, period = self._restorer, self._settings, self._scene.period
         assert isinstance(sky, Sky)
         (piece,), corner = self.frames.pieces_in(window), np.array([span.start for span in window])
+        if self._options.frames == "movie":
+            piece = self._with_neighbours(piece, window)
         given = self._given_in(window)
         find = partial(sources_in, sky=sky, settings=settings, given=given)
         sources = self._lists.of(window, find) if self._lists else None
@@ -86,7 +88,9 @@ class SkySolver(FrameSolver):
             own = sources and replace(sources, places=sources.places + ((period - 1) / 2 - site) / period)
             restored = restore_sky(exposure, trusted, sky, settings, self._star_size, own, given, self._devices.restore)
             skies.append(restored)
-            rows.append(sightings.of(restored, colour, (restored.stars.places + corner) * period + site))
+            rows.append(
+                sightings.of(restored, colour, (restored.stars.places + settings.upsample * corner) * period + site)
+            )
         return Attempt(
             piece.as_recorded([each.image for each in skies]),
             [each.sharpened for each in skies],
@@ -112,11 +116,11 @@ class SkySolver(FrameSolver):
             self._positions[numbers] - starts, numbers=numbers * 1.0, shares=np.ones(len(numbers))
         )
 
-    def _followed(self, positions: Array, frame: int) -> Array:
+    def _followed(self, positions: Array) -> Array:
         """On the solver's pixels, and moved as the stars have moved since the first frame."""
         period, psf = self._scene.period, self._kernels[0][0]
         places = (positions - (period - 1) / 2) / period
-        if frame == 0:
+        if self._frame == 0:
             return np.asarray(places)
         surveys = Survey(self._scene, 0, self._channel), self.frames
         first, own = (located(each.samples[0].grey(anywhere=True), each.samples[0].corners, psf) for each in surveys)

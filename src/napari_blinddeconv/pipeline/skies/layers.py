@@ -65,7 +65,10 @@ def loaded_layers(
 def _table_maker(restored: Restored, metadata: Mapping[str, Any]) -> Callable[[], Any]:
     """It holds on to the stars, and not to the input."""
     scene, psf = restored.scene, restored.psf_of((restored.shape[0] // 2, restored.shape[1] // 2))
-    given, fwhm = 0 if scene.positions is None else len(scene.positions), psfs.mean_fwhm(psf) * scene.period
+    given, fwhm = (
+        0 if scene.positions is None else len(scene.positions),
+        psfs.mean_fwhm(psf) * scene.period * restored.options.upsample,
+    )
     return partial(columns_of, restored.sightings, scene.colours, given, fwhm, metadata)
 
 

@@ -33,6 +33,11 @@ def within(rows: Array, tile: Window) -> Array:
     return rows.compress(((rows[:, _PLACE] >= starts - 0.5) & (rows[:, _PLACE] < stops - 0.5)).all(1), axis=0)
 
 
+def scaled(rows: Array, factor: float) -> Array:
+    """With this many times the light."""
+    return np.asarray(rows * np.where(np.isin(range(rows.shape[1]), (_FLUX, _ERROR)), factor, 1))
+
+
 def columns_of(
     sightings: Sightings, colours: int, given: int, fwhm: float, metadata: Mapping[str, Any]
 ) -> dict[str, Array]:

@@ -5,6 +5,7 @@ They are found by Lucas and Kanade's steps, from coarse to fine, against the fra
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -36,7 +37,7 @@ def warps_of(views: Sequence[Observation]) -> tuple[Array, float]:
         mean = np.sum([detail * seen for detail, seen in details], axis=0) / counts.clip(1)
         slopes = np.stack(np.gradient(mean))
         for warp, (detail, seen) in zip(warps, details, strict=True):
-            warp += _step(slopes * seen, mean - detail, reach)
+            warp += step_along(slopes * seen, mean - detail, reach)
         # A clouded frame has no true warp, and through the mean it would bend all the others.
         likeness = np.array(
             [(detail * seen * mean).sum() / (np.linalg.norm(detail * seen) or 1) for detail, seen in details]
@@ -80,7 +81,7 @@ def warp_onto(reference: Observation, view: Observation) -> Array:
     for fineness, reach in _STEPS[::2]:
         wanted, _ = reference.remembered(fineness, partial(_detail, reference, still, fineness))
         detail, seen = _detail(view, warp, fineness)
-        warp += _step(np.array(np.gradient(wanted)) * (seen & reference.seen), wanted - detail, reach)
+        warp += step_along(np.array(np.gradient(wanted)) * (seen & reference.seen), wanted - detail, reach)
     return np.asarray(warp)
 
 
@@ -99,10 +100,23 @@ def _detail(view: Observation, warp: Array, fineness: float) -> tuple[Array, Mas
     return filters.gaussian(values, fineness) - filters.gaussian(values, 4 * fineness), still_seen(view.seen, warp)
 
 
-def _step(slopes: Array, lack: Array, reach: float) -> Array:
-    down, across = slopes
-    products = np.stack([down * down, across * across, down * across, down * lack, across * lack])
-    yy, xx, xy, y, x = filters.gaussian(products, reach, (1, 2))
-    damping = np.float32(_DAMPING * (yy + xx).mean() + TINY)
-    yy, xx = yy + damping, xx + damping
-    return np.asarray(np.stack([xx * y - xy * x, yy * x - xy * y]) / (yy * xx - xy * xy + TINY))
+def step_along(slopes: Array, lack: Array, reach: float) -> Array:
+    """By axis, the shifts under which these slopes make up what is lacking, each shared over the deviation `reach`."""
+    ndim, axes = len(slopes), range(1, len(slopes) + 1)
+    rows = [
+        list(filters.gaussian(slope * np.stack([*slopes[axis:], lack]), reach, axes))
+        for axis, slope in enumerate(slopes)
+    ]
+    damping = np.float32(_DAMPING * sum(row[0].mean() for row in rows) + TINY)
+    for row in rows:
+        row[0] += damping
+    # Gaussian elimination at each pixel. A row begins on the diagonal, since the matrix is symmetric.
+    for first, later in combinations(range(ndim), 2):
+        pivot, step = rows[first], later - first
+        rows[later] = [
+            own - pivot[step] / pivot[0] * above for own, above in zip(rows[later], pivot[step:], strict=True)
+        ]
+    shifts: list[Array] = []
+    for diagonal, *others, wanted in reversed(rows):
+        shifts.insert(0, (wanted - sum(other * shift for other, shift in zip(others, shifts, strict=True))) / diagonal)
+    return np.stack(shifts)

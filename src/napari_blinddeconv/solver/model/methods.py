@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,6 +12,7 @@ from napari_blinddeconv.solver.model.estimate import Estimate
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.optics import Optics
 from napari_blinddeconv.solver.model.parameters import Parameters
+from napari_blinddeconv.solver.model.placing import Placed, carried, magnification
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Scenery:
     is_sky: bool = False  # and those lie on a flat image's noisy background
     is_stack: bool = False
     is_night: bool = False  # it is a camera's colour picture of saturated lamps
+    pitch: int = 1  # the side of a recorded pixel in its own
 
 
 @dataclass(frozen=True)
@@ -54,11 +56,33 @@ class Estimator(Parameters, ABC):
 
 @dataclass(frozen=True)
 class Exposure:
-    """One frame of the scene, with its PSF. A restorer measures only on `sample`, which all the frame's tiles share."""
+    """One frame of the scene, with its PSF. A restorer measures only on `sample`, which all the frame's tiles share.
+
+    If the frame has other pixels than the scene, `placed` is what was recorded, and `view` only a rough copy of it.
+    """
 
     view: Observation
     psf: Array
     sample: Observation
+    placed: Placed | None = None
+
+    def scaled(self, zero: float, unit: float) -> "Exposure":
+        placed = self.placed and replace(self.placed, view=self.placed.view.scaled(zero, unit))
+        return Exposure(self.view.scaled(zero, unit), self.psf, self.sample.scaled(zero, unit), placed)
+
+    def cropped(self, window: tuple[slice, ...]) -> "Exposure":
+        placed = self.placed and self.placed.moved([-(span.start or 0) for span in window])
+        return replace(self, view=self.view.cropped(window), placed=placed)
+
+    def finer(self, factor: int) -> "Exposure":
+        """For a scene whose pixels are this many times finer along Y and X."""
+        factors, view = np.array([1, factor, factor][-self.psf.ndim :]), self.view
+        matrix = magnification(factors)
+        placed = Placed(view, matrix)
+        rough = placed.in_register(tuple((factors * view.shape).tolist()), (view.spacing / factors).tolist())
+        if self.placed:
+            placed = replace(self.placed, matrix=matrix @ self.placed.matrix)
+        return Exposure(rough, carried(self.psf, np.diag(factors)), self.sample, placed)
 
 
 @dataclass(frozen=True)
@@ -68,6 +92,7 @@ class Settings:
     resolution: float = 0.0  # the FWHM in pixels of the round PSF that the image keeps
     scenery: Scenery = Scenery()
     cutoffs: tuple[float, ...] | None = None  # of the detail that it keeps, in cycles per pixel along each axis
+    upsample: int = 1  # the image's pixels are this many times finer along Y and X; the other sizes are the data's
     # Makes the arrays that are iterated on: NumPy, or PyTorch for some device. What is measured does not depend on it.
     xp: Any = field(default=np, compare=False)
 
@@ -83,7 +108,10 @@ class Restorer(Parameters, ABC):
 
     @abstractmethod
     def restore(self, exposures: Sequence[Exposure], settings: Settings) -> Array:
-        """The scene behind standardised exposures that are in register. Only `photon` takes more than one."""
+        """The scene behind standardised exposures that are in register. Only `photon` takes more than one.
+
+        It is on the finer pixels that the settings ask for, or else on the exposures' own.
+        """
 
 
 def _scaled(iterations: float, effort: float) -> int:

@@ -49,6 +49,12 @@ def resized(psf: Array, shape: Sequence[int], centre: Sequence[int] | None = Non
     return out
 
 
+def stacked(kernels: Sequence[Array]) -> Array:
+    """Padded to one shape."""
+    shape = np.max([psf.shape for psf in kernels], axis=0).tolist()
+    return np.stack([resized(psf, shape) for psf in kernels])
+
+
 def centre_of_mass(psf: Array) -> list[int]:
     profiles = (_profile(psf, axis) for axis in range(psf.ndim))
     return [round(float(light @ np.arange(len(light)) / light.sum())) for light in profiles]

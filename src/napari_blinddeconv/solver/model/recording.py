@@ -13,7 +13,7 @@ import numpy as np
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape, namespace
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.operators import Blur
+from napari_blinddeconv.solver.model.operators import Blur, Operator
 from napari_blinddeconv.solver.numerics.grid import Grid
 
 # No PSF is exact. This share of the light that it spreads counts as noise.
@@ -26,7 +26,8 @@ _HAZE_BEGINS, _WIDEST_MARGIN = 24, 32
 class Recording:
     """On the operator's grid. `weights` are inverse variances, and 0 where the model does not hold.
 
-    Where `clipped` is set, `data` is only a lower bound on the light.
+    Where `clipped` is set, `data` is only a lower bound on the light. With a `sampling`, which follows the blur, the
+    arrays are lists of the detector's own pixels.
     """
 
     data: Array
@@ -35,6 +36,14 @@ class Recording:
     operator: Blur
     background: Array | float = 0.0
     flux: float = 1.0
+    sampling: Operator | None = None
+
+    def sampled(self, blurred: Array) -> Array:
+        return self.sampling.forward(blurred) if self.sampling else blurred
+
+    def spread(self, values: Array) -> Array:
+        """The adjoint of `sampled`."""
+        return self.sampling.adjoint(values) if self.sampling else values
 
     def misfit(self, blurred: Array) -> Array:
         """What the data have over a blurred scene, in the scene's units. It is 0 wherever it does not count."""
@@ -42,7 +51,7 @@ class Recording:
         return cast("Array", namespace(misfit).where((self.weights > 0) & ~(self.clipped & (misfit < 0)), misfit, 0.0))
 
     def residual(self, scene: Array) -> Array:
-        return self.misfit(self.operator.forward(scene))
+        return self.misfit(self.sampled(self.operator.forward(scene)))
 
 
 class MaskedBlur:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
-from scipy import sparse
+from scipy import interpolate, sparse
 
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.numerics import heartbeat
@@ -29,6 +29,23 @@ def binned(values: Array, sides: Sequence[int]) -> Array:
         along = values.swapaxes(axis, 0)
         parts = (along[start : len(along) // side * side : side] for start in range(side))
         values = np.asarray(sum(parts)).swapaxes(axis, 0) / np.float32(side)
+    return values
+
+
+def repeated(values: Array, factor: int) -> Array:
+    """With each pixel as a square of this side, along the last two axes."""
+    return values if factor == 1 else values.repeat(factor, -2).repeat(factor, -1)
+
+
+def enlarged(values: Array, factor: int) -> Array:
+    """On pixels that are this many times finer along the last two axes. Each old pixel is the mean of its new ones.
+
+    They are the steps of a spline through the running sum.
+    """
+    for axis in (-2, -1) if factor > 1 else ():
+        n, sums = values.shape[axis], np.insert(values.cumsum(axis, dtype=float), 0, 0, axis)
+        spline = interpolate.make_interp_spline(factor * np.arange(n + 1), sums, min(n, 5), axis=axis)
+        values = (factor * np.diff(spline(np.arange(factor * n + 1)), axis=axis)).astype(np.float32)
     return values
 
 

@@ -1,4 +1,4 @@
-"""The scene behind a list of recordings: one image, an image under a varying blur, or the frames of a burst.
+"""The scene behind a list of recordings: one image, an image under a varying blur, a burst, or several views.
 
 It minimises the sum over the recordings of `weights * (flux * operator(scene) + background - data)^2 / 2`, plus a
 prior. The unknown is the scene's square root, so the scene never falls below 0, and points get no dark rings. The
@@ -8,6 +8,7 @@ The method is Polyak's heavy ball, with steps and momenta that follow Brakhage's
 curvature at each pixel. Nothing in a step depends on distant pixels, so tiles agree with the whole.
 """
 
+import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -43,15 +44,18 @@ def solve(problem: Problem, start: Array, count: int) -> Array:
     blur = unmatched(blurs[0], _sharper(blurs[0], count)) if problem.is_sharpened else jointly(blurs)
     # The light is counted in photons, and each recording's flux turns those into its own units.
     terms = [(*_data_and_level(each), each.weights, each.clipped, each.flux * prior.photon) for each in recordings]
-    support = blur.adjoint([flux * weights * (data - level) for data, level, weights, _, flux in terms])
+    signals = (flux * weights * (data - level) for data, level, weights, _, flux in terms)
+    support = blur.adjoint([each.spread(signal) for each, signal in zip(recordings, signals, strict=True)])
     bounds = _curvature_bounds(problem)
     light = start
     light /= prior.photon
     root, velocity = xp.sqrt(light), xp.zeros_like(light)
     for index in range(count):
         misfits = blur.forward(light)
-        for misfit, term in zip(misfits, terms, strict=True):
-            weigh(grid, misfit, *term)
+        for number, (each, term) in enumerate(zip(recordings, terms, strict=True)):
+            misfit = each.sampled(misfits[number])
+            (_weigh_anywhere if each.sampling else weigh)(grid, misfit, *term)
+            misfits[number] = each.spread(misfit)
         light = blur.adjoint(misfits)
         momentum = min(index / (index + _DELAY), _MOST_MOMENTUM)
         step = _FIRST_STEP + (_LONGEST_STEP - _FIRST_STEP) * index / (index + _DELAY / 3)
@@ -93,6 +97,9 @@ def weigh(grid: Grid, blurred: Array, data: Array, level: float, weights: Array,
     """Turn the blurred light into the cost's derivative with respect to it. A clipped pixel cannot have too much."""
     excess = flux * blurred + level - data
     blurred[...] = flux * weights * namespace(excess).where(clipped & (excess > 0), 0.0, excess)
+
+
+_weigh_anywhere = inspect.unwrap(weigh)  # the compiled loop runs over the grid
 
 
 @faster_as(loops.advance)

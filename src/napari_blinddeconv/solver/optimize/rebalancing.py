@@ -37,10 +37,10 @@ def rebalanced(
 
 
 def _mean_residual(recordings: Sequence[Recording], scene: Array) -> Array:
-    if len(recordings) == 1:
+    if len(recordings) == 1 and not recordings[0].sampling:
         return recordings[0].residual(scene)
-    total_weight = sum(each.weights for each in recordings) + TINY
-    return cast("Array", sum(each.weights * each.residual(scene) for each in recordings) / total_weight)
+    total_weight = sum(each.spread(each.weights) for each in recordings) + TINY
+    return cast("Array", sum(each.spread(each.weights * each.residual(scene)) for each in recordings) / total_weight)
 
 
 def passes_for(sample: Observation) -> int:

@@ -14,8 +14,10 @@ from napari_blinddeconv.solver.measures.background import smoothed
 from napari_blinddeconv.solver.measures.noise import NoiseModel
 from napari_blinddeconv.solver.model.methods import Exposure
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.operators import jointly
+from napari_blinddeconv.solver.model.operators import Blur, jointly
+from napari_blinddeconv.solver.model.placing import Placed
 from napari_blinddeconv.solver.model.recording import MaskedBlur, Recording, room_for
+from napari_blinddeconv.solver.model.sampling import Sampling, to_spline
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.spectra import power_of
 from napari_blinddeconv.solver.optimize.charbonnier import Charbonnier
@@ -76,17 +78,33 @@ def fitted_scene(
     background = blurs[0].extended(known.background) if isinstance(known.background, np.ndarray) else known.background
     recordings = []
     for exposure, blur, own in zip(exposures, blurs, known.conditions, strict=True):
-        variance = replace(own.noise, gain=max(own.noise.gain, known.photon)).variance(smooth)
-        if blur.reliability is not None:
-            variance /= blur.reliability + TINY
+        variance = _variance(own.noise, known, smooth, blur.reliability)
         weights, level = (blur.seen | blur.clipped) / variance, background + own.offset if own.offset else background
         recordings.append(Recording(blur.observed, weights, blur.clipped, blur.operator(exposure.psf), level, own.flux))
     start = first_light(smooth, background, least_noise(known.conditions))
     if len(recordings) > 1:  # together they pass all frequencies, so a linear filter is a good start
         start = xp.maximum(_inverse_filtered(recordings), _FIRST_LIGHT * start)
+    for number, (exposure, own) in enumerate(zip(exposures, known.conditions, strict=True)):
+        if exposure.placed:
+            recordings[number] = _on_its_own_pixels(recordings[number], exposure.placed, own.noise, known)
     prior = Charbonnier(blurs[0].grid, known.weight, known.photon)
     del blurs, smooth, variance
     return recordings, solve(Problem(recordings, prior, is_one_stack(exposures)), start, count)
+
+
+def _variance(noise: NoiseModel, known: Calibration, smooth: Array, reliability: Array | None) -> Array:
+    variance = replace(noise, gain=max(noise.gain, known.photon)).variance(smooth)
+    return variance if reliability is None else variance / (reliability + TINY)
+
+
+def _on_its_own_pixels(rough: Recording, placed: Placed, noise: NoiseModel, known: Calibration) -> Recording:
+    view, grid, frame = placed.view, rough.operator.grid, rough.operator.frame
+    inside, places = placed.within(frame)
+    weights = 1 / _variance(noise, known, smoothed(view), view.reliability)
+    data, weights, clipped = (grid.xp.asarray(each[inside]) for each in (view.values, weights, view.clipped))
+    # The spline reaches a pixel beyond the frame.
+    blur = Blur(grid, grid.shape, rough.operator.otf * to_spline(grid))
+    return replace(rough, data=data, weights=weights, clipped=clipped, operator=blur, sampling=Sampling(grid, places))
 
 
 def is_one_stack(exposures: Sequence[Exposure]) -> bool:

@@ -47,6 +47,7 @@ _TRIAL_ITERATIONS = 8
 _THICKEST_CLOUD = 0.2
 # A stack's background is sought on voxels this many times as wide, in this share of them.
 _COARSER, _DARKEST = 4, 0.15
+W = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,17 +61,28 @@ class Photon(Restorer):
 
     def restore(self, exposures: Sequence[Exposure], settings: Settings) -> Array:
         exposures, share = _within_reach(exposures)
-        first, psf = exposures[0], np.mean([each.psf for each in exposures], axis=0)
-        known = from_trial_run(exposures, settings, lambda small: _calibrated(small, settings))
+        known, cutoffs = (
+            from_trial_run(exposures, settings, lambda small: _calibrated(small, settings)),
+            settings.cutoffs,
+        )
+        if (factor := settings.upsample) > 1 and not exposures[0].view.variation:
+            exposures, known = (
+                [each.finer(factor) for each in exposures],
+                replace(known, weight=known.weight / factor**W),
+            )
+            cutoffs = cutoffs and (*cutoffs[:-2], cutoffs[-2] / factor, cutoffs[-1] / factor)
+        first, psf = exposures[0], psfs.stacked([each.psf for each in exposures]).mean(0)
         count = settings.iterations(self.iterations * (_FOR_STACKS if psf.ndim == 3 else 1))
         if is_one_stack(exposures):
             count = settings.iterations(self.iterations * _IF_SHARPER * min(settings.effort, 1))
         recordings, scene = fitted_scene(exposures, known, count, settings.xp)
         frame = tuple(map(slice, first.view.shape))
         noise = known.conditions[0].noise
-        if psf.ndim == 2 and len(recordings) == 1:  # many frames leave the prior little texture to flatten
-            scene = _with_texture(recordings[0], noise, scene, settings.strength).clip(0)
-        scene = band_limited(recordings[0].operator, scene, settings.cutoffs)
+        if (
+            psf.ndim == 2 and len(recordings) == 1 and not first.placed
+        ):  # many frames leave the prior little texture to flatten
+            scene = _with_texture(recordings[0], first.view.reliability, noise, scene, settings.strength).clip(0)
+        scene = band_limited(recordings[0].operator, scene, cutoffs)
         light = scene + (noise.floor**0.5 + _LEAST_LIGHT)
         return rebalanced(recordings, psf, scene, light, passes_for(first.sample))[frame] / share + known.background
 
@@ -94,7 +106,8 @@ def _within_reach(exposures: Sequence[Exposure]) -> tuple[Sequence[Exposure], fl
 
 def _calibrated(exposures: Sequence[Exposure], settings: Settings) -> Calibration:
     samples = [each.sample for each in exposures]
-    smooth, seen = smoothed(mean_of(samples)), np.logical_or.reduce([sample.seen for sample in samples])
+    in_register = samples[:1] if any(each.placed for each in exposures) else samples
+    smooth, seen = smoothed(mean_of(in_register)), np.logical_or.reduce([sample.seen for sample in in_register])
     background = background_level(samples[0], settings.scenery)
 
     def under(conditions: Sequence[Conditions]) -> Calibration:
@@ -108,7 +121,7 @@ def _calibrated(exposures: Sequence[Exposure], settings: Settings) -> Calibratio
     if is_one_stack(exposures) and background < darkest_level(samples[0]) and not void_depth(samples[0]):
         background = _medium_of(exposures[0], known, settings)
         return under(known.conditions)
-    if len(samples) == 1:
+    if len(in_register) == 1:
         return known
     return under(_against_each_other(*fitted_scene(exposures, known, _TRIAL_ITERATIONS, settings.xp), noises))
 
@@ -165,11 +178,16 @@ def _regressed(recording: Recording, blurred: Array) -> tuple[float, float, floa
     return 1 + change, surplus - change * level, left / max(int((weights > 0).sum()), 1)
 
 
-def _with_texture(recording: Recording, noise: NoiseModel, pilot: Array, strength: float) -> Array:
+def _with_texture(
+    recording: Recording, reliability: Array | None, noise: NoiseModel, pilot: Array, strength: float
+) -> Array:
     """A local Wiener filter, which weighs each frequency by the noise's own power there."""
     grid = recording.operator.grid
     power, typical = grid.xp.asarray(noise.spectrum.at(grid.frequencies)), float(noise.variance(np.zeros(())))
     damping = (_DAMPING + strength * typical * _ROUGHNESS * grid.laplacian) * power
     step = WienerStep(recording.operator, damping, strength * _CAUTION * power)
-    refined = step.refined(pilot, recording.residual(pilot), noise.variance(filters.gaussian(recording.data, 1.5)))
+    variance = noise.variance(filters.gaussian(recording.data, 1.5))
+    if reliability is not None:
+        variance[*map(slice, reliability.shape)] /= grid.xp.asarray(reliability.clip(1))
+    refined = step.refined(pilot, recording.residual(pilot), variance)
     return cast("Array", refined + PILOT_SHARE * (pilot - refined))

@@ -68,7 +68,9 @@ class Sky(Restorer):
         kept = np.maximum(near_clipped(view, width), _near(misfits, width, _AROUND_MISFITS))
         largest = _LARGEST_GRAIN * np.sqrt(variance)
         residual = residual.clip(-largest, largest)
-        image += np.float32(self.grain) * (residual - filters.gaussian(residual, max(1.5, _GRAIN_SIZE * width)))
+        pitch = settings.scenery.pitch  # no grain is finer than the pixels that were recorded
+        finest = residual if pitch == 1 else filters.gaussian(residual, pitch / 2)
+        image += np.float32(self.grain) * (finest - filters.gaussian(residual, max(1.5, _GRAIN_SIZE * width)))
         return cast("Array", image + kept * (view.values - image))
 
     def _sharpened(self, exposure: Exposure, noise: NoiseModel, settings: Settings) -> tuple[Array, Array, Array]:

@@ -72,6 +72,11 @@ class Catalogue:
         """With this much of each source's light."""
         return replace(self, shares=self.shares * factors)
 
+    def finer(self, factor: int) -> Catalogue:
+        """On pixels that are this many times finer, and as bright as the old ones."""
+        places = factor * self.places + (factor - 1) / 2
+        return replace(self, places=places, fluxes=factor**2 * self.fluxes, spreads=factor**2 * self.spreads)
+
     def with_points(self, chosen: Mask) -> Catalogue:
         """With these sources wholly as points."""
         return replace(self, shares=np.where(chosen, 1, self.shares), spreads=self.spreads * ~chosen[:, None])

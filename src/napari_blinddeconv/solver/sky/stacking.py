@@ -1,210 +1,181 @@
-"""A sky's exposures on the pixels of one of them, and their weighted mean without what only one of them shows."""
+"""The one image that holds all that a sky's exposures say, fitted to their pixels as they were recorded.
+
+    exposure = sample(relative_psf * image) + noise
+
+Each relative PSF is the exposure's own over the root mean square of all. The image is then the sky under that common
+PSF with white noise, and restoring it is restoring all of them (Kaiser, 2004; Zackay and Ofek, 2017). Where all
+exposures are whole, one step of gradient descent reaches it. Further steps undo the aliasing of coarse pixels.
+A pixel that is brighter than the fit can explain is left out. Exposures are visited in turn, and none is kept.
+"""
 
 import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import ndimage, spatial
+from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import TINY, Array, Mask, quantile
-from napari_blinddeconv.solver.measures.noise import sky_noise_model
+from napari_blinddeconv.solver.arrays import Array, Mask, quantile
 from napari_blinddeconv.solver.model.holes import fill_smoothly
-from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.model.placing import are_inside
+from napari_blinddeconv.solver.model.psf import FWHM_PER_DEVIATION
+from napari_blinddeconv.solver.model.sampling import Sampling, to_spline
 from napari_blinddeconv.solver.numerics import filters
-from napari_blinddeconv.solver.sky import stamps
-from napari_blinddeconv.solver.sky.matching import Motion, matched
+from napari_blinddeconv.solver.numerics.grid import Grid
 
-# Exposures are placed by up to this many stars, which stand this many deviations high.
-_MOST_STARS, _CLEAR = 300, 8
-# Two share so many of them and this share, with fluxes that agree to this factor. Any three fit some motion.
-_FEWEST_STARS, _LEAST_SHARE, _ALIKE = 3, 0.25, 1.5
-# Fewer than this many only tell a shift and a turn, and none counts over so many times as much as the typical one.
-_ENOUGH_TO_SHEAR, _MOST_WEIGHT = 30, 3
-# A star's light is summed within this many FWHMs, and its sky is the ring around that.
-_APERTURE = 3
-# Quintic splines leave the noise nearly white.
-_ORDER = 5
-# A pixel disagrees if it is brighter than the rest by this many deviations, as it is or smoothed by so many pixels.
+# The PSFs are taken as Moffat's with a beta of 3.5, whose radius is this many deviations of its Gaussian. Where they
+# pass less than this, they are taken to be alike.
+_RADIUS, _LEAST_MTF = 2.3, 1e-4
+# Under stars of fewer pixels than this there is aliasing, and the fit takes so many steps.
+_WELL_SAMPLED, _STEPS = 2.5, 3
+# On finer pixels, it reaches up to this many cycles for each recorded pixel.
+_PASSED = 0.65
+# A pixel disagrees if it is brighter than the fit by this many deviations, as it is or smoothed by so many pixels.
 _OUTLYING, _TRAIL = 5, 1.2
-# The seeing varies, so it must also exceed what a blur of this many FWHMs changes: by the first of these factors,
+# The PSFs are not exact, so it must also exceed what a blur of half a FWHM changes: by the first of these factors,
 # or by the second where it joins a pixel that does.
-_AROUND, _SEEING = 0.5, (6, 1.5)
+_SEEING = 6, 1.5
 _MARGIN = 5, 5
 
 
 @dataclass(frozen=True)
-class Landmarks:
-    """An exposure's clearest stars, from bright to faint. The flux of a saturated one is NaN."""
+class Seeing:
+    """Of one exposure, on the image's pixels: its stars' covariance, the side of its own pixels, and its weight."""
 
-    places: Array
-    fluxes: Array
-    peaks: Array
+    spread: Array
+    pitch: float
+    weight: float
+
+    @property
+    def fwhm(self) -> float:
+        return FWHM_PER_DEVIATION * float(np.linalg.det(self.spread) ** 0.25)
+
+    def mtf(self, grid: Grid) -> Array:
+        (y, x), ((yy, xy), (_, xx)) = (f.astype(np.float32) for f in grid.frequencies), self.spread.tolist()
+        z = 2 * math.pi * _RADIUS * np.sqrt(yy * y * y + 2 * xy * y * x + xx * x * x)
+        return np.asarray((1 + z + z * z / 3) * np.exp(-z) + _LEAST_MTF)
+
+    def passband(self, grid: Grid) -> Array:
+        """With its own aliases it adds up to 1 at most, so that a step along it never overshoots."""
+        along = (np.cos(np.pi / 2 * (self.pitch * np.abs(f) / _PASSED).clip(0, 1)) ** 2 for f in grid.frequencies)
+        return np.asarray(math.prod(along) if self.pitch > math.sqrt(2) else 1, np.float32)
+
+
+def common_mtf(grid: Grid, seeings: Sequence[Seeing]) -> Array:
+    total = sum(each.weight for each in seeings)
+    return np.asarray(np.sqrt(sum(each.weight / total * each.mtf(grid) ** 2 for each in seeings)), np.float32)
 
 
 @dataclass(frozen=True)
-class Placement:
-    """The `motion` from another exposure's pixels to this one's. The two ratios are to that one."""
+class Part:
+    """Some of an exposure's pixels, in the image's units and above its sky. `places` are by axis, on the grid.
 
-    motion: Motion
-    transparency: float
-    sharpness: float
-
-    def against(self, other: "Placement") -> "Placement":
-        """With `other` as the reference."""
-        points = np.eye(3, 2)
-        motion = Motion.between(other.motion(points), self.motion(points))
-        return Placement(motion, self.transparency / other.transparency, self.sharpness / other.sharpness)
-
-
-@dataclass(frozen=True)
-class Placed:
-    """An exposure on the reference's pixels and in its units. `weights` are inverse variances, and 0 where unseen."""
+    `weights` are the inverse variances of the sky, and 0 where nothing is known. `gain` is the rise of a variance.
+    """
 
     values: Array
     weights: Array
     clipped: Mask
+    gain: float
+    places: Array
+    seeing: Seeing
+    grid: Grid
+
+    @cached_property
+    def inside(self) -> Mask:
+        return are_inside(self.places, self.grid.shape)
+
+    @cached_property
+    def _sampling(self) -> Sampling:
+        return Sampling(self.grid, np.stack([along[self.inside] for along in self.places]))
+
+    def sampled(self, coefficients: Array) -> Array:
+        values = np.zeros(self.values.shape, np.float32)
+        values[self.inside] = self._sampling.forward(coefficients)
+        return values
+
+    def spread(self, values: Array) -> Array:
+        return np.asarray(self._sampling.adjoint(values[self.inside]))
+
+    def smeared(self, values: Array) -> Array:
+        """Spread without gaps between its pixels."""
+        spread, deviation = self.spread(values), (self.seeing.pitch - 1) / 2
+        return filters.gaussian(spread, deviation) if deviation > 0 else spread
 
 
-def landmarks_in(view: Observation, fwhm: float) -> Landmarks:
-    known, radius = view.seen | view.clipped, int((_APERTURE + 1) * fwhm)
-    if not view.seen.any():
-        return Landmarks(np.empty((0, 2)), np.empty(0), np.empty(0))
-    values = fill_smoothly(view.values, known) - np.float32(view.median)
-    detail = filters.gaussian(values, fwhm / 3) - filters.gaussian(values, fwhm)
-    noise = quantile(np.abs(detail), 0.5, view.seen)
-    inside = np.zeros_like(known)
-    inside[radius:-radius, radius:-radius] = True
-    pixels = filters.peaks(detail, inside & known & (detail > _CLEAR * noise), int(2 * fwhm) | 1)[:_MOST_STARS]
-    if not len(pixels):
-        return Landmarks(np.empty((0, 2)), np.empty(0), np.empty(0))
-    tops = stamps.cut_out(detail, pixels, 1)
-    before, peaks, after = np.stack([tops[:, :, 1], tops[:, 1]], axis=2).swapaxes(0, 1)
-    places = pixels + (after - before) / (2 * (2 * peaks - before - after) + TINY)
-    squares, aperture = stamps.cut_out(values, pixels, radius), stamps.distances(radius) < _APERTURE * fwhm
-    fluxes = (squares[:, aperture] - np.median(squares[:, ~aperture], axis=1, keepdims=True)).sum(1)
-    is_whole = ~stamps.cut_out(view.clipped, pixels, 2).any((1, 2)) & (fluxes > 0)
-    return Landmarks(places, np.where(is_whole, fluxes, np.nan), peaks[:, 0])
+@dataclass(frozen=True)
+class Stack:
+    """`image` is NaN where no exposure has a pixel. `weights` are inverse variances."""
+
+    image: Array
+    weights: Array
+    clipped: Mask
 
 
-def placement_of(own: Landmarks, reference: Landmarks, fwhm: float) -> Placement | None:
-    """None if the two share too few stars."""
-    motion = matched(reference.places, own.places, fwhm / 2)
-    if motion is None:
-        return None
-    tree = spatial.KDTree(own.places)
-    for _ in range(3):
-        distances, nearest = tree.query(motion(reference.places))
-        if _FEWEST_STARS <= (close := distances < fwhm / 2).sum() < _ENOUGH_TO_SHEAR:
-            weights = np.minimum(reference.peaks[close], np.median(reference.peaks[close]) * _MOST_WEIGHT)
-            motion = motion.refitted_rigidly(reference.places[close], own.places[nearest[close]], weights)
-    light = own.fluxes[nearest] / reference.fluxes
-    shared = (distances < fwhm / 2) & np.isfinite(light)
-    if shared.any():
-        shared &= np.abs(np.log(light / np.median(light[shared]))) < np.log(_ALIKE)
-    possible = min(np.isfinite(each.fluxes).sum() for each in (own, reference))
-    if shared.sum() < max(_FEWEST_STARS, _LEAST_SHARE * possible):
-        return None
-    peaks, weights = (own.peaks[nearest] / reference.peaks)[shared], np.sqrt(reference.peaks[shared])
-    transparency, height = (
-        float(np.quantile(ratios, 0.5, weights=weights, method="inverted_cdf")) for ratios in (light[shared], peaks)
-    )
-    return Placement(motion, transparency, height / transparency)
+def stack_of(parts: Callable[[], Iterable[Part]], grid: Grid, seeings: Sequence[Seeing]) -> Stack:
+    """`seeings` are those of all exposures, whether they have a part here or not."""
+    image, is_covered = _consensus(parts(), grid)
+    if not is_covered.any():
+        return Stack(np.full(grid.shape, np.nan, np.float32), image, is_covered)
+    light, weights, clipped = np.zeros((3, *grid.shape), np.float32)
+    for part in parts():
+        kept = _agreeing(part, part.sampled(image))
+        light += part.smeared(kept * part.values)
+        weights += part.smeared(kept)
+        clipped += part.smeared(kept * part.clipped) if part.clipped.any() else 0
+    least = np.float32(1e-3 * min(each.weight for each in seeings))
+    image = (light + least * image) / (weights + least)
+    common, spline = common_mtf(grid, seeings), to_spline(grid)
+    # Pixels that are missing count as if they fitted, which keeps the steps safe where few exposures are left.
+    total = np.maximum(weights, sum(each.weight for each in seeings))
+    for _ in range(_STEPS if any(each.fwhm < _WELL_SAMPLED * each.pitch for each in seeings) else 1):
+        spectrum, gradient = grid.transform(image), np.zeros(grid.halved, np.complex64)
+        for part in parts():
+            relative = part.seeing.mtf(grid) / common * spline
+            predicted = part.sampled(grid.invert(spectrum * relative))
+            misfit = np.where(part.clipped & (predicted > part.values), 0, part.values - predicted)
+            spread = part.spread(_agreeing(part, predicted) * misfit)
+            gradient += grid.transform(spread) * (relative * part.seeing.passband(grid))
+        image += grid.invert(gradient) / total
+    return Stack(np.where(is_covered, image, np.nan), filters.gaussian(weights, 1.0) + least, 3 * clipped > weights)
 
 
-def placed(view: Observation, motion: Motion, transparency: float) -> Placed:
-    if not (view.seen.any() and view.units[1]):
-        nothing = np.zeros(view.shape, np.float32)
-        return Placed(nothing, nothing, nothing > 0)
-    known, (standard, zero, unit) = view.seen | view.clipped, view.standardised()
-    variance = float(sky_noise_model(standard).variance(np.array((view.median - zero) / unit))) * unit**2
-
-    def moved(image: Array, order: int) -> Array:
-        matrix, offset = motion.matrix[:2].T, motion.matrix[2]
-        edge = "nearest" if order > 1 else "grid-constant"
-        return np.asarray(ndimage.affine_transform(image, matrix, offset, output=np.float32, order=order, mode=edge))
-
-    weights = (moved(known, 1) > 0.75) * np.float32(transparency**2 / variance)
-    if view.reliability is not None:
-        weights *= moved(view.reliability, 1)
-    values = moved(fill_smoothly(view.values, known), _ORDER) / np.float32(transparency)
-    return Placed(values, weights, moved(view.clipped, 0) > 0 if view.clipped.any() else view.clipped)
-
-
-def on_the_sky_of(exposure: Placed, reference: Placed) -> Placed:
-    """Without the tilted plane by which their skies differ, as twilight and the Moon make them."""
-    both = (exposure.weights > 0) & (reference.weights > 0)
-    step = max(1, max(both.shape) // 200)
-    y, x = (step * each for each in both[::step, ::step].nonzero())
-    if not len(y):
-        return exposure
-    terms, differences = np.column_stack([np.ones(len(y)), y, x]), exposure.values[y, x] - reference.values[y, x]
-    plane = np.array([np.median(differences), 0, 0])
-    for _ in range(3):
-        misfits = np.abs(differences - terms @ plane)
-        usual = misfits <= 4 * np.median(misfits)
-        plane = np.linalg.lstsq(terms[usual], differences[usual])[0]
-    rows, columns = np.ogrid[: both.shape[0], : both.shape[1]]
-    sky = (plane[0] + plane[1] * rows).astype(np.float32) + (plane[2] * columns).astype(np.float32)
-    return Placed(exposure.values - sky, exposure.weights, exposure.clipped)
+def _consensus(parts: Iterable[Part], grid: Grid) -> tuple[Array, Mask]:
+    """The mean without each pixel's highest value, which may be a cosmic ray's, and where there is any."""
+    light, weights, top_light, top_weights = np.zeros((4, *grid.shape), np.float32)
+    is_covered = np.zeros(grid.shape, bool)
+    for part in parts:
+        own_light, own_weights = part.smeared(part.weights * part.values), part.smeared(part.weights)
+        is_covered |= part.smeared((part.weights > 0) * np.float32(part.seeing.pitch**2)) > 0.5
+        is_higher = (own_light * top_weights >= top_light * own_weights) & (own_weights > 0)
+        light += np.where(is_higher, top_light, own_light)
+        weights += np.where(is_higher, top_weights, own_weights)
+        top_light, top_weights = (
+            np.where(is_higher, own_light, top_light),
+            np.where(is_higher, own_weights, top_weights),
+        )
+    is_alone = weights < 1e-2 * top_weights
+    light, weights = light + is_alone * top_light, weights + is_alone * top_weights
+    mean = np.divide(light, weights, out=np.zeros_like(light), where=weights > 0)
+    return fill_smoothly(mean, weights > 0) if is_covered.any() else mean, is_covered
 
 
-class Sums:
-    """Of exposures that are added one at a time."""
-
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self._light, self.weights, self._clipped, self._top_weights, self._spread = np.zeros((5, *shape), np.float32)
-        self._top = np.full(shape, -np.inf, np.float32)
-
-    def add(self, exposure: Placed, share: float = 1.0) -> None:
-        """With this `share` of its weights."""
-        weights = np.float32(share) * exposure.weights
-        self._light += weights * exposure.values
-        self.weights += weights
-        self._spread += np.float32(share) * weights
-        self._clipped += weights * exposure.clipped
-        is_higher = (weights > 0) & (exposure.values > self._top)
-        np.copyto(self._top, exposure.values, where=is_higher)
-        np.copyto(self._top_weights, weights, where=is_higher)
-
-    def mean(self) -> Array:
-        """NaN where no exposure saw anything."""
-        return self._over_weights(self._light)
-
-    def variance(self) -> Array:
-        return self._over_weights(self._over_weights(self._spread))
-
-    def saturation(self) -> float | None:
-        """The level of the mean from which many exposures were saturated."""
-        levels = self.mean()[3 * self._clipped > self.weights]
-        return float(np.quantile(levels, 0.1)) if levels.size else None
-
-    def consensus(self) -> Placed:
-        """The mean without each pixel's highest value, which may be a cosmic ray's or a satellite's."""
-        weights = self.weights - self._top_weights
-        has_others = weights > 1e-3 * self.weights
-        light = self._light - self._top_weights * np.where(has_others, self._top, 0)
-        values = fill_smoothly(light / np.maximum(weights, TINY * self.weights.max() + 1e-30), has_others)
-        return Placed(values, weights * has_others, self._clipped > 0)
-
-    def _over_weights(self, values: Array) -> Array:
-        return np.asarray(np.divide(values, self.weights, out=np.full_like(values, np.nan), where=self.weights > 0))
-
-
-def without_outliers(exposure: Placed, consensus: Placed, fwhm: float) -> Placed:
-    both = (exposure.weights > 0) & (consensus.weights > 0)
-    if not both.any():
-        return exposure
-    change = np.abs(consensus.values - filters.gaussian(consensus.values, _AROUND * fwhm))
-    change = filters.gaussian(change, fwhm / 3)
-    change = (change - np.float32(quantile(change, 0.5, both))).clip(0)
-    # In units of the usual noise, which is higher where either has less weight.
-    deviations = np.sqrt(1 / np.where(both, exposure.weights, 1) + 1 / np.where(both, consensus.weights, 1))
-    excess = exposure.values - consensus.values
-    excess = (excess - np.float32(quantile(excess, 0.5, both))) * both / deviations
-    # Of two exposures, one is the consensus at each pixel. So the noise is taken as no less than the expected one.
+def _agreeing(part: Part, predicted: Array) -> Array:
+    """Its weights, which are 0 where it shows something that the others do not."""
+    counted, fwhm = part.inside & (part.weights > 0), part.seeing.fwhm / part.seeing.pitch
+    if not counted.any():
+        return np.asarray(part.weights * counted)
+    predicted = np.where(part.inside, predicted, part.values)
+    change = filters.gaussian(np.abs(predicted - filters.gaussian(predicted, fwhm / 2)), fwhm / 3)
+    change = (change - np.float32(quantile(change, 0.5, counted))).clip(0)
+    deviations = np.sqrt(1 / np.where(counted, part.weights, 1) + np.float32(part.gain) * predicted.clip(0))
+    excess = part.values - predicted
+    excess = (excess - np.float32(quantile(excess, 0.5, counted))) * counted / deviations
+    # The fit holds some of the exposure's own noise. So that is taken as no less than the expected one.
     scales = (excess, 1.0), (filters.gaussian(excess, _TRAIL), 1 / (2 * math.sqrt(math.pi) * _TRAIL))
     surplus = deviations * np.maximum(
-        *(each - _OUTLYING * max(1.48 * quantile(np.abs(each), 0.5, both), expected) for each, expected in scales)
+        *(each - _OUTLYING * max(1.48 * quantile(np.abs(each), 0.5, counted), expected) for each, expected in scales)
     )
     outliers = ndimage.binary_propagation(surplus > _SEEING[0] * change, mask=surplus > _SEEING[1] * change)
-    return Placed(exposure.values, exposure.weights * ~filters.dilated(outliers, _MARGIN), exposure.clipped)
+    return np.asarray(part.weights * ~filters.dilated(outliers, _MARGIN))

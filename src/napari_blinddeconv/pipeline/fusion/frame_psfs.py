@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from napari_blinddeconv.lazy import tasks
-from napari_blinddeconv.pipeline.bursts.frames import Frames, support_for
 from napari_blinddeconv.pipeline.estimate import Psfs, collected, estimate_one
 from napari_blinddeconv.pipeline.findings import Finding, Remark
+from napari_blinddeconv.pipeline.fusion.frames import Frames, support_for
 from napari_blinddeconv.pipeline.options import EFFORTS, Options
 from napari_blinddeconv.solver import estimation, restoration
 from napari_blinddeconv.solver.arrays import Array, Shape

@@ -5,14 +5,16 @@ The frames' shifts, their warps and their PSFs all move it, so its place is meas
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
 
+from napari_blinddeconv.errors import InputError
+from napari_blinddeconv.io.stack import FILES, ORIGIN, PLACEMENT
 from napari_blinddeconv.lazy.blocks import Window, inside, shape_of
 from napari_blinddeconv.lazy.sources import Source
-from napari_blinddeconv.pipeline.messages import UNPLACED
+from napari_blinddeconv.pipeline.messages import UNPLACED, nothing_to_fuse
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.bursts.registration import fine_shift_onto
 from napari_blinddeconv.tiling.piece import Piece
@@ -46,13 +48,37 @@ def frames_with_wcs(metadata: Mapping[str, Any], frames: int) -> list[int]:
     return wcs.frames_with_wcs(metadata, frames)
 
 
-def of_frame(metadata: Mapping[str, Any], frame: int, with_wcs: list[int]) -> Mapping[str, Any]:
-    """The input's metadata with the sky coordinates of this frame, or with none if it has none."""
+def corners_of(window: Window) -> Array:
+    """With a row for each axis."""
+    return np.transpose(list(product(*((span.start - 0.5, span.stop - 0.5) for span in window))))
+
+
+def median_frame(corners: Mapping[int, Array], candidates: list[int]) -> int:
+    """The one in which some fixed `corners` lie nearest to where they lie in the others, or the first of two."""
+    everyone = np.stack(list(corners.values()))
+    return min(candidates, key=lambda frame: np.linalg.norm(everyone - corners[frame], axis=1).sum().round())
+
+
+def check_enough_placed(unplaced: list[int], frames: int, metadata: Mapping[str, Any]) -> None:
+    if unplaced and frames - len(unplaced) < 2:
+        raise InputError(nothing_to_fuse(unplaced, metadata))
+
+
+def of_fused(metadata: Mapping[str, Any], reference: int, fused: list[int], with_wcs: list[int]) -> Mapping[str, Any]:
+    """The input's metadata for an image on the pixels of the frame `reference`, which may have no sky coordinates."""
+    files = metadata.get(FILES, ())
+    place = {key: value for key, value in files[reference].items() if key in (ORIGIN, PLACEMENT)} if files else {}
+    metadata = {**metadata, **place}
+    if "header" not in metadata:
+        return metadata
     from napari_blinddeconv.io import wcs
 
-    if frame not in with_wcs:
-        return wcs.without_wcs(metadata)
-    return wcs.moved(metadata, frame, (0, 0)) if frame else metadata
+    totals = wcs.totals_of(metadata, fused)
+    if with_wcs and reference not in with_wcs:
+        metadata = wcs.without_wcs(metadata)
+    elif with_wcs and reference:
+        metadata = wcs.moved(metadata, reference, (0, 0))
+    return wcs.with_cards(metadata, totals)
 
 
 def placed(metadata: dict[str, Any], recorded: Scene, glimpse: Glimpse) -> tuple[dict[str, Any], list[str]]:

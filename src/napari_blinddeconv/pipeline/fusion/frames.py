@@ -82,7 +82,8 @@ class Frames:
             scene.inspections[frame, channel] = inspection
             self._inspections.append(inspection)
             greys.append(piece.grey(anywhere=True))
-        self.shifts = shifts_of(greys, kernels).tolist()
+        shifts = shifts_of(greys, kernels)
+        self.shifts = (shifts - shifts[0] * scene.lies_on_first).tolist()
         seen = (inspection for inspection in self._inspections if not inspection.is_blank)
         self.scenery = next(seen, self._inspections[0]).scenery
         are_raw = self.scenery.counts_photons

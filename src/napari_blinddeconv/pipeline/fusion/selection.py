@@ -5,14 +5,15 @@ and averaged. Those means are then fused as frames are, each with a PSF of its o
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from napari_blinddeconv.lazy.blocks import Window, middle_of, window_of
-from napari_blinddeconv.lazy.sources import Indexed, Picked, Source
-from napari_blinddeconv.pipeline.bursts.frames import Frames, most_frames, straightened
+from napari_blinddeconv.lazy.sources import Indexed, Source
+from napari_blinddeconv.pipeline.fusion.frames import Frames, most_frames, straightened
 from napari_blinddeconv.pipeline.options import Options
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.bursts.ranking import is_burst, sharpness_of, worth_fusing
@@ -45,6 +46,16 @@ class Selection:
     scene: Scene
     groups: list[list[int]]
     sharpness: Array  # of each of the input's frames
+    reference: int | None = None  # the frame on whose pixels the fused image lies, if it lies on one
+    unplaced: Sequence[int] = ()
+    factor: int = 1  # by which the pixels of `scene` are finer than the input's
+
+    def solved_with(self, options: Options) -> Options:
+        return options
+
+    def unseen(self) -> Source | None:
+        """True where every frame was masked. None if that is known only once the frames are in register."""
+        return None
 
     def by_group(self, kernels: Array) -> Array:
         """PSFs for the input's frames as those for the groups."""
@@ -89,17 +100,16 @@ def selected(scene: Scene, options: Options) -> Selection:
     best, room = np.argsort(-sharpness, kind="stable")[:count], fused_at_once(scene, options)
     if count <= room:
         frames = sorted(best.tolist())
-        return Selection(only(scene, frames), [[frame] for frame in frames], sharpness)
+        return Selection(scene.only(frames), [[frame] for frame in frames], sharpness)
     groups = [sorted(group.tolist()) for group in np.array_split(best, room)]
     in_time = np.sort(best)[np.linspace(0, count - 1, min(_REFERENCE, room)).astype(int)]
-    reference = _reference(only(scene, in_time.tolist()), options)
+    reference = _reference(scene.only(in_time.tolist()), options)
     means = np.empty((room, *scene.image.shape[1:]), np.float32)
     for index, group in enumerate(groups):
         means[index] = _mean_of(scene, group, reference)
-    region = scene.region and _picked(scene.region, [group[0] for group in groups])
     # A mean is less noisy than the stated gain says, and it is saturated at the middle frame's level.
     camera = replace(scene.camera_of(scene.frames // 2, 0), gain=None, stacked=True)
-    stacked = replace(only(scene, [0] * room), image=Indexed(means), excludes=(), region=region)
+    stacked = replace(scene.only([group[0] for group in groups]), image=Indexed(means), excludes=(), variance=None)
     stacked = replace(stacked, camera=camera, cameras={}, colour_shifts=scene.colour_fractions)
     return Selection(stacked, groups, sharpness)
 
@@ -118,27 +128,6 @@ def share_of(frames: int, share: float) -> int:
 
 def _middle(scene: Scene, side: int) -> Window:
     return middle_of(scene.shape, [side] * len(scene.shape))
-
-
-def _picked(source: Source, frames: list[int]) -> Source:
-    return source if source.shape[0] == 1 else Picked(source, frames)
-
-
-def only(scene: Scene, frames: list[int]) -> Scene:
-    shape = tuple(len(frames) if axis == "T" else scene.layout.length(axis) for axis in scene.layout.axes)
-    return replace(
-        scene,
-        layout=replace(scene.layout, shape=shape),
-        image=Picked(scene.image, frames),
-        excludes=tuple(_picked(mask, frames) for mask in scene.excludes),
-        region=scene.region and _picked(scene.region, frames),
-        cameras={
-            (new, channel): scene.camera_of(frame, channel)
-            for new, frame in enumerate(frames)
-            for channel in range(scene.channels)
-        },
-        inspections={},
-    )
 
 
 def _reference(few: Scene, options: Options) -> Observation:
@@ -169,7 +158,7 @@ def _mean_of(scene: Scene, frames: list[int], reference: Observation) -> Array:
     for channel, inspection in enumerate(inspections):
         if inspection.saturation is not None:
             means[channel][2 * clipped[channel] > counts[channel]] = inspection.saturation
-    return np.stack([scene.as_given(mean, 0) for mean in means])
+    return np.stack([scene.as_given(mean, channel) for channel, mean in enumerate(means)])
 
 
 def _without_warp(pieces: list[Piece], reference: Observation) -> list[Piece]:
