@@ -12,6 +12,7 @@ from scipy import signal
 import astronomy
 import microscopy
 import repeats
+import series
 import simulate
 from cases import Case, CountingCase, PsfCase, RatioCase
 from images import binned, files_in, grey, photo, read
@@ -134,7 +135,7 @@ SUITES: dict[str, Callable[[Path, Random], Iterator[Case]]] = {
         levin, shake, lai, night, sharp, clipped, cells, stars, frames,
         microscopy.specimens, microscopy.stacks, microscopy.pairs, repeats.repeats,
         astronomy.deep, astronomy.skies, astronomy.discs, astronomy.bursts,
-        varying,
+        varying, series.exposures, series.undersampled, series.views, series.movies,
     )
 }  # fmt: skip
 

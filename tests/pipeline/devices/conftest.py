@@ -39,6 +39,13 @@ def _fused(scene, side):
     return np.stack(frames), truths[0], {"psf": np.stack(psfs), "axes": "T" + "ZYX"[-scene.ndim :], "frames": "fuse"}
 
 
+def _views():
+    frames, truth, options = _fused(20 + 2000 * scenes.boxes(), 7)
+    stacks = [bd.Stack(frames[0], "ZYX"), bd.Stack(frames[1][::-1, 3:], "ZYX", affine=np.diag([-1.0, 1, 1, 1]))]
+    stacks[1].affine[:2, -1] = len(truth) - 1, 3
+    return stacks, truth, {"psf": options["psf"][:2], "frames": "fuse"}
+
+
 def _night():
     scene, psf = 0.3 * scenes.photo(), scenes.shake(11)
     scene[60, 70] = scene[110, 40] = 40
@@ -63,6 +70,7 @@ CASES = {
     "varying stack": lambda: _varying(20 + 2000 * scenes.boxes(), 7, (3, 1, 1)),
     "fused": lambda: _fused(scenes.cells(), 11),
     "fused stacks": lambda: _fused(20 + 2000 * scenes.boxes(), 7),
+    "views": _views,
     "richardson-lucy": lambda: _with(_masked(*_cells()), restorer="richardson-lucy"),
     "richardson-lucy on a stack": lambda: _with(_stack(), restorer="richardson-lucy"),
     "total variation on a stack": lambda: _with(_stack(), restorer="total-variation"),

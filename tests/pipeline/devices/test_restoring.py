@@ -19,7 +19,7 @@ def assert_alike(image, case):
     observed, truth, _, expected = case
     assert (type(image), image.dtype) == (np.ndarray, np.float32)
     assert abs(20 * math.log10(smooth_error(image, truth) / smooth_error(expected, truth))) < 0.05
-    assert rms(image - expected) < 0.01 * rms(expected - observed)
+    assert rms(image - expected) < 0.01 * rms(expected - (observed[0].data if isinstance(observed, list) else observed))
 
 
 def test_pytorchs_cpu_gives_the_defaults_result_by_steps_that_a_gpu_has(case):

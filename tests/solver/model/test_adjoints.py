@@ -9,6 +9,7 @@ from napari_blinddeconv.solver.fields.from_roll import _Roll
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.operators import Operator, diagonal, fourier, inverse_fourier, jointly, stacked
 from napari_blinddeconv.solver.model.recording import MaskedBlur
+from napari_blinddeconv.solver.model.sampling import Sampling
 from napari_blinddeconv.solver.model.variation import decomposed
 
 
@@ -34,7 +35,10 @@ def operators_for(rng, shape):
         each = Operator(*[lambda parts: [part * in_frame for part in parts]] * 2)
         return each @ jointly(blurs) @ diagonal(np.ones(grid.shape, np.float32))
 
+    places = rng.random((len(shape), 50)) * (np.array(grid.shape)[:, None] - 0.01) - 0.495
     return grid, {
+        "sampling": Sampling(grid, places),
+        "sampled blur": Sampling(grid, places) @ uniform,
         "diagonal": weights,
         "filter": inverse_fourier(grid) @ diagonal(uniform.otf) @ fourier(grid),
         "gradient": Operator(grid.gradient, grid.gradient_adjoint),

@@ -102,7 +102,7 @@ def located_on(
         if stated and stated[1]:
             found[number] = stated[0]
         elif placement := landmarks.placement_of(
-            frame.stars, base.stars, fwhm, unmoved, lattice, landmarks.FEWEST_STARS
+            frame.stars, base.stars, fwhm, unmoved, lattice, ENOUGH_STARS if own else landmarks.FEWEST_STARS
         ):
             found[number] = Located(placement, whole)
         elif stated:

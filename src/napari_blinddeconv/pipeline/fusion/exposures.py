@@ -99,6 +99,9 @@ def stacked(scene: Scene, options: Options, metadata: Mapping[str, Any], with_wc
     if not (fwhm := _width_of_stars(recordings, options, is_sky=len(with_wcs) > 1)):
         return None
     heartbeat.expect(_TRANSFORMS * math.prod(scene.image.shape))
+    if fwhm < _NARROWEST:
+        recordings = [_with_spikes_kept(recording) for recording in recordings]
+    fwhm = max(fwhm, _NARROWEST)
     frames = [surveyed(recording, fwhm) for recording in recordings]
     reference, located = _placed(frames, fwhm, metadata, with_wcs, scene.lies_on_first)
     unplaced = [frame for frame in range(scene.frames) if frame not in located]
@@ -129,8 +132,14 @@ def _width_of_stars(recordings: list[Scene], options: Options, is_sky: bool) -> 
             if len(filters.peaks(found.psf, found.psf > _SPECKLE * found.psf.max())) > 1:
                 return None
             if not found.leaves_unchanged:
-                return max(psfs.mean_fwhm(found.psf), _NARROWEST)
+                return psfs.mean_fwhm(found.psf)
     return 2 * _NARROWEST if is_sky else None
+
+
+def _with_spikes_kept(recording: Scene) -> Scene:
+    """A star on one pixel looks like a hot one. Only the other exposures tell them apart."""
+    cameras = {index: replace(camera, psf_shoulder=0.0) for index, camera in recording.cameras.items()}
+    return replace(recording, cameras=cameras, inspections={})
 
 
 def _placed(

@@ -17,7 +17,7 @@ from napari_blinddeconv.solver.estimators.optical import of_microscope
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.optics import resolution_um
 from napari_blinddeconv.solver.model.placing import Placed
-from napari_blinddeconv.solver.views.sheets import SheetView, differ_in_direction, refined_psfs
+from napari_blinddeconv.solver.views.sheets import SheetView, differ_in_direction, most_upright, refined_psfs
 from napari_blinddeconv.tiling.scene import Scene, View
 from napari_blinddeconv.tiling.survey import Survey
 
@@ -41,7 +41,7 @@ def _estimate(scene: Scene, options: Options, channel: int) -> list[Finding]:
     are_as_recorded = axes is not None and np.abs(axes[:, 0]).min() < np.cos(np.radians(_ONE_FRAME))
     if axes is None or not (are_as_recorded or differ_in_direction([view.blur for view in views])):
         return [estimate_uniform(view.scene, options, (0, channel)) for view in views]
-    first = 0 if are_as_recorded else int(np.argmax([view.blur[0, 0] for view in views]))
+    first = 0 if are_as_recorded else most_upright([view.blur for view in views])
     order = sorted(range(len(views)), key=lambda number: number != first)
     found = [_of_a_sheet(views[number], options, channel) for number in (order if are_as_recorded else [first])]
     found *= len(views) // len(found)

@@ -23,8 +23,8 @@ from napari_blinddeconv.tiling.survey import inspection_of
 
 # Views are first compared on copies with this many pixels at most, and then in windows with this many.
 _OVERVIEW, _PATCH = 1_000_000, 250_000
-# Two show the same specimen if their detail has this correlation.
-_LEAST_MATCH = 0.6
+# Two show the same specimen if their detail matches this well.
+_LEAST_MATCH = 0.3
 # A view takes about as long as this many of its transforms. It only paces the progress.
 _TRANSFORMS = 30
 

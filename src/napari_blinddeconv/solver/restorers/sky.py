@@ -69,7 +69,7 @@ class Sky(Restorer):
         largest = _LARGEST_GRAIN * np.sqrt(variance)
         residual = residual.clip(-largest, largest)
         pitch = settings.scenery.pitch  # no grain is finer than the pixels that were recorded
-        finest = residual if pitch == 1 else filters.gaussian(residual, pitch / 2)
+        finest = residual if pitch == 1 else filters.gaussian(residual, _GRAIN_SIZE * pitch)
         image += np.float32(self.grain) * (finest - filters.gaussian(residual, max(1.5, _GRAIN_SIZE * width)))
         return cast("Array", image + kept * (view.values - image))
 

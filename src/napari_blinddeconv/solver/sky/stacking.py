@@ -30,7 +30,7 @@ _RADIUS, _LEAST_MTF = 2.3, 1e-4
 # Under stars of fewer pixels than this there is aliasing, and the fit takes so many steps.
 _WELL_SAMPLED, _STEPS = 2.5, 3
 # On finer pixels, it reaches up to this many cycles for each recorded pixel.
-_PASSED = 0.65
+_PASSED = 0.7
 # A pixel disagrees if it is brighter than the fit by this many deviations, as it is or smoothed by so many pixels.
 _OUTLYING, _TRAIL = 5, 1.2
 # The PSFs are not exact, so it must also exceed what a blur of half a FWHM changes: by the first of these factors,

@@ -16,8 +16,9 @@ from napari_blinddeconv.solver.arrays import TINY, Array, Mask, quantile, thinne
 from napari_blinddeconv.solver.bursts.registration import shift_onto
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.placing import Placed, applied, are_inside, translation
-from napari_blinddeconv.solver.numerics import heartbeat
+from napari_blinddeconv.solver.numerics import filters, heartbeat
 from napari_blinddeconv.solver.numerics.grid import Grid
+from napari_blinddeconv.solver.numerics.resampling import binned, resample
 
 # The detail is smoothed by these deviations in turn, in the narrowest pixels, and takes so many steps at each.
 _FINENESS, _STEPS = (3.0, 2.0, 1.5, 1.2), 3
@@ -27,15 +28,19 @@ _POINTS, _STRONG = 12_000, 0.7
 _DAMPING = 1e-3
 # A stretch or a shear is expected to be this large, and the detail counts as this many independent values against it.
 _STRAIN, _INDEPENDENT = 0.01, 50
-_MARGIN = 8
-_BORDER = 3
+# The grid has a margin of so many pixels, and so many along the borders do not count.
+_MARGIN, _BORDER = 8, 3
+# Contrast under this share of the mean power is not raised further.
+_FAINT = 0.5
+# A match is compared with that at this distance, in pixels.
+_BESIDE = 6
 
 
 @dataclass(frozen=True)
 class Alignment:
     """`blur` is the covariance of the view's PSF less that of the reference's, on the reference's pixels.
 
-    `match` is the correlation of the two, which is 0 if they do not overlap.
+    `match` is 1 if the two show the same things, and near 0 if they do not, or do not overlap.
     """
 
     matrix: Array
@@ -72,7 +77,7 @@ def roughly_aligned(whole: Patch, matrix: Array) -> Array:
 
 
 def aligned(patches: Sequence[Patch], start: Alignment) -> Alignment:
-    matrix, blur, match = start.matrix, start.blur, 0.0
+    matrix, blur = start.matrix, start.blur
     ndim, spacing = len(blur), patches[0].reference.view.spacing / patches[0].reference.matrix.diagonal()[:-1]
     for fineness in _FINENESS:
         comparisons = [_Comparison(patch, Alignment(matrix, blur), fineness) for patch in patches]
@@ -82,13 +87,20 @@ def aligned(patches: Sequence[Patch], start: Alignment) -> Alignment:
             (wanted, found), moved = rows[:2], (matrix @ np.linalg.inv(start.matrix))[:-1, :-1]
             if len(wanted) < matrix.size**2 or (product := wanted @ found) <= 0:
                 return Alignment(matrix, blur)
-            match = float(product / np.linalg.norm(wanted) / np.linalg.norm(found))
             motion, amounts = _step(rows[2:], wanted, found * (wanted @ wanted) / product, moved, spacing)
             matrix = motion @ matrix
         upper = np.zeros_like(blur)
         upper[np.triu_indices(ndim)] = amounts
         blur = blur + upper + upper.T
-    return Alignment(matrix, blur, match)
+    # Any two flat specimens correlate, so what counts is how much that falls once they are moved along Y or X.
+    steps = _BESIDE * np.eye(ndim)[-2:] * patches[0].reference.matrix.diagonal()[:-1]
+    beside = np.mean([_correlation(comparisons, translation(step) @ matrix) for step in (*steps, *-steps)]).clip(0)
+    return Alignment(matrix, blur, float((_correlation(comparisons, matrix) - beside) / (1 - beside + TINY)))
+
+
+def _correlation(comparisons: Sequence["_Comparison"], matrix: Array) -> float:
+    wanted, found = np.concatenate([each.under(matrix)[:2] for each in comparisons], axis=1)
+    return float(wanted @ found / (np.linalg.norm(wanted) * np.linalg.norm(found) + TINY))
 
 
 class _Comparison:
@@ -179,8 +191,9 @@ def _detail(view: Observation, axes: Array, variances: Array, width: float) -> A
     further = np.exp(
         -np.minimum(sum(variance / 2 * each for variance, each in zip(variances.tolist(), squares, strict=True)), 20)
     )
-    detail = grid.invert(spectrum * (further * fine * (1 - fine) ** _HIGH))
-    return detail[*(slice(_MARGIN, _MARGIN + n) for n in view.shape)].copy()
-
-
-_HIGH = 1
+    detail = grid.invert(spectrum * (further * fine * (1 - fine)))[*(slice(_MARGIN, _MARGIN + n) for n in view.shape)]
+    # Each view fades in its own way, so the contrast is evened out.
+    sides = np.minimum(view.shape, _MARGIN).tolist()
+    power = filters.gaussian(binned(np.square(detail), sides), 1.5)
+    evenly = np.sqrt(power + _FAINT * power.mean() + TINY)
+    return detail / resample(evenly, view.shape, np.divide(view.shape, power.shape).tolist())

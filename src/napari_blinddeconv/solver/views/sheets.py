@@ -22,6 +22,8 @@ from napari_blinddeconv.solver.numerics.resampling import binned
 
 # Views differ in their direction if the covariances of their PSFs do by this many squared pixels, each way.
 _DIFFERENT = 1.0
+# The cost of a stretch is its squared logarithm times this, beside that of the misfit's logarithm.
+_HOLD = 0.1
 _USUAL_RATIO = 4
 # The views are compared on cells of this many of the narrowest pixels, between Gaussians of these deviations in such
 # pixels. The grid has a margin of so many cells, and so many along the borders do not count.
@@ -29,6 +31,7 @@ _CELL, _BAND = 2, (1, 3)
 _MARGIN, _BORDER = 8, 3
 # So many directions are tried first. The search then begins with steps of this size, and ends at a tenth of that.
 _DIRECTIONS, _STEP = 12, 0.15
+# The side on which a transfer function is tabulated.
 _TABLE = 256
 
 
@@ -50,6 +53,13 @@ def differ_in_direction(blurs: Sequence[Array]) -> bool:
     """`blurs` are the covariances of the views' PSFs, less any one that they share."""
     variances = np.linalg.eigvalsh(np.subtract(blurs, blurs[0]))
     return bool(np.minimum(-variances[:, 0], variances[:, -1]).max() > _DIFFERENT)
+
+
+def most_upright(blurs: Sequence[Array]) -> int:
+    """The view that is blurred most along Z. That is the first, unless another clearly is."""
+    excess = np.subtract(blurs, blurs[0])
+    number = int(excess[:, 0, 0].argmax())
+    return number if excess[number, 0, 0] > np.abs(excess[number]).max() / 2 else 0
 
 
 def refined_psfs(views: Sequence[SheetView], may_stretch: bool) -> list[Array]:
@@ -84,9 +94,6 @@ def refined_psfs(views: Sequence[SheetView], may_stretch: bool) -> list[Array]:
         turn = np.eye(3) if view.is_known else Rotation.align_vectors(axis, axes[0])[0].as_matrix()
         found.append(carried(view.psf, turn * [along, across, across] * view.spacing / np.array(view.spacing)[:, None]))
     return found
-
-
-_HOLD = 0.1
 
 
 class _Misfit:
