@@ -37,9 +37,7 @@ def main() -> None:
             flags = ["--memory", f"{arguments.memory}GB", "--quiet", "--overwrite", "-o", f"{folder}/out.fits"]
             one, one_peak = measured([f"{folder}/night/0.fits", *flags])
             fused, peak = measured([f"{folder}/night", "--frames", "fuse", *flags])
-        print(
-            f"{fused / one / count:.2f} times n single runs. Peak {peak / 1e9:.2f} GB, and {one_peak / 1e9:.2f} GB for one."
-        )
+        print(f"{fused / one / count:.2f} of n single runs. Peak {peak / 1e9:.2f} GB, {one_peak / 1e9:.2f} for one.")
 
 
 def ratio_of(frames: np.ndarray, options: dict[str, object]) -> float:

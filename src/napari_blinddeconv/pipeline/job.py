@@ -385,7 +385,7 @@ class Job:
             parts,
             support,
             halo,
-            self.options.memory,
+            options.memory,
             fused_frames,
             sky,
             varying=psf_field is not None,

@@ -16,6 +16,7 @@ def panel(viewer, opened):
     return opened("Deconvolve")
 
 
+@pytest.mark.filterwarnings("ignore:Non-orthogonal slicing")
 def test_selected_layers_are_fused_by_their_transforms(viewer, panel, press):
     scene = rec.specimen((40, 48, 40), rec.gaussian(1, 3))[1]
     turned = np.array([[0, 0, 1, 0], [0, 1, 0, 0], [-1, 0, 0, 39 * 0.2], [0, 0, 0, 1]])

@@ -46,6 +46,8 @@ class StackedExposures(Selection):
     members: Mapping[int, Member] = field(default_factory=dict)
 
     def solved_with(self, options: Options) -> Options:
+        kept = 2 * self.scene.image.nbytes * self.scene.image.in_memory  # with its variance
+        options = replace(options, memory=options.memory and options.memory - kept)
         size = options.psf_size and tuple(self.factor * side for side in options.psf_size)
         return replace(
             options, frames="shared", field="uniform", upsample=1, spacing=options.result_spacing, psf_size=size

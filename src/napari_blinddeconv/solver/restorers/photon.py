@@ -41,13 +41,14 @@ _LEAST_LIGHT = 1e-3
 # Haze is slow to gather, so a stack gets the first times the iterations, or with a sharper back projector the second.
 # That gains most in its first iterations, so their number goes with the square of a quick effort.
 _FOR_STACKS, _IF_SHARPER = 1.35, 1.15
+# Several stacks start from a linear filter, and need only this share.
+_FOR_VIEWS = 0.75
 # So many iterations show how well each of several exposures fits the rest. More are slower, and gain little.
 _TRIAL_ITERATIONS = 8
 # A frame with less than this share of the light is no dimmer view of the scene, and counts as a misfit.
 _THICKEST_CLOUD = 0.2
 # A stack's background is sought on voxels this many times as wide, in this share of them.
 _COARSER, _DARKEST = 4, 0.15
-W = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,11 +69,13 @@ class Photon(Restorer):
         if (factor := settings.upsample) > 1 and not exposures[0].view.variation:
             exposures, known = (
                 [each.finer(factor) for each in exposures],
-                replace(known, weight=known.weight / factor**W),
+                replace(known, weight=known.weight / math.sqrt(factor)),
             )
             cutoffs = cutoffs and (*cutoffs[:-2], cutoffs[-2] / factor, cutoffs[-1] / factor)
         first, psf = exposures[0], psfs.stacked([each.psf for each in exposures]).mean(0)
         count = settings.iterations(self.iterations * (_FOR_STACKS if psf.ndim == 3 else 1))
+        if psf.ndim == 3 and len(exposures) > 1:
+            count = settings.iterations(self.iterations * _FOR_VIEWS)
         if is_one_stack(exposures):
             count = settings.iterations(self.iterations * _IF_SHARPER * min(settings.effort, 1))
         recordings, scene = fitted_scene(exposures, known, count, settings.xp)
