@@ -62,12 +62,12 @@ def test_a_saved_result_has_a_true_wcs_and_keeps_a_unit_per_area(tmp_path, unit,
 
 
 def test_an_undersampled_specimen_is_solved_better_than_it_is_interpolated():
-    fine = rec.gaussian(4)
+    fine = rec.gaussian(3.5)
     light, truth = rec.specimen((200, 200), fine, peak=5000)
     observed = rec.exposed(4 * binned(light, (2, 2)))
-    psf = signal.convolve(fine, np.outer([1, 2, 1], [1, 2, 1]))[::2, ::2]
-    solved, plain = (bd.deconvolve(observed, psf, upsample=factor).image for factor in (2, 1))
-    assert scenes.rms(solved - truth) < scenes.rms(enlarged(plain, 2) / 4 - truth)
+    psf = signal.convolve(fine, np.outer([1, 2, 1], [1, 2, 1]))[1::2, 1::2]
+    solved, plain = (bd.deconvolve(observed, psf, upsample=factor, restorer="photon").image for factor in (2, 1))
+    assert scenes.rms(solved - truth) < 0.99 * scenes.rms(enlarged(plain, 2) / 4 - truth)
 
 
 @pytest.mark.parametrize("restorer", ["photon", "local-wiener", "richardson-lucy", "sky"])

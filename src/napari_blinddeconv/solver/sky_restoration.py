@@ -28,6 +28,7 @@ from napari_blinddeconv.solver.sky.star_fit import StarFit
 _TOO_SHARP = 0.05, 0.09
 # Unless it is less like a round PSF than this, as a thin trail is. Its stars are then left to the extended light.
 _ROUND = 0.85
+_TWO_PIXELS = 2.0
 
 Restore = Callable[[Sequence[Exposure], Restorer, Settings], Array]
 
@@ -46,6 +47,7 @@ class RestoredSky:
     errors: Array
     extended: Exposure
     sharpened: Array
+    settings: Settings  # under which that was restored
 
 
 def sources_in(
@@ -88,7 +90,7 @@ def restore_sky(
     if not _shows_something(exposure) or _is_thin_trail(exposure.psf) or exposure.psf.max() == 1:
         image = restore([trusted], sky, settings)
         finer = _enlarged(image, factor)
-        return RestoredSky(finer, finer, Catalogue.of_points(np.empty((0, 2))), np.empty(0), trusted, image)
+        return RestoredSky(finer, finer, Catalogue.of_points(np.empty((0, 2))), np.empty(0), trusted, image, settings)
     (standard,), zero, unit = restoration.standardised([exposure])
     view = standard.view
     if sources is None:
@@ -102,7 +104,10 @@ def restore_sky(
     seen = view.seen | (view.clipped & ~unexplained)
     extended = np.where(seen, parts.extended * np.float32(unit) + np.float32(zero), recorded.values)
     rest = replace(trusted, view=replace(trusted.view, values=extended, seen=seen, clipped=unexplained))
-    sharpened = restore([rest], sky, settings)
+    smooth = settings
+    if factor > 1 and settings.resolution:  # a star's place is fitted, but a nebula has only the recorded pixels
+        smooth = replace(settings, resolution=max(settings.resolution, min(fit.width, _TWO_PIXELS)))
+    sharpened = restore([rest], sky, smooth)
 
     is_restored = ~(too_wide(~(view.seen | view.clipped), psfs.extent(exposure.psf)) | unexplained)
 
@@ -123,7 +128,7 @@ def restore_sky(
     errors = parts.errors[are_stars] * unit * factor**2
     noisy = extended + parts.noise * np.float32(unit)
     checked = replace(rest.view, values=noisy, seen=view.seen & (unshiftable < 0.5), reliability=parts.clearness)
-    return RestoredSky(image, starless, stars, errors, replace(rest, view=checked), sharpened)
+    return RestoredSky(image, starless, stars, errors, replace(rest, view=checked), sharpened, smooth)
 
 
 def _enlarged(image: Array, factor: int) -> Array:

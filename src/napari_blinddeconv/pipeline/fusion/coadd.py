@@ -91,8 +91,7 @@ class Coadd(Source):
     def saturation(self, channel: int) -> float | None:
         """The lowest level at which an exposure clips, in the image's units."""
         levels = [
-            (light.saturation - light.sky) / each.transparency
-            + self._base(channel, colour).sky / self._reference.transparency
+            (light.saturation - light.sky) / each.transparency + self._base(channel, colour).sky
             for each in self._members
             for colour, light in enumerate(each.frame.lights[channel])
             if light and math.isfinite(light.saturation)
@@ -132,7 +131,7 @@ class Coadd(Source):
                 layers[:, colour] = np.nan
                 continue
             stack = stack_of(lambda colour=colour: parts(colour), grid, seeings)  # type: ignore[misc]
-            image = stack.image[core] + self._base(channel, colour).sky / self._reference.transparency
+            image = stack.image[core] + self._base(channel, colour).sky
             layers[0, colour] = np.where(stack.clipped[core], np.maximum(image, level or -np.inf), image)
             layers[1, colour] = np.divide(
                 1, stack.weights[core], where=np.isfinite(image), out=np.full_like(image, np.nan)

@@ -23,8 +23,6 @@ from napari_blinddeconv.tiling.survey import inspection_of
 
 # Views are first compared on copies with this many pixels at most, and then in windows with this many.
 _OVERVIEW, _PATCH = 1_000_000, 250_000
-# Two show the same specimen if their detail matches this well.
-_LEAST_MATCH = 0.3
 # A view takes about as long as this many of its transforms. It only paces the progress.
 _TRANSFORMS = 30
 
@@ -83,13 +81,13 @@ def _alignment(reference: Scene, view: Scene, whole: Patch, stated: Array) -> Al
     """None if the two do not show one specimen."""
     starts, alike = (roughly_aligned(whole, stated), stated), np.zeros_like(stated[1:, 1:])
     tried = (aligned([whole], Alignment(start, alike)) for start in starts)
-    found = next((each for each in tried if each.match > _LEAST_MATCH), None)
+    found = next((each for each in tried if each.holds), None)
     if found is None or (whole.reference.view.shape == reference.shape and whole.view.view.shape == view.shape):
         return found
     windows = _bright_windows(whole.reference, reference.shape)
     patches = [patch for window in windows if (patch := _patch_in(reference, view, found.matrix, window))]
     refined = aligned(patches, Alignment(found.matrix, alike)) if patches else found
-    return refined if refined.match > _LEAST_MATCH else found
+    return refined if refined.holds else found
 
 
 def _bright_windows(overview: Placed, shape: tuple[int, ...]) -> list[Window]:

@@ -96,7 +96,7 @@ class SkySolver(FrameSolver):
             [each.sharpened for each in skies],
             [each.extended.view for each in skies],
             [each.extended.psf for each in skies],
-            settings,
+            skies[0].settings,
             piece.as_recorded([each.starless for each in skies]),
             np.concatenate(rows),
         )

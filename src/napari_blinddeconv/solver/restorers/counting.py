@@ -27,8 +27,8 @@ from napari_blinddeconv.solver.optimize.photon_fit import Problem, solve
 _MOST_PHOTONS = 1e5
 # The first guess has at least this share of the noise as its light, since a root near 0 grows slowly.
 _FIRST_LIGHT = 0.3
-# Of the inverse filter that gives several exposures their first guess.
-_START_DAMPING = 0.002
+# Of the inverse filter that gives several exposures their first guess, by the number of axes.
+_START_DAMPING = {2: 0.002, 3: 0.02}
 _FEW_ITERATIONS = 10
 T = TypeVar("T")
 
@@ -114,7 +114,7 @@ def is_one_stack(exposures: Sequence[Exposure]) -> bool:
 
 def _inverse_filtered(recordings: Sequence[Recording]) -> Array:
     grid = recordings[0].operator.grid
-    damping = len(recordings) * _START_DAMPING * (grid.laplacian + (grid.laplacian > 0))
+    damping = len(recordings) * _START_DAMPING[len(grid.shape)] * (grid.laplacian + (grid.laplacian > 0))
     spread = jointly([each.operator for each in recordings]).adjoint(
         [(each.data - each.background) / each.flux for each in recordings]
     )

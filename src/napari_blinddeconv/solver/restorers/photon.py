@@ -43,6 +43,8 @@ _LEAST_LIGHT = 1e-3
 _FOR_STACKS, _IF_SHARPER = 1.35, 1.15
 # Several stacks start from a linear filter, and need only this share.
 _FOR_VIEWS = 0.75
+# Finer pixels hold no more than an interpolation does, unless the signal reaches this many cycles per pixel.
+_ALIASED = 0.35
 # So many iterations show how well each of several exposures fits the rest. More are slower, and gain little.
 _TRIAL_ITERATIONS = 8
 # A frame with less than this share of the light is no dimmer view of the scene, and counts as a misfit.
@@ -66,10 +68,11 @@ class Photon(Restorer):
             from_trial_run(exposures, settings, lambda small: _calibrated(small, settings)),
             settings.cutoffs,
         )
-        if (factor := settings.upsample) > 1 and not exposures[0].view.variation:
+        is_aliased = cutoffs is None or cutoffs[-1] > _ALIASED
+        if (factor := settings.upsample) > 1 and is_aliased and not exposures[0].view.variation:
             exposures, known = (
                 [each.finer(factor) for each in exposures],
-                replace(known, weight=known.weight / math.sqrt(factor)),
+                replace(known, weight=known.weight / factor),
             )
             cutoffs = cutoffs and (*cutoffs[:-2], cutoffs[-2] / factor, cutoffs[-1] / factor)
         first, psf = exposures[0], psfs.stacked([each.psf for each in exposures]).mean(0)

@@ -32,6 +32,9 @@ _STRAIN, _INDEPENDENT = 0.01, 50
 _MARGIN, _BORDER = 8, 3
 # Contrast under this share of the mean power is not raised further.
 _FAINT = 0.5
+# Two show one specimen if they match by the first. The second is enough unless it took a blur of more than so many
+# pixels, under which any two specimens come to look alike.
+_GOOD_MATCH, _LEAST_MATCH, _MOST_BLUR = 0.7, 0.3, 8
 # A match is compared with that at this distance, in pixels.
 _BESIDE = 6
 
@@ -46,6 +49,11 @@ class Alignment:
     matrix: Array
     blur: Array
     match: float = 0.0
+
+    @property
+    def holds(self) -> bool:
+        is_plausible = np.abs(np.linalg.eigvalsh(self.blur)).max() < _MOST_BLUR**2
+        return self.match > (_LEAST_MATCH if is_plausible else _GOOD_MATCH)
 
 
 @dataclass(frozen=True)
