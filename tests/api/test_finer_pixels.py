@@ -5,7 +5,7 @@ import pytest
 import scenes
 from astropy.io import fits
 from astropy.wcs import WCS, Sip
-from scipy import signal, spatial
+from scipy import ndimage, signal, spatial
 
 import napari_blinddeconv as bd
 import recordings as rec
@@ -61,13 +61,12 @@ def test_a_saved_result_has_a_true_wcs_and_keeps_a_unit_per_area(tmp_path, unit,
     assert np.median(spatial.KDTree(found).query(wanted)[0]) < 0.1 * 3e-4
 
 
-def test_an_undersampled_specimen_is_solved_better_than_it_is_interpolated():
-    fine = rec.gaussian(3.5)
-    light, truth = rec.specimen((200, 200), fine, peak=5000)
-    observed = rec.exposed(4 * binned(light, (2, 2)))
+def test_narrow_spots_are_solved_better_than_they_are_interpolated():
+    fine, truth = rec.gaussian(3.5), 5 + rec.starlight(PLACES, FLUXES, fwhm=1.8)
+    observed = rec.exposed(4 * binned(ndimage.convolve(truth, fine), (2, 2)))
     psf = signal.convolve(fine, np.outer([1, 2, 1], [1, 2, 1]))[1::2, 1::2]
     solved, plain = (bd.deconvolve(observed, psf, upsample=factor, restorer="photon").image for factor in (2, 1))
-    assert scenes.rms(solved - truth) < 0.99 * scenes.rms(enlarged(plain, 2) / 4 - truth)
+    assert scenes.rms(solved - truth) < 0.9 * scenes.rms(enlarged(plain, 2) / 4 - truth)
 
 
 @pytest.mark.parametrize("restorer", ["photon", "local-wiener", "richardson-lucy", "sky"])
