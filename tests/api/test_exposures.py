@@ -3,10 +3,12 @@
 import re
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS, Sip
+from distributed import Client
 from scipy import spatial
 
 import napari_blinddeconv as bd
@@ -197,3 +199,16 @@ def test_the_command_places_files_by_their_distorted_wcs(tmp_path, monkeypatch, 
     assert np.abs(centres - places).max() < 0.1
     assert widths.max() < 2.4
     assert np.abs(image - rec.SKY)[15:55, 85:115].max() < 2 * rec.SKY**0.5
+
+
+def test_a_sky_that_is_too_large_to_keep_is_fitted_on_the_workers(tmp_path):
+    frames = np.pad(night(), [(0, 0), (0, 540), (0, 540)], constant_values=np.nan)
+    with Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None):
+        result = fused(da.from_array(frames), memory="11MB")
+        assert not result._run.restored.scene.image.in_memory
+        bd.write(tmp_path / "out.ome.zarr", result)
+    whole = fused(night()).image
+    assert (
+        np.std((np.asarray(bd.read(tmp_path / "out.ome.zarr")[0].data)[:SIDE, :SIDE] - whole)[10:-10, 10:-10])
+        < 0.03 * whole.std()
+    )

@@ -61,12 +61,14 @@ def test_a_saved_result_has_a_true_wcs_and_keeps_a_unit_per_area(tmp_path, unit,
     assert np.median(spatial.KDTree(found).query(wanted)[0]) < 0.1 * 3e-4
 
 
-def test_narrow_spots_are_solved_better_than_they_are_interpolated():
+@pytest.mark.parametrize("restorer", ["photon", "richardson-lucy"])
+def test_narrow_spots_get_sharper_and_no_dark_rings(restorer):
     fine, truth = rec.gaussian(3.5), 5 + rec.starlight(PLACES, FLUXES, fwhm=1.8)
     observed = rec.exposed(4 * binned(ndimage.convolve(truth, fine), (2, 2)))
     psf = signal.convolve(fine, np.outer([1, 2, 1], [1, 2, 1]))[1::2, 1::2]
-    solved, plain = (bd.deconvolve(observed, psf, upsample=factor, restorer="photon").image for factor in (2, 1))
-    assert scenes.rms(solved - truth) < 0.9 * scenes.rms(enlarged(plain, 2) / 4 - truth)
+    image = bd.deconvolve(observed, psf, upsample=2, restorer=restorer).image
+    assert scenes.rms(image - truth) < 0.7 * scenes.rms(enlarged(observed, 2) / 4 - truth)
+    assert image.min() > -0.002 * image.max()
 
 
 @pytest.mark.parametrize("restorer", ["photon", "local-wiener", "richardson-lucy", "sky"])

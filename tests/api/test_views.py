@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import dask.array as da
 import numpy as np
 import pytest
 import scenes
@@ -97,8 +98,6 @@ def test_a_view_may_have_its_own_shape_and_spacing():
 
 
 def test_tiles_on_a_cluster_agree_with_the_whole():
-    import dask.array as da
-
     stacks = [bd.Stack(da.from_array(each.data), "ZYX", affine=each.affine) for each in pair()]
     with Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None):
         result = rec.in_tiles(stacks, PSF, "130MB", frames="fuse").compute()

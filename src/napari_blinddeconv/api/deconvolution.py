@@ -264,5 +264,6 @@ def replay(
         "variance": variance,
         "positions": positions,
     }
-    options = recipe.options_in(saved, arrays, described=isinstance(image, Stack))
+    parts = image if isinstance(image, list | tuple) else [image]
+    options = recipe.options_in(saved, arrays, described=any(isinstance(each, Stack) for each in parts))
     return deconvolve(image, progress=progress, **arrays, **options | changes)

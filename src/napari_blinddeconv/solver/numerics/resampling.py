@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import interpolate, sparse
 
-from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.numerics import heartbeat
+from napari_blinddeconv.solver.arrays import TINY, Array
+from napari_blinddeconv.solver.numerics import filters, heartbeat
 
 
 def resample(values: Array, shape: Sequence[int], zoom: Sequence[float], *, zero_outside: bool = False) -> Array:
@@ -40,13 +40,18 @@ def repeated(values: Array, factor: int) -> Array:
 def enlarged(values: Array, factor: int) -> Array:
     """On pixels that are this many times finer along the last two axes. Each old pixel is the mean of its new ones.
 
-    They are the steps of a spline through the running sum.
+    They are the steps of a spline through the running sum, held back where that would ring under a point's background.
     """
-    for axis in (-2, -1) if factor > 1 else ():
-        n, sums = values.shape[axis], np.insert(values.cumsum(axis, dtype=float), 0, 0, axis)
+    if factor == 1:
+        return values
+    fine, plain = values, repeated(values, factor)
+    for axis in (-2, -1):
+        n, sums = fine.shape[axis], np.insert(fine.cumsum(axis, dtype=float), 0, 0, axis)
         spline = interpolate.make_interp_spline(factor * np.arange(n + 1), sums, min(n, 5), axis=axis)
-        values = (factor * np.diff(spline(np.arange(factor * n + 1)), axis=axis)).astype(np.float32)
-    return values
+        fine = (factor * np.diff(spline(np.arange(factor * n + 1)), axis=axis)).astype(np.float32)
+    dips = values - np.min([fine[..., y::factor, x::factor] for y, x in np.ndindex(factor, factor)], axis=0)
+    shares = ((values - filters.least(values, 5)) / dips.clip(TINY)).clip(0, 1)
+    return np.asarray(plain + repeated(shares, factor) * (fine - plain), np.float32)
 
 
 @lru_cache(256)
