@@ -252,7 +252,13 @@ def test_each_position_of_an_nd2_file_is_a_stack(monkeypatch):
     data = np.stack([VOLUME, VOLUME // 2])
     channel = Record(
         channel=Record(name="GFP", color=(0, 255, 0, 1.0), emissionLambdaNm=520, excitationLambdaNm=None),
-        microscope=Record(objectiveNumericalAperture=0.95, immersionRefractiveIndex=1, modalityFlags=["camera"]),
+        microscope=Record(
+            objectiveNumericalAperture=0.95,
+            immersionRefractiveIndex=1,
+            modalityFlags=["camera"],
+            pinholeDiameterUm=None,
+            objectiveMagnification=40,
+        ),
         volume=Record(axesCalibration=(0.1, 0.1, 0.5), axesCalibrated=(True,) * 3),
     )
 

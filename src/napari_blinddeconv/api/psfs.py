@@ -31,7 +31,7 @@ def optical_psf(
     coma: tuple[float, float] = (0.0, 0.0),
     spherical: float = 0.0,
 ) -> Array:
-    """The scalar diffraction PSF of a widefield, confocal or light-sheet microscope, in 2-D or 3-D.
+    """The scalar diffraction PSF of any kind of microscope that `Optics` names, in 2-D or 3-D.
 
     `spacing` is in micrometres, and `optics` needs `na` and `wavelength_nm`. The aberrations are Zernike
     coefficients in radians RMS; astigmatism and coma have a cosine and a sine part.
@@ -43,6 +43,10 @@ def optical_psf(
     known = checked_optics(optics)
     resolution = resolution_um(known)
     steps = _positive("spacing", spacing, len(sides))
+    if known and resolution is None and known.kind in ("sted", "processed"):
+        raise InputError(
+            "A lens alone does not tell such a PSF. Give a STED microscope's sted_nm, or use gaussian_psf."
+        )
     if known is None or resolution is None:
         raise InputError("optical_psf needs optics with na and wavelength_nm. Or use gaussian_psf.")
     if known.kind == "light-sheet" and known.sheet_um is None and len(sides) == 3:

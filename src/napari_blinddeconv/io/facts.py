@@ -34,6 +34,15 @@ _SECONDS = {
     86400.0: ("d", "day"),
 }
 _IMMERSIONS = {"oil": 1.518, "water": 1.333, "glyc": 1.46, "sil": 1.406, "air": 1.0, "dry": 1.0}
+# By kind of microscope, what its acquisition modes hold. The first that fits counts.
+_MODES = {
+    "processed": "structuredillumination|airyscan|^sim$|^palm$|^storm$",
+    "sted": "^sted|sted$",
+    "light-sheet": "lightsheet|spim",
+    "two-photon": "multiphoton|twophoton",
+    "spinning-disk": "spinningdis[kc]|spindisk",
+    "confocal": "confocal",
+}
 
 
 def number(value: Any) -> float | None:
@@ -104,10 +113,14 @@ def immersion_index(medium: object) -> float | None:
 
 def kind_of(mode: object) -> str | None:
     """Our name for an acquisition mode."""
-    text = str(mode).lower().replace(" ", "")
-    if "lightsheet" in text or "spim" in text:
-        return "light-sheet"
-    return "confocal" if "confocal" in text or "multiphoton" in text else None
+    text = re.sub("[^a-z]", "", str(mode).lower())
+    return next((kind for kind, pattern in _MODES.items() if re.search(pattern, text)), None)
+
+
+def airy_units(diameter_um: object, na: object, wavelength_nm: object) -> float | None:
+    """Of a pinhole with this diameter in the specimen."""
+    diameter, aperture, wavelength = map(number, (diameter_um, na, wavelength_nm))
+    return diameter * aperture / (1.22e-3 * wavelength) if diameter and aperture and wavelength else None
 
 
 def optics(**given: object) -> dict[str, Any] | None:

@@ -24,6 +24,8 @@ _COLOURS = {
     "Gray": "FFFFFF",
 }
 
+_PINHOLE_WAVELENGTH = "EmissionWavelengthForPinholeAiryCalculation"
+
 
 def read(path: Path) -> list[Found]:
     with BoundedFile(path) as handle, liffile.LifFile(handle) as file:
@@ -56,15 +58,18 @@ def _optics(element: Element, count: int) -> dict[str, Any]:
     active = [each.get("Channel") for each in settings.iter("Detector") if each.get("IsActive") == "1"]
     bands = [each.attrib for each in settings.iter("MultiBand") if each.get("Channel") in active]
     bands = bands if len(bands) == count else [{}] * count
+    waves = [sum(facts.number(band.get(edge)) or 0 for edge in ("LeftWorld", "RightWorld")) / 2 for band in bands]
+    # The one pinhole is stated in Airy units of another wavelength than the channels'.
+    pinhole, stated_for = (facts.number(settings.get(key)) for key in ("PinholeAiry", _PINHOLE_WAVELENGTH))
     optics = [
         facts.optics(
             na=settings.get("NumericalAperture"),
             immersion_index=settings.get("RefractionIndex"),
-            wavelength_nm=sum(facts.number(band.get(edge)) or 0 for edge in ("LeftWorld", "RightWorld")) / 2,
-            kind=facts.kind_of(settings.tag),
-            pinhole_au=settings.get("PinholeAiry"),
+            wavelength_nm=wave,
+            kind="sted" if settings.get("IsSTEDActive") == "1" else facts.kind_of(settings.tag),
+            pinhole_au=pinhole * stated_for / wave if pinhole and stated_for and wave else pinhole,
         )
-        for band in bands
+        for wave in waves
     ]
     return facts.of_channels([band.get("DyeName", "").removeprefix("Leica/") for band in bands], optics)
 

@@ -1,5 +1,6 @@
 """ND2, through the nd2 package."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -34,12 +35,15 @@ def read(path: Path) -> list[Found]:
 
 
 def _optics(each: Any) -> dict[str, Any] | None:
+    microscope = each.microscope
+    pinhole_um = (microscope.pinholeDiameterUm or 0) / (microscope.objectiveMagnification or math.inf)
     return facts.optics(
-        na=each.microscope.objectiveNumericalAperture,
-        immersion_index=each.microscope.immersionRefractiveIndex,
+        na=microscope.objectiveNumericalAperture,
+        immersion_index=microscope.immersionRefractiveIndex,
         wavelength_nm=each.channel.emissionLambdaNm,
         excitation_nm=each.channel.excitationLambdaNm,
-        kind=facts.kind_of(each.microscope.modalityFlags),
+        kind=facts.kind_of(microscope.modalityFlags),
+        pinhole_au=facts.airy_units(pinhole_um, microscope.objectiveNumericalAperture, each.channel.emissionLambdaNm),
     )
 
 

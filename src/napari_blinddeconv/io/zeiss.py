@@ -87,6 +87,7 @@ def _channels(root: ElementTree.Element) -> dict[str, Any]:
     used = next((each.get("Id") for each in root.iterfind(f"{image}/ObjectiveSettings/ObjectiveRef")), None)
     objective = next((each for each in root.iterfind(objectives) if used in (None, each.get("Id"))), root)
     channels = root.findall(f"{image}/Dimensions/Channels/Channel")
+    is_processed = root.find("Metadata/Information/Processing/Airyscan") is not None
     optics = [
         facts.optics(
             na=objective.findtext("LensNA"),
@@ -94,7 +95,8 @@ def _channels(root: ElementTree.Element) -> dict[str, Any]:
             or facts.immersion_index(objective.findtext("Immersion")),
             wavelength_nm=channel.findtext("EmissionWavelength"),
             excitation_nm=channel.findtext("ExcitationWavelength"),
-            kind=facts.kind_of(channel.findtext("AcquisitionMode")),
+            kind="processed" if is_processed else facts.kind_of(channel.findtext("AcquisitionMode")),
+            pinhole_au=channel.findtext("PinholeSizeAiry"),
         )
         for channel in channels
     ]

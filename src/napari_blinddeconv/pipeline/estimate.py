@@ -132,7 +132,9 @@ def estimate_one(
     corners: Corners | None = None,
 ) -> Finding:
     """One PSF for all the `views`. Without their `scenery`, it is measured on them."""
-    view, effort, optics = best_window(views, support), EFFORTS[options.effort], options.optics_of(channel)
+    effort, optics = EFFORTS[options.effort], options.optics_of(channel)
+    # Beads are few and far apart, so none is cut away.
+    view = next((each for each in views if each.seen.any()), None) if options.bead_um else best_window(views, support)
     optics = optics if options.spacing or optics is None else Optics(kind=optics.kind)
     problem = None if view is None else estimation.pose(view, support, effort, scenery, options.psf_size is not None)
     if problem is None:

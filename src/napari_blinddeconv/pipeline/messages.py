@@ -70,6 +70,10 @@ STRETCHED = (
     "The sky was stretched, so that was undone first, and applied to the result again. The fluxes of its sources are "
     "in arbitrary units. Linear data give better results. To take the values as they are, give stretch=None."
 )
+_PROCESSED = (
+    "The image was already sharpened, as an Airyscan or SIM result is. So its PSF is not taken from the lens, and "
+    "it has little left to gain. If it is raw, give its kind of microscope."
+)
 UNPLACED = "The fused image could not be matched to a frame with sky coordinates, so it has none. Plate-solve it again."
 _CAUSES = {"defects": "defective", "empty": "in empty areas", "saturated": "saturated"}
 # Flicker of this share of the light is worth a warning.
@@ -165,6 +169,8 @@ def _listed(faults: set[Fault]) -> str:
 
 
 def optics_warnings(optics: Optics | None, spacing: tuple[float, ...] | None) -> list[str]:
+    if optics and optics.kind == "processed":
+        return [_PROCESSED]
     resolution = resolution_um(optics)
     if resolution is None:
         return []

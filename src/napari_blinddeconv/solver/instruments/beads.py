@@ -3,18 +3,22 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.arrays import TINY, Array, quantile
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.operators import Blur
 from napari_blinddeconv.solver.numerics.grid import Grid
 from napari_blinddeconv.solver.numerics.resampling import binned
+from napari_blinddeconv.solver.numerics.spectra import squared
 from napari_blinddeconv.solver.optimize.richardson_lucy import richardson_lucy
 
 # The bead is drawn on a grid this many times finer.
 _FINER = 7
 _ITERATIONS = 40
+# A frequency is sharpened once it has this many times the median power.
+_CLEAR = 10
 # The image of a filled sphere is at least this share of its diameter wide.
 _LEAST_WIDTH = 0.8
 
@@ -31,7 +35,10 @@ def without_bead(image: Array, diameter_um: float, spacing: Sequence[float]) -> 
     grid = Grid(np.add(image.shape, bead.shape).tolist(), spacing)
     observed, blur = grid.place(image), Blur(grid, grid.shape, grid.otf(bead))
     psf = richardson_lucy(blur, lambda blurred: observed - blurred, observed, _ITERATIONS, 1e-6 * float(observed.max()))
-    return psfs.normalised(grid.cut(psf, image.shape))
+    # Where the image has only noise, there is nothing to sharpen.
+    power = ndimage.uniform_filter(squared(grid.transform(observed)), 3, mode="nearest")
+    signal = (1 - _CLEAR * quantile(power, 0.5) / (power + TINY)).clip(0)
+    return psfs.normalised(grid.cut(observed + grid.filtered(psf - observed, signal), image.shape).clip(0))
 
 
 def _sphere(diameter_um: float, spacing: Sequence[float]) -> Array:

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import fft
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.optics import Optics, immersion_of
+from napari_blinddeconv.solver.model.optics import SCANNING, Optics, excitation_of, immersion_of
 from napari_blinddeconv.solver.numerics.resampling import binned
 from napari_blinddeconv.solver.numerics.spectra import squared
 
@@ -18,8 +18,10 @@ from napari_blinddeconv.solver.numerics.spectra import squared
 _FIELD = 2
 # In cycles per sample, the widest pupil that the grid holds. Wider ones are sampled finer and binned.
 _WIDEST_PUPIL = 0.45
-# Under an index mismatch, the best focus is sought among this many.
-_FOCI = 241
+# Under an index mismatch, so many rays tell the best focus. They are followed up to this many pixels from it.
+_RAYS, _WIDEST_BLUR = 600, 250
+# The pinholes of a disk lie this many of their diameters apart, as Yokogawa's do.
+_PINHOLE_PITCH = 5
 
 
 @dataclass(frozen=True)
@@ -52,49 +54,99 @@ def lens(shape: Shape, cutoff: float, aberrations: Aberrations) -> Array:
 
 
 def microscope(shape: Shape, spacing: Sequence[float], optics: Optics, aberrations: Aberrations) -> Array:
-    """The scalar diffraction PSF for a `spacing` in micrometres. `optics` has an aperture and a wavelength."""
+    """The diffraction PSF for a `spacing` in micrometres. `optics` has an aperture and a wavelength.
+
+    | Kind | PSF | After |
+    |---|---|---|
+    | confocal | The laser's focus, times the emission that passes the pinhole | Wilson and Carlini, 1987 |
+    | spinning-disk | The emission, times the laser's focus through all pinholes | Conchello and Lichtman, 1994 |
+    | two-photon | The square of the laser's focus | Zipfel, Williams and Webb, 2003 |
+    | sted | A confocal one, times what a doughnut leaves undepleted | Harke et al., 2008 |
+    """
     assert optics.na is not None
     assert optics.wavelength_nm is not None
-    emission = _focal_light(shape, spacing, optics, optics.na, optics.wavelength_nm / 1000, aberrations)
+    focus = partial(_focal_light, shape, spacing, optics, aberrations)
+    if optics.kind == "two-photon":
+        return psfs.normalised(np.square(psfs.normalised(focus(excitation_of(optics) / 1000))))
+    emission = focus(optics.wavelength_nm / 1000)
     if optics.kind == "light-sheet" and optics.sheet_um and len(shape) == 3:
         heights = (np.arange(shape[0]) - shape[0] // 2)[:, None, None] * spacing[0]
         emission = emission * 0.5 ** np.square(2 * heights / optics.sheet_um)
-    if optics.kind != "confocal":
+    if optics.kind not in SCANNING:
         return psfs.normalised(emission)
-    wavelength = (optics.excitation_nm or optics.wavelength_nm) / 1000
-    excitation = _focal_light(shape, spacing, optics, optics.na, wavelength, aberrations)
-    radius = 0.61e-3 * optics.wavelength_nm / optics.na * optics.pinhole_au
+    excitation, radius = (
+        focus(excitation_of(optics) / 1000),
+        0.61e-3 * optics.wavelength_nm / optics.na * optics.pinhole_au,
+    )
     y, x = np.ix_(*((np.arange(n) - n // 2) * step for n, step in zip(shape[-2:], spacing[-2:], strict=True)))
-    pinhole = fft.ifftshift(((radius - np.hypot(y, x)) / spacing[-1] + 0.5).clip(0, 1))
-    return psfs.normalised(excitation * fft.irfft2(fft.rfft2(emission) * fft.rfft2(pinhole), shape[-2:]).clip(0))
+
+    def through(light: Array, distances: Array) -> Array:
+        pinholes = fft.ifftshift(((radius - distances) / spacing[-1] + 0.5).clip(0, 1))
+        return np.asarray(fft.irfft2(fft.rfft2(light) * fft.rfft2(pinholes), shape[-2:]).clip(0))
+
+    if optics.kind == "spinning-disk":
+        return psfs.normalised(emission * through(excitation, _from_lattice(y, x, 2 * radius * _PINHOLE_PITCH)))
+    confocal = psfs.normalised(excitation * through(emission, np.hypot(y, x)))
+    if optics.kind != "sted" or optics.sted_nm is None:
+        return confocal
+    narrowing = max((1000 / optics.sted_nm) ** 2 - (psfs.mean_fwhm(confocal) * spacing[-1]) ** -2, 0)
+    return psfs.normalised(confocal * 0.5 ** (4 * narrowing * (y * y + x * x)))
+
+
+def _from_lattice(y: Array, x: Array, pitch: float) -> Array:
+    """The distance to the nearest point of a hexagonal lattice, which is two rectangular ones."""
+    height = math.sqrt(3) * pitch
+    down, across = np.abs((y + height / 2) % height - height / 2), np.abs((x + pitch / 2) % pitch - pitch / 2)
+    return np.asarray(np.minimum(np.hypot(down, across), np.hypot(height / 2 - down, pitch / 2 - across)))
 
 
 def _focal_light(
-    shape: Shape, spacing: Sequence[float], optics: Optics, na: float, wavelength: float, aberrations: Aberrations
+    shape: Shape, spacing: Sequence[float], optics: Optics, aberrations: Aberrations, wavelength: float
 ) -> Array:
     """Index mismatch follows Gibson and Lanni, with the brightest plane in the middle. Later planes lie deeper."""
+    assert optics.na is not None
     immersion = immersion_of(optics)
     sample = optics.sample_index or immersion
-    aperture = min(na, 0.99 * sample)  # steeper rays do not leave the specimen
-    pupil = _pupil(shape, tuple(aperture / wavelength * step for step in spacing[-2:]))
-    sines = aperture**2 * (pupil.y**2 + pupil.x**2).clip(0, 1)
-    axial, in_sample = (2 * np.pi / wavelength * np.sqrt(index**2 - sines) for index in (immersion, sample))
-    mismatch = optics.depth_um * (axial - in_sample)
-    if optics.depth_um:
-        lit, shifts = pupil.aperture > 0.5, optics.depth_um * np.linspace(-0.6, 0.6, _FOCI)
-        on_axis = np.exp(1j * (mismatch[lit][::3] + shifts[:, None] * axial[lit][::3])).sum(1)
-        mismatch = mismatch + shifts[np.abs(on_axis).argmax()] * axial
+    aperture = min(optics.na, 0.99 * sample)  # steeper rays do not leave the specimen
+
+    def wavenumbers(radii: Array) -> tuple[Array, Array]:
+        """The axial one in the immersion, and its excess over the specimen's, at these squared radii."""
+        axial, in_sample = (2 * np.pi / wavelength * np.sqrt(n**2 - aperture**2 * radii) for n in (immersion, sample))
+        return axial, axial - in_sample
+
+    shift, reach = _best_focus(*wavenumbers(np.linspace(0, 1, _RAYS)), optics.depth_um)
+    widest = min(int(reach * wavelength / aperture / spacing[-1]), _WIDEST_BLUR)
+    pupil = _pupil(shape, tuple(aperture / wavelength * step for step in spacing[-2:]), widest)
+    axial, mismatch = wavenumbers((pupil.y**2 + pupil.x**2).clip(0, 1))
     heights = (np.arange(shape[0]) - shape[0] // 2)[:, None, None] * spacing[0] if len(shape) == 3 else 0.0
-    return pupil.light(aberrations, mismatch + heights * axial)
+    return pupil.light(aberrations, optics.depth_um * mismatch + (shift + heights) * axial)
+
+
+def _best_focus(axial: Array, mismatch: Array, depth: float) -> tuple[float, float]:
+    """How far it lies from the nominal one, and how far rays miss it, in wavelengths over the aperture.
+
+    The wavenumbers are at even steps of the squared radius. The best focus lies among those of the single rays.
+    """
+    if not depth or not mismatch.any():
+        return 0.0, 0.0
+    foci = -depth * np.diff(mismatch) / np.diff(axial)
+    count = min(int(np.ptp(foci) * np.ptp(axial)) + _RAYS // 10, _RAYS)
+    shifts = np.linspace(foci.min(), foci.max(), 4 * count)
+    shift = shifts[np.abs(np.exp(1j * (depth * mismatch + shifts[:, None] * axial)).sum(1)).argmax()]
+    slopes = np.gradient(depth * mismatch + shift * axial, np.sqrt(np.linspace(0, 1, _RAYS)))
+    return float(shift), float(np.abs(slopes).max() / (2 * np.pi))
 
 
 class _Pupil:
-    """Its arrays hold only the box around the aperture. Where that lies in the field does not change the light."""
+    """Its arrays hold only the box around the aperture. Where that lies in the field does not change the light.
 
-    def __init__(self, shape: Shape, radii: Sequence[float]) -> None:
+    The field holds the PSF and rays that miss its middle by the `blur` in pixels, or those would wrap around.
+    """
+
+    def __init__(self, shape: Shape, radii: Sequence[float], blur: int = 0) -> None:
         self._sides = shape[-2:]
         self._fine = math.ceil(max(radii) / _WIDEST_PUPIL) | 1
-        self._count = count = fft.next_fast_len(_FIELD * max(*self._sides, 16) * self._fine)
+        self._count = count = fft.next_fast_len(_FIELD * (max(*self._sides, 16) + blur) * self._fine)
         samples = [radius * count / self._fine for radius in radii]
         reaches = [min(int(each * (1 + 0.5 / min(samples))), (count - 1) // 2) for each in samples]
         self.y, self.x = np.ix_(*(np.arange(-n, n + 1) / each for n, each in zip(reaches, samples, strict=True)))

@@ -17,7 +17,7 @@ from napari_blinddeconv.solver.instruments.aberration_fit import CORE, aberratio
 from napari_blinddeconv.solver.instruments.cone_fit import Cone, ConeFit
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import BlindProblem
-from napari_blinddeconv.solver.model.optics import Optics, immersion_of, resolution_um
+from napari_blinddeconv.solver.model.optics import SCANNING, Optics, immersion_of, resolution_um
 
 # Each prior is a usual value and the spread of its logarithm. No lens uses all of its stated aperture.
 _USED_APERTURE = 0.92, 0.025
@@ -68,7 +68,7 @@ class Microscope:
         assert resolution is not None
         axial, lateral = resolution
         depth, width = _FWHMS[0] * axial / self.spacing[0] / 2, _FWHMS[1] * lateral / self.spacing[-1] / 2
-        if self.optics.kind != "confocal":
+        if self.optics.kind not in SCANNING:
             depth = 1.3 * self.optics.sheet_um / self.spacing[0] if self.optics.sheet_um else max(depth, _DEEPEST)
             width = max(width, min(self.cone().slope * depth, _WIDEST))
         return 2 * math.ceil(depth) + 1, *(2 * min(math.ceil(width), n - 1) + 1 for n in stack[1:])
@@ -97,7 +97,7 @@ def fitted_stack(problem: BlindProblem) -> StackFit | None:
     """None for a sectioning microscope whose optics are not known."""
     optics = problem.optics or Optics()
     fit, known = _Fit(problem), resolution_um(optics) is not None
-    if known and optics.kind == "confocal":
+    if known and optics.kind in SCANNING:
         candidates = [Candidate(fit.microscope([math.log(_USED_APERTURE[0])]), 0, _USED_APERTURE[1])]
     elif known and optics.kind == "light-sheet":
         candidates = [fit.best(with_sheet=optics.sheet_um is None)]
