@@ -34,6 +34,7 @@ def deconvolve(
     spacing: float | Sequence[float] | None = None,
     optics: GivenOptics | Sequence[GivenOptics] | None = None,
     bead_um: float | None = None,
+    skew: float | str | None = "auto",
     gain: float | None = None,
     gamma: float = 1.0,
     stretch: str | None = "auto",
@@ -78,6 +79,8 @@ def deconvolve(
             channel. It needs `spacing`.
         bead_um: The diameter in micrometres of the beads that the image shows. The PSF is taken from them, less
             their own size. It needs `spacing`.
+        skew: For a stage-scanned light sheet, the pixels by which a point moves along X from plane to plane.
+            "auto" takes it from the stack's transform or from its pixels, also along Y.
         gain: The camera's electrons for each count. It is used only if the noise bears it out. By default the
             noise's rise with the light is measured.
         gamma: The image's encoding, such as 2.2 for a JPEG. It is undone for the solver, and applied to the result.
@@ -128,6 +131,7 @@ def deconvolve(
         "spacing": spacing,
         "optics": optics,
         "bead_um": bead_um,
+        "skew": skew,
         "gain": gain,
         "gamma": gamma,
         "stretch": stretch,
@@ -160,6 +164,7 @@ def estimate_psf(
     spacing: float | Sequence[float] | None = None,
     optics: GivenOptics | Sequence[GivenOptics] | None = None,
     bead_um: float | None = None,
+    skew: float | str | None = "auto",
     gain: float | None = None,
     gamma: float = 1.0,
     stretch: str | None = "auto",
@@ -188,6 +193,7 @@ def estimate_psf(
         "spacing": spacing,
         "optics": optics,
         "bead_um": bead_um,
+        "skew": skew,
         "gain": gain,
         "gamma": gamma,
         "stretch": stretch,

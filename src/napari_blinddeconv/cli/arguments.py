@@ -62,6 +62,14 @@ def parser() -> argparse.ArgumentParser:
         metavar="N",
         help="find each pixel's error from N more runs, for that page or a FITS file's ERR",
     )
+    add(
+        "--batch",
+        type=str.lower,
+        choices=("shared", "each"),
+        help="whether all inputs share their PSFs and their resolution; by default those do that state the same "
+        "spacing and optics",
+    )
+    add("--table", metavar="FILE", help="also save the table that a batch ends with, as CSV")
     add("--sources", action="store_true", help="also save a sky's table of stars, as NAME_sources.csv")
     add("--stars", action="store_true", help="also save a sky's two parts, as NAME_stars and NAME_starless")
     add("--overwrite", action="store_true", help="replace earlier results, and start an unfinished run afresh")

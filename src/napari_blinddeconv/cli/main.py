@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -10,24 +11,27 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from napari_blinddeconv.api.deconvolution import deconvolve, plan
+from napari_blinddeconv.api.deconvolution import job_for, plan
 from napari_blinddeconv.api.psfs import clean_psf
 from napari_blinddeconv.api.recipes import read_recipe
+from napari_blinddeconv.cli import batch
 from napari_blinddeconv.cli.arguments import in_lower_case, parser, solver_options
 from napari_blinddeconv.cli.destinations import FLAG, Destination, Destinations
 from napari_blinddeconv.cli.inputs import indices_in, listed, recordings_in, without_maps
 from napari_blinddeconv.cli.places import expanded
 from napari_blinddeconv.cli.progress import shown_progress
 from napari_blinddeconv.errors import InputError, explained, printable, public_url, without_secrets
-from napari_blinddeconv.io import files, formats, tables, urls
+from napari_blinddeconv.io import files, formats, staging, tables, urls
 from napari_blinddeconv.io.protection import Inputs, Permission, output_path
 from napari_blinddeconv.io.stack import FILES, Stack
 from napari_blinddeconv.lazy.origins import is_zarr
 from napari_blinddeconv.pipeline import recipe, resuming
+from napari_blinddeconv.pipeline.estimate import Psfs
 from napari_blinddeconv.pipeline.inputs.from_files import files_behind, psf_in
 from napari_blinddeconv.pipeline.messages import described
 from napari_blinddeconv.pipeline.output import checked_type, field_beside, sky_writers, write_set
 from napari_blinddeconv.pipeline.progress import Meter
+from napari_blinddeconv.pipeline.results import Result
 from napari_blinddeconv.tiling.axes import Layout, layout_of
 
 # A result of up to this many bytes is kept in memory for its picture or its stars, and so is solved only once.
@@ -51,30 +55,63 @@ def main(argv: Sequence[str] | None = None) -> int:
         recordings = recordings_in(inputs, arguments.image, options)
         inputs = inputs[:1] if recordings else inputs
         places.check([] if arguments.plan else inputs)
+        table = _table_path(arguments.table, places)
         cluster = _connected(arguments.scheduler) if arguments.scheduler else nullcontext()
     except (InputError, OSError) as error:
         _say(f"Error: {explained(error)}")
         return 1
-    failed = []
+    is_batch = len(inputs) > 1 or arguments.image == "all"
+    may_share = is_batch and arguments.batch != "each" and options["psf"] is None and not arguments.plan
+    sharing = batch.Sharing(inputs if may_share else [], arguments.image, options, arguments.batch == "shared")
+    failed, rows = [], []
     with cluster:
         for source in inputs:
             try:
-                chosen = [(recordings, "")] if recordings else _chosen(source, arguments.image, places.in_folder)
-                for stacks, part in chosen:
+                chosen = [(recordings, 0, "")] if recordings else _chosen(source, arguments.image, places.in_folder)
+                for stacks, index, part in chosen:
                     if arguments.plan:
                         print(f"{stacks[0].name}: {plan(stacks, **options)}")
-                    else:
-                        places.note_saved(source, _process(stacks, places.of(source, part), options, arguments))
+                        continue
+                    start, destination = time.monotonic(), places.of(source, part)
+                    shared = partial(sharing.psfs_for, (source, index), tell=_tell_of_sharing)
+                    result, layout, saved_files = _process(stacks, destination, options, arguments, shared)
+                    places.note_saved(source, saved_files)
+                    if is_batch or table:
+                        name, seconds = _shown(source) + part, time.monotonic() - start
+                        rows.append(batch.row_of(name, stacks[0], layout, result, destination.image, seconds))
             except Exception as error:  # a batch goes on, whatever one file does
                 where = "" if urls.as_path(source).name in str(error) else f"{_shown(source)}: "
                 _say(f"Error: {where}{explained(error)}")
                 failed.append(_shown(source))
+                rows.append(batch.failed_row(_shown(source), without_secrets(explained(error))))
             except KeyboardInterrupt:
                 _say(f"Interrupted. {_shown(source)} is not finished. {_GOING_ON}")
                 return 130
+    if len(rows) > 1 and not (arguments.quiet or arguments.plan):
+        print(batch.as_text(rows))
     if failed and len(inputs) > 1:
         _say(f"{len(failed)} of {len(inputs)} inputs failed: {', '.join(failed)}")
+    if table and not arguments.plan:
+        try:
+            staging.write_text(table, batch.as_csv(rows), places.permission)
+        except (InputError, OSError) as error:
+            _say(f"Error: {explained(error)}")
+            return 1
     return 1 if failed else 0
+
+
+def _table_path(name: str | None, places: Destinations) -> Path | None:
+    if name is None:
+        return None
+    path = output_path(name).absolute()
+    if path.suffix.lower() != ".csv" or path.name.endswith("_sources.csv"):
+        raise InputError(f"The table cannot be saved as {path.name}. Give it a name of its own that ends in .csv.")
+    places.permission.check(path)
+    return path
+
+
+def _tell_of_sharing(count: int) -> None:
+    _say(f"Note: {count} images share their PSFs and their resolution. To treat them apart, give --batch each.")
 
 
 def _arrays(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -106,8 +143,8 @@ def _destinations(arguments: argparse.Namespace, inputs: list[str], arrays: dict
     )
 
 
-def _chosen(named: str, wanted: str | None, in_folder: bool) -> list[tuple[list[Stack], str]]:
-    """The wanted images of a file, each with a suffix for its result's name."""
+def _chosen(named: str, wanted: str | None, in_folder: bool) -> list[tuple[list[Stack], int, str]]:
+    """The wanted images of a file, each with its number and a suffix for its result's name."""
     stacks, source = files.read_sources(named), _shown(named)
     if FILES in stacks[0].metadata and stacks[0].path and stacks[0].path.is_dir() and not is_zarr(stacks[0].path):
         _say(
@@ -119,13 +156,17 @@ def _chosen(named: str, wanted: str | None, in_folder: bool) -> list[tuple[list[
     indices = indices_in(stacks, wanted or "0", source)
     if len(indices) > 1 and not in_folder:
         raise InputError(f"The {len(indices)} images of {source} cannot go into one file. Give a folder as the output.")
-    return [([stacks[index]], f"_{index}" if wanted and len(stacks) > 1 else "") for index in indices]
+    return [([stacks[index]], index, f"_{index}" if wanted and len(stacks) > 1 else "") for index in indices]
 
 
 def _process(
-    stacks: list[Stack], destination: Destination, options: dict[str, Any], arguments: argparse.Namespace
-) -> list[Path]:
-    """Several `stacks` are fused. Gives the files that it saved."""
+    stacks: list[Stack],
+    destination: Destination,
+    options: dict[str, Any],
+    arguments: argparse.Namespace,
+    shared: Callable[[Meter], Psfs | None],
+) -> tuple[Result, Layout, list[Path]]:
+    """Several `stacks` are fused. Gives the result, the input's layout, and the files that it saved."""
     stack, axes = stacks[0], options.get("axes")
     layout = layout_of(
         stack.data.shape, (axes.upper().removeprefix("T") if axes and len(stacks) > 1 else axes) or stack.axes
@@ -143,7 +184,8 @@ def _process(
     if resuming.unfinished(destination.image).exists() and not (arguments.quiet or arguments.overwrite):
         print(f"Found the unfinished run {printable(resuming.unfinished(destination.image))}.")
     with shown_progress(stack.name, arguments.quiet) as show:
-        result = deconvolve(stacks, progress=show, **options)
+        job = job_for(stacks, **options)
+        result = job.result(Meter(show), shared(Meter(show)))
         others: dict[Path, Callable[[Path], None]] = {}
         is_assessed, error = destination.report or arguments.repeats, None
         if (destination.picture or is_assessed or arguments.stars) and result.image.nbytes <= _PICTURED_WHOLE:
@@ -177,7 +219,7 @@ def _process(
             print(described(result.details[0]))
         for path in saved:
             print(f"Saved {printable(path)}")
-    return saved
+    return result, job.recorded.layout if len(stacks) == 1 else layout, saved
 
 
 def _cleaned(psf: Stack | list[Stack], layout: Layout) -> object:

@@ -16,6 +16,8 @@ INHERITED = (
 )
 # The metadata that may be a list with an entry for each channel.
 BY_CHANNEL = "channel_names", "optics", LUTS
+# More channels than this stay in one of napari's layers, with a slider.
+MOST_LAYERS = 8
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,17 +19,19 @@ from napari_blinddeconv.pipeline.options import EFFORTS, Options
 from napari_blinddeconv.pipeline.psf_field import PsfField
 from napari_blinddeconv.solver import estimation
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.estimators.optical import OfMicroscope
+from napari_blinddeconv.solver.estimators.optical import OfMicroscope, of_microscope
 from napari_blinddeconv.solver.fields.from_roll import differs
+from napari_blinddeconv.solver.measures.skew import shear_of, upright
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.optics import Optics
+from napari_blinddeconv.solver.model.placing import carried
 from napari_blinddeconv.solver.numerics import cores, heartbeat
 from napari_blinddeconv.tiling.scene import Scene
 from napari_blinddeconv.tiling.survey import Survey, frames_in_region, inspection_of
 from napari_blinddeconv.tiling.tiles import budget
-from napari_blinddeconv.tiling.windows import best_window, corner_windows, detailed_parts, window_shape
+from napari_blinddeconv.tiling.windows import best_in, best_window, corner_windows, detailed_parts, window_shape
 
 Corners = Callable[[Shape], list[Observation]]  # small views from across the field, for a PSF of this shape
 
@@ -59,6 +61,7 @@ class Psfs:
     unsure: Array = field(default_factory=lambda: np.zeros((1, 1), bool))  # whether the estimate doubts its PSF
     fitted: list[dict[str, Any]] = field(default_factory=lambda: [{"blur": "given"}])  # by frame and then channel
     support: list[int] | None = None  # in which they were sought
+    cutoffs: list[tuple[float, ...] | None] | None = None  # by channel, if the images of a batch share them
 
     def cropped(self) -> "Psfs | None":
         """With shorter wings, which need less memory. None if only their cores are left."""
@@ -85,7 +88,9 @@ def estimate_all(scene: Scene, options: Options, listen: tasks.Listener, cluster
     by_frame = (found[start : start + scene.channels] for start in range(0, len(found), scene.channels))
     found = [finding for findings in by_frame for finding in pooled(of_one_microscope(findings), wavelengths)]
     for number, (finding, (_, channel)) in enumerate(zip(found, indices, strict=True)):
-        if len(scene.shape) == 3:  # a stack's field follows from the microscope of all its channels
+        if scene.skew is not None:
+            found[number] = replace(finding, psf=carried(finding.psf, shear_of(scene.skew)))
+        elif len(scene.shape) == 3:  # a stack's field follows from the microscope of all its channels
             found[number] = _with_field(scene, options, channel, finding)
     estimated = collected(dict(zip(indices, found, strict=True)), counts, options)
     return replace(estimated, psf_field=_joined(found, estimated.kernels[0], scene.layout.spatial_shape))
@@ -133,8 +138,9 @@ def estimate_one(
 ) -> Finding:
     """One PSF for all the `views`. Without their `scenery`, it is measured on them."""
     effort, optics = EFFORTS[options.effort], options.optics_of(channel)
-    # Beads are few and far apart, so none is cut away.
-    view = next((each for each in views if each.seen.any()), None) if options.bead_um else best_window(views, support)
+    # Beads are few and far apart, so none is cut away. A stack's stars are beads.
+    shows_beads = options.bead_um or (options.method.name == "stars" and len(support) == 3)
+    view = next((each for each in views if each.seen.any()), None) if shows_beads else best_window(views, support)
     optics = optics if options.spacing or optics is None else Optics(kind=optics.kind)
     problem = None if view is None else estimation.pose(view, support, effort, scenery, options.psf_size is not None)
     if problem is None:
@@ -159,7 +165,17 @@ def estimate_one(
 
 def _estimate(scene: Scene, options: Options, index: tuple[int, int]) -> Finding:
     finding = estimate_uniform(scene, options, index)
+    if scene.skew is not None:
+        return as_light_sheet(finding)
     return _with_field(scene, options, index[1], finding) if len(scene.shape) == 2 else finding
+
+
+def as_light_sheet(found: Finding) -> Finding:
+    """With the PSF of a microscope that sections, if one was among those that were fitted."""
+    if (fitted := found.microscope) is None:
+        return found
+    (sheet,) = of_microscope([replace(fitted.fit, candidates=fitted.fit.candidates[-1:])], fitted.stack, fitted.bound)
+    return Finding(sheet.psf, sheet.verdict.support, remarks_on(sheet.psf, sheet.verdict, False), sheet.verdict)
 
 
 def _with_field(scene: Scene, options: Options, channel: int, finding: Finding) -> Finding:
@@ -175,6 +191,10 @@ def _with_field(scene: Scene, options: Options, channel: int, finding: Finding) 
 def estimate_uniform(scene: Scene, options: Options, index: tuple[int, int]) -> Finding:
     support, (frame, channel) = estimation.support_for(scene.shape, options.psf_size), index
     frames = [frame] if options.frames == "each" else sorted(islice(frames_in_region(scene, channel), _FRAMES))
+    if scene.skew is not None and frames:  # its PSF is found upright
+        middle = frames[len(frames) // 2], channel
+        view = upright(best_in(Survey(scene, *middle).views(support)[0], support)[1], scene.skew)
+        return estimate_one([view], support, options, channel, _scenery(scene, *middle))
     if options.frames == "movie" and frames:
         return _of_a_movie(scene, options, channel)
     if len(frames) != 1:

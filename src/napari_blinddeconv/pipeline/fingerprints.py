@@ -76,6 +76,7 @@ def of_result(run: Run, inputs: list[str]) -> list[str]:
         restored.plan.halo,
         nodes,
         restored.is_sky,
+        restored.cutoffs,
     )
     if run.job.options.frames == "fuse":
         is_burst = not selection or selection.reference is None

@@ -50,6 +50,7 @@ class FrameSolver:
         devices: Devices,
         index: tuple[int, int],
         is_sky: bool,
+        shared_cutoffs: tuple[float, ...] | None,
     ) -> None:
         self.frames, self._scene, self._nodes, self._devices = frames, scene, nodes, devices
         self.checked_window, self._options = frames.checked_window(), options
@@ -58,7 +59,7 @@ class FrameSolver:
         round_psf, scenery = round_psf_of(options), replace(frames.scenery, is_sky=is_sky)
         self._restorer, cutoffs = options.restorer_for(scenery, varies=nodes is not None), None
         if options.resolution == "auto" and self._restorer.takes_cutoffs:
-            cutoffs = self._cutoffs(kernels)
+            cutoffs = shared_cutoffs or self._cutoffs(kernels)
         effort, resolution = EFFORTS[options.effort], round_psf / scene.strides[-1] / options.upsample
         self._settings = Settings(options.strength, effort, resolution, scenery, cutoffs, options.upsample)
         self._kernels = [kernels] * scene.colours

@@ -13,12 +13,12 @@ import numpy as np
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io import sky_coordinates
 from napari_blinddeconv.io.protection import Pixels
-from napari_blinddeconv.io.stack import FILES, Stack
+from napari_blinddeconv.io.stack import FILES, PLACEMENT, Stack
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.copying import loaded
 from napari_blinddeconv.lazy.interchange import as_dask, is_lazy, source_of
 from napari_blinddeconv.lazy.sources import AnyOf, Relabelled, Repeated, Source
-from napari_blinddeconv.pipeline import estimate, finer_pixels, recipe
+from napari_blinddeconv.pipeline import estimate, finer_pixels, recipe, skews
 from napari_blinddeconv.pipeline.devices.choosing import Place, place_for
 from napari_blinddeconv.pipeline.estimate import Psfs
 from napari_blinddeconv.pipeline.fusion import dispersion, frame_psfs, frames, placement, selection, view_psfs
@@ -36,11 +36,12 @@ from napari_blinddeconv.pipeline.messages import (
     left_out_of_the_fusion,
     optics_warnings,
     taken_for_frames,
+    taken_for_skewed,
 )
 from napari_blinddeconv.pipeline.options import DEFAULTS, Options, checked_options
 from napari_blinddeconv.pipeline.progress import Meter
 from napari_blinddeconv.pipeline.psf_field import PsfField
-from napari_blinddeconv.pipeline.resolution import is_restored_as_sky, resolution_for, round_psf_of
+from napari_blinddeconv.pipeline.resolution import is_restored_as_sky, resolution_for, round_psf_of, usual_cutoffs
 from napari_blinddeconv.pipeline.restore import Restored
 from napari_blinddeconv.pipeline.results import PsfEstimate, Result, bring_up_to_date, in_memory
 from napari_blinddeconv.pipeline.skies import cubes
@@ -115,7 +116,7 @@ class Job:
         kernels = self._given.kernels if self._given else None
         stated = from_files.stated_by_file(stack, layout, given)
         variance = stack.variance if arguments.variance is None else _mask(arguments.variance, layout)
-        self._recorded = image_and_masks.checked_scene(
+        self.recorded = image_and_masks.checked_scene(
             source,
             layout,
             self.options,
@@ -126,10 +127,10 @@ class Job:
             variance,
             sky_coordinates.are_stated(stack.metadata),
         )
-        self._recorded = replace(self._recorded, shapes=recordings.shapes, lies_on_first=bool(recordings.layouts))
+        self.recorded = replace(self.recorded, shapes=recordings.shapes, lies_on_first=bool(recordings.layouts))
         if arguments.positions is not None:
             positions = checked_positions(arguments.positions, layout, self.options, stack.metadata)
-            self._recorded = replace(self._recorded, positions=positions)
+            self.recorded = replace(self.recorded, positions=positions)
 
         self._stack = stack
         self._layout = layout
@@ -149,25 +150,27 @@ class Job:
 
     @cached_property
     def scene(self) -> Scene:
+        if not self._fused and len(self.recorded.shape) == 3:
+            return skews.with_skew(self.recorded, self.options, self._stack, is_blind=self._given is None)
         if not self._fused:
-            return prepared(self._recorded, self.options, from_files.is_spectral(self._stack))
-        return self._recorded if self._placed_apart else dispersion.with_colours_aligned(self._recorded, self.options)
+            return prepared(self.recorded, self.options, from_files.is_spectral(self._stack))
+        return self.recorded if self._placed_apart else dispersion.with_colours_aligned(self.recorded, self.options)
 
     @cached_property
     def _placed_apart(self) -> selection.Selection | None:
-        return placed_apart(self._recorded, self.options, self._stack.metadata, self._frames_with_wcs, self._worlds)
+        return placed_apart(self.recorded, self.options, self._stack.metadata, self._frames_with_wcs, self._worlds)
 
     @cached_property
     def _place(self) -> Place:
-        return place_for(self._recorded, self.options, cluster=self._lazy)
+        return place_for(self.recorded, self.options, cluster=self._lazy)
 
     def planned(self) -> tiles.Plan:
         if self._given:
             return self._plan(self._given.kernels, psf_field=self._given.psf_field)
         if self._fused:
-            support = frames.support_for(self._recorded.shape, self.options)
+            support = frames.support_for(self.recorded.shape, self.options)
         else:
-            support = estimation.support_for(self._recorded.shape, self.options.psf_size)
+            support = estimation.support_for(self.recorded.shape, self.options.psf_size)
         return self._plan(np.ones((1, 1, *support)))
 
     def unsolved_recipe(self) -> dict[str, Any]:
@@ -177,7 +180,14 @@ class Job:
         self._select(meter)
         return self._summary(self._estimated(meter, 1)).with_reports({})
 
-    def result(self, meter: Meter) -> Result:
+    def to_share(self, meter: Meter) -> Psfs:
+        """The PSFs of all its frames, and their usual resolution."""
+        self._select(meter)
+        found = self._estimated(meter, 1)
+        return replace(found, cutoffs=usual_cutoffs(self.scene, self.options, found))
+
+    def result(self, meter: Meter, shared: Psfs | None = None) -> Result:
+        """The PSFs may be those that are `shared` with other images."""
         _ = self._place  # refuses a device before any work
         if not self._fused:
             self._check_memory()
@@ -186,7 +196,7 @@ class Job:
             if not self._placed_apart:
                 frames.window_sides(self._solved_scene, self.options)
             self._check_memory()
-        found = self._given or self._estimated(meter, self._share_of_estimate())
+        found = self._given or shared or self._estimated(meter, self._share_of_estimate())
         if self._given and self._selection:
             found = replace(found, kernels=self._selection.by_group(found.kernels))
         return self.result_with(found, meter)
@@ -196,7 +206,7 @@ class Job:
         if self._given:
             self.planned()
         else:
-            shape = self._recorded.shape
+            shape = self.recorded.shape
             support = estimation.support_for(shape, self.options.psf_size or (_SMALL_PSF,) * len(shape))
             self._plan(psfs.identity(support)[None, None])
 
@@ -219,6 +229,7 @@ class Job:
             self.scene if self._selection else None,
             is_restored_as_sky(scene, options, found),
             finer_pixels.brightness_of(metadata, self.options.upsample),
+            found.cutoffs,
         )
         axes = self._layout.without("T").axes if self._fused else options.axes
         source = LazyImage(restored, axes)
@@ -280,6 +291,8 @@ class Job:
     def _metadata(self) -> Mapping[str, Any]:
         """The input's, once the frames are chosen. If they are fused on one of them, it has the place of that."""
         chosen, metadata = self._selection, self._stack.metadata
+        if self.scene.skew is not None:
+            return skews.in_its_true_geometry(metadata, self.scene.skew, self._layout, self.options.spacing)
         if not chosen or chosen.reference is None:
             return metadata
         fused = [frame for group in chosen.groups for frame in group]
@@ -289,7 +302,7 @@ class Job:
     def _frames_with_wcs(self) -> list[int]:
         """A cube's one header is taken for that of its first frame."""
         metadata = self._stack.metadata
-        return placement.frames_with_wcs(metadata, self._recorded.frames if FILES in metadata else 1)
+        return placement.frames_with_wcs(metadata, self.recorded.frames if FILES in metadata else 1)
 
     def solved(self, meter: Meter) -> Scene:
         self._select(meter)
@@ -302,19 +315,19 @@ class Job:
     @property
     def shape(self) -> Shape:
         """Of the result's spatial axes, on the input's pixels."""
-        scene, chosen = self._recorded, self._placed_apart if self._fused else None
+        scene, chosen = self.recorded, self._placed_apart if self._fused else None
         return scene.shapes[chosen.reference or 0] if chosen and scene.shapes else scene.layout.spatial_shape
 
     def _select(self, meter: Meter) -> None:
         """Look at the scene, and choose a video's frames."""
-        stage, ndim = "estimate" if self._given is None else "restore", len(self._recorded.shape)
+        stage, ndim = "estimate" if self._given is None else "restore", len(self.recorded.shape)
         if self._fused and not self._has_selected:
-            is_long = self._recorded.frames > _MANY_FRAMES or self.options.keep != "auto"
+            is_long = self.recorded.frames > _MANY_FRAMES or self.options.keep != "auto"
             listen = meter.stage("select", 1, psfs.identity((1,) * ndim), _SELECTING if is_long else _PLACING)
             (self._selection,) = tasks.each(lambda _: self._chosen(), [None], listen, at_once=1, cluster=False)
             self._has_selected = True
-        elif "scene" not in vars(self) and ndim == 2:
-            listen = meter.stage(stage, 1, psfs.identity((1, 1)), 0)
+        elif "scene" not in vars(self):
+            listen = meter.stage(stage, 1, psfs.identity((1,) * ndim), 0)
             tasks.each(lambda _: self.scene, [None], lambda *_: listen(0, 0), at_once=1, cluster=False)
 
     def _chosen(self) -> selection.Selection | None:
@@ -367,7 +380,7 @@ class Job:
                 found = cropped
 
     def _plan(self, kernels: Array, sky: bool = False, psf_field: PsfField | None = None) -> tiles.Plan:
-        scene, options = self._solved_scene if self._selection else self._recorded, self._solved_options
+        scene, options = self._solved_scene if self._selection else self.recorded, self._solved_options
         fused_frames = selection.fused_at_once(scene, options) if options.frames == "fuse" else 1
         parts = scene.channels if self._fused else scene.channels * scene.frames
         if scene.views:  # the box around a turned tile is up to twice as large
@@ -403,6 +416,8 @@ class Job:
         if (chosen := self._selection) and chosen.reference is not None:
             warnings += [UNPLACED] * bool(self._frames_with_wcs and chosen.reference not in self._frames_with_wcs)
             warnings += [left_out_of_the_fusion(chosen.unplaced, self._stack.metadata)] * bool(chosen.unplaced)
+        if scene.skew is not None and options.skew == "auto" and PLACEMENT not in self._stack.metadata:
+            warnings.append(taken_for_skewed(scene.skew))
         for channel in range(scene.channels):
             warnings += optics_warnings(options.optics_of(channel), options.psf_grid)
         return Summary(

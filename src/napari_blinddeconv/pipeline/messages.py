@@ -8,7 +8,7 @@ from napari_blinddeconv.pipeline.checking import Outcome
 from napari_blinddeconv.pipeline.devices.choosing import TOO_SMALL
 from napari_blinddeconv.pipeline.findings import LEAST_FWHM, Finding, Remark
 from napari_blinddeconv.pipeline.reports import Index, Report
-from napari_blinddeconv.solver.arrays import Shape
+from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.measures.faults import Fault
 from napari_blinddeconv.solver.model.optics import Optics, resolution_um
 from napari_blinddeconv.tiling import bayer
@@ -189,6 +189,14 @@ def taken_for_frames(layout: Layout) -> str:
     return (
         f"The file does not say what its {layout.length('Z')} pages are, and they do not go through focus as a z-stack "
         f'does. So each is sharpened by itself. If they are a z-stack, name the axes, as in axes="{layout.axes}".'
+    )
+
+
+def taken_for_skewed(skew: Array) -> str:
+    return (
+        f"The stack is skewed, as a stage-scanned light sheet's is: from plane to plane, a point moves by "
+        f"{skew[0]:.3g} pixels along Y and {skew[1]:.3g} along X. It is restored as it is, under a PSF with that skew. "
+        "If it is upright, give skew=None."
     )
 
 

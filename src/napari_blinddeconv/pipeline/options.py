@@ -239,6 +239,20 @@ class Options:
             placeholder="no beads",
         ),
     ]
+    skew: Annotated[
+        float | Literal["auto"] | None,
+        Option(
+            default="auto",
+            kind=Number('"auto", None, or pixels from -100 to 100', lambda x: abs(x) <= 100, words=("auto", None)),
+            doc="For a stage-scanned light sheet, the pixels by which a point moves along X from plane to plane. "
+            '"auto" takes it from the stack\'s transform or from its pixels, also along Y.',
+            help="how far a point moves along X from plane to plane, auto or none",
+            metavar="PIXELS",
+            section=CAMERA,
+            label="Skew (px)",
+            tooltip="For a stage-scanned light sheet, how far a point moves along X from one plane to the next.",
+        ),
+    ]
     psf_spacing: Annotated[
         tuple[float, ...] | None,
         Option(
@@ -441,6 +455,8 @@ def checked_options(given: Mapping[str, object], layout: Layout) -> Options:
         raise InputError(
             f'frames="{options.frames}" needs a T axis, but the axes are {layout.axes}. Name it, as in axes="TYX".'
         )
+    if isinstance(options.skew, float) and ("Z" not in layout.axes or options.frames == "fuse" or options.bayer):
+        raise InputError("skew is for single z-stacks. Drop it, or give views that are fused their affine.")
     if options.upsample > 1 and options.bayer:
         raise InputError("A raw colour mosaic has no finer pixels. Demosaic it first, or drop upsample.")
     if options.frames == "fuse" and restorer not in ("auto", "photon"):

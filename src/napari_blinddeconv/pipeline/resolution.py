@@ -14,7 +14,7 @@ from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation, mean_of
 from napari_blinddeconv.solver.model.optics import Optics, cutoff_of
 from napari_blinddeconv.tiling.scene import Scene
-from napari_blinddeconv.tiling.survey import inspection_of
+from napari_blinddeconv.tiling.survey import Survey, inspection_of
 
 # Of the stars' own width: what they usually keep, and at most.
 _SHARE, _MOST_SHARE = 0.48, 0.9
@@ -51,6 +51,17 @@ def cutoffs_for(samples: Sequence[Observation], psf: Array, optics: Optics | Non
     *axial, y, x = cutoffs_of(view.standardised()[0], psf)
     share = min((cutoff_of(optics, view.spacing[-1]) or x) / x, 1)
     return *axial, share * y, share * x
+
+
+def usual_cutoffs(scene: Scene, options: Options, found: Psfs) -> list[tuple[float, ...] | None]:
+    """By channel, the median of the frames'."""
+    by_channel = []
+    for channel, psf in enumerate(found.kernels[0]):
+        optics = options.optics_of(channel) if options.spacing else None
+        greys = (Survey(scene, frame, channel).piece.grey(anywhere=True) for frame in range(scene.frames))
+        each = [own for grey in greys if (own := cutoffs_for([grey], psf, optics))]
+        by_channel.append(tuple(np.median(each, axis=0).tolist()) if each else None)
+    return by_channel
 
 
 def is_restored_as_sky(scene: Scene, options: Options, found: Psfs) -> bool:

@@ -65,6 +65,7 @@ class Restored(Source):
     recorded: Scene | None = None  # the input, if `scene` holds only a selection of its frames
     is_sky: bool = False
     brightness: float = 1.0  # of the result's pixels, over that of the scene's
+    cutoffs: list[tuple[float, ...] | None] | None = None  # as in `Psfs`
     reports: dict[Index, Report] = field(default_factory=dict)  # on those that were checked so far
 
     def __post_init__(self) -> None:
@@ -197,7 +198,17 @@ class Restored(Source):
         behind = range(frame * self._frames_in_each, (frame + 1) * self._frames_in_each)
         kernels = np.stack([self.psf_of((each, channel)) for each in behind])
         frames = frames_behind(scene, index, self.options, kernels if self.given else None)
-        arguments = scene, self.options, frames, kernels, self._nodes(channel), self._devices, index, self.is_sky
+        arguments = (
+            scene,
+            self.options,
+            frames,
+            kernels,
+            self._nodes(channel),
+            self._devices,
+            index,
+            self.is_sky,
+            self.cutoffs[channel] if self.cutoffs else None,
+        )
         if not self.is_sky:
             return (ViewSolver if scene.views else FrameSolver)(*arguments)
         # Seeing changes from frame to frame.

@@ -37,6 +37,7 @@ class PsfEstimate:
             They give its resolution along each axis as `resolution_px`, `resolution_um` and `resolution_px_by_frame`.
             With sky coordinates there are also `fwhm_arcsec` and `resolution_arcsec`.
             If fusing aligned the colours, `colour_shifts_px` is how far each was moved along Y and X.
+            A skewed stack has `skew_px` along Y and X, and its widths are those of the skewed PSF.
         recipe: Every choice that was made, ready for `json.dump` and for `replay`.
         psf_spacing: Micrometres per pixel of `psf`, or None if unknown.
         name: That of the `Stack` that was given, if one was.

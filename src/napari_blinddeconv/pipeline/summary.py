@@ -116,6 +116,8 @@ class Summary:
                 "varies": found.psf_field is not None,
                 "left_out": {cause: max(each[cause] for each in counted) for cause in counted[0]},
             }
+            if scene.skew is not None:
+                measured["skew_px"] = scene.skew.round(3).tolist()
             if self.colour_shifts is not None:
                 measured["colour_shifts_px"] = (self.colour_shifts * scene.period).round(2).tolist()
             images = [0] if self.options.frames == "fuse" else frames

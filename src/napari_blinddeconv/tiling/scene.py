@@ -65,6 +65,7 @@ class Scene:
     cube_scenery: Scenery | None = None  # if the channels are the planes of a spectral cube, what they show together
     # By frame and channel, the cameras of those whose own file states another gain or saturation.
     cameras: Mapping[tuple[int, int], Camera] = field(default_factory=dict)
+    skew: Array | None = None  # how far a point moves along Y and X from one plane to the next
     shapes: Sequence[Shape] = ()  # by frame, if they differ. Each lies in the first corner of the sources.
     lies_on_first: bool = False  # whether the frames are fused where the first lies, and not the median one
     views: Sequence[View] = ()  # by frame, if they have pixels of their own. The first one's are the scene's.

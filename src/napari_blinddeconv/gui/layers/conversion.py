@@ -21,6 +21,7 @@ from napari_blinddeconv.io.stack import (
     FILES,
     IMAGEJ_MODE,
     LUTS,
+    MOST_LAYERS,
     ORIGIN,
     TIME,
     TIME_STEP,
@@ -62,8 +63,6 @@ _KINDS = {
     "warnings": list,
     "doubtful": bool,
 }
-# More channels than this stay in one layer, with a slider.
-_MOST_LAYERS = 8
 _COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue", "gray", "bop orange")
 _NAMED_RAMPS = {
     "FF0000": "red",
@@ -83,7 +82,7 @@ def layer_data(stack: Stack) -> list[LayerData]:
         return [(shown([stack.data]), {"name": stack.name, "metadata": dict(stack.metadata), "rgb": False}, "image")]
     lengths = dict(zip(stack.axes, stack.data.shape, strict=True))
     rgb = lengths.get("S") in (3, 4)
-    split = 1 < lengths.get("C", 1) <= _MOST_LAYERS and stack.metadata.get("kind") != "psf"
+    split = 1 < lengths.get("C", 1) <= MOST_LAYERS and stack.metadata.get("kind") != "psf"
     order = "TCZYX" if rgb else "TCSZYX"  # samples that are not RGB get a slider
     if split:
         order = order.replace("C", "")

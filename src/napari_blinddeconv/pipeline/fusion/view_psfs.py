@@ -8,12 +8,11 @@ import numpy as np
 
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.blocks import Window, shape_of, window_of
-from napari_blinddeconv.pipeline.estimate import Psfs, collected, estimate_uniform
-from napari_blinddeconv.pipeline.findings import Finding, remarks_on
+from napari_blinddeconv.pipeline.estimate import Psfs, as_light_sheet, collected, estimate_uniform
+from napari_blinddeconv.pipeline.findings import Finding
 from napari_blinddeconv.pipeline.fusion.views import matrix_between, window_behind
 from napari_blinddeconv.pipeline.options import Options
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.estimators.optical import of_microscope
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.optics import resolution_um
 from napari_blinddeconv.solver.model.placing import Placed
@@ -41,9 +40,13 @@ def _estimate(scene: Scene, options: Options, channel: int) -> list[Finding]:
     are_as_recorded = axes is not None and np.abs(axes[:, 0]).min() < np.cos(np.radians(_ONE_FRAME))
     if axes is None or not (are_as_recorded or differ_in_direction([view.blur for view in views])):
         return [estimate_uniform(view.scene, options, (0, channel)) for view in views]
+    # Few other microscopes than light sheets look from several sides.
     first = 0 if are_as_recorded else most_upright([view.blur for view in views])
     order = sorted(range(len(views)), key=lambda number: number != first)
-    found = [_of_a_sheet(views[number], options, channel) for number in (order if are_as_recorded else [first])]
+    found = [
+        as_light_sheet(estimate_uniform(views[number].scene, options, (0, channel)))
+        for number in (order if are_as_recorded else [first])
+    ]
     found *= len(views) // len(found)
     if any(each.leaves_unchanged for each in found):
         return [found[order.index(number)] for number in range(len(views))]
@@ -63,15 +66,6 @@ def _optical_axes(views: Sequence[View]) -> Array:
     """The direction of each view's Z, in the space of the first."""
     axes = np.array([view.matrix[:3, 0] for view in views]) * views[0].scene.camera.spacing
     return np.asarray(axes / np.linalg.norm(axes, axis=1, keepdims=True))
-
-
-def _of_a_sheet(view: View, options: Options, channel: int) -> Finding:
-    """Few other microscopes look from several sides, so one that sections is taken if it is in question."""
-    found = estimate_uniform(view.scene, options, (0, channel))
-    if (fitted := found.microscope) is None:
-        return found
-    (sheet,) = of_microscope([replace(fitted.fit, candidates=fitted.fit.candidates[-1:])], fitted.stack, fitted.bound)
-    return Finding(sheet.psf, sheet.verdict.support, remarks_on(sheet.psf, sheet.verdict, False), sheet.verdict)
 
 
 def _light_in(view: View, window: Window, channel: int, spacing: tuple[float, ...]) -> Observation:

@@ -25,8 +25,6 @@ _FEWEST_PLANES = 8
 
 def prepared(scene: Scene, options: Options, is_spectral: bool) -> Scene:
     """Its file says whether the axis of its channels `is_spectral`."""
-    if len(scene.shape) == 3:
-        return scene
     is_cube = is_spectral and scene.channels >= _FEWEST_PLANES
     if options.stretch and scene.gamma == 1 and not (scene.camera.bayer or scene.variance or is_cube):
         scene = _without_stretch(scene)

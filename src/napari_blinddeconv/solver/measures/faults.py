@@ -49,7 +49,7 @@ _PLANE = -2, -1
 
 
 def faults_in(view: Observation, image: Array, psf: Array, settings: Settings) -> dict[Fault, float]:
-    """`image` was restored from `view` with `psf`, under these `settings`."""
+    """`image` was restored from `view` with `psf`, under these `settings`. What cannot be checked is left out."""
     if np.count_nonzero(view.seen) < _FEWEST_PIXELS or not view.units[1]:
         return {}
     rounding = _ROUNDING * (abs(view.units[0]) + view.units[1])
@@ -66,13 +66,15 @@ def faults_in(view: Observation, image: Array, psf: Array, settings: Settings) -
     def of_the_misfit() -> dict[Fault, float]:
         residual = comparison.residual()
         structure = max(comparison.structure_in(residual), given_up * LIMITS["residual"])
+        if comparison.is_haze:  # much of the light then comes from outside the view
+            return {"residual": structure}
         return {"light": comparison.lost_light(residual, counted & ~in_glare), "residual": structure}
 
     def of_the_image() -> dict[Fault, float]:
         return {"halos": comparison.dark_halos(), "rings": comparison.rings()}
 
     found = operator.or_(*cores.both(of_the_misfit, of_the_image))
-    return {fault: found[fault] / limit for fault, limit in LIMITS.items()}
+    return {fault: found[fault] / limit for fault, limit in LIMITS.items() if fault in found}
 
 
 def in_units_of(view: Observation, image: Array) -> Observation:
@@ -120,7 +122,7 @@ class _Comparison:
         self._standard, self._restored, self._psf, self._resolution = standard, restored, psf, settings.resolution
         self._counted = counted
         self._width = width
-        self._is_haze = any(4 * side > n > 1 for side, n in zip(psfs.extent(psf), view.shape, strict=True))
+        self.is_haze = any(4 * side > n > 1 for side, n in zip(psfs.extent(psf), view.shape, strict=True))
         self._before = filters.gaussian(standard.values, _SMOOTHING, _PLANE)
         self._after = filters.gaussian(restored.values, _SMOOTHING, _PLANE)
         variance = expected_noise(view, settings.scenery).variance(self._before)
@@ -140,8 +142,6 @@ class _Comparison:
 
     def lost_light(self, residual: Array, counted: Mask) -> float:
         """Or added light, as a share of that above the darkest level, and beyond what the noise allows."""
-        if self._is_haze:  # much of the light then comes from outside the view
-            return 0.0
         darkest = quantile(self._before, 0.02, self._counted)
         light = float(np.abs(self._before - darkest).sum(dtype=np.float64))
         chance = 3 * float(np.linalg.norm(self._noise[self._counted])) / _NOISE_LEFT
@@ -165,7 +165,7 @@ class _Comparison:
 
     def rings(self) -> float:
         """How much more strongly than in the recording each slope is echoed by an opposite one nearby."""
-        hidden = _FILAMENT_ECHO if self._is_haze and self._before.ndim == 3 else 0.0
+        hidden = _FILAMENT_ECHO if self.is_haze and self._before.ndim == 3 else 0.0
         return _strongest_echo(self._after, self._counted) - max(_strongest_echo(self._before, self._counted), hidden)
 
     def structure_in(self, residual: Array) -> float:

@@ -1,0 +1,57 @@
+"""Many images in one run: what they share, and the table."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import napari_blinddeconv as bd
+import recordings as rec
+from napari_blinddeconv.cli.main import main
+
+OPTICS = {"optics": {"na": 1.2, "wavelength_nm": 520}}
+
+
+@pytest.fixture(autouse=True)
+def fields(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for seed, (name, shape, peak) in enumerate([("=a", (96, 96), 50), ("b", (96, 110), 2000), ("c", (100, 96), 400)]):
+        light = rec.specimen(shape, rec.gaussian(3.5), peak, seed=seed)[0]
+        bd.write(f"{name}.tif", bd.Stack(rec.exposed(light, seed), "YX", (0.07, 0.07), metadata=OPTICS))
+
+
+def outcomes(*flags):
+    assert main(["=a.tif", "b.tif", "c.tif", "-o", "out", *flags]) == 0
+    psfs = [np.asarray(bd.read(path)[0].data) for path in sorted(Path("out").glob("*_psf.tif"))]
+    recipes = [bd.read(path)[0].metadata["recipe"] for path in Path("out").glob("*_deconvolved.tif")]
+    return len({psf.tobytes() for psf in psfs}), len({each["measured"]["resolution"] for each in recipes})
+
+
+def test_files_of_one_microscope_share_their_psf_and_their_resolution(capsys):
+    assert outcomes() == (1, 1)
+    assert capsys.readouterr().err.count("3 images share their PSFs") == 1
+
+
+def test_they_can_be_treated_apart():
+    assert outcomes("--batch", "each") == (3, 3)
+
+
+@pytest.mark.parametrize(("flags", "count"), [((), 2), (("--batch", "shared"), 1)])
+def test_a_file_that_states_nothing_shares_only_if_it_is_told_to(flags, count):
+    bd.write("plain.tif", bd.Stack(np.asarray(bd.read("c.tif")[0].data)))
+    Path("plain.tif").replace("c.tif")
+    assert outcomes(*flags)[0] == count
+
+
+def test_the_table_has_a_row_for_each_file_and_names_stay_text(capsys):
+    Path("bad.tif").write_text("no image")
+    assert main(["=a.tif", "bad.tif", "b.tif", "-o", "out", "--table", "all.csv"]) == 1
+    assert "light kept" in capsys.readouterr().out
+    rows = list(csv.DictReader(Path("all.csv").read_text("utf-8-sig").splitlines()))
+    assert [row["file"] for row in rows] == ["'=a.tif", "bad.tif", "b.tif"]
+    assert rows[1]["warnings"].startswith("Error")
+    assert float(rows[2]["light kept"].removesuffix("%")) == pytest.approx(100, abs=3)
+    assert rows[2]["PSF FWHM"].endswith("µm")
+    assert main(["b.tif", "-o", "other", "--table", "all.csv"]) == 1
+    assert not Path("other").exists()
