@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 
 import napari_blinddeconv as bd
 import recordings as rec
@@ -55,3 +56,23 @@ def test_the_table_has_a_row_for_each_file_and_names_stay_text(capsys):
     assert rows[2]["PSF FWHM"].endswith("µm")
     assert main(["b.tif", "-o", "other", "--table", "all.csv"]) == 1
     assert not Path("other").exists()
+
+
+def test_a_file_with_damaged_pixels_does_not_stop_those_that_it_shares_with(capsys, monkeypatch):
+    monkeypatch.setattr("napari_blinddeconv.io.files._SMALL", 0)  # as for a large file, which is read only later
+    frames = np.stack([np.asarray(bd.read("b.tif")[0].data)] * 3)
+    tifffile.imwrite("b.tif", frames, imagej=True, metadata={"axes": "TYX"}, compression="zlib")
+    with tifffile.TiffFile("b.tif", mode="r+") as file:
+        file.filehandle.seek(file.pages[1].dataoffsets[0])
+        file.filehandle.write(bytes(100))
+    assert main(["=a.tif", "b.tif", "c.tif", "-o", "out", "--batch", "shared"]) == 1
+    told = capsys.readouterr().err
+    assert "3 images share" in told
+    assert "1 of 3 inputs failed: b.tif" in told
+
+
+def test_a_small_crop_does_not_change_the_shared_psf():
+    bd.write("crop.tif", bd.Stack(np.asarray(bd.read("c.tif")[0].data)[:24, :24], "YX", (0.07, 0.07), metadata=OPTICS))
+    assert main(["b.tif", "c.tif", "-o", "two"]) == main(["b.tif", "c.tif", "crop.tif", "-o", "three"]) == 0
+    two, three = (np.asarray(bd.read(next(Path(name).glob("c_*psf.tif")))[0].data) for name in ("two", "three"))
+    assert np.array_equal(two, three)

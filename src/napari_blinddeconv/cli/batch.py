@@ -14,17 +14,19 @@ from napari_blinddeconv.errors import printable
 from napari_blinddeconv.io import files
 from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.lazy.blocks import middle_of, natural_block
+from napari_blinddeconv.lazy.interchange import as_dask
 from napari_blinddeconv.lazy.sources import Relabelled
 from napari_blinddeconv.pipeline import batches, recipe
+from napari_blinddeconv.pipeline.batches import Image
 from napari_blinddeconv.pipeline.estimate import Psfs
 from napari_blinddeconv.pipeline.finer_pixels import brightness_of
+from napari_blinddeconv.pipeline.job import Job
 from napari_blinddeconv.pipeline.messages import fwhm_in
 from napari_blinddeconv.pipeline.progress import Meter
 from napari_blinddeconv.pipeline.results import Result
+from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.tiling.axes import Layout
-from napari_blinddeconv.tiling.survey import spread
 
-Image = tuple[str, int]  # an input, and the number of one of its images
 COLUMNS = "file", "PSF FWHM", "resolution (px)", "light kept", "seconds", "warnings"
 
 
@@ -33,15 +35,16 @@ class Sharing:
 
     def __init__(self, inputs: Sequence[str], wanted: str | None, options: Mapping[str, Any], is_forced: bool) -> None:
         self._options, self._found = options, dict[Hashable, Psfs]()
-        self._members: dict[Hashable, list[Image]] = {}
+        self._members: dict[Hashable, dict[Image, Shape]] = {}
         self._groups: dict[Image, Hashable] = {}
         for source in inputs:
             try:
                 for index, stack in enumerate(files.read_sources(source)):
-                    if (wanted or "0") in ("all", str(index)) and (
-                        group := batches.group_of(job_for(stack, **options), is_forced)
-                    ):
-                        self._members.setdefault(group, []).append((source, index))
+                    if (wanted or "0") not in ("all", str(index)):
+                        continue
+                    job = job_for(stack, **options)
+                    if group := batches.group_of(job, is_forced):
+                        self._members.setdefault(group, {})[source, index] = job.recorded.layout.spatial_shape
                         self._groups[source, index] = group
             except Exception:  # the batch tells of it when that file has its turn
                 continue
@@ -49,15 +52,28 @@ class Sharing:
     def psfs_for(self, image: Image, meter: Meter, tell: Callable[[int], None]) -> Psfs | None:
         """None if it shares with no other. `tell` hears the number of images in each group as its PSFs are sought."""
         group = self._groups.get(image)
-        if len(members := self._members.get(group, [])) < 2:
+        if len(members := self._members.get(group, {})) < 2:
             return None
         if group not in self._found:
             tell(len(members))
-            sampled = (members[number] for number in sorted(islice(spread(len(members)), batches.SAMPLED)))
-            jobs = [job_for(files.read_sources(source)[index], **self._options) for source, index in sampled]
+            readable = filter(None, map(self._job_if_readable, batches.in_order_of_sampling(members)))
+            if not (jobs := list(islice(readable, batches.SAMPLED))):
+                return None
             choices = {name: value for name, value in self._options.items() if name not in recipe.ARRAYS}
+            if len(set(members.values())) > 1:  # a PSF field belongs to one shape
+                choices["field"] = "uniform"
             self._found[group] = batches.shared_by(jobs, choices, meter)
         return self._found[group]
+
+    def _job_if_readable(self, image: Image) -> Job | None:
+        """A damaged file must not stop those that it shares with."""
+        source, index = image
+        try:
+            job = job_for(files.read_sources(source)[index], **self._options)
+            as_dask(job.recorded.image)[job.recorded.frames // 2].max().compute(scheduler="synchronous")
+        except Exception:  # the batch tells of it when that file has its turn
+            return None
+        return job
 
 
 def row_of(name: str, stack: Stack, layout: Layout, result: Result, saved: Path, seconds: float) -> list[str]:

@@ -146,9 +146,11 @@ def _destinations(arguments: argparse.Namespace, inputs: list[str], arrays: dict
 def _chosen(named: str, wanted: str | None, in_folder: bool) -> list[tuple[list[Stack], int, str]]:
     """The wanted images of a file, each with its number and a suffix for its result's name."""
     stacks, source = files.read_sources(named), _shown(named)
-    if FILES in stacks[0].metadata and stacks[0].path and stacks[0].path.is_dir() and not is_zarr(stacks[0].path):
+    first = stacks[0]
+    is_folder = first.path is not None and first.path.is_dir() and not is_zarr(first.path)
+    if is_folder and len(first.metadata.get(FILES, ())) == len(set(files_behind([first.data]))):
         _say(
-            f"Note: The {stacks[0].data.shape[0]} files in {source} are taken as the frames of one stack. "
+            f"Note: The {first.data.shape[0]} files in {source} are taken as the frames of one stack. "
             f"To treat them apart, name them instead of the folder, as in {Path(source, '*')}."
         )
     if wanted is None and len(stacks) > 1:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_blinddeconv.errors import InputError, printable
-from napari_blinddeconv.io import folders, formats, urls
+from napari_blinddeconv.io import folders, formats, plane_files, urls
 from napari_blinddeconv.io.access import refusing
 from napari_blinddeconv.io.assembly import stacks_in
 from napari_blinddeconv.io.stack import Stack
@@ -46,7 +46,7 @@ def read_sources(path: str | os.PathLike[str], to_fuse: bool = False) -> list[St
     place = Path(path).expanduser().absolute()
     with refusing(place):
         if place.is_dir() and not is_zarr(place):
-            return _finished(place, folders.in_folder(place, _opened, to_fuse))
+            return _finished(place, plane_files.in_folder(place, _opened) or folders.in_folder(place, _opened, to_fuse))
         return _finished(place, _opened(place))
 
 

@@ -109,7 +109,7 @@ def _stacked(frames: list[_Frame], opener: Opener) -> Stack:
 def _check_alike(frame: _Frame, first: Stack, first_path: Path) -> None:
     if frame.stack is None:
         return
-    _check_fits(frame.path, frame.stack, first.data.shape, first.data.dtype, first_path)
+    check_fits(frame.path, frame.stack, first.data.shape, first.data.dtype, first_path)
     patterns = frame.metadata.get("bayer"), first.metadata.get("bayer")
     steps = frame.stack.spacing, first.spacing
     if all(patterns) and patterns[0] != patterns[1]:
@@ -121,7 +121,7 @@ def _check_alike(frame: _Frame, first: Stack, first_path: Path) -> None:
     raise InputError(f"{frame.path} has {what}, so they are no frames of one stack. Open them apart.")
 
 
-def _check_fits(path: Path, stack: Stack, shape: Shape, dtype: np.dtype[Any], first_path: Path) -> None:
+def check_fits(path: Path, stack: Stack, shape: Shape, dtype: np.dtype[Any], first_path: Path) -> None:
     if (stack.data.shape, stack.data.dtype) != (shape, dtype):
         raise InputError(
             f"{path} holds {stack.data.dtype} {stack.data.shape}, but {first_path.name} holds {dtype} {shape}. "
@@ -158,7 +158,7 @@ def _pixels(
 
     def frame(path: Path, index: int, window: Window) -> Array:
         stack = opener(path)[index]
-        _check_fits(path, stack, shape, dtype, places[0][0])
+        check_fits(path, stack, shape, dtype, places[0][0])
         return np.asarray(stack.data.read(window))
 
     yield lambda window: np.stack([frame(*place, window[1:]) for place in places[window[0]]])

@@ -8,7 +8,7 @@ import numpy as np
 import tifffile
 
 from napari_blinddeconv.errors import printable
-from napari_blinddeconv.io import facts, luts, ome, provenance
+from napari_blinddeconv.io import facts, luts, ome, plane_tags, provenance
 from napari_blinddeconv.io.stack import FILES, GUESSED_AXES, IMAGEJ_MODE, LUTS, ORIGIN, TIME, TIME_STEP, Stack
 
 _IMAGEJ_MODES = ("composite", "color", "grayscale")
@@ -42,6 +42,9 @@ def in_imagej(file: tifffile.TiffFile, series: tifffile.TiffPageSeries) -> dict[
     origin = {a: facts.position(given.get(f"{a.lower()}origin"), "um") for a in steps}
     origin = {a: -at * step for a, at in origin.items() if at and (step := steps[a])}
     names |= facts.of_place(origin, facts.seconds(given.get("finterval"), given.get("tunit", "sec")))
+    if series.axes == "YX":
+        height, width, stated = plane_tags.in_file(file)
+        steps, names = steps | {"Y": steps["Y"] or height, "X": steps["X"] or width}, stated | names
     own = provenance.from_text(given.get("Info"))
     if file.is_imagej and series.axes == "ZYX" and "spacing" not in given and not own:  # it calls any pages slices
         names[GUESSED_AXES] = True

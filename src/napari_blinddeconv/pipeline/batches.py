@@ -13,7 +13,10 @@ from napari_blinddeconv.pipeline.estimate import Psfs
 from napari_blinddeconv.pipeline.job import Arguments, Job
 from napari_blinddeconv.pipeline.progress import Meter
 from napari_blinddeconv.pipeline.recipe import plain
+from napari_blinddeconv.solver.arrays import Shape
+from napari_blinddeconv.tiling.survey import spread
 
+Image = tuple[str, int]  # an input, and the number of one of its images
 # The PSFs are sought in this many images at most.
 SAMPLED = 12
 _CAMERA = "spacing", "optics", "gain", "bayer"
@@ -26,6 +29,13 @@ def group_of(job: Job, is_forced: bool) -> Hashable | None:
         return None
     stated = None if is_forced else (options.spacing and tuple(np.round(options.spacing, 5)), options.optics)
     return scene.layout.spatial, scene.channels, scene.layout.length("S"), options.bayer, stated
+
+
+def in_order_of_sampling(shapes: Mapping[Image, Shape]) -> list[Image]:
+    """From all over the run. Those under half the usual size are left out, since the others would be cut to them."""
+    usual = np.median(list(shapes.values()), axis=0)
+    large = [image for image, shape in shapes.items() if (2 * np.array(shape) >= usual).all()] or list(shapes)
+    return [large[number] for number in spread(len(large))]
 
 
 def shared_by(jobs: Sequence[Job], options: Mapping[str, Any], meter: Meter) -> Psfs:
@@ -49,7 +59,7 @@ def shared_by(jobs: Sequence[Job], options: Mapping[str, Any], meter: Meter) -> 
         regions.append(scene.region and part(scene.region, job))
     known = {name: plain(getattr(first.options, name)) for name in _CAMERA}
     known |= {"axes": None, "frames": "shared"}
-    if np.ptp(shapes, axis=0).any() or shapes[0].tolist() != sides:
+    if (shapes != sides).any():
         known["field"] = "uniform"
     region = regions if any(each is not None for each in regions) else None
     return Job(Arguments(stacks, None, None, region, {**options, **known})).to_share(meter)

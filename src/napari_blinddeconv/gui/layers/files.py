@@ -24,7 +24,7 @@ from napari_blinddeconv.gui.layers.conversion import (
     stack_of,
 )
 from napari_blinddeconv.gui.layers.stars import turn_bottom_up
-from napari_blinddeconv.io import files, formats, staging, urls
+from napari_blinddeconv.io import files, formats, plane_names, staging, urls
 from napari_blinddeconv.io.protection import Inputs, Permission
 from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.lazy.interchange import source_of
@@ -48,7 +48,8 @@ def reader_for(path: str | Sequence[str]) -> Callable[[str | Sequence[str]], lis
     place = Path(first)
     try:
         if place.is_dir():
-            return open_layers if is_zarr(place) or any(map(formats.by_name, place.iterdir())) else None
+            has_images = is_zarr(place) or any(map(formats.by_name, place.iterdir())) or plane_names.files_in(place)
+            return open_layers if has_images else None
         return open_layers if formats.by_name(place) and formats.by_content(place).module else None
     except (InputError, OSError):
         return None
