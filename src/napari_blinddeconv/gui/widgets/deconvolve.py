@@ -119,7 +119,9 @@ class DeconvolvePanel(Panel):
             "Points on the stars that are to be measured in every frame, however faint.", _is_points, optional=True
         )
         self.channels = CheckBox(
-            text="All its channels", tooltip="Run on all the layers that came from the same stack, as on that stack."
+            value=True,
+            text="All its channels",
+            tooltip="Run on all the layers that came from the same stack, as on that stack.",
         )
         self.fuse = CheckBox(
             tooltip="Make one image of the layers that are selected in the list, such as exposures or a light sheet's "

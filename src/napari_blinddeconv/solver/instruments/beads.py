@@ -16,9 +16,7 @@ from napari_blinddeconv.solver.optimize.richardson_lucy import richardson_lucy
 
 # The bead is drawn on a grid this many times finer.
 _FINER = 7
-_ITERATIONS = 40
-# A frequency is sharpened once it has this many times the median power.
-_CLEAR = 10
+_ITERATIONS = 100
 # The image of a filled sphere is at least this share of its diameter wide.
 _LEAST_WIDTH = 0.8
 
@@ -35,9 +33,9 @@ def without_bead(image: Array, diameter_um: float, spacing: Sequence[float]) -> 
     grid = Grid(np.add(image.shape, bead.shape).tolist(), spacing)
     observed, blur = grid.place(image), Blur(grid, grid.shape, grid.otf(bead))
     psf = richardson_lucy(blur, lambda blurred: observed - blurred, observed, _ITERATIONS, 1e-6 * float(observed.max()))
-    # Where the image has only noise, there is nothing to sharpen.
+    # Where the image has only noise, as at most frequencies, there is nothing to sharpen.
     power = ndimage.uniform_filter(squared(grid.transform(observed)), 3, mode="nearest")
-    signal = (1 - _CLEAR * quantile(power, 0.5) / (power + TINY)).clip(0)
+    signal = (1 - quantile(power, 0.5) / (power + TINY)).clip(0)
     return psfs.normalised(grid.cut(observed + grid.filtered(psf - observed, signal), image.shape).clip(0))
 
 
