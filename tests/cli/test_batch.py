@@ -76,3 +76,11 @@ def test_a_small_crop_does_not_change_the_shared_psf():
     assert main(["b.tif", "c.tif", "-o", "two"]) == main(["b.tif", "c.tif", "crop.tif", "-o", "three"]) == 0
     two, three = (np.asarray(bd.read(next(Path(name).glob("c_*psf.tif")))[0].data) for name in ("two", "three"))
     assert np.array_equal(two, three)
+
+
+def test_a_run_can_make_only_a_psf():
+    assert main(["b.tif", "-o", "psf.tif", "--psf-only"]) == main(["b.tif", "c.tif", "-o", "out", "--psf-only"]) == 0
+    assert np.array_equal(np.asarray(bd.read("psf.tif")[0].data), bd.estimate_psf(bd.read("b.tif")[0]).psf)
+    assert [path.stem[-4:] for path in Path("out").iterdir()] == ["_psf"] * 2
+    assert main(["b.tif", "-o", "psf.tif", "--psf-only"]) == 1
+    assert main(["b.tif", "-o", "b.tif", "--psf-only", "--overwrite"]) == 1

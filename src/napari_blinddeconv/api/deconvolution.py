@@ -35,6 +35,7 @@ def deconvolve(
     optics: GivenOptics | Sequence[GivenOptics] | None = None,
     bead_um: float | None = None,
     skew: float | str | None = "auto",
+    untouched: int | Sequence[int] | str | None = "auto",
     gain: float | None = None,
     gamma: float = 1.0,
     stretch: str | None = "auto",
@@ -81,6 +82,8 @@ def deconvolve(
             their own size. It needs `spacing`.
         skew: For a stage-scanned light sheet, the pixels by which a point moves along X from plane to plane.
             "auto" takes it from the stack's transform or from its pixels, also along Y.
+        untouched: Which of several channels are returned as they are, counted from 0. "auto" takes those of a z-stack
+            whose names say that they are transmitted light.
         gain: The camera's electrons for each count. It is used only if the noise bears it out. By default the
             noise's rise with the light is measured.
         gamma: The image's encoding, such as 2.2 for a JPEG. It is undone for the solver, and applied to the result.
@@ -132,6 +135,7 @@ def deconvolve(
         "optics": optics,
         "bead_um": bead_um,
         "skew": skew,
+        "untouched": untouched,
         "gain": gain,
         "gamma": gamma,
         "stretch": stretch,
@@ -165,6 +169,7 @@ def estimate_psf(
     optics: GivenOptics | Sequence[GivenOptics] | None = None,
     bead_um: float | None = None,
     skew: float | str | None = "auto",
+    untouched: int | Sequence[int] | str | None = "auto",
     gain: float | None = None,
     gamma: float = 1.0,
     stretch: str | None = "auto",
@@ -194,6 +199,7 @@ def estimate_psf(
         "optics": optics,
         "bead_um": bead_um,
         "skew": skew,
+        "untouched": untouched,
         "gain": gain,
         "gamma": gamma,
         "stretch": stretch,

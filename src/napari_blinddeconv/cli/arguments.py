@@ -69,6 +69,7 @@ def parser() -> argparse.ArgumentParser:
         help="whether all inputs share their PSFs and their resolution; by default those do that state the same "
         "spacing and optics",
     )
+    add("--psf-only", action="store_true", help="only estimate the PSF, such as that of beads, and save it")
     add("--table", metavar="FILE", help="also save the table that a batch ends with, as CSV")
     add("--sources", action="store_true", help="also save a sky's table of stars, as NAME_sources.csv")
     add("--stars", action="store_true", help="also save a sky's two parts, as NAME_stars and NAME_starless")

@@ -70,6 +70,14 @@ class Destinations:
             self.permission.check(path)
         return destination
 
+    def of_psf(self, source: str, part: str) -> Path:
+        """For a run that saves nothing else."""
+        path = self._named(source, part).psf if self.in_folder else self.output
+        formats.for_writing(path)
+        self._check_not_saved([path])
+        self.permission.check(path)
+        return path
+
     def note_saved(self, source: str, paths: list[Path]) -> None:
         self._saved.update((identity_of(path), source) for path in paths)
 

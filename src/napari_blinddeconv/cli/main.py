@@ -46,6 +46,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser().error("the following arguments are required: -o/--output")
     if arguments.repeats and arguments.repeats < 2:
         parser().error("--repeats takes a number from 2 on")
+    of_a_result = "psf", "picture", "report", "repeats", "stars", "sources", "table", "batch", "dtype"
+    if arguments.psf_only and (flag := next((name for name in of_a_result if getattr(arguments, name)), None)):
+        parser().error(f"--psf-only restores no image, so drop --{flag}")
     inputs = without_maps([source for word in arguments.inputs for source in expanded(word)])
     try:
         arrays = _arrays(arguments)
@@ -61,7 +64,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say(f"Error: {explained(error)}")
         return 1
     is_batch = len(inputs) > 1 or arguments.image == "all"
-    may_share = is_batch and arguments.batch != "each" and options["psf"] is None and not arguments.plan
+    restores = not (arguments.plan or arguments.psf_only)
+    may_share = is_batch and restores and arguments.batch != "each" and options["psf"] is None
     sharing = batch.Sharing(inputs if may_share else [], arguments.image, options, arguments.batch == "shared")
     failed, rows = [], []
     with cluster:
@@ -71,6 +75,9 @@ def main(argv: Sequence[str] | None = None) -> int:
                 for stacks, index, part in chosen:
                     if arguments.plan:
                         print(f"{stacks[0].name}: {plan(stacks, **options)}")
+                        continue
+                    if arguments.psf_only:
+                        places.note_saved(source, _save_psf(stacks, places.of_psf(source, part), options, arguments))
                         continue
                     start, destination = time.monotonic(), places.of(source, part)
                     shared = partial(sharing.psfs_for, (source, index), tell=_tell_of_sharing)
@@ -87,7 +94,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             except KeyboardInterrupt:
                 _say(f"Interrupted. {_shown(source)} is not finished. {_GOING_ON}")
                 return 130
-    if len(rows) > 1 and not (arguments.quiet or arguments.plan):
+    if len(rows) > 1 and restores and not arguments.quiet:
         print(batch.as_text(rows))
     if failed and len(inputs) > 1:
         _say(f"{len(failed)} of {len(inputs)} inputs failed: {', '.join(failed)}")
@@ -159,6 +166,17 @@ def _chosen(named: str, wanted: str | None, in_folder: bool) -> list[tuple[list[
     if len(indices) > 1 and not in_folder:
         raise InputError(f"The {len(indices)} images of {source} cannot go into one file. Give a folder as the output.")
     return [([stacks[index]], index, f"_{index}" if wanted and len(stacks) > 1 else "") for index in indices]
+
+
+def _save_psf(stacks: list[Stack], path: Path, options: dict[str, Any], arguments: argparse.Namespace) -> list[Path]:
+    with shown_progress(stacks[0].name, arguments.quiet) as show:
+        found = job_for(stacks, **options).estimate(Meter(show))
+        write_set(path.absolute(), found, None, None, arguments.overwrite, Meter(show), FLAG)
+    for warning in found.warnings:
+        _say(f"Warning: {stacks[0].name}: {warning}")
+    if not arguments.quiet:
+        print(*map(described, found.details[:1]), f"Saved {printable(path)}", sep="\n")
+    return [path]
 
 
 def _process(

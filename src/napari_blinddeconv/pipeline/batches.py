@@ -28,7 +28,7 @@ def group_of(job: Job, is_forced: bool) -> Hashable | None:
     if options.frames not in ("shared", "movie") or not (is_forced or (options.spacing and options.optics)):
         return None
     stated = None if is_forced else (options.spacing and tuple(np.round(options.spacing, 5)), options.optics)
-    return scene.layout.spatial, scene.channels, scene.layout.length("S"), options.bayer, stated
+    return scene.layout.spatial, scene.channels, scene.layout.length("S"), options.bayer, scene.untouched, stated
 
 
 def in_order_of_sampling(shapes: Mapping[Image, Shape]) -> list[Image]:
@@ -58,7 +58,7 @@ def shared_by(jobs: Sequence[Job], options: Mapping[str, Any], meter: Meter) -> 
         stacks.append(Stack(part(scene.image, job), scene.layout.order[1:], mask=mask, variance=variance))
         regions.append(scene.region and part(scene.region, job))
     known = {name: plain(getattr(first.options, name)) for name in _CAMERA}
-    known |= {"axes": None, "frames": "shared"}
+    known |= {"axes": None, "frames": "shared", "untouched": first.recorded.untouched}
     if (shapes != sides).any():
         known["field"] = "uniform"
     region = regions if any(each is not None for each in regions) else None

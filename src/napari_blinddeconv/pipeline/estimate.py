@@ -164,6 +164,9 @@ def estimate_one(
 
 
 def _estimate(scene: Scene, options: Options, index: tuple[int, int]) -> Finding:
+    if index[1] in scene.untouched:
+        support = estimation.support_for(scene.shape, options.psf_size)
+        return Finding(psfs.identity((1,) * len(support)), support, ("untouched",))
     finding = estimate_uniform(scene, options, index)
     if scene.skew is not None:
         return as_light_sheet(finding)

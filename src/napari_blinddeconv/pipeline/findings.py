@@ -21,6 +21,7 @@ Remark = Literal[
     "few stars",
     "undersampled",
     "no field",
+    "untouched",
 ]
 
 _LEAST_CONFIDENCE = 0.5
@@ -48,7 +49,9 @@ class Finding:
 
     @property
     def doubtful(self) -> bool:
-        return any(remark not in ("sharp", "slight", "undersampled", "no field") for remark in self.remarks)
+        return any(
+            remark not in ("sharp", "slight", "undersampled", "no field", "untouched") for remark in self.remarks
+        )
 
     @property
     def is_unsure(self) -> bool:
@@ -56,7 +59,7 @@ class Finding:
 
     @property
     def leaves_unchanged(self) -> bool:
-        return any(remark in ("featureless", "sharp", "no gain", "no stars") for remark in self.remarks)
+        return any(remark in ("featureless", "sharp", "no gain", "no stars", "untouched") for remark in self.remarks)
 
     @property
     def confidence(self) -> float | None:

@@ -18,7 +18,7 @@ from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.copying import loaded
 from napari_blinddeconv.lazy.interchange import as_dask, is_lazy, source_of
 from napari_blinddeconv.lazy.sources import AnyOf, Relabelled, Repeated, Source
-from napari_blinddeconv.pipeline import estimate, finer_pixels, recipe, skews
+from napari_blinddeconv.pipeline import estimate, finer_pixels, recipe, skews, untouched
 from napari_blinddeconv.pipeline.devices.choosing import Place, place_for
 from napari_blinddeconv.pipeline.estimate import Psfs
 from napari_blinddeconv.pipeline.fusion import dispersion, frame_psfs, frames, placement, selection, view_psfs
@@ -37,6 +37,7 @@ from napari_blinddeconv.pipeline.messages import (
     optics_warnings,
     taken_for_frames,
     taken_for_skewed,
+    taken_for_transmitted_light,
 )
 from napari_blinddeconv.pipeline.options import DEFAULTS, Options, checked_options
 from napari_blinddeconv.pipeline.progress import Meter
@@ -128,6 +129,9 @@ class Job:
             sky_coordinates.are_stated(stack.metadata),
         )
         self.recorded = replace(self.recorded, shapes=recordings.shapes, lies_on_first=bool(recordings.layouts))
+        if self.options.frames != "fuse":
+            passed = untouched.channels_in(self.options.untouched, layout, stack.metadata)
+            self.recorded = replace(self.recorded, untouched=passed)
         if arguments.positions is not None:
             positions = checked_positions(arguments.positions, layout, self.options, stack.metadata)
             self.recorded = replace(self.recorded, positions=positions)
@@ -199,6 +203,8 @@ class Job:
         found = self._given or shared or self._estimated(meter, self._share_of_estimate())
         if self._given and self._selection:
             found = replace(found, kernels=self._selection.by_group(found.kernels))
+        if self._given and (passed := self.recorded.untouched):
+            found = replace(found, unchanged=np.isin([range(self.recorded.channels)], passed))
         return self.result_with(found, meter)
 
     def _check_memory(self) -> None:
@@ -418,7 +424,9 @@ class Job:
             warnings += [left_out_of_the_fusion(chosen.unplaced, self._stack.metadata)] * bool(chosen.unplaced)
         if scene.skew is not None and options.skew == "auto" and PLACEMENT not in self._stack.metadata:
             warnings.append(taken_for_skewed(scene.skew))
-        for channel in range(scene.channels):
+        if scene.untouched and options.untouched == "auto":
+            warnings.append(taken_for_transmitted_light(scene.untouched))
+        for channel in (channel for channel in range(scene.channels) if channel not in scene.untouched):
             warnings += optics_warnings(options.optics_of(channel), options.psf_grid)
         return Summary(
             scene=scene,

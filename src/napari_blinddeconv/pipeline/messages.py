@@ -200,6 +200,13 @@ def taken_for_skewed(skew: Array) -> str:
     )
 
 
+def taken_for_transmitted_light(channels: tuple[int, ...]) -> str:
+    return (
+        f"By its name, the image in channel {' and '.join(map(str, channels))} is of transmitted light, so it is "
+        "returned unchanged. To restore it, give untouched=None."
+    )
+
+
 def bayer_warnings(pattern: str | None) -> list[str]:
     if pattern is None:
         return []

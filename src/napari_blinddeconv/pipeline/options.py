@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, get_type_hints
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io.facts import BAYER_PATTERNS
 from napari_blinddeconv.pipeline.option_kinds import Choice, Custom, Method, Number, Option, PerAxis
+from napari_blinddeconv.pipeline.untouched import Untouched, checked_channels
 from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.estimators import ESTIMATORS
 from napari_blinddeconv.solver.model.methods import Estimator, Restorer, Scenery
@@ -253,6 +254,20 @@ class Options:
             tooltip="For a stage-scanned light sheet, how far a point moves along X from one plane to the next.",
         ),
     ]
+    untouched: Annotated[
+        Untouched,
+        Option(
+            default="auto",
+            kind=Custom(checked_channels),
+            doc='Which of several channels are returned as they are, counted from 0. "auto" takes those of a z-stack '
+            "whose names say that they are transmitted light.",
+            help="the channels that are passed through, counted from 0; auto or none",
+            metavar="N[,N...]",
+            section=CAMERA,
+            label="Untouched",
+            tooltip="The channels that are returned as they are, counted from 0. auto takes transmitted light.",
+        ),
+    ]
     psf_spacing: Annotated[
         tuple[float, ...] | None,
         Option(
@@ -457,6 +472,8 @@ def checked_options(given: Mapping[str, object], layout: Layout) -> Options:
         )
     if isinstance(options.skew, float) and ("Z" not in layout.axes or options.frames == "fuse" or options.bayer):
         raise InputError("skew is for single z-stacks. Drop it, or give views that are fused their affine.")
+    if isinstance(options.untouched, tuple) and options.frames == "fuse":
+        raise InputError("Every channel of a fusion is restored. Drop untouched, or fuse the channels apart.")
     if options.upsample > 1 and options.bayer:
         raise InputError("A raw colour mosaic has no finer pixels. Demosaic it first, or drop upsample.")
     if options.frames == "fuse" and restorer not in ("auto", "photon"):

@@ -66,6 +66,7 @@ class Scene:
     # By frame and channel, the cameras of those whose own file states another gain or saturation.
     cameras: Mapping[tuple[int, int], Camera] = field(default_factory=dict)
     skew: Array | None = None  # how far a point moves along Y and X from one plane to the next
+    untouched: tuple[int, ...] = ()  # the channels that are returned as they are
     shapes: Sequence[Shape] = ()  # by frame, if they differ. Each lies in the first corner of the sources.
     lies_on_first: bool = False  # whether the frames are fused where the first lies, and not the median one
     views: Sequence[View] = ()  # by frame, if they have pixels of their own. The first one's are the scene's.
