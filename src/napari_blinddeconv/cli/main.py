@@ -155,7 +155,7 @@ def _chosen(named: str, wanted: str | None, in_folder: bool) -> list[tuple[list[
     stacks, source = files.read_sources(named), _shown(named)
     first = stacks[0]
     is_folder = first.path is not None and first.path.is_dir() and not is_zarr(first.path)
-    if is_folder and len(first.metadata.get(FILES, ())) == len(set(files_behind([first.data]))):
+    if is_folder and len(first.metadata.get(FILES, ())) == len(set(files_behind([first.data])) - {first.path}):
         _say(
             f"Note: The {first.data.shape[0]} files in {source} are taken as the frames of one stack. "
             f"To treat them apart, name them instead of the folder, as in {Path(source, '*')}."
