@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS, Sip
+from clusters import ON_A_FREE_PORT
 from distributed import Client
 from scipy import spatial
 
@@ -203,7 +204,7 @@ def test_the_command_places_files_by_their_distorted_wcs(tmp_path, monkeypatch, 
 
 def test_a_sky_that_is_too_large_to_keep_is_fitted_on_the_workers(tmp_path):
     frames = np.pad(night(), [(0, 0), (0, 540), (0, 540)], constant_values=np.nan)
-    with Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None):
+    with Client(processes=False, n_workers=1, threads_per_worker=1, **ON_A_FREE_PORT):
         result = fused(da.from_array(frames), memory="11MB")
         assert not result._run.restored.scene.image.in_memory
         bd.write(tmp_path / "out.ome.zarr", result)

@@ -6,6 +6,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import scenes
+from clusters import ON_A_FREE_PORT
 from distributed import Client
 from scipy import ndimage, signal
 
@@ -99,7 +100,7 @@ def test_a_view_may_have_its_own_shape_and_spacing():
 
 def test_tiles_on_a_cluster_agree_with_the_whole():
     stacks = [bd.Stack(da.from_array(each.data), "ZYX", affine=each.affine) for each in pair()]
-    with Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None):
+    with Client(processes=False, n_workers=1, threads_per_worker=1, **ON_A_FREE_PORT):
         result = rec.in_tiles(stacks, PSF, "130MB", frames="fuse").compute()
     assert error(result.image) == pytest.approx(error(fused().image), rel=0.1)
 

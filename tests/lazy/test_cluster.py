@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import scenes
 import zarr
+from clusters import ON_A_FREE_PORT
 from distributed import Client, LocalCluster
 
 import napari_blinddeconv as bd
@@ -41,7 +42,7 @@ def expected(stored):
 
 @pytest.fixture(scope="module")
 def cluster():
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as made:
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **ON_A_FREE_PORT) as made:
         yield made
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import scenes
 import torch
+from clusters import ON_A_FREE_PORT
 from distributed import Client, LocalCluster
 from scenes import rms
 
@@ -79,9 +80,7 @@ def test_several_gpus_share_the_tiles_and_a_name_takes_one(gpus, wide):
 
 
 def test_each_worker_of_a_machine_takes_another_gpu(gpus, wide):
-    with LocalCluster(
-        n_workers=2, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
-    ) as cluster:
+    with LocalCluster(n_workers=2, processes=False, protocol="tcp", host="127.0.0.1", **ON_A_FREE_PORT) as cluster:
         client = cluster.get_client()
         found = [client.submit(finding.found_for, "gpu", workers=[n], pure=False).result().names for n in range(2)]
         client.close()
@@ -92,7 +91,7 @@ def test_each_worker_of_a_machine_takes_another_gpu(gpus, wide):
 def test_a_cluster_restores_on_its_workers_devices(stack, monkeypatch, tmp_path):
     observed, _, options, expected = stack
     monkeypatch.setattr(pytorch, "Namespace", None)  # only other processes have the device
-    with Client(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
+    with Client(n_workers=1, threads_per_worker=1, host="127.0.0.1", **ON_A_FREE_PORT):
         result = bd.deconvolve(da.from_array(observed), **options, device="torch-cpu")
         bd.write(tmp_path / "out.ome.zarr", result)
     assert place_of(result) == ("torch-cpu", None)
