@@ -1,9 +1,13 @@
 """Skies and specimens as instruments record them, and what is measured on their results."""
 
+import math
+
 import numpy as np
+import zarr
 from scipy import ndimage, signal
 
 import napari_blinddeconv as bd
+from napari_blinddeconv.solver.instruments.psf_models import Aberrations, lens
 
 SKY = 200.0
 SPACING = 0.25, 0.09, 0.09
@@ -109,3 +113,40 @@ def in_tiles(image, psf, memory, **options):
     result = bd.deconvolve(image, psf, memory=memory, **options)
     assert result.plan.tile != result.plan.shape
     return result
+
+
+def scalar_psf(side, pixel, optics, **aberrations):
+    """A flat lens's, without polarisation."""
+    return lens((side, side), 2000 * optics["na"] / optics["wavelength_nm"] * pixel, Aberrations(**aberrations))
+
+
+def bead_slide(shape, places):
+    """Beads with a FWHM of 3.5 pixels and 5 planes."""
+    light, deviations = np.full(shape, 50.0), np.array([5, 3.5, 3.5][-len(shape) :]) / 2.355
+    for place in places:
+        along = zip(np.ix_(*map(np.arange, shape)), place, deviations, strict=True)
+        light += math.prod((np.exp(-0.5 * ((at - own) / deviation) ** 2) for at, own, deviation in along), start=600)
+    return exposed(light)
+
+
+def save_plate(path, wells=("A/1", "A/2", "B/1"), fields=2, side=64):
+    """In OME-Zarr 0.4, as converters write it."""
+    top = zarr.open_group(path, mode="w", zarr_format=2)
+    rows, columns = (sorted({well.split("/")[part] for well in wells}) for part in (0, 1))
+    top.attrs["plate"] = {
+        "version": "0.4",
+        "name": "screen",
+        "rows": [{"name": name} for name in rows],
+        "columns": [{"name": name} for name in columns],
+        "wells": [{"path": w, "rowIndex": rows.index(w[0]), "columnIndex": columns.index(w[2:])} for w in wells],
+    }
+    axes = [{"name": name, "type": "space", "unit": "micrometer"} for name in "yx"]
+    level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": [0.1, 0.1]}]}
+    for number, name in enumerate(wells):
+        well = top.require_group(name)
+        well.attrs["well"] = {"version": "0.4", "images": [{"path": str(field)} for field in range(fields)]}
+        for field in range(fields):
+            image = well.require_group(str(field))
+            image.attrs["multiscales"] = [{"version": "0.4", "axes": axes, "datasets": [level]}]
+            seed = fields * number + field
+            image["0"] = exposed(specimen((side, side), gaussian(3.5), 500, seed=seed)[0], seed).astype(np.float32)

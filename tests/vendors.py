@@ -49,7 +49,7 @@ def lif(data, step_um):
     return head + block + data.tobytes()
 
 
-def czi(data, spacing, zstd=False, finer=1, lzw=False):
+def czi(data, spacing, zstd=False, finer=1, lzw=False, shear="None"):
     """`data` is ZYX uint16, from a lens with an NA of 1.4. Each plane is stored as a left and a right tile.
 
     It is stored this many times `finer` than the pixels that it covers, and its frames would be 2.5 s apart.
@@ -64,7 +64,7 @@ def czi(data, spacing, zstd=False, finer=1, lzw=False):
     xml = (
         f"<ImageDocument><Metadata><Scaling><Items>{distances}</Items></Scaling><Information><Image><Dimensions>"
         '<Channels><Channel Name="GFP"><EmissionWavelength>520</EmissionWavelength><Color>#FF00FF80</Color></Channel>'
-        "</Channels><T><Positions><Interval><Increment>2.5</Increment></Interval></Positions></T>"
+        f"</Channels><Z><ZAxisShear>{shear}</ZAxisShear></Z><T><Positions><Interval><Increment>2.5</Increment></Interval></Positions></T>"
         '</Dimensions></Image><Instrument><Objectives><Objective Id="1"><LensNA>1.4</LensNA><Immersion>Oil</Immersion>'
         "</Objective></Objectives></Instrument></Information></Metadata></ImageDocument>"
     ).encode()

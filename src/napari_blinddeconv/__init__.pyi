@@ -6,6 +6,7 @@ from .api.deconvolution import deconvolve as deconvolve
 from .api.deconvolution import estimate_psf as estimate_psf
 from .api.deconvolution import plan as plan
 from .api.deconvolution import replay as replay
+from .api.deskewing import deskew as deskew
 from .api.psfs import clean_psf as clean_psf
 from .api.psfs import gaussian_psf as gaussian_psf
 from .api.psfs import moffat_psf as moffat_psf

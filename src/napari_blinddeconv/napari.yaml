@@ -14,6 +14,9 @@ contributions:
     - id: napari-blinddeconv.compare_widget
       title: Compare deconvolution methods
       python_name: napari_blinddeconv.gui.widgets.docks:CompareWidget
+    - id: napari-blinddeconv.batch_widget
+      title: Deconvolve a folder or a plate
+      python_name: napari_blinddeconv.gui.widgets.docks:BatchWidget
     - id: napari-blinddeconv.read
       title: Open an image or stack
       python_name: napari_blinddeconv.gui.layers.files:reader_for
@@ -39,6 +42,8 @@ contributions:
       display_name: PSF
     - command: napari-blinddeconv.compare_widget
       display_name: Compare
+    - command: napari-blinddeconv.batch_widget
+      display_name: Batch
   menus:
     napari/layers/filter:
       - command: napari-blinddeconv.deconvolve_widget

@@ -1,5 +1,8 @@
 """`assess`, and its report."""
 
+import base64
+import io
+import re
 import shutil
 import subprocess
 
@@ -116,3 +119,19 @@ def test_a_browser_shows_the_report_with_its_pictures_and_with_names_as_text(cel
     browse(f"--screenshot={tmp_path / 'page.png'}")
     with Image.open(tmp_path / "page.png") as picture:
         assert (np.asarray(picture.convert("L")) < 200).mean() > 0.25  # far more than text alone darkens
+
+
+def test_one_report_has_all_channels_in_colour_and_says_what_ran(tmp_path):
+    channels = [rec.exposed(rec.specimen((12, 48, 64), rec.gaussian((3, 3, 3), 3), seed=seed)[0]) for seed in (0, 1)]
+    stack = bd.Stack(np.stack(channels), "CZYX", (0.3, 0.1, 0.1), metadata={"channel_names": ["GFP", "<RFP>"]})
+    optics = {"na": 1.2, "wavelength_nm": [520, 610], "kind": "confocal"}
+    result = bd.deconvolve(stack, optics=optics, strength=[1, 2])
+    bd.assess(stack, result).save(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    for words in ("GFP: The optics", "&lt;RFP&gt;: The optics", "emission at 610 nm", "least squares", "strength of 2"):
+        assert words in page
+    assert "star" not in re.sub(r"<pre>.*</pre>|base64,[^\"]*", "", page, flags=re.DOTALL)
+    first = np.asarray(Image.open(io.BytesIO(base64.b64decode(re.search(r'base64,([^"]*)', page)[1]))))
+    assert first.shape[:2] == (240 + 8 + 180, 320)  # the side view is three times as high as its planes are many
+    assert first[:200, :, 2].max() == 0 < min(first[:200, :, 0].max(), first[:200, :, 1].max())  # red and green
+    assert np.count_nonzero((first[200:240] == 255).all(-1), axis=1).max() == pytest.approx(50, abs=2)  # 1 µm

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, special
 
 import napari_blinddeconv as bd
 import recordings as rec
@@ -22,6 +22,29 @@ def test_two_photons_have_the_widths_of_zipfel_williams_and_webb():
     axial = 0.532 * laser / 2**0.5 / (index - (index**2 - na**2) ** 0.5)
     found = widths({"na": na, "wavelength_nm": 520, "excitation_nm": 920, "kind": "two-photon"})
     assert found == pytest.approx(2 * np.log(2) ** 0.5 * np.array([axial, lateral, lateral]), rel=0.08)
+
+
+@pytest.mark.parametrize(("na", "index"), [(0.8, 1.0), (1.2, 1.333), (1.4, 1.518)])
+def test_a_wide_aperture_has_the_focus_of_richards_and_wolf(na, index):
+    angles = np.linspace(0, np.arcsin(na / index), 500)
+    sine, cosine, radii = np.sin(angles), np.cos(angles), np.arange(-30, 31) * SPACING[-1]
+    along = 2 * np.pi * index / 0.52 * radii[:, None] * sine
+    weights = sine * (1 + cosine), sine**2, sine * (1 - cosine)
+    first, second, third = (special.jv(order, along) @ (np.sqrt(cosine) * each) for order, each in enumerate(weights))
+    theirs = first**2 + 2 * second**2 + third**2
+    ours = bd.optical_psf((61, 61), SPACING[-1], {"na": na, "wavelength_nm": 520, "immersion_index": index})[30]
+    np.testing.assert_allclose(ours / ours.max(), theirs / theirs.max(), atol=0.03)
+    assert psfs.fwhm(ours)[0] * SPACING[-1] > 1.07 * 0.514 * 0.52 / na  # which is the scalar width
+
+
+def test_a_confocal_pinhole_sections_as_wilson_says():
+    """Wilson (2011), Journal of Microscopy 244, 113: the width of the response to a thin sheet."""
+    na, index, spacing = 0.55, 1.333, (0.15, 0.08, 0.08)
+    for size in (0.2, 1.0):
+        optics = {"na": na, "wavelength_nm": 520, "immersion_index": index, "kind": "confocal", "pinhole_au": size}
+        sheet = bd.optical_psf((81, 101, 101), spacing, optics).sum((1, 2))
+        theirs = 0.67 * 0.52 / (index - (index**2 - na**2) ** 0.5) * (1 + 1.47 * size**3) ** (1 / 3)
+        assert psfs.fwhm(sheet)[0] * spacing[0] == pytest.approx(theirs, rel=0.08)
 
 
 def test_sted_reaches_its_stated_width_and_keeps_a_confocals_depth():
@@ -77,12 +100,3 @@ def test_a_stack_that_is_sharper_than_its_lens_does_not_get_the_psf_of_that(kind
 )
 def test_acquisition_modes_name_their_kind(mode, kind):
     assert facts.kind_of(mode) == kind
-
-
-def test_every_lone_bead_of_a_wide_slide_is_used():
-    slide, psf = np.zeros((30, 300, 300)), rec.gaussian((5, 3.5, 3.5), 3)
-    slide[15, [20, 30, 150, 270, 280, 140], [25, 270, 150, 30, 275, 20]] = 2e4
-    observed = rec.exposed(50 + ndimage.gaussian_filter(slide, np.array([5, 3.5, 3.5]) / 2.355))
-    found = bd.estimate_psf(observed, spacing=(0.2, 0.08, 0.08), bead_um=0.1)
-    assert found.details[0]["sources"] == 6
-    assert psfs.similarity(found.psf, psf) > 0.99

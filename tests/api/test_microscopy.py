@@ -8,6 +8,7 @@ from scenes import similarity, smooth_error
 from scipy import ndimage
 
 import napari_blinddeconv as bd
+import recordings as rec
 from napari_blinddeconv.cli.main import main
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.model.observation import Observation
@@ -16,7 +17,7 @@ from napari_blinddeconv.solver.search import smooth_form
 
 WATER = {"na": 1.0, "wavelength_nm": 520, "immersion_index": 1.33}
 SPACING = (0.3, 0.13, 0.13)
-DEFOCUSED = bd.optical_psf((31, 31), 0.13, WATER, defocus=1.3)
+DEFOCUSED = rec.scalar_psf(31, 0.13, WATER, defocus=1.3)
 
 
 @pytest.fixture
@@ -149,11 +150,11 @@ def test_a_stated_gain_is_used_unless_the_pixels_contradict_it(cells):
 
 
 def test_the_models_have_the_widths_of_theory():
-    shape, spacing = (41, 41, 41), (0.1, 0.04, 0.04)
-    widefield = np.multiply(fwhm(bd.optical_psf(shape, spacing, WATER)), spacing)
-    assert widefield == pytest.approx([0.88 * 0.52 / (1.33 - (1.33**2 - 1) ** 0.5), 0.267, 0.267], rel=0.03)
+    shape, spacing, narrow = (41, 41, 41), (0.5, 0.08, 0.08), WATER | {"na": 0.5}
+    widefield = np.multiply(fwhm(bd.optical_psf(shape, spacing, narrow)), spacing)
+    assert widefield == pytest.approx([0.88 * 0.52 / (1.33 - (1.33**2 - 0.25) ** 0.5), 0.534, 0.534], rel=0.03)
     confocal = np.multiply(
-        fwhm(bd.optical_psf(shape, spacing, WATER | {"kind": "confocal", "pinhole_au": 0.1})), spacing
+        fwhm(bd.optical_psf(shape, spacing, narrow | {"kind": "confocal", "pinhole_au": 0.1})), spacing
     )
     assert confocal == pytest.approx(widefield / 2**0.5, rel=0.04)
     assert fwhm(bd.gaussian_psf((21, 21), (4, 8))) == pytest.approx((4, 8), abs=0.01)

@@ -7,6 +7,7 @@ from scenes import similarity, smooth_error
 from scipy import ndimage
 
 import napari_blinddeconv as bd
+import recordings as rec
 from napari_blinddeconv.solver.model.psf import fwhm
 
 OIL = {"na": 1.4, "wavelength_nm": 520, "immersion_index": 1.518}
@@ -92,7 +93,7 @@ def test_known_optics_keep_a_soft_specimen_from_passing_as_blur():
 
 
 def test_a_dim_channel_borrows_from_a_bright_one():
-    psf = bd.optical_psf((31, 31), 0.08, OIL, defocus=0.7, astigmatism=(0.3, 0))
+    psf = rec.scalar_psf(31, 0.08, OIL, defocus=0.7, astigmatism=(0.3, 0))
     bright, dim = (scenes.counted(scene, psf)[0] for scene in (filaments(), scenes.cells(230, 12)))
     both = bd.estimate_psf(np.stack([bright, dim]), axes="CYX")
     assert both.details[1]["helped_by_channels"] == [0]

@@ -108,3 +108,17 @@ def test_no_plane_is_replaced_and_a_result_in_the_folder_is_skipped(tmp_path):
         bd.write(tmp_path / "a_z2.tif", result, overwrite=True)
     bd.write(tmp_path / "sharp.tif", result)
     assert [stack.data.shape for stack in bd.read(tmp_path)] == [PIXELS.shape[2:]]
+
+
+def test_bare_numbers_are_frames_until_a_pattern_says_what_they_count(tmp_path):
+    planes = np.random.default_rng(0).integers(0, 999, (2, 3, 12, 12), np.uint16)
+    for channel, plane in np.ndindex(2, 3):
+        tifffile.imwrite(tmp_path / f"img_{channel}_{plane + 9}.tif", planes[channel, plane])
+    warnings = bd.deconvolve(bd.read(tmp_path)[0], np.ones((1, 1))).warnings
+    assert any("img_{c}_{z}.tif" in warning for warning in warnings)
+    (stack,) = bd.read(tmp_path / "img_{c}_{z}.tif")
+    assert stack.axes == "CZYX"
+    np.testing.assert_array_equal(stack.data, planes)
+    assert [each.axes for each in bd.read(tmp_path / "img_{p}_{t}.tif")] == ["TYX"] * 2
+    with pytest.raises(bd.InputError, match="No file"):
+        bd.read(tmp_path / "other_{z}.tif")

@@ -11,7 +11,7 @@ import pytest
 import napari_blinddeconv as bd
 from napari_blinddeconv.api import deconvolution
 from napari_blinddeconv.cli.arguments import flag_of, parser, solver_options
-from napari_blinddeconv.pipeline.option_kinds import Choice, Custom, Method, Number, PerAxis
+from napari_blinddeconv.pipeline.option_kinds import Choice, Custom, Method, Number, PerAxis, PerChannel
 from napari_blinddeconv.pipeline.options import DEFAULTS, OPTIONS
 from napari_blinddeconv.tiling.axes import Layout
 
@@ -73,7 +73,7 @@ def test_every_option_has_a_flag_that_is_passed_on(name):
             text, expected = words[-1] or "none", words[-1]
         case Number():
             text, expected = "2.5", 2.5
-        case PerAxis():
+        case PerAxis() | PerChannel():
             text, expected = "3,5", [3, 5]
         case Method(table=table):
             text = list(table)[-1]

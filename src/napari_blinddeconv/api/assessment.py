@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from napari_blinddeconv.api.deconvolution import Input
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io import staging
 from napari_blinddeconv.io.protection import Inputs, Permission, output_path
+from napari_blinddeconv.io.stack import MOST_LAYERS
 from napari_blinddeconv.lazy.blocks import window_of
 from napari_blinddeconv.lazy.sources import Relabelled, reordered
 from napari_blinddeconv.pipeline.assessment import pictures, report
@@ -117,12 +119,10 @@ def assess(
         for own, errors in zip(by_channel, reordered(error, result.axes, "CTSZYX"), strict=True):
             own["median_error"] = float(np.median(np.nan_to_num(errors)))
     figures = by_channel[0] | {"channels": by_channel}
-    page = report.page(result, figures, [_pictures(model, residual, error, channel) for channel in range(channels)])
-    return Assessment(figures=figures, residual=residual, error=error, _page=page, _inputs=result.inputs)
-
-
-def _pictures(model: Model, residual: Array, error: Array | None, channel: int) -> dict[str, Any]:
     layout = model.recorded.layout
-    before = Relabelled(model.recorded.image, layout.order, layout.axes)
-    compared = pictures.comparison(before, layout, model.result, model.values, channel)
-    return compared | pictures.trust(residual, error, model.layout, channel)
+    compared = partial(
+        pictures.comparison, Relabelled(model.recorded.image, layout.order, layout.axes), layout, result, model.values
+    )
+    shown = [compared(each) | pictures.trust(residual, error, model.layout, each) for each in range(channels)]
+    page = report.page(result, figures, [*shown], compared() if 1 < channels <= MOST_LAYERS else {})
+    return Assessment(figures=figures, residual=residual, error=error, _page=page, _inputs=result.inputs)

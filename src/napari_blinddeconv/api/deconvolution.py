@@ -48,7 +48,7 @@ def deconvolve(
     defects: str | None = "auto",
     psf_spacing: float | Sequence[float] | None = None,
     restorer: str | Restorer | Mapping[str, Any] = "auto",
-    strength: float = 1.0,
+    strength: float | Sequence[float] = 1.0,
     resolution: float | str = "auto",
     star_size: float | None = None,
     upsample: int = 1,
@@ -77,7 +77,7 @@ def deconvolve(
             By default 2-D is YX, 3-D with a last axis of 3 or 4 is YXS, and other 3-D is ZYX.
         spacing: Micrometres per pixel along Z, Y and X.
         optics: What is known of the microscope: an `Optics`, a dict of its fields, or a list with one for each
-            channel. It needs `spacing`.
+            channel. A dict's field may be such a list too. It needs `spacing`.
         bead_um: The diameter in micrometres of the beads that the image shows. The PSF is taken from them, less
             their own size. It needs `spacing`.
         skew: For a stage-scanned light sheet, the pixels by which a point moves along X from plane to plane.
@@ -100,7 +100,8 @@ def deconvolve(
         defects: "auto" leaves out hot, stuck and dead pixels, cosmic rays and empty areas. None takes them as data.
         psf_spacing: The spacing of a given PSF, if it differs from the image's. The PSF is resampled.
         restorer: How to restore the image, given like `method`.
-        strength: Multiplies the regularisation that the noise calls for. Higher is smoother.
+        strength: Multiplies the regularisation that the noise calls for. Higher is smoother. A list has one for each
+            channel.
         resolution: The FWHM in pixels of the round PSF that the result keeps. "auto" keeps the detail that each
             frame's signal supports, and gives a sky's stars half their width. 0 sets no limit.
         star_size: The FWHM in pixels of a sky's stars, if it is to differ from the `resolution` of its nebulae.

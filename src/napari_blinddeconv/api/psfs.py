@@ -31,9 +31,10 @@ def optical_psf(
     coma: tuple[float, float] = (0.0, 0.0),
     spherical: float = 0.0,
 ) -> Array:
-    """The scalar diffraction PSF of any kind of microscope that `Optics` names, in 2-D or 3-D.
+    """The diffraction PSF of any kind of microscope that `Optics` names, in 2-D or 3-D.
 
-    `spacing` is in micrometres, and `optics` needs `na` and `wavelength_nm`. The aberrations are Zernike
+    It is vectorial where the aperture calls for that. `spacing` is in micrometres, and
+    `optics` needs `na` and `wavelength_nm`. The aberrations are Zernike
     coefficients in radians RMS; astigmatism and coma have a cosine and a sine part.
 
     Example:

@@ -10,10 +10,10 @@ from functools import partial
 from importlib.metadata import version
 from typing import Any, NoReturn
 
-from napari_blinddeconv.cli.destinations import SUFFIXES
+from napari_blinddeconv.batch.destinations import SUFFIXES
 from napari_blinddeconv.errors import InputError, printable, without_secrets
-from napari_blinddeconv.pipeline.option_kinds import Choice, Custom, Method, Number, Option, PerAxis, typed
-from napari_blinddeconv.pipeline.options import LARGE_DATA, OPTIONS
+from napari_blinddeconv.pipeline.option_kinds import Choice, Custom, Method, Number, Option, PerAxis, PerChannel, typed
+from napari_blinddeconv.pipeline.options import LARGE_DATA, OPTIONS, optics_over
 from napari_blinddeconv.solver.numerics import transforms
 
 _METHODS = {name: option.kind.table for name, option in OPTIONS.items() if isinstance(option.kind, Method)}
@@ -32,7 +32,7 @@ def parser() -> argparse.ArgumentParser:
         "inputs",
         nargs="+",
         metavar="INPUT",
-        help="an image file, an OME-Zarr store or its URL, or a folder of frames",
+        help="an image file, an OME-Zarr store or its URL, a folder of frames, or a pattern such as cells_{c}_{z}.tif",
     )
     add(
         "-o",
@@ -50,7 +50,7 @@ def parser() -> argparse.ArgumentParser:
         "--image",
         type=str.lower,
         metavar="N",
-        help="which of a file's images, counted from 0, or all (default the first)",
+        help="which of a file's images, counted from 0, or all (default the first, or all of a plate)",
     )
     add("--recipe", metavar="FILE", help="repeat the choices in a saved result or a .json recipe")
     add("--picture", action="store_true", help="also save before, after and the PSF as NAME_comparison.png")
@@ -70,7 +70,9 @@ def parser() -> argparse.ArgumentParser:
         "spacing and optics",
     )
     add("--psf-only", action="store_true", help="only estimate the PSF, such as that of beads, and save it")
-    add("--table", metavar="FILE", help="also save the table that a batch ends with, as CSV")
+    add("--table", metavar="FILE", help="also save the batch's table as CSV, or with --psf-only that of the beads")
+    add("--resume", action="store_true", help="keep the results that this batch has made before, and do the rest")
+    add("--deskew", action="store_true", help="save a skewed stack resampled, with each plane where it belongs")
     add("--sources", action="store_true", help="also save a sky's table of stars, as NAME_sources.csv")
     add("--stars", action="store_true", help="also save a sky's two parts, as NAME_stars and NAME_starless")
     add("--overwrite", action="store_true", help="replace earlier results, and start an unfinished run afresh")
@@ -121,14 +123,8 @@ def solver_options(arguments: argparse.Namespace, saved: dict[str, Any]) -> dict
             method = {"name": method}
         options[name] = method | dict(given[f"{name}_option"])
     if "optics" in given:
-        options["optics"] = _changed_optics(saved.get("optics"), dict(given["optics"]))
+        options["optics"] = optics_over(saved.get("optics"), dict(given["optics"]))
     return options
-
-
-def _changed_optics(saved: Any, changes: dict[str, object]) -> object:
-    if isinstance(saved, list):
-        return [(channel or {}) | changes for channel in saved]
-    return (saved or {}) | changes
 
 
 def _add_flags(add_argument: Callable[..., object], name: str, option: Option) -> None:
@@ -138,7 +134,7 @@ def _add_flags(add_argument: Callable[..., object], name: str, option: Option) -
     add = partial(add_argument, flag, default=argparse.SUPPRESS, metavar=option.metavar, help=text)
     match option.kind:
         case Custom() if name == "optics":
-            add(type=_setting, action="append")
+            add(type=_setting_by_channel, action="append")
         case Custom() | Choice(checked_late=True):
             add()
         case Choice(words=words) if None in words:
@@ -148,7 +144,7 @@ def _add_flags(add_argument: Callable[..., object], name: str, option: Option) -
             add(type=str.lower, choices=words)
         case Number(words=words):
             add(type=partial(_number_or_word, words) if words else float)
-        case PerAxis():
+        case PerAxis() | PerChannel():
             add(type=_numbers)
         case Method(table=table):
             add(type=str.lower, choices=table)
@@ -227,6 +223,13 @@ def _number_or_word(words: tuple[str | None, ...], text: str) -> float | str | N
         return float(text)
     except ValueError:
         return _word(words, text, others=("a number",))
+
+
+def _setting_by_channel(text: str) -> tuple[str, object]:
+    name, value = _setting(text)
+    if not (isinstance(value, str) and "," in value):
+        return name, value
+    return name, [_setting(f"{name}={part.strip()}")[1] for part in value.split(",")]
 
 
 def _setting(text: str) -> tuple[str, object]:

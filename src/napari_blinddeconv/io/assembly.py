@@ -3,16 +3,18 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from napari_blinddeconv.errors import printable
 from napari_blinddeconv.io import facts, luts
+from napari_blinddeconv.io.geometry import with_skew
 from napari_blinddeconv.io.limits import check_shape
 from napari_blinddeconv.io.stack import BY_CHANNEL, GUESSED_AXES, LUTS, ORIGIN, TIME_STEP, Stack
 from napari_blinddeconv.lazy.sources import Relabelled, Source
+from napari_blinddeconv.solver.arrays import Array
 
 _OURS = "TCZYXS"
 UNNAMED, NOT_SPACE = "?", "E"
@@ -35,6 +37,7 @@ class Found:
     mask: Source | None = None
     variance: Source | None = None
     levels: Sequence[Source] = ()
+    skew: Array | None = None  # the pixels that a point moves along Y and X from one plane to the next
 
 
 def stacks_in(found: Found) -> list[Stack]:
@@ -65,9 +68,9 @@ def stacks_in(found: Found) -> list[Stack]:
             for source in (found.source, found.mask, found.variance, *found.levels)
         )
         name = " ".join([found.name, *(f"position {i}" for axis, i in at.items() if lengths[axis] > 1)]).strip()
-        stacks.append(
-            Stack(data, axes if named else None, spacing, name, dict(metadata), mask, tuple(levels), variance=variance)
-        )
+        stack = Stack(data, axes if named else None, spacing, name, dict(metadata), mask, tuple(levels), None, variance)
+        is_skewed = found.skew is not None and set("ZYX") <= set(str(stack.axes))
+        stacks.append(replace(stack, metadata=with_skew(stack, np.asarray(found.skew))) if is_skewed else stack)
     return stacks
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_blinddeconv.errors import InputError, printable
-from napari_blinddeconv.io import folders, formats, plane_files, urls
+from napari_blinddeconv.io import folders, formats, plane_files, plane_names, urls
 from napari_blinddeconv.io.access import refusing
 from napari_blinddeconv.io.assembly import stacks_in
 from napari_blinddeconv.io.stack import Stack
@@ -25,6 +25,7 @@ def read(path: str | os.PathLike[str]) -> list[Stack]:
     """The images in a file, a folder of frames or an OME-Zarr store, which may be at an http or https URL.
 
     Large images are read only where they are used. The content decides the format, not the name.
+    A name such as `folder/cells_{c}_{z}.tif` states which numbers in the files' names are channels and planes.
 
     Raises:
         InputError: If the file is missing, damaged or of another kind, or holds no image.
@@ -44,10 +45,18 @@ def read_sources(path: str | os.PathLike[str], to_fuse: bool = False) -> list[St
     if url := urls.url_of(path):
         return [replace(stack, path=None) for stack in _finished(urls.as_path(url), _at_url(url))]
     place = Path(path).expanduser().absolute()
+    if plane_names.is_pattern(place):
+        with refusing(place.parent):
+            return _finished(place.parent, plane_files.by_pattern(place, _opened))
     with refusing(place):
         if place.is_dir() and not is_zarr(place):
-            return _finished(place, plane_files.in_folder(place, _opened) or folders.in_folder(place, _opened, to_fuse))
+            return _finished(place, planes_in(place) or folders.in_folder(place, _opened, to_fuse))
         return _finished(place, _opened(place))
+
+
+def planes_in(folder: Path) -> list[Stack]:
+    """Empty unless it has one file for each plane or channel."""
+    return plane_files.in_folder(folder, _opened)
 
 
 def _at_url(url: str) -> list[Stack]:
@@ -68,6 +77,14 @@ def _at_url(url: str) -> list[Stack]:
     if not stacks:
         raise InputError(f"{store} holds no image. Give the URL of an image, a well or a plate.")
     return stacks
+
+
+def plate_in(path: str) -> Any:
+    """The `Plate` of a store whose images are fields of one."""
+    from napari_blinddeconv.io.web_store import WebStore
+
+    url = urls.url_of(path)
+    return formats.ZARR.module.plate_at(WebStore(url) if url else Path(path).expanduser())
 
 
 def read_series(paths: Sequence[Path]) -> list[Stack]:

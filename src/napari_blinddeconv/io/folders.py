@@ -20,8 +20,8 @@ from napari_blinddeconv.solver.arrays import Array, Shape
 Opener = Callable[[Path], list[Stack]]  # gives stacks whose data are sources
 
 _OF_THE_CAMERA = "gain", "saturation"
-# Frames have a time step if each interval is within this share of their mean.
-_EVEN = 0.1
+# Frames have a time step, and planes a spacing, if each interval is within this share of their mean.
+EVEN = 0.1
 
 
 @dataclass(frozen=True)
@@ -146,7 +146,7 @@ def joint_metadata(names: Sequence[str], each: Sequence[dict[str, Any]]) -> dict
             file["cards"] = cards
     times = facts.seconds_after_first(files)
     step = facts.mean_step(times)
-    is_even = step and np.allclose(np.diff(times), step, rtol=_EVEN, atol=0)
+    is_even = step and np.allclose(np.diff(times), step, rtol=EVEN, atol=0)
     return metadata | facts.of_place({}, step if is_even else None) | {FILES: files}
 
 

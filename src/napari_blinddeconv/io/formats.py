@@ -114,8 +114,8 @@ def stem(path: Path) -> str:
     return re.sub(r"\.ome$", "", name, flags=re.IGNORECASE)
 
 
-def field_beside(image: Path) -> Path:
-    return image.with_name(f"{stem(image)}_psf_field.tif")
+def field_beside(psf: Path) -> Path:
+    return psf.with_name(f"{stem(psf)}_field.tif")
 
 
 def psf_beside(image: Path) -> Path:

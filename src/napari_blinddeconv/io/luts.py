@@ -4,14 +4,19 @@ In metadata it is hexadecimal text: "RRGGBB" for a ramp from black to that colou
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
+from napari_blinddeconv.io.stack import LUTS
 from napari_blinddeconv.solver.arrays import Array
 
 WHITE = "FFFFFF"
+_COLOURS = "00FF00", "FF00FF", "00FFFF", "FFFF00", "FF0000", "0000FF", WHITE, "FF8000"
+# Up to each wavelength in nanometres.
+_BY_WAVELENGTH = {480: "0000FF", 550: "00FF00", 630: "FF0000", 20_001: "FF00FF"}
 
 
 def checked(text: object) -> str | None:
@@ -44,3 +49,14 @@ def as_table(lut: str) -> Array:
 def as_colour(lut: str | None) -> str:
     """For formats that hold only a ramp: the colour of the brightest values."""
     return (lut or WHITE)[-6:]
+
+
+def of_channels(metadata: Mapping[str, Any], count: int) -> list[str]:
+    """Each one's own LUT, or else the colour of its wavelength, if each channel gets another that way."""
+    optics = metadata.get("optics")
+    waves = [(each or {}).get("wavelength_nm") for each in optics] if isinstance(optics, list) else [None]
+    colours = [next(colour for most, colour in _BY_WAVELENGTH.items() if wave < most) for wave in waves if wave]
+    if len(set(colours)) != count:
+        colours = [_COLOURS[index % len(_COLOURS)] for index in range(count)] if count > 1 else [WHITE]
+    own = metadata.get(LUTS) or ()
+    return [(own[index] if len(own) == count else None) or colours[index] for index in range(count)]

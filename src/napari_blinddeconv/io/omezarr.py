@@ -22,7 +22,8 @@ from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io import facts, limits, luts, ngff, ome, provenance
 from napari_blinddeconv.io.access import refusing
 from napari_blinddeconv.io.assembly import NOT_SPACE, UNNAMED, Found
-from napari_blinddeconv.io.stack import LUTS, ORIGIN, TIME_STEP, Stack, steps_of
+from napari_blinddeconv.io.plates import Plate
+from napari_blinddeconv.io.stack import FIELD, LUTS, ORIGIN, TIME_STEP, Stack, steps_of
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.blocks import Window, natural_block
 from napari_blinddeconv.lazy.copying import copy
@@ -50,6 +51,9 @@ def _file_in(group: zarr.Group, name: str) -> Any:
 def read(path: Path | Store) -> list[Found]:
     top = zarr.open(path, mode="r")
     found = list(_images(top))
+    fields = plate.fields if (plate := Plate.of(top)) else ()
+    for each in (each for each in found if each.name in fields):
+        each.metadata[FIELD] = each.name
     if isinstance(top, zarr.Group) and (stored := _file_in(top, "OME/METADATA.ome.xml")):
         root = ElementTree.fromstring(stored.to_bytes())
         images = root.findall("{*}Image")
@@ -57,6 +61,10 @@ def read(path: Path | Store) -> list[Found]:
         for each in (each for each in found if each.name in by_path):
             each.metadata |= ome.channels_in(root, by_path[each.name])
     return found
+
+
+def plate_at(path: Path | Store) -> Plate | None:
+    return Plate.of(zarr.open(path, mode="r"))
 
 
 def create(path: Path, stack: Stack, dtype: np.dtype[Any], name: str) -> Source:

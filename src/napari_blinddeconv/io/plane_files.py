@@ -13,7 +13,7 @@ import numpy as np
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io import facts, plane_names
 from napari_blinddeconv.io.access import Opened, Reader
-from napari_blinddeconv.io.folders import Opener, check_fits, joint_metadata
+from napari_blinddeconv.io.folders import EVEN, Opener, check_fits, joint_metadata
 from napari_blinddeconv.io.plane_names import Place
 from napari_blinddeconv.io.stack import BY_CHANNEL, LUTS, ORIGIN, Stack
 from napari_blinddeconv.lazy.blocks import Window, shape_of
@@ -21,19 +21,10 @@ from napari_blinddeconv.solver.arrays import Shape
 
 Grid = dict[tuple[int, ...], Path]  # by the indices along the axes that the names give
 
-# Planes have a spacing if each step is within this share of their mean.
-_EVEN = 0.1
-
 
 def in_folder(folder: Path, opener: Opener) -> list[Stack]:
     """Empty unless the names number planes or channels. What this program has saved there is skipped."""
-    from natsort import natsorted, ns  # most runs open no folder
-
-    groups: dict[tuple[str, ...], dict[Path, Place]] = {}
-    for path in natsorted(plane_names.files_in(folder), key=str, alg=ns.IGNORECASE):
-        place = plane_names.place_of(path, folder)
-        groups.setdefault((place.rest, *sorted(place.numbers)), {})[path] = place
-    numbered = [(places, _numbers_in(places)) for places in groups.values()]
+    numbered = _grouped({path: plane_names.place_of(path, folder) for path in plane_names.files_in(folder)})
     if not any({"C", "Z"} & set(numbers) or next(iter(places)).parent != folder for places, numbers in numbered):
         return []
     stacks = []
@@ -44,6 +35,34 @@ def in_folder(folder: Path, opener: Opener) -> list[Stack]:
         stacks.append(_stacked(folder, places, numbers, first, opener))
     recordings, results = ([s for s in stacks if s.metadata.get("kind") == kind] for kind in (None, "result"))
     return recordings or results or stacks
+
+
+def by_pattern(pattern: Path, opener: Opener) -> list[Stack]:
+    folder = pattern.parent
+    named = (path for path in folder.iterdir() if not path.name.startswith("."))
+    matching = {path: place for path in named if (place := plane_names.place_by(pattern.name, path.name))}
+    if not matching:
+        raise InputError(
+            f"No file in {folder} is named like {pattern.name}. Write the whole name, with {{t}}, {{c}}, {{z}} and "
+            "{p} in place of the frame, the channel, the plane and the position."
+        )
+    stacks = []
+    for places, numbers in _grouped(matching):
+        first = opener(path := next(iter(places)))[0]
+        if first.axes is None or set(first.axes) & set(numbers):
+            raise InputError(f"{path} has such an axis already. Put {{p}} in the pattern to open the files apart.")
+        stacks.append(_stacked(folder, places, numbers, first, opener))
+    return stacks
+
+
+def _grouped(places: dict[Path, Place]) -> list[tuple[dict[Path, Place], dict[str, list[str]]]]:
+    """The files of each position, and their numbers."""
+    from natsort import natsorted, ns  # most runs open no folder
+
+    groups: dict[tuple[str, ...], dict[Path, Place]] = {}
+    for path in natsorted(places, key=str, alg=ns.IGNORECASE):
+        groups.setdefault((places[path].rest, *sorted(places[path].numbers)), {})[path] = places[path]
+    return [(group, _numbers_in(group)) for group in groups.values()]
 
 
 def _numbers_in(places: dict[Path, Place]) -> dict[str, list[str]]:
@@ -64,7 +83,7 @@ def _stacked(
         if grid.setdefault(index, path) != path:
             raise InputError(
                 f"By their names, {grid[index]} and {path.name} hold the same plane. Move one of them out of the "
-                "folder, or number the files as in cells_t1_c2_z03.tif."
+                f"folder, or state what the numbers mean, as in {folder / 'cells_{t}_{c}_{z}.tif'}."
             )
     if not axes:
         return replace(first, name=name)
@@ -103,7 +122,7 @@ def _of_channels(numbers: list[str], each: list[dict[str, Any]]) -> dict[str, An
 
 def _step_between(planes: list[dict[str, Any]]) -> float | None:
     steps = np.diff([own.get(ORIGIN, {}).get("Z", 0) for own in planes])
-    return facts.number(abs(steps.mean())) if np.allclose(steps, steps.mean(), rtol=_EVEN, atol=0) else None
+    return facts.number(abs(steps.mean())) if np.allclose(steps, steps.mean(), rtol=EVEN, atol=0) else None
 
 
 def _indices_in(window: Window) -> Iterator[tuple[int, ...]]:

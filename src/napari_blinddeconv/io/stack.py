@@ -8,6 +8,7 @@ GUESSED_AXES = "guessed_axes"
 ORIGIN, TIME_STEP, TIME = "origin_um", "time_step_s", "time"
 FILES, LUTS, IMAGEJ_MODE, BOUNDS = "files", "luts", "imagej_mode", "bounds"
 WCS_TABLES, PLACEMENT = "wcs_tables", "placement"
+FIELD = "plate_field"
 # The metadata that says where and when an image was taken and how it is shown, and so holds for its result too.
 INHERITED = (
     *(ORIGIN, TIME_STEP, TIME, FILES, PLACEMENT),
@@ -34,8 +35,9 @@ class Stack:
             `saturation`; `bayer`; `bounds`, the values of black and white; `guessed_axes`, if unnamed pages were
             taken for Z; `origin_um`, where the first pixel lies along each axis; `time`, in ISO form; `time_step_s`;
             a FITS `header` with its `header_shape` and `wcs_tables`; and `xisf_properties`. A folder has `files`,
-            with each frame's `name`, `time`, `gain`, `saturation`, `origin_um` and own header `cards`. A file that
-            this program saved also has its `kind`, `recipe`, `warnings` and `doubtful`.
+            with each frame's `name`, `time`, `gain`, `saturation`, `origin_um` and own header `cards`. A plate's
+            image has `plate_field`, such as "B/3/0".
+            A file that this program saved also has its `kind`, `recipe`, `warnings` and `doubtful`.
         mask: Not zero where the file marks pixels as bad, or None.
         levels: Ever smaller copies of `data`, if the file has them.
         path: The file or folder that it was read from. None for a URL.

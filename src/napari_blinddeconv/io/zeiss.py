@@ -23,6 +23,9 @@ from napari_blinddeconv.solver.arrays import Array, Shape
 _LZW = 2
 _ZSTD = 5
 _ZSTD_WITH_HEADER = 6
+# A Lattice Lightsheet's raw planes lean this far from the vertical, and its step along Z is that of the stage. The
+# geometry is that of ZEISS's program warpaffine.
+_SHEET_ANGLE = math.radians(60)
 
 
 def read(path: Path) -> list[Found]:
@@ -35,6 +38,10 @@ def read(path: Path) -> list[Found]:
             limits.check_piece(math.prod(entry.shape) * np.dtype(file.dtype).itemsize, path.stat().st_size)
         distances = root.iterfind("Metadata/Scaling/Items/Distance")
         steps = {str(each.get("Id")): facts.micrometres(each.findtext("Value"), "m") for each in distances}
+        skew, stage_step, pixel = None, steps.get("Z"), steps.get("Y")
+        if root.findtext("Metadata/Information/Image/Dimensions/Z/ZAxisShear") == "Skew60" and stage_step and pixel:
+            skew = np.array([-math.sin(_SHEET_ANGLE) * stage_step / pixel, 0])
+            steps["Z"] = math.cos(_SHEET_ANGLE) * stage_step
         scenes = sorted({_scene(entry) for entry in entries})
         letters = file.axes.replace("S", "s").replace("0", "S")
         return [
@@ -46,6 +53,7 @@ def read(path: Path) -> list[Found]:
                 steps=steps,
                 metadata=_channels(root) | facts.of_place({}, _time_step(root, file)),
                 mask=_gaps(_entries(file, scene)),
+                skew=skew,
             )
             for scene in scenes
         ]

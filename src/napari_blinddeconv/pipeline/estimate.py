@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.blocks import window_of
+from napari_blinddeconv.pipeline import beads
 from napari_blinddeconv.pipeline.channels import of_one_microscope, pooled
 from napari_blinddeconv.pipeline.fields import field_of
 from napari_blinddeconv.pipeline.findings import Finding, fitted_in, remarks_on
@@ -19,14 +20,13 @@ from napari_blinddeconv.pipeline.options import EFFORTS, Options
 from napari_blinddeconv.pipeline.psf_field import PsfField
 from napari_blinddeconv.solver import estimation
 from napari_blinddeconv.solver.arrays import Array, Shape
-from napari_blinddeconv.solver.estimators.optical import OfMicroscope, of_microscope
+from napari_blinddeconv.solver.estimators.optical import OfMicroscope
 from napari_blinddeconv.solver.fields.from_roll import differs
-from napari_blinddeconv.solver.measures.skew import shear_of, upright
+from napari_blinddeconv.solver.measures.skew import skewed, upright
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.optics import Optics
-from napari_blinddeconv.solver.model.placing import carried
 from napari_blinddeconv.solver.numerics import cores, heartbeat
 from napari_blinddeconv.tiling.scene import Scene
 from napari_blinddeconv.tiling.survey import Survey, frames_in_region, inspection_of
@@ -42,7 +42,7 @@ _TRANSFORMS = {2: 1000, 3: 20}
 # A shake that varied would smear its echoes, so one that matches them this well is not checked.
 _EVEN = 0.75
 # A shared PSF is sought in this many frames at most. A movie's is the mean of so many.
-_FRAMES, _MOVIE_FRAMES = 12, 3
+MOST_FRAMES, _MOVIE_FRAMES = 12, 3
 # Wings that do not fit the memory are cut to this share of their reach at a time, but not to under this many FWHMs.
 _CROPPING = 0.75
 _CORE_FWHMS = 4
@@ -62,6 +62,8 @@ class Psfs:
     fitted: list[dict[str, Any]] = field(default_factory=lambda: [{"blur": "given"}])  # by frame and then channel
     support: list[int] | None = None  # in which they were sought
     cutoffs: list[tuple[float, ...] | None] | None = None  # by channel, if the images of a batch share them
+    skew: Array | None = None  # of the stacks that share them
+    beads: dict[str, Any] | None = None  # the columns of their table
 
     def cropped(self) -> "Psfs | None":
         """With shorter wings, which need less memory. None if only their cores are left."""
@@ -88,11 +90,16 @@ def estimate_all(scene: Scene, options: Options, listen: tasks.Listener, cluster
     by_frame = (found[start : start + scene.channels] for start in range(0, len(found), scene.channels))
     found = [finding for findings in by_frame for finding in pooled(of_one_microscope(findings), wavelengths)]
     for number, (finding, (_, channel)) in enumerate(zip(found, indices, strict=True)):
-        if scene.skew is not None:
-            found[number] = replace(finding, psf=carried(finding.psf, shear_of(scene.skew)))
-        elif len(scene.shape) == 3:  # a stack's field follows from the microscope of all its channels
+        if scene.skew is None and len(scene.shape) == 3:  # a stack's field follows from all its channels' microscope
             found[number] = _with_field(scene, options, channel, finding)
-    estimated = collected(dict(zip(indices, found, strict=True)), counts, options)
+        elif scene.skew is not None and not finding.beads:  # which show their PSF as it is recorded
+            found[number] = replace(finding, psf=skewed(finding.psf, scene.skew))
+    table = None
+    if beads.are_shown(scene, options):
+        table = beads.columns_of(found, scene, options)
+        by_frame = (found[start : start + scene.channels] for start in range(0, len(found), scene.channels))
+        found = [each for findings in by_frame for each in beads.with_channel_shifts(findings, options.psf_grid)]
+    estimated = replace(collected(dict(zip(indices, found, strict=True)), counts, options), beads=table)
     return replace(estimated, psf_field=_joined(found, estimated.kernels[0], scene.layout.spatial_shape))
 
 
@@ -138,14 +145,12 @@ def estimate_one(
 ) -> Finding:
     """One PSF for all the `views`. Without their `scenery`, it is measured on them."""
     effort, optics = EFFORTS[options.effort], options.optics_of(channel)
-    # Beads are few and far apart, so none is cut away. A stack's stars are beads.
-    shows_beads = options.bead_um or (options.method.name == "stars" and len(support) == 3)
-    view = next((each for each in views if each.seen.any()), None) if shows_beads else best_window(views, support)
+    view = best_window(views, support)
     optics = optics if options.spacing or optics is None else Optics(kind=optics.kind)
     problem = None if view is None else estimation.pose(view, support, effort, scenery, options.psf_size is not None)
     if problem is None:
         return Finding(psfs.identity((1,) * len(support)), support, ("featureless",))
-    problem = replace(problem, optics=optics, calibrated=options.spacing is not None, bead_um=options.bead_um)
+    problem = replace(problem, optics=optics, calibrated=options.spacing is not None)
     heartbeat.expect(_TRANSFORMS[len(support)] * effort * problem.view.values.size)
     found = estimation.estimate(problem, support, options.method)
     psf, verdict = found.psf, found.verdict
@@ -168,17 +173,13 @@ def _estimate(scene: Scene, options: Options, index: tuple[int, int]) -> Finding
         support = estimation.support_for(scene.shape, options.psf_size)
         return Finding(psfs.identity((1,) * len(support)), support, ("untouched",))
     finding = estimate_uniform(scene, options, index)
-    if scene.skew is not None:
-        return as_light_sheet(finding)
     return _with_field(scene, options, index[1], finding) if len(scene.shape) == 2 else finding
 
 
-def as_light_sheet(found: Finding) -> Finding:
-    """With the PSF of a microscope that sections, if one was among those that were fitted."""
-    if (fitted := found.microscope) is None:
-        return found
-    (sheet,) = of_microscope([replace(fitted.fit, candidates=fitted.fit.candidates[-1:])], fitted.stack, fitted.bound)
-    return Finding(sheet.psf, sheet.verdict.support, remarks_on(sheet.psf, sheet.verdict, False), sheet.verdict)
+def as_light_sheet(options: Options, channel: int) -> Options:
+    """For a channel that is known to be one, though its optics may not say so."""
+    optics = options.optics_of(channel) or Optics()
+    return replace(options, optics=replace(optics, kind="light-sheet")) if optics.kind == "widefield" else options
 
 
 def _with_field(scene: Scene, options: Options, channel: int, finding: Finding) -> Finding:
@@ -193,11 +194,13 @@ def _with_field(scene: Scene, options: Options, channel: int, finding: Finding) 
 
 def estimate_uniform(scene: Scene, options: Options, index: tuple[int, int]) -> Finding:
     support, (frame, channel) = estimation.support_for(scene.shape, options.psf_size), index
-    frames = [frame] if options.frames == "each" else sorted(islice(frames_in_region(scene, channel), _FRAMES))
+    frames = [frame] if options.frames == "each" else sorted(islice(frames_in_region(scene, channel), MOST_FRAMES))
+    if beads.are_shown(scene, options) and frames:
+        return beads.finding_from(scene, options, channel, frames)
     if scene.skew is not None and frames:  # its PSF is found upright
         middle = frames[len(frames) // 2], channel
         view = upright(best_in(Survey(scene, *middle).views(support)[0], support)[1], scene.skew)
-        return estimate_one([view], support, options, channel, _scenery(scene, *middle))
+        return estimate_one([view], support, as_light_sheet(options, channel), channel, _scenery(scene, *middle))
     if options.frames == "movie" and frames:
         return _of_a_movie(scene, options, channel)
     if len(frames) != 1:

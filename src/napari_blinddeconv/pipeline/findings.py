@@ -1,10 +1,12 @@
 """What each estimate found."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.estimators.optical import OfMicroscope
+from napari_blinddeconv.solver.instruments.beads import Bead
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Verdict
 
@@ -46,6 +48,7 @@ class Finding:
     verdict: Verdict | None = None
     field: Array | None = None  # PSFs by node, if the blur varies; `psf` is then the one at the centre
     microscope: OfMicroscope | None = None  # if a stack's PSF is a fitted microscope's
+    beads: Sequence[Bead] = ()  # of a slide, also those that were rejected
 
     @property
     def doubtful(self) -> bool:

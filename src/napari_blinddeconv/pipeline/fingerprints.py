@@ -12,7 +12,7 @@ from napari_blinddeconv.lazy.digests import digest_of
 from napari_blinddeconv.lazy.sources import Source
 from napari_blinddeconv.pipeline import recipe
 from napari_blinddeconv.pipeline.fusion.frames import window_sides
-from napari_blinddeconv.pipeline.job import Run
+from napari_blinddeconv.pipeline.job import Job, Run
 from napari_blinddeconv.pipeline.movies import REACH
 from napari_blinddeconv.pipeline.reports import Index
 from napari_blinddeconv.solver.numerics import cores
@@ -57,10 +57,10 @@ def _of_part(sources: list[Source], variance: Source | None, part: tuple[int, Wi
     return digest_of(values != 0 if number and sources[number] is not variance else values)
 
 
-def of_settings(run: Run) -> str:
+def of_settings(job: Job) -> str:
     """Of the options, with all that the files say of their pixels."""
-    scene = run.job.scene
-    choices = recipe.plain(run.job.options) | {"memory": None, "device": None}
+    scene = job.scene
+    choices = recipe.plain(job.options) | {"memory": None, "device": None}
     return digest_of(choices, scene.cameras, scene.white, scene.stretches, scene.positions)
 
 
@@ -70,7 +70,7 @@ def of_result(run: Run, inputs: list[str]) -> list[str]:
     nodes = restored.psf_field and restored.psf_field.psfs
     shared = digest_of(
         edition(),
-        of_settings(run),
+        of_settings(run.job),
         restored.options.resolution,
         restored.plan.tile,
         restored.plan.halo,

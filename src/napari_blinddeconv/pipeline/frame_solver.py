@@ -57,14 +57,21 @@ class FrameSolver:
         self._frame, self._channel = index
         # All frames and channels are treated alike, whatever each one shows.
         round_psf, scenery = round_psf_of(options), replace(frames.scenery, is_sky=is_sky)
-        self._restorer, cutoffs = options.restorer_for(scenery, varies=nodes is not None), None
-        if options.resolution == "auto" and self._restorer.takes_cutoffs:
+        self.restorer, cutoffs = options.restorer_for(scenery, varies=nodes is not None), None
+        if options.resolution == "auto" and self.restorer.takes_cutoffs:
             cutoffs = shared_cutoffs or self._cutoffs(kernels)
         effort, resolution = EFFORTS[options.effort], round_psf / scene.strides[-1] / options.upsample
-        self._settings = Settings(options.strength, effort, resolution, scenery, cutoffs, options.upsample)
+        self._settings = Settings(
+            options.strength_of(self._channel), effort, resolution, scenery, cutoffs, options.upsample
+        )
         self._kernels = [kernels] * scene.colours
         if (fractions := scene.colour_fractions) is not None:
             self._kernels = [np.stack([psfs.shifted(psf, -fraction) for psf in kernels]) for fraction in fractions]
+
+    @property
+    def algorithm(self) -> str:
+        """The name of the restorer that does the work."""
+        return "photon" if self.restorer.name == "sky" and len(self._scene.shape) == 3 else self.restorer.name
 
     def attempt(self, window: Window, outcome: Outcome) -> Attempt:
         """With the PSFs as far as the `outcome` of the checks trusts them."""
@@ -74,7 +81,7 @@ class FrameSolver:
         if self._options.frames == "movie":  # it is still checked against its own frame alone
             helped = [self._with_neighbours(pieces[0], window)]
             solved = [self._exposures(helped, colour, window, outcome) for colour in range(len(self._kernels))]
-        images = [self._devices.restore(exposures, self._restorer, self._settings) for exposures in solved]
+        images = [self._devices.restore(exposures, self.restorer, self._settings) for exposures in solved]
         # The mean of the frames is the image under the mean of their PSFs.
         views = [
             mean_of([each.view for each in exposures if each.sample.seen.any()] or [exposures[0].view])

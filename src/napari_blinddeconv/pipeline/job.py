@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.io import sky_coordinates
+from napari_blinddeconv.io import geometry, plane_names, sky_coordinates
 from napari_blinddeconv.io.protection import Pixels
-from napari_blinddeconv.io.stack import FILES, PLACEMENT, Stack
+from napari_blinddeconv.io.stack import FILES, Stack
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.copying import loaded
 from napari_blinddeconv.lazy.interchange import as_dask, is_lazy, source_of
@@ -29,6 +29,7 @@ from napari_blinddeconv.pipeline.inputs.positions import checked_positions
 from napari_blinddeconv.pipeline.inputs.recordings import recordings_in
 from napari_blinddeconv.pipeline.lazy_image import LazyImage
 from napari_blinddeconv.pipeline.messages import (
+    OTHER_SKEW,
     STRETCHED,
     UNFUSED,
     UNPLACED,
@@ -36,6 +37,7 @@ from napari_blinddeconv.pipeline.messages import (
     left_out_of_the_fusion,
     optics_warnings,
     taken_for_frames,
+    taken_for_one_series,
     taken_for_skewed,
     taken_for_transmitted_light,
 )
@@ -105,6 +107,9 @@ class Job:
         ):
             self._assumptions.append(taken_for_frames(layout))
             stack, layout = replace(stack, axes=stack.axes or layout.axes), layout_of(source.shape, axes)
+        names = [str(file.get("name")) for file in stack.metadata.get(FILES, ())]
+        if layout.length("T") == len(names) and given["frames"] != "fuse" and (guess := plane_names.pattern_for(names)):
+            self._assumptions.append(taken_for_one_series(guess))
         known = from_files.known_options(stack, psf, layout, given)
 
         self.options, region = checked_options(given | known, layout), _mask(arguments.region, layout)
@@ -113,8 +118,8 @@ class Job:
         if psf is None:
             plausibility.check_spacing(self.options, layout.length("C"))
         excludes = [_mask(arguments.exclude, layout), stack.mask]
-        self._given = None if psf is None else given_psfs(psf, layout, self.options, given["psf_spacing"] is not None)
-        kernels = self._given.kernels if self._given else None
+        self.given = None if psf is None else given_psfs(psf, layout, self.options, given["psf_spacing"] is not None)
+        kernels = self.given.kernels if self.given else None
         stated = from_files.stated_by_file(stack, layout, given)
         variance = stack.variance if arguments.variance is None else _mask(arguments.variance, layout)
         self.recorded = image_and_masks.checked_scene(
@@ -142,6 +147,7 @@ class Job:
         self._fused = self.options.frames == "fuse"
         self._selection: selection.Selection | None = None
         self._has_selected = False
+        self._notes: Mapping[str, Any] = {}
         self._assumptions += plausibility.assumptions(stack, psf, self.options)
         self._worlds = recordings.worlds(layout) if self._fused else None
         self._inferred = _inferred(given, known)
@@ -155,7 +161,7 @@ class Job:
     @cached_property
     def scene(self) -> Scene:
         if not self._fused and len(self.recorded.shape) == 3:
-            return skews.with_skew(self.recorded, self.options, self._stack, is_blind=self._given is None)
+            return skews.with_skew(self.recorded, self.options, self._stack, is_blind=self.given is None)
         if not self._fused:
             return prepared(self.recorded, self.options, from_files.is_spectral(self._stack))
         return self.recorded if self._placed_apart else dispersion.with_colours_aligned(self.recorded, self.options)
@@ -169,8 +175,8 @@ class Job:
         return place_for(self.recorded, self.options, cluster=self._lazy)
 
     def planned(self) -> tiles.Plan:
-        if self._given:
-            return self._plan(self._given.kernels, psf_field=self._given.psf_field)
+        if self.given:
+            return self._plan(self.given.kernels, psf_field=self.given.psf_field)
         if self._fused:
             support = frames.support_for(self.recorded.shape, self.options)
         else:
@@ -188,10 +194,11 @@ class Job:
         """The PSFs of all its frames, and their usual resolution."""
         self._select(meter)
         found = self._estimated(meter, 1)
-        return replace(found, cutoffs=usual_cutoffs(self.scene, self.options, found))
+        return replace(found, cutoffs=usual_cutoffs(self.scene, self.options, found), skew=self.scene.skew)
 
-    def result(self, meter: Meter, shared: Psfs | None = None) -> Result:
-        """The PSFs may be those that are `shared` with other images."""
+    def result(self, meter: Meter, shared: Psfs | None = None, notes: Mapping[str, Any] | None = None) -> Result:
+        """The PSFs may be those that are `shared` with other images. The `notes` go into its metadata."""
+        self._notes = notes or {}
         _ = self._place  # refuses a device before any work
         if not self._fused:
             self._check_memory()
@@ -200,16 +207,19 @@ class Job:
             if not self._placed_apart:
                 frames.window_sides(self._solved_scene, self.options)
             self._check_memory()
-        found = self._given or shared or self._estimated(meter, self._share_of_estimate())
-        if self._given and self._selection:
+        if shared and not skews.are_alike(shared.skew, self.scene.skew):
+            shared = None
+            self._assumptions.append(OTHER_SKEW)
+        found = self.given or shared or self._estimated(meter, self._share_of_estimate())
+        if self.given and self._selection:
             found = replace(found, kernels=self._selection.by_group(found.kernels))
-        if self._given and (passed := self.recorded.untouched):
+        if self.given and (passed := self.recorded.untouched):
             found = replace(found, unchanged=np.isin([range(self.recorded.channels)], passed))
         return self.result_with(found, meter)
 
     def _check_memory(self) -> None:
         """Too little is refused before any work."""
-        if self._given:
+        if self.given:
             self.planned()
         else:
             shape = self.recorded.shape
@@ -229,7 +239,7 @@ class Job:
             found.kernels,
             found.unchanged,
             found.unsure,
-            self._given is not None,
+            self.given is not None,
             plan,
             found.psf_field,
             self.scene if self._selection else None,
@@ -298,7 +308,8 @@ class Job:
         """The input's, once the frames are chosen. If they are fused on one of them, it has the place of that."""
         chosen, metadata = self._selection, self._stack.metadata
         if self.scene.skew is not None:
-            return skews.in_its_true_geometry(metadata, self.scene.skew, self._layout, self.options.spacing)
+            stack = replace(self._stack, axes=self._layout.axes, spacing=self.options.spacing, affine=None)
+            return geometry.with_skew(stack, self.scene.skew - geometry.skew_of(stack))
         if not chosen or chosen.reference is None:
             return metadata
         fused = [frame for group in chosen.groups for frame in group]
@@ -326,7 +337,7 @@ class Job:
 
     def _select(self, meter: Meter) -> None:
         """Look at the scene, and choose a video's frames."""
-        stage, ndim = "estimate" if self._given is None else "restore", len(self.recorded.shape)
+        stage, ndim = "estimate" if self.given is None else "restore", len(self.recorded.shape)
         if self._fused and not self._has_selected:
             is_long = self.recorded.frames > _MANY_FRAMES or self.options.keep != "auto"
             listen = meter.stage("select", 1, psfs.identity((1,) * ndim), _SELECTING if is_long else _PLACING)
@@ -381,7 +392,7 @@ class Job:
             try:
                 return found, self._plan(found.kernels, sky, found.psf_field)
             except InputError:
-                if self._given or self._fused or (cropped := found.cropped()) is None:
+                if self.given or self._fused or (cropped := found.cropped()) is None:
                     raise
                 found = cropped
 
@@ -422,7 +433,7 @@ class Job:
         if (chosen := self._selection) and chosen.reference is not None:
             warnings += [UNPLACED] * bool(self._frames_with_wcs and chosen.reference not in self._frames_with_wcs)
             warnings += [left_out_of_the_fusion(chosen.unplaced, self._stack.metadata)] * bool(chosen.unplaced)
-        if scene.skew is not None and options.skew == "auto" and PLACEMENT not in self._stack.metadata:
+        if scene.skew is not None and options.skew == "auto" and skews.stated_by(self._stack) is None:
             warnings.append(taken_for_skewed(scene.skew))
         if scene.untouched and options.untouched == "auto":
             warnings.append(taken_for_transmitted_light(scene.untouched))
@@ -439,7 +450,8 @@ class Job:
             name=self._stack.name,
             metadata=from_files.inherited(
                 replace(self._stack, metadata=dict(self._metadata)), self.scene.image.dtype, options
-            ),
+            )
+            | dict(self._notes),
             inputs=self._inputs,
             pixels=self._pixels,
             pixel_arcseconds=sky_coordinates.pixel_arcseconds(self._stack.metadata)

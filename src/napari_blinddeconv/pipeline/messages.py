@@ -3,11 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from napari_blinddeconv.io.stack import FILES
+from napari_blinddeconv.io.stack import FILES, MOST_LAYERS
 from napari_blinddeconv.pipeline.checking import Outcome
 from napari_blinddeconv.pipeline.devices.choosing import TOO_SMALL
 from napari_blinddeconv.pipeline.findings import LEAST_FWHM, Finding, Remark
 from napari_blinddeconv.pipeline.reports import Index, Report
+from napari_blinddeconv.pipeline.results import PsfEstimate
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.measures.faults import Fault
 from napari_blinddeconv.solver.model.optics import Optics, resolution_um
@@ -28,8 +29,8 @@ _SENTENCES: dict[Remark, str] = {
     "the blur stays. Give a PSF or a larger PSF size, or a region with clear edges or the streak of a lamp.",
     "no stars": "No unsaturated point source was found{where}, so the input is returned unchanged. "
     "Give a PSF, or use another method.",
-    "few stars": "Too few point sources{where} agree, so the PSF may be that of a galaxy or another small object. "
-    "Give a region around stars that you trust, or a PSF.",
+    "few stars": "Too few point sources{where} agree, so the PSF may be that of a small object, such as a galaxy. "
+    "Give a region around points that you trust, or a PSF.",
     "undersampled": "The PSF{where} spans 2 pixels at most, so the image is undersampled, and points cannot be "
     "sharpened evenly. Use smaller pixels or planes if you can.",
     "cut off": "The PSF{where} fills the {support} pixels in which it was sought, so it may be cut off or wrong. "
@@ -74,6 +75,7 @@ _PROCESSED = (
     "The image was already sharpened, as an Airyscan or SIM result is. So its PSF is not taken from the lens, and "
     "it has little left to gain. If it is raw, give its kind of microscope."
 )
+OTHER_SKEW = "The stack has another skew than the rest of its batch, so it gets a PSF of its own."
 UNPLACED = "The fused image could not be matched to a frame with sky coordinates, so it has none. Plate-solve it again."
 _CAUSES = {"defects": "defective", "empty": "in empty areas", "saturated": "saturated"}
 # Flicker of this share of the light is worth a warning.
@@ -192,6 +194,13 @@ def taken_for_frames(layout: Layout) -> str:
     )
 
 
+def taken_for_one_series(pattern: str) -> str:
+    return (
+        "The files' names hold several numbers, but do not say what they count. So each file is taken for a frame. "
+        f"If they are channels and planes, open the folder with a pattern, such as FOLDER/{pattern}."
+    )
+
+
 def taken_for_skewed(skew: Array) -> str:
     return (
         f"The stack is skewed, as a stage-scanned light sheet's is: from plane to plane, a point moves by "
@@ -226,13 +235,24 @@ def fwhm_in(details: Mapping[str, Any]) -> tuple[list[float], str]:
     return details["fwhm_px"], "pixels"
 
 
+def by(sizes: Sequence[float]) -> str:
+    """Along each axis."""
+    return " x ".join(f"{size:.3g}" for size in sizes)
+
+
 def described(details: Mapping[str, Any]) -> str:
     """One PSF's details in words."""
     widths, unit = fwhm_in(details)
-    size = " x ".join(f"{width:.3g}" for width in widths)
-    sentence = f"{_KINDS[details['blur']].format(**details)}, with a FWHM of {size} {unit}."
+    sentence = f"{_KINDS[details['blur']].format(**details)}, with a FWHM of {by(widths)} {unit}."
     if details.get("varies"):
         sentence += " That is at the centre, and the blur varies."
+    if theory := details.get("theory_fwhm_um"):
+        sentence += f" Theory expects {by(theory)} µm."
+    if shift := details.get("shift_um") or details.get("shift_px"):
+        sentence += (
+            f" Its beads lie {by(shift)} {'µm' if details.get('shift_um') else 'pixels'} from the first channel's, "
+            "which restoring with it undoes."
+        )
     left_out = [f"{count:,} {_CAUSES[cause]}" for cause, count in details.get("left_out", {}).items() if count]
     if left_out:
         sentence += f" Pixels left out: {', '.join(left_out)}."
@@ -261,3 +281,21 @@ def _where(indices: list[tuple[int, int]], shape: Shape) -> str:
     ]
     more = f" and {len(names) - 4} more" if len(names) > 4 else ""
     return f" in {', '.join(names[:4])}{more}" if names[0] else ""
+
+
+def channel_names(found: PsfEstimate) -> list[str]:
+    """A cube with more channels than can be named counts as one."""
+    count = found.psf.shape[found.psf_axes.index("C")] if "C" in found.psf_axes else 1
+    count = len(found.details) if "T" not in found.psf_axes else count
+    names = found.metadata.get("channel_names", ())
+    if count > MOST_LAYERS:
+        return ["The first channel"]
+    return [str(names[index]) if len(names) == count else f"Channel {index}" for index in range(count)]
+
+
+def by_channel(found: PsfEstimate) -> list[str]:
+    """Each one's PSF in words."""
+    names = channel_names(found)
+    if len(names) == 1:
+        return [described(found.details[0])]
+    return [f"{name}: {described(details)}" for name, details in zip(names, found.details, strict=False)]

@@ -77,6 +77,24 @@ class PerAxis:
 
 
 @dataclass(frozen=True)
+class PerChannel:
+    """One `number` for all channels, or one for each."""
+
+    number: Number
+
+    def check(self, name: str, value: object, layout: Layout) -> object:
+        numbers = value.tolist() if isinstance(value, np.ndarray) else value
+        if not isinstance(numbers, list | tuple):
+            return self.number.check(name, numbers, layout)
+        if len(numbers) != layout.length("C"):
+            raise InputError(
+                f"{name} has {len(numbers)} values, but the image has {layout.length('C')} "
+                f"channel{'s' * (layout.length('C') > 1)}. Give one for each, or one for all."
+            )
+        return tuple(self.number.check(name, number, layout) for number in numbers)
+
+
+@dataclass(frozen=True)
 class Method:
     """One of the methods in `table`, with its parameters."""
 
@@ -111,7 +129,7 @@ class Option:
     """
 
     default: str | float | None
-    kind: Choice | Number | PerAxis | Method | Custom
+    kind: Choice | Number | PerAxis | PerChannel | Method | Custom
     doc: str
     in_estimate: bool = True
     help: str = ""

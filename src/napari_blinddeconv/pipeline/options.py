@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, get_type_hints
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io.facts import BAYER_PATTERNS
-from napari_blinddeconv.pipeline.option_kinds import Choice, Custom, Method, Number, Option, PerAxis
+from napari_blinddeconv.pipeline.option_kinds import Choice, Custom, Method, Number, Option, PerAxis, PerChannel
 from napari_blinddeconv.pipeline.untouched import Untouched, checked_channels
 from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.estimators import ESTIMATORS
@@ -42,7 +42,34 @@ def checked_optics(value: object) -> Optics | None:
     return Optics(**value)
 
 
-def _optics_by_channel(name: str, value: object, layout: Layout) -> Optics | tuple[Optics | None, ...] | None:
+def optics_by_channel(value: Any) -> Any:
+    """A dict in which some fields list a value for each channel, as a dict for each. Anything else stays as it is."""
+    listed = (
+        {name: each for name, each in value.items() if isinstance(each, list | tuple)}
+        if isinstance(value, Mapping)
+        else {}
+    )
+    if len({len(each) for each in listed.values()}) > 1:
+        raise InputError(f"optics: {' and '.join(listed)} list different numbers of values. Give one for each channel.")
+    if not listed:
+        return value
+    return [{**value, **dict(zip(listed, own, strict=True))} for own in zip(*listed.values(), strict=True)]
+
+
+def optics_over(stated: Any, given: Mapping[str, Any]) -> Any:
+    """The fields of `given`, over those that are `stated`. Either may have them by channel."""
+    changes = optics_by_channel(given)
+    if not isinstance(stated, list) and not isinstance(changes, list):
+        return {**(stated or {}), **changes}
+    count = len(changes if isinstance(changes, list) else stated)
+    stated, changes = (each if isinstance(each, list) else [each] * count for each in (stated, changes))
+    if len(stated) != count:  # the check of the options words that
+        return changes
+    return [{**(own or {}), **change} for own, change in zip(stated, changes, strict=True)]
+
+
+def _checked_by_channel(name: str, value: object, layout: Layout) -> Optics | tuple[Optics | None, ...] | None:
+    value = optics_by_channel(value)
     if not isinstance(value, list | tuple):
         return checked_optics(value)
     if len(value) != layout.length("C"):
@@ -83,13 +110,17 @@ class Options:
         ),
     ]
     strength: Annotated[
-        float,
+        float | tuple[float, ...],
         Option(
             default=1.0,
-            kind=Number("a number from 0.0001 to 10000", lambda x: 1e-4 <= x <= 1e4, hint="The default is 1."),
-            doc="Multiplies the regularisation that the noise calls for. Higher is smoother.",
+            kind=PerChannel(
+                Number("a number from 0.0001 to 10000", lambda x: 1e-4 <= x <= 1e4, hint="The default is 1.")
+            ),
+            doc="Multiplies the regularisation that the noise calls for. Higher is smoother. A list has one for each "
+            "channel.",
             in_estimate=False,
-            help="multiplies the regularisation; higher is smoother (default 1)",
+            help="multiplies the regularisation; higher is smoother (default 1), or one for each channel",
+            metavar="N[,N...]",
             section=None,
             tooltip="To the right, a smoother result with less noise and ringing. To the left, a sharper one.",
         ),
@@ -217,10 +248,10 @@ class Options:
         Optics | tuple[Optics | None, ...] | None,
         Option(
             default=None,
-            kind=Custom(_optics_by_channel),
+            kind=Custom(_checked_by_channel),
             doc="What is known of the microscope: an `Optics`, a dict of its fields, or a list with one for each "
-            "channel. It needs `spacing`.",
-            help="such as na=1.4; may be repeated",
+            "channel. A dict's field may be such a list too. It needs `spacing`.",
+            help="such as na=1.4, or wavelength_nm=520,610 for two channels; may be repeated",
             metavar="NAME=VALUE",
             section=CAMERA,
         ),
@@ -450,6 +481,9 @@ class Options:
         if self.frames == "fuse" and self.restorer.name == "auto":
             return Photon()
         return restorer_for(self.restorer, scenery, varies)
+
+    def strength_of(self, channel: int) -> float:
+        return self.strength[channel] if isinstance(self.strength, tuple) else self.strength
 
     def optics_of(self, channel: int) -> Optics | None:
         return self.optics[channel] if isinstance(self.optics, tuple) else self.optics

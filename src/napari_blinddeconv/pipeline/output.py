@@ -1,11 +1,12 @@
 """Saving a result with its PSF and its recipe, so that all of the files appear or none does."""
 
+import io
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -152,12 +153,18 @@ def sky_writers(
             raise InputError(
                 f"The sources cannot be saved as {sources.name}. End it in .csv. A FITS result holds them too."
             )
-        writers[sources] = lambda path: save_sources(result.sources, path)
+        writers[sources] = lambda path: _save_table(result.sources, path)
     return writers
 
 
-def save_sources(table: Any, place: Path | TextIO) -> None:
-    table.write(place, format="ascii.csv", overwrite=True)
+def table_as_text(table: Any) -> str:
+    text = io.StringIO()
+    table.write(text, format="ascii.csv")
+    return text.getvalue().replace("\r\n", "\n")
+
+
+def _save_table(table: Any, path: Path) -> None:
+    path.write_text(table_as_text(table), encoding="utf-8")
 
 
 def _save_part(result: Result, image: Any, name: str, path: Path) -> None:
@@ -183,11 +190,11 @@ def checked_type(path: Path, shape: tuple[int, ...], axes: str | None, dtype: DT
     return wanted
 
 
-def field_beside(image: Path, result: Result) -> Path | None:
+def field_beside(psf: Path, result: PsfEstimate) -> Path | None:
     """Where the result's PSF field goes, if one was estimated."""
     if result.psf_field is None or result.details[0]["blur"] == "given":
         return None
-    return formats.field_beside(image)
+    return formats.field_beside(psf)
 
 
 def psf_stack(found: PsfEstimate) -> Stack:

@@ -23,6 +23,7 @@ class Report:
     slice_faults: Sequence[str] = ()
     resolution: Sequence[float] | None = None  # the FWHM that the result keeps along each axis
     is_clipped_to_black: bool = False
+    restorer: str | None = None  # the name of the one that ran
 
     @property
     def is_doubtful(self) -> bool:
@@ -30,7 +31,10 @@ class Report:
 
 
 def report_on(
-    inspection: Inspection, outcome: Outcome | None = None, resolution: Sequence[float] | None = None
+    inspection: Inspection,
+    outcome: Outcome | None = None,
+    resolution: Sequence[float] | None = None,
+    restorer: str | None = None,
 ) -> Report:
     return Report(
         saturation=inspection.saturation,
@@ -42,6 +46,7 @@ def report_on(
         slice_faults=inspection.slice_faults.names,
         resolution=resolution,
         is_clipped_to_black=bool(inspection.blacks),
+        restorer=restorer,
     )
 
 

@@ -278,7 +278,9 @@ class Restored(Source):
             outcome, attempt = checked_like(attempt_with, self._outcome_of(leader))
         else:
             outcome, attempt = checked(attempt_with, backs_off, is_unsure, self._frames_in_each > 1)
-        self.reports[index] = report_on(inspection_of(self.scene, *index), outcome, solver.resolution(outcome))
+        self.reports[index] = report_on(
+            inspection_of(self.scene, *index), outcome, solver.resolution(outcome), solver.algorithm
+        )
         if isinstance(solver.frames, Frames):
             self.glimpses[index[1]] = Glimpse(
                 window, binned(attempt.values, (self.options.upsample,) * 2), solver.frames.shifts

@@ -33,17 +33,21 @@ class PsfEstimate:
         details: For each PSF, by frame and then channel: `blur`, the kind that was found, or "given"; `fwhm_px` and
             `fwhm_um` (None without a spacing) along each axis; the values that were fitted; whether it `varies`; and
             `left_out`, the pixels of one frame that are `defects`, `empty` or `saturated`. A large frame's come from
-            a sample. A `Result`'s also have the `device` that restored it, and `why_on_cpu` if "auto" took no GPU.
+            a sample. A `Result`'s also have the `restorer` and the `device` that ran, and
+            `why_on_cpu` if "auto" took no GPU.
             They give its resolution along each axis as `resolution_px`, `resolution_um` and `resolution_px_by_frame`.
             With sky coordinates there are also `fwhm_arcsec` and `resolution_arcsec`.
             If fusing aligned the colours, `colour_shifts_px` is how far each was moved along Y and X.
             A skewed stack has `skew_px` along Y and X, and its widths are those of the skewed PSF.
+            Beads give `theory_fwhm_um`, and `shift_px` and `shift_um` against the first channel.
         recipe: Every choice that was made, ready for `json.dump` and for `replay`.
         psf_spacing: Micrometres per pixel of `psf`, or None if unknown.
         name: That of the `Stack` that was given, if one was.
         metadata: What a saved file keeps of the input: its header, channel names, optics and Bayer pattern.
         inputs: The files that were read, which `write` never replaces.
         psf_field: How the PSF varies, or None if one PSF was used. `psf` is then the one at the centre.
+        beads: With `bead_um`, or a stack's method "stars", an astropy Table, and else None. Each bead has its `frame`,
+            `channel`, `z`, `y` and `x`, whether it was `accepted` or the `reason` why not, and its own widths.
     """
 
     psf: Array = field(repr=False)
@@ -59,6 +63,15 @@ class PsfEstimate:
     inputs: tuple[Path, ...] = field(default=(), repr=False)
     psf_field: PsfField | None = field(default=None, repr=False)
     _pixels: Pixels | None = field(default=None, repr=False)  # of an input whose file is unknown
+    _beads: dict[str, Array] | None = field(default=None, repr=False)  # the columns of `beads`
+
+    @cached_property
+    def beads(self) -> Any:
+        if self._beads is None:
+            return None
+        from astropy.table import Table
+
+        return Table(self._beads)
 
 
 class LazyRun(Protocol):

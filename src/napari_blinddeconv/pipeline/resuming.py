@@ -63,7 +63,7 @@ def begun(result: Result, folder: Path, dtype: np.dtype[Any], meter: Meter, flag
         if 2 * sum(unchanged) < len(unchanged):
             raise _another_run(folder, flag)
         is_other_release = stored.get("edition") != fingerprints.edition()
-        if all(unchanged) and (is_other_release or stored["settings"] == fingerprints.of_settings(run)):
+        if all(unchanged) and (is_other_release or stored["settings"] == fingerprints.of_settings(run.job)):
             result = _as_begun(result, stored, folder)
         else:  # the stored PSFs rest on another input, and so may what this result has measured and kept
             run.job.scene.forget()
@@ -197,7 +197,7 @@ def _save(result: Result, folder: Path, record: Record) -> None:
     record = record | {
         "format": FORMAT,
         "edition": fingerprints.edition(),
-        "settings": fingerprints.of_settings(run),
+        "settings": fingerprints.of_settings(run.job),
         "plan": {name: getattr(plan, name) for name in ("tile", "halo", "tile_memory")},
         "found": {
             "psf_axes": result.psf_axes,

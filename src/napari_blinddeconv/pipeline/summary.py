@@ -84,6 +84,7 @@ class Summary:
             metadata=self.metadata,
             inputs=self.inputs,
             _pixels=self.pixels,
+            _beads=found.beads,
         )
 
     def resolution(self, restored: Mapping[Index, Report]) -> float | None:
@@ -98,7 +99,9 @@ class Summary:
         by_frame = [list(report.resolution) if report and report.resolution else None for report in reports]
         known, spacing = [widths for widths in by_frame if widths], self.options.result_spacing
         usual = np.median(known, axis=0).round(2).tolist() if known else None
+        restorers = [report.restorer for report in reports if report and report.restorer]
         return self.place.details | {
+            "restorer": ", ".join(dict.fromkeys(restorers)) or None,
             "resolution_px": usual,
             "resolution_um": usual and spacing and np.multiply(usual, spacing).tolist(),
             "resolution_px_by_frame": by_frame,

@@ -32,6 +32,7 @@ class ChannelJobs:
     """
 
     def __init__(self, layers: Image | Sequence[Image], psf: Any = None, **options: Any) -> None:
+        self.whole: tuple[LayerJob, Result] | None = None  # of all the channels, once they have run
         each = list(layers) if isinstance(layers, list | tuple) else [layers]
         if len(each) == 1:
             self.jobs = [LayerJob(each[0], psf, **options)]
@@ -51,8 +52,12 @@ class ChannelJobs:
     def run(self, **running: Any) -> list[Outcome]:
         """It takes the arguments of `LayerJob.run`."""
         if len(self.jobs) == 1:
-            return [self.jobs[0].run(**running)]
-        result, levels = self._as_one().run(**running)
+            result, levels = self.jobs[0].run(**running)
+            self.whole = self.jobs[0], result
+            return [(result, levels)]
+        job = self._as_one()
+        result, levels = job.run(**running)
+        self.whole = job, result
         return [_one_channel(result, levels, index, self.jobs) for index in range(len(self.jobs))]
 
     def _as_one(self) -> LayerJob:
@@ -102,10 +107,12 @@ def names_of(channels: Sequence[Stack]) -> list[str]:
 
 def joined_recipe(recipes: Sequence[dict[str, Any]], axes: str) -> dict[str, Any] | None:
     """The one that makes all the channels from an image with these axes. None if they were made in different ways."""
-    first, *others = [recipe["options"] | {"optics": None} for recipe in recipes]
+    first, *others = [recipe["options"] | {"optics": None, "strength": None} for recipe in recipes]
     if any(other != first for other in others):
         return None
     optics = facts.of_channels((), [recipe["options"]["optics"] for recipe in recipes]).get("optics")
+    strengths = [recipe["options"]["strength"] for recipe in recipes]
+    strength = strengths if len(set(strengths)) > 1 else strengths[0]
     measured = [recipe["measured"] for recipe in recipes]
     in_turn = {
         key: [entry for frame in zip(*(own[key] for own in measured), strict=False) for entry in frame]
@@ -113,7 +120,7 @@ def joined_recipe(recipes: Sequence[dict[str, Any]], axes: str) -> dict[str, Any
     }
     checks = [check | {"channel": index} for index, own in enumerate(measured) for check in own.get("checks", ())]
     return recipes[0] | {
-        "options": first | {"axes": axes, "optics": optics},
+        "options": first | {"axes": axes, "optics": optics, "strength": strength},
         "measured": measured[0] | in_turn | {"checks": checks},
     }
 
@@ -165,7 +172,9 @@ def _one_channel(result: Result, levels: list[Any], index: int, jobs: list[Layer
     own = {key: measured[key][index::count] for key in ("psfs", "saturation_levels")}
     own["checks"] = [check | {"channel": 0} for check in measured["checks"] if check["channel"] == index]
     shown_levels = [shown([part(level)]) for level in levels]
-    changed = {"axes": own_axes, "optics": of_channel(options, index)["optics"]}
+    changed = {"axes": own_axes} | {
+        name: options[name][index] for name in ("optics", "strength") if isinstance(options[name], list)
+    }
     return replace(
         result,
         image=shown_levels[0],

@@ -63,7 +63,6 @@ _KINDS = {
     "warnings": list,
     "doubtful": bool,
 }
-_COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue", "gray", "bop orange")
 _NAMED_RAMPS = {
     "FF0000": "red",
     "00FF00": "green",
@@ -73,7 +72,6 @@ _NAMED_RAMPS = {
     "FFFF00": "yellow",
     "FFFFFF": "gray",
 }
-_BY_WAVELENGTH = {480: "blue", 550: "green", 630: "red", 20_001: "magenta"}
 
 
 def layer_data(stack: Stack) -> list[LayerData]:
@@ -103,7 +101,8 @@ def layer_data(stack: Stack) -> list[LayerData]:
         given |= opening_looks(levels[-1], rgb, is_sky="header" in metadata)
         if split:
             label = metadata.get("channel_names", [f"channel {channel}"])[0]
-            given |= {"name": f"{stack.name} {label}", "colormap": _colour(stack, channel), "blending": "additive"}
+            colormap = _colormap(luts.of_channels(stack.metadata, lengths["C"])[channel])
+            given |= {"name": f"{stack.name} {label}", "colormap": colormap, "blending": "additive"}
             metadata |= {"channel_of": stack.name, CHANNEL: channel, CHANNELS: lengths["C"], FILE_AXES: stack.axes}
         if len(metadata.get(LUTS, ())) == 1 and metadata[LUTS][0] and not rgb:
             given["colormap"] = _colormap(metadata[LUTS][0])
@@ -234,11 +233,3 @@ def of_channel(metadata: dict[str, Any], channel: int) -> dict[str, Any]:
 
 def _colormap(lut: str) -> str | Colormap:
     return _NAMED_RAMPS.get(lut) or Colormap(luts.as_table(lut).T / 255, name=f"LUT {zlib.crc32(lut.encode()):08x}")
-
-
-def _colour(stack: Stack, channel: int) -> str:
-    """The colour of the channel's wavelength, if each channel gets another that way."""
-    optics = stack.metadata.get("optics")
-    waves = [(each or {}).get("wavelength_nm") for each in optics] if isinstance(optics, list) else [None]
-    colours = [wave and next(name for most, name in _BY_WAVELENGTH.items() if wave < most) for wave in waves]
-    return str(colours[channel] if all(colours) and len(set(colours)) == len(colours) else _COLOURS[channel])

@@ -1,7 +1,6 @@
 """napari's File menu: opening and saving."""
 
-import io
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -30,7 +29,7 @@ from napari_blinddeconv.io.stack import Stack
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.lazy.origins import is_zarr
 from napari_blinddeconv.lazy.sources import Relabelled
-from napari_blinddeconv.pipeline.output import field_beside, psf_stack, save_psfs, save_sources, write_set
+from napari_blinddeconv.pipeline.output import field_beside, psf_stack, save_psfs, table_as_text, write_set
 from napari_blinddeconv.pipeline.progress import Listener, Meter
 from napari_blinddeconv.pipeline.psf_field import PsfField, as_stack
 from napari_blinddeconv.pipeline.results import Result
@@ -98,7 +97,7 @@ def save_result(
     places = [psf] if len(results) == 1 else [psf.with_stem(f"{psf.stem}_{index}") for index in range(len(results))]
     beside: dict[Path, Stack] = dict(zip(places, map(psf_stack, results), strict=True))
     fields = [result.psf_field for result in results if result.psf_field]
-    if len(fields) == len(results) and (field := field_beside(path, results[0])):
+    if len(fields) == len(results) and (field := field_beside(psf, results[0])):
         nodes = np.concatenate([each.psfs for each in fields])
         beside[field] = as_stack(PsfField(nodes, fields[0].shape), results[0].psf_spacing)
     read, replacing, flag = _read_for(layers), overwrite and path.exists(), "the result's full name"
@@ -117,12 +116,15 @@ def _sources_of(results: list[Result]) -> dict[str, Array]:
     return {name: np.concatenate([np.asarray(table[name]) for table in tables]) for name in tables[0].colnames}
 
 
-def save_table(path: Path, results: list[Result], overwrite: bool, progress: Listener) -> list[str]:
+def save_sources(path: Path, results: list[Result], overwrite: bool, progress: Listener) -> list[str]:
+    table = replace(results[0], _sources=partial(_sources_of, results)).sources
+    return save_table(path, table, results[0].inputs, overwrite)
+
+
+def save_table(path: Path, table: Any, inputs: Iterable[Path], overwrite: bool) -> list[str]:
     if path.suffix.lower() != ".csv":
         raise InputError(f"The table cannot be saved as {path.name}. End the name in .csv.")
-    text = io.StringIO()
-    save_sources(replace(results[0], _sources=partial(_sources_of, results)).sources, text)
-    staging.write_text(path, text.getvalue(), Permission(Inputs(results[0].inputs), overwrite))
+    staging.write_text(path, table_as_text(table), Permission(Inputs(inputs), overwrite))
     return [f"Saved {path}"]
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from napari.layers import Image, Layer, Points
 
 from napari_blinddeconv.api.deconvolution import deconvolve, job_for
+from napari_blinddeconv.api.deskewing import corner_of, deskew
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers import geometry
 from napari_blinddeconv.gui.layers.conversion import (
@@ -34,7 +35,7 @@ from napari_blinddeconv.gui.layers.masks import masks_on
 from napari_blinddeconv.gui.layers.stars import points_for, positions_on
 from napari_blinddeconv.io import files, formats
 from napari_blinddeconv.io.protection import Inputs, Permission, output_path
-from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.io.stack import PLACEMENT, Stack
 from napari_blinddeconv.lazy.interchange import source_of
 from napari_blinddeconv.lazy.sources import AnyOf, Relabelled, Source, reordered
 from napari_blinddeconv.pipeline.finer_pixels import brightness_of
@@ -196,6 +197,31 @@ class LayerJob:
             layer.units = ["um" if index in factors else layer.units[index] for index in range(-layer.ndim, 0)]
         self.placement = geometry.placement(source)
 
+    def shear(self, layers: list[Layer], result: Result) -> None:
+        """Give the source, which comes first, and the stacks that lie on it the skew that the result has."""
+        matrix = self._placement_of(result)["shear"]
+        for layer in (layer for layer in layers if layer.ndim >= 3 and layer.metadata.get("kind") != "psf"):
+            layer.shear = matrix[-layer.ndim :, -layer.ndim :]
+        self.placement = geometry.placement(layers[0])
+
+    def _placement_of(self, result: Result) -> dict[str, Any]:
+        """The source's, with the shear that sets a skewed result upright."""
+        stored = result.metadata.get(PLACEMENT)
+        if "skew_px" not in result.details[0] or not stored or not self.axes.endswith("ZYX"):
+            return self.placement
+        shear = np.eye(len(self.axes))
+        shear[-3:, -3:] = np.array(stored["shear"])[-3:, -3:]
+        return self.placement | {"shear": shear}
+
+    def upright_layer(self, result: Result) -> Image:
+        """A skewed result, resampled. It lies on that."""
+        upright = deskew(result)
+        layer = self.image_layer(upright, [shown([upright.image])], "deskewed", {})
+        corner = corner_of(result)
+        place = geometry.moved(self._on_its_pixels(result, {}), [0] * (len(self.axes) - 2) + corner.tolist())
+        layer.shear, layer.translate = np.eye(len(self.axes)), place["translate"]
+        return layer
+
     def _at_every_frame(self, image: Any, result: Result) -> Any:
         """A fused image shows at every frame, to compare it with each."""
         if "T" in result.axes or "T" not in self.axes:
@@ -244,7 +270,8 @@ class LayerJob:
         return geometry.moved(self.placement, [corner.get(axis, 0) for axis in self.axes])
 
     def _on_its_pixels(self, result: Result, corner: dict[str, int]) -> dict[str, Any]:
-        return geometry.finer(self._at(corner), self.axes, _upsample_of(result))
+        place = geometry.moved(self._placement_of(result), [corner.get(axis, 0) for axis in self.axes])
+        return geometry.finer(place, self.axes, _upsample_of(result))
 
     def _metadata(self, found: PsfEstimate, kind: str, spacing: tuple[float, ...] | None) -> dict[str, Any]:
         own = {"confidence": found.confidence, "details": found.details, "axes": self.axes, "spacing": spacing}
@@ -259,7 +286,7 @@ class LayerJob:
             Permission(Inputs(self.inputs), overwrite, flag).check(each)
         lazy = [replace(stack, data=source_of("The image", stack.data)) for stack in self.stacks]
         result = deconvolve(lazy, self.psf, progress=progress, **self.options)
-        psf_field = field_beside(path, result)
+        psf_field = field_beside(psf, result)
         write_set(path, result, psf, None, overwrite, Meter(progress), flag, inputs=self.inputs, psf_field=psf_field)
         saved = files.read(path)[0]
         return result, [shown([level]) for level in (saved.data, *saved.levels)]

@@ -11,7 +11,7 @@ from napari.layers import Image, Labels, Layer, Points, Shapes
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers import geometry
 from napari_blinddeconv.gui.layers.channels import ChannelJobs
-from napari_blinddeconv.gui.layers.conversion import channels_with, file_mask_of
+from napari_blinddeconv.gui.layers.conversion import channels_with, file_mask_of, is_field_file, psf_field_of, psf_of
 from napari_blinddeconv.gui.layers.crops import view_of
 from napari_blinddeconv.gui.layers.job import LayerJob
 from napari_blinddeconv.gui.layers.looks import show_alike
@@ -25,7 +25,7 @@ from napari_blinddeconv.gui.widgets.presets import Presets
 from napari_blinddeconv.gui.widgets.preview import Preview
 from napari_blinddeconv.gui.widgets.psf_choice import PsfChoice
 from napari_blinddeconv.gui.widgets.recipes import Recipes
-from napari_blinddeconv.gui.widgets.settings import Settings
+from napari_blinddeconv.gui.widgets.settings import Settings, of_channel
 from napari_blinddeconv.pipeline.messages import described
 from napari_blinddeconv.pipeline.options import CAMERA, LARGE_DATA, OPTIONS
 from napari_blinddeconv.pipeline.results import Result
@@ -74,7 +74,24 @@ class DeconvolvePanel(Panel):
             "region": self.region.value,
             "positions": self.positions.value,
         }
-        return {name: layer for name, layer in layers.items() if layer is not None} | self.settings.options()
+        options, channels = self.settings.options(), channels_with(self.image.value, self.image.choices)
+        if len(channels) > 1:
+            options = of_channel(options, channels.index(self.image.value), len(channels))
+        return {name: layer for name, layer in layers.items() if layer is not None} | options
+
+    def for_other_files(self) -> dict[str, Any]:
+        """The arguments of `deconvolve` that do not belong to the chosen image, as its masks do."""
+        psfs = self._psfs.of_all(self._channels())
+        if psfs is None:
+            return self.settings.for_other_files()
+        given = (
+            [psf_of(psf) for psf in psfs]
+            if isinstance(psfs, list)
+            else psf_field_of(psfs)
+            if is_field_file(psfs)
+            else psf_of(psfs)
+        )
+        return self.settings.for_other_files() | {"psf": given}
 
     def _masks_for(self, channels: list[Image]) -> Layer | list[Layer] | None:
         """A painted mask adds to those that came with the file, one for each channel. Choosing none drops those."""
@@ -150,6 +167,9 @@ class DeconvolvePanel(Panel):
         rows.add("Region", self.region, self.marking.new_region)
         rows.add("PSF", self.psf)
         rows.add("Strength", settings.strength.slider, settings.strength.readout)
+        self._strengths = Rows()
+        self._strengths.add("By channel", settings.strength.each)
+        rows.add(None, self._strengths)
         rows.add(None, self.assumptions)
         rows.add(None, self.preview, self.run)
         settings.sections[CAMERA].form.insertRow(0, self.presets)
@@ -172,13 +192,16 @@ class DeconvolvePanel(Panel):
     def _follow_image(self) -> None:
         layer = self.image.value
         if layer is not self._followed or layer is None:
+            is_same_stack = self._followed in channels_with(layer, self.image.choices)
             self._followed = layer
             self._preview.forget()
             self.exclude.value = self.region.value = self.positions.value = None
             if not self.runner.busy:
                 self.runner.say()
-                self.outcome.show_runs([])
+                self.outcome.show_runs([], None)
             self.presets.choice.value = None
+            if not is_same_stack:
+                self.settings.strength.each.value = None
             with self.runner.explaining():
                 self.settings.follow(layer)
             self._psfs.follow()
@@ -215,7 +238,8 @@ class DeconvolvePanel(Panel):
     def _follow_related_layers(self, event: Any = None) -> None:
         """A file's mask and its other channels may be added after its first layer."""
         layer = self.image.value
-        self.channels.visible = len(channels_with(layer, self.image.choices)) > 1
+        self.channels.visible = has_others = len(channels_with(layer, self.image.choices)) > 1
+        self._strengths.setVisible(has_others or (layer is not None and "C" in str(geometry.axes_of(layer))))
         if layer is None:
             return
         mask = file_mask_of(layer, self.exclude.choices)
@@ -232,7 +256,8 @@ class DeconvolvePanel(Panel):
         if len(channels) == 1:
             return chosen, arguments
         layers = {"psf": self._psfs.of_all(channels), "exclude": self._masks_for(channels)}
-        return channels, arguments | {name: given for name, given in layers.items() if given is not None}
+        given = {name: layer for name, layer in layers.items() if layer is not None}
+        return channels, arguments | given | self.settings.options()
 
     def job(self) -> LayerJob:
         return LayerJob(required(self.image), **self.arguments())
@@ -251,12 +276,14 @@ class DeconvolvePanel(Panel):
             for source, job, (result, levels) in zip(sources, channels.jobs, outcomes, strict=True):
                 if (spacing := tuple(result.recipe["options"]["spacing"] or ())) and spacing != job.layer_spacing:
                     self._calibrate(job, source, spacing, with_masks=not made)
+                if "skew_px" in result.details[0]:
+                    job.shear(self._lying_on(source, with_masks=not made), result)
                 made.append(Made(job, result, self.viewer.add_layer(job.result_layer(result, levels))))
                 show_alike(source, made[-1].layer)
                 if source.blending == "additive":
                     source.visible = False  # or it would shine through its result
             self.viewer.layers.selection.active = made[0].layer
-            self.outcome.show_runs(made)
+            self.outcome.show_runs(made, channels.whole)
             self.before_after.after.value = made[0].layer
             self.folds[_BEFORE_AFTER].unfold()
             result = outcomes[0][0]
@@ -268,13 +295,19 @@ class DeconvolvePanel(Panel):
 
     def _calibrate(self, job: LayerJob, source: Image, spacing: tuple[float, ...], with_masks: bool) -> None:
         """A pixel size that was typed in becomes the scale of the source and of all that lies exactly on it."""
+        job.calibrate(self._lying_on(source, with_masks), spacing)
+        self.viewer.fit_to_view()
+
+    def _lying_on(self, source: Image, with_masks: bool) -> list[Layer]:
+        """It comes first."""
         place = geometry.to_world(source)[-3:, -3:]
         others = [each for each in self.viewer.layers if each is not source and not is_picture(each)]
         others += [each for each in self.viewer.layers if each.name.startswith(f"{source.name} deconvolved")]
         drawn = (self.exclude.value, self.region.value) if with_masks else ()
-        moved = [each for each in others if each in drawn or np.allclose(geometry.to_world(each)[-3:, -3:], place)]
-        job.calibrate([source, *moved], spacing)
-        self.viewer.fit_to_view()
+        return [
+            source,
+            *(each for each in others if each in drawn or np.allclose(geometry.to_world(each)[-3:, -3:], place)),
+        ]
 
     def _plan(self) -> None:
         job = self.job()

@@ -35,3 +35,7 @@ class PsfWidget(_Dock):
 
 class CompareWidget(_Dock):
     home = "compare", "ComparePanel"
+
+
+class BatchWidget(_Dock):
+    home = "batch", "BatchPanel"

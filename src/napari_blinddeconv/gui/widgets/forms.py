@@ -111,7 +111,9 @@ def _as_text(value: object) -> str:
     if value is None:
         return ""
     if isinstance(value, list | tuple):
-        return " x ".join(f"{each:.3g}" if isinstance(each, float) else str(each) for each in value)
+        return " x ".join(
+            f"{each:.{3 if each < 100 else 5}g}" if isinstance(each, float) else str(each) for each in value
+        )
     return f"{value:.5g}" if isinstance(value, float) else str(value)
 
 

@@ -11,18 +11,20 @@ from napari.layers import Image, Layer
 from qtpy.QtWidgets import QLabel
 
 from napari_blinddeconv.api.assessment import Assessment, assess
-from napari_blinddeconv.gui.layers.files import save_result, save_table
+from napari_blinddeconv.api.deskewing import is_skewed
+from napari_blinddeconv.gui.layers.files import save_result, save_sources
 from napari_blinddeconv.gui.layers.job import LayerJob
 from napari_blinddeconv.gui.layers.looks import show_alike
 from napari_blinddeconv.gui.widgets.panel import Panel
 from napari_blinddeconv.gui.widgets.parts import Rows, ask_to_save, sentences, thumbnail
 from napari_blinddeconv.io import formats
+from napari_blinddeconv.lazy.sources import reordered
 from napari_blinddeconv.pipeline.assessment.pictures import RESIDUAL_REACH
 from napari_blinddeconv.pipeline.assessment.report import rows_of
 from napari_blinddeconv.pipeline.display import stretch
 from napari_blinddeconv.pipeline.messages import fwhm_in
-from napari_blinddeconv.pipeline.progress import Listener, part_of
 from napari_blinddeconv.pipeline.results import Result
+from napari_blinddeconv.solver.arrays import Array
 
 _SIDE = 52
 _KINDS = "OME-TIFF (*.ome.tif);;ImageJ TIFF (*.tif);;FITS (*.fits);;XISF (*.xisf);;OME-Zarr (*.ome.zarr)"
@@ -42,7 +44,8 @@ class Outcome(Rows):
         super().__init__()
         self._panel = panel
         self._made: list[Made] = []
-        self._assessed: list[Assessment] = []
+        self._whole: tuple[LayerJob, Result] | None = None
+        self._assessed: Assessment | None = None
         self.cards = Rows()
         self.psf_layers: list[Any] = []  # a button for each PSF
         self.save = panel.button("Save result…", "Save it with its spacing, its recipe and its PSF.", self._save)
@@ -57,16 +60,21 @@ class Outcome(Rows):
         )
         self.sources = panel.button("Sources", "Add the stars as points, with their fluxes.", self._add_sources)
         self.table = panel.button("CSV…", "Save the table of stars.", self._save_table)
+        self.deskew = panel.button(
+            "Deskew", "Add the result resampled, with each plane where it belongs.", self._add_upright
+        )
         self._of_a_sky = Rows()
         self._of_a_sky.add(None, self.stars, self.starless, self.sources, self.table)
         self.add(None, self.cards)
         self.add(None, self._of_a_sky)
+        self.add(None, self.deskew)
         self.add(None, self.save, self.report)
         self.add("Repeats", self.repeats, self.assess)
         self.hide()
 
-    def show_runs(self, made: list[Made]) -> None:
-        self._made, self._assessed, self.psf_layers = made, [], []
+    def show_runs(self, made: list[Made], whole: tuple[LayerJob, Result] | None) -> None:
+        """`whole` is the run of which they are the channels."""
+        self._made, self._whole, self._assessed, self.psf_layers = made, whole, None, []
         while self.cards.form.rowCount():
             self.cards.form.removeRow(0)
         for each in made:
@@ -80,7 +88,15 @@ class Outcome(Rows):
                 self.psf_layers[-1].max_width = _SIDE
                 self.cards.add(None, picture, words, self.psf_layers[-1])
         self._of_a_sky.setVisible(any(each.result.starless is not None for each in made))
+        self.deskew.visible = any(is_skewed(each.result) for each in made)
         self.setVisible(bool(made))
+
+    def _add_upright(self) -> None:
+        for made in self._made:
+            layer = made.job.upright_layer(made.result)
+            show_alike(layer, made.layer)
+            made.layer.visible = False
+            self._replace(layer)
 
     def _add_part(self, part: str) -> None:
         for made in self._made:
@@ -101,7 +117,7 @@ class Outcome(Rows):
 
     def _save_table(self) -> None:
         def save(path: Path, asked: bool) -> None:
-            task = partial(save_table, path, [each.result for each in self._made], asked)
+            task = partial(save_sources, path, [each.result for each in self._made], asked)
             self._panel.runner.start(task, lambda said: self._panel.runner.say(*said), [self])
 
         ask_to_save(self, self._name("sources", ".csv"), "Tables (*.csv)", save)
@@ -122,36 +138,39 @@ class Outcome(Rows):
 
     def _errors(self) -> Any:
         """Those of the last repeats, with the channels where a saved file has them."""
-        errors = [found.error for found in self._assessed if found.error is not None]
-        if len(errors) < 2:
-            return next(iter(errors), None)
-        return np.stack(errors, self._made[0].result.axes.index("Y"))
+        if self._assessed is None or self._assessed.error is None:
+            return None
+        errors = self._by_layer(self._assessed.error)
+        return errors[0] if len(errors) == 1 else np.stack(errors, self._made[0].result.axes.index("Y"))
+
+    def _by_layer(self, values: Array) -> list[Array]:
+        """The parts of an array with the axes of the whole result."""
+        assert self._whole is not None
+        if len(self._made) == 1:
+            return [values]
+        axes = self._whole[1].axes
+        return list(reordered(values, axes, "C" + self._made[0].result.axes))
 
     def _assess(self, then: Any = None) -> None:
-        made, repeats = self._made, self.repeats.value
+        assert self._whole is not None
+        (job, result), repeats = self._whole, self.repeats.value
+        masks = {name: job.options.get(name) for name in ("exclude", "region", "variance")}
 
-        def run(progress: Listener) -> list[Assessment]:
-            found = []
-            for index, each in enumerate(made):
-                masks = {name: each.job.options.get(name) for name in ("exclude", "region", "variance")}
-                listen = partial(part_of, progress, index, len(made))
-                found.append(assess(each.job.stacks, each.result, repeats, progress=listen, **masks))
-            return found
-
-        def done(assessed: list[Assessment]) -> None:
+        def done(assessed: Assessment) -> None:
             self._assessed = assessed
-            (then or self._show_assessed)()
+            (then or self._show_assessed)(assessed)
 
-        self._panel.runner.start(run, done, [self])
+        self._panel.runner.start(lambda show: assess(job.stacks, result, repeats, progress=show, **masks), done, [self])
 
-    def _show_assessed(self) -> None:
+    def _show_assessed(self, found: Assessment) -> None:
         lines = []
-        for each, found in zip(self._made, self._assessed, strict=True):
-            if found.error is not None:
-                self._add_map(each, found.error, "standard error", "magma", (0, stretch(found.error)[1]))
-            self._add_map(each, found.residual, "residual", "gray", (-RESIDUAL_REACH, RESIDUAL_REACH))
-            rows = [f"{label}: {value}" for label, value in rows_of(found.figures)]
-            lines.append("\n".join([each.layer.name, *rows]))
+        for each, error in zip(self._made, [] if found.error is None else self._by_layer(found.error), strict=False):
+            self._add_map(each, error, "standard error", "magma", (0, stretch(error)[1]))
+        for each, residual, figures in zip(
+            self._made, self._by_layer(found.residual), found.figures["channels"], strict=False
+        ):
+            self._add_map(each, residual, "residual", "gray", (-RESIDUAL_REACH, RESIDUAL_REACH))
+            lines.append("\n".join([each.layer.name, *(f"{label}: {value}" for label, value in rows_of(figures))]))
         self._panel.runner.say(*lines)
 
     def _add_map(self, made: Made, values: Any, word: str, colours: str, limits: tuple[float, float]) -> None:
@@ -161,16 +180,13 @@ class Outcome(Rows):
         self._replace(made.job.map_layer(replace(made.result, axes=axes), values, word, colours, limits))
 
     def _save_report(self) -> None:
-        def write(path: Path, asked: bool) -> None:
-            count = len(self._assessed)
-            paths = [path] if count == 1 else [path.with_stem(f"{path.stem}_{index}") for index in range(count)]
-            for found, place in zip(self._assessed, paths, strict=True):
-                found.save(place, overwrite=asked and place == path)
-            self._panel.runner.say(*(f"Saved {place}" for place in paths))
+        def write(path: Path, asked: bool, found: Assessment) -> None:
+            found.save(path, overwrite=asked)
+            self._panel.runner.say(f"Saved {path}")
 
         def save(path: Path, asked: bool) -> None:
             if self._assessed:
-                write(path, asked)
+                write(path, asked, self._assessed)
             else:
                 self._assess(partial(write, path, asked))
 

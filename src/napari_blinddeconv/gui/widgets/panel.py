@@ -1,4 +1,4 @@
-"""What the three panels share: a column that scrolls, a runner, and choices of layers that follow the viewer."""
+"""What the panels share: a column that scrolls, a runner, and choices of layers that follow the viewer."""
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress

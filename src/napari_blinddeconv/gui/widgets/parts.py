@@ -1,6 +1,6 @@
 """Small pieces of Qt that the panels share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,8 @@ from qtpy.QtWidgets import (
     QLabel,
     QPushButton,
     QSizePolicy,
+    QTableWidget,
+    QTableWidgetItem,
     QToolTip,
     QVBoxLayout,
     QWidget,
@@ -26,6 +28,7 @@ from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model import psf as psfs
 
 _SCROLL_BAR, _WIDEST_LIST = 24, 700
+_TABLE_HEIGHT, _WIDEST_COLUMN, _MEASURED_ROWS = 220, 240, 20
 
 
 class _WholeNames(QObject):
@@ -92,6 +95,30 @@ class Fold(QWidget):
     def unfold(self, shown: bool = True) -> None:
         self.heading.setText(f"{'▾' if shown else '▸'} {self._title}")
         self._content.setVisible(shown)
+
+
+class Table(QTableWidget):
+    """Text to look at. A cell's tooltip has all of it."""
+
+    def begin(self, names: Sequence[str]) -> None:
+        self.setRowCount(0)
+        self.setColumnCount(len(names))
+        self.setHorizontalHeaderLabels(names)
+        self.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
+        self.setWordWrap(False)
+        self.setMinimumHeight(_TABLE_HEIGHT)
+        self.verticalHeader().hide()
+        self.horizontalHeader().setMaximumSectionSize(_WIDEST_COLUMN)
+
+    def add_row(self, cells: Sequence[str]) -> None:
+        row = self.rowCount()
+        self.insertRow(row)
+        for column, text in enumerate(cells):
+            item = QTableWidgetItem(text)
+            item.setToolTip(f"<p>{escape(text)}</p>")
+            self.setItem(row, column, item)
+        if row < _MEASURED_ROWS:
+            self.resizeColumnsToContents()
 
 
 def sentences(text: str = "") -> QLabel:

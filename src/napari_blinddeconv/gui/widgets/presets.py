@@ -14,7 +14,7 @@ from napari_blinddeconv.gui.widgets.parts import Rows
 from napari_blinddeconv.gui.widgets.settings import Settings
 from napari_blinddeconv.io import staging
 from napari_blinddeconv.io.protection import Inputs, Permission
-from napari_blinddeconv.pipeline.options import checked_optics
+from napari_blinddeconv.pipeline.options import checked_optics, optics_by_channel
 
 FORMAT = 1
 
@@ -62,7 +62,9 @@ class Presets(Rows):
 
     def _save(self) -> None:
         spacing, optics = self._settings.controls["spacing"].value, self._settings.optics.value
-        checked_optics(optics)
+        by_channel = optics_by_channel(optics)
+        for own in by_channel if isinstance(by_channel, list) else [optics]:
+            checked_optics(own)
         if isinstance(spacing, str) or not (spacing or optics):
             raise InputError("There is no microscope to save. Type its pixel size as numbers, or its optics.")
         known = saved()

@@ -38,6 +38,7 @@ class PsfPanel(Panel):
         for part in (rows, self.widths, self.field_plots, self.plots):
             self.column.addWidget(part)
         self.maker = PsfMaker(self, self._show_made)
+        self.column.addWidget(self.maker.beads)
         self.fold("Make a PSF", self.maker)
         self.column.addWidget(self.runner)
         self.psf.changed.connect(self._inspect)

@@ -1,6 +1,7 @@
 """Making a PSF layer: from optics, from beads or stars, or from a sharp and a blurred layer."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,22 +12,33 @@ from napari_blinddeconv.api.deconvolution import estimate_psf
 from napari_blinddeconv.api.psfs import optical_psf
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.gui.layers import geometry
-from napari_blinddeconv.gui.layers.conversion import TYPED, stack_of
+from napari_blinddeconv.gui.layers.channels import joined
+from napari_blinddeconv.gui.layers.conversion import TYPED, channels_with, stack_of
 from napari_blinddeconv.gui.layers.job import psf_looks
 from napari_blinddeconv.gui.layers.slices import grey_at_sliders
+from napari_blinddeconv.gui.widgets.beads import Beads
 from napari_blinddeconv.gui.widgets.forms import DataclassForm, Typed
 from napari_blinddeconv.gui.widgets.panel import Panel, is_picture, required
 from napari_blinddeconv.gui.widgets.parts import Rows
+from napari_blinddeconv.pipeline.options import OPTIONS
+from napari_blinddeconv.pipeline.output import psf_stack
 from napari_blinddeconv.pipeline.progress import Listener
 from napari_blinddeconv.pipeline.results import PsfEstimate
 from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.instruments.beads import MOST_BEADS
 from napari_blinddeconv.solver.model.optics import Optics
 
 WAYS = ("Optics", "Beads or stars", "A sharp and a blurred layer")
 
 _SIDES = {2: (33, 33), 3: (21, 33, 33)}
 
-Made = tuple[Array, str, tuple[float, ...] | None, list[str]]  # a PSF, its axes and spacing, and warnings
+
+@dataclass(frozen=True)
+class Made:
+    psf: Array
+    axes: str
+    spacing: tuple[float, ...] | None
+    found: PsfEstimate | None = None  # if it was estimated
 
 
 class PsfMaker(Rows):
@@ -43,23 +55,30 @@ class PsfMaker(Rows):
         )
         self.size_px = Typed("The PSF's sides in pixels: one odd number, or one for each axis.", "usual")
         self.optics = DataclassForm(Optics)
+        self.diameter = Typed(OPTIONS["bead_um"].tooltip, "unknown")
+        self.beads = Beads(panel)
         self.make = panel.button("Make", "Add the PSF as a layer.", self._make)
         self._theory = Rows()
         self._pair = Rows()
+        self._points = Rows()
+        self._points.add("Diameter (µm)", self.diameter)
         self._theory.add("Pixel (µm)", self.spacing)
         self._theory.add(None, self.optics)
         self._pair.add("Sharp", self.sharp)
         for label, control in (("From", self.way), ("Image", self.image), (None, self._pair), ("Size", self.size_px)):
             self.add(label, control)
+        self.add(None, self._points)
         self.add(None, self._theory)
         self.add(None, self.make)
         self.way.changed.connect(self._follow_way)
+        self.way.changed.connect(self._follow_image)
         self.image.changed.connect(self._follow_image)
         self._follow_way()
         self._follow_image()
 
     def _follow_way(self) -> None:
-        self._theory.setVisible(self.way.value == WAYS[0])
+        self._theory.setVisible(self.way.value != WAYS[2])
+        self._points.setVisible(self.way.value == WAYS[1])
         self._pair.setVisible(self.way.value == WAYS[2])
 
     def _follow_image(self) -> None:
@@ -69,7 +88,8 @@ class PsfMaker(Rows):
             spacing = known["spacing"]
             if isinstance(spacing, float):
                 spacing = [spacing] * (2 + ("Z" in axes))
-            self.spacing.value = spacing or self.spacing.value
+            is_of_use = self.way.value == WAYS[0]  # beads must not be measured with another image's spacing
+            self.spacing.value = spacing or (self.spacing.value if is_of_use else None)
             if isinstance(known.get("optics"), dict):
                 self.optics.value = known["optics"]
 
@@ -85,16 +105,19 @@ class PsfMaker(Rows):
         source = self.image.value
 
         def done(made: Made) -> None:
-            psf, axes, spacing, warnings = made
+            found = made.found
             layer = Image(
-                psf,
+                made.psf,
                 name="PSF",
-                metadata={"kind": "psf", "axes": axes},
-                **psf_looks(psf),
-                **_beside(source, axes, psf, spacing),
+                metadata={"kind": "psf", "axes": made.axes} | (psf_stack(found).metadata if found else {}),
+                **psf_looks(made.psf),
+                **_beside(source, made.axes, made.psf, made.spacing),
             )
+            self.beads.hide()
+            if found and found.beads is not None:
+                self.beads.show_found(found, source, str(geometry.axes_of(source))[: source.ndim])
             self._show(layer)
-            self._panel.runner.say("The PSF is a new layer.", *warnings)
+            self._panel.runner.say("The PSF is a new layer.", *(found.warnings if found else ()))
 
         self._panel.runner.start(task, done, [self.make.native])
 
@@ -109,19 +132,31 @@ class PsfMaker(Rows):
         if np.size(spacing) not in (2, 3):
             raise InputError("Give the size of a pixel in µm: Y x X for a flat PSF, or Z x Y x X for a volume.")
         sides = self._sides(len(spacing))
-        return lambda _: (optical_psf(sides, spacing, optics), "ZYX"[-len(sides) :], tuple(spacing), [])
+        return lambda _: Made(optical_psf(sides, spacing, optics), "ZYX"[-len(sides) :], tuple(spacing))
 
     def _from_points(self) -> Callable[[Listener], Made]:
-        stack = stack_of(required(self.image))
-        size = self.size_px.value
+        """All the channels of a slide are taken together, which gives the shift between them."""
+        layer = required(self.image)
+        channels = [stack_of(each) for each in channels_with(layer, self.image.choices) or [layer]]
+        stack = channels[0] if len(channels) == 1 else joined(channels, f"C{channels[0].axes}")
+        stated = layer.metadata.get("optics") if isinstance(layer.metadata.get("optics"), dict) else {}
+        options: dict[str, Any] = {
+            "method": {"name": "stars", "most_sources": MOST_BEADS}
+            if self.diameter.value or "Z" in str(stack.axes)
+            else "stars",
+            "psf_size": self.size_px.value,
+            "spacing": self.spacing.value,
+            "optics": {name: value for name, value in self.optics.value.items() if value != stated.get(name)} or None,
+            "bead_um": self.diameter.value,
+        }
 
         def stacked(progress: Listener) -> Made:
-            found: PsfEstimate = estimate_psf(stack, method="stars", psf_size=size, progress=progress)
+            found = estimate_psf(stack, progress=progress, **options)
             if found.psf.size == 1:
                 raise InputError(
                     "No unsaturated bead or star was found. Choose an image with a few small, lone points."
                 )
-            return found.psf, found.psf_axes, found.psf_spacing, found.warnings
+            return Made(found.psf, found.psf_axes, found.psf_spacing, found)
 
         return stacked
 
@@ -135,7 +170,7 @@ class PsfMaker(Rows):
         def calibrated(_: Listener) -> Made:
             from napari_blinddeconv.evaluation import calibrate_psf
 
-            return calibrate_psf(sharp, blurred, sides), "ZYX"[-blurred.ndim :], spacing, []
+            return Made(calibrate_psf(sharp, blurred, sides), "ZYX"[-blurred.ndim :], spacing)
 
         return calibrated
 

@@ -16,6 +16,7 @@ from napari_blinddeconv.gui.widgets.parts import Rows
 from napari_blinddeconv.pipeline.option_kinds import Choice, Method, Option
 from napari_blinddeconv.pipeline.options import DEFAULTS, OPTIONS
 from napari_blinddeconv.solver.model.optics import Optics
+from napari_blinddeconv.solver.model.parameters import is_number
 
 _MEANINGS = {"T": "time series", "Z": "z-stack", "C": "channels"}
 _FROM_LAYER = ("gain", "saturation", "bayer", "frames")
@@ -24,21 +25,28 @@ _REACH = 30  # steps to either side of 1
 
 
 class Strength:
-    """A slider on a scale of ratios."""
+    """A slider on a scale of ratios, and a box for a value for `each` channel."""
 
     def __init__(self, tooltip: str) -> None:
         self.slider = Slider(min=-_REACH, max=_REACH, readout=False, tooltip=tooltip)
         self.readout = Label()
         self.readout.min_width = 34
+        self.each = Typed(
+            "A strength for each channel, in their order, such as 1, 3. It overrules the slider.", "all alike"
+        )
         self.slider.changed.connect(self._slid)
+        self.each.changed.connect(lambda: setattr(self.slider, "enabled", self.each.value is None))
         self.value = DEFAULTS["strength"]
 
     @property
-    def value(self) -> float:
-        return self._value
+    def value(self) -> Any:
+        return self._value if self.each.value is None else self.each.value
 
     @value.setter
-    def value(self, value: float) -> None:
+    def value(self, value: float | list[float]) -> None:
+        self.each.value = value if isinstance(value, list) else None
+        if isinstance(value, list):
+            return
         with self.slider.changed.blocked():
             self.slider.value = min(max(round(_STEPS * math.log10(value)), -_REACH), _REACH)
         self._value = value
@@ -119,7 +127,8 @@ class Settings:
             raise InputError(
                 f"The recipe is for the axes {values['axes']}, which this layer cannot have. Choose another."
             )
-        self._set(values | {"optics": _shared(values["optics"])})
+        optics = _by_field(options["optics"]) if options.get("optics") else values["optics"]
+        self._set(values | {"optics": optics})
 
     def options(self) -> dict[str, Any]:
         """Only what differs from the defaults and from what the layer says, so that other channels keep their own."""
@@ -134,6 +143,13 @@ class Settings:
         if optics:
             options["optics"] = optics
         return options
+
+    def for_other_files(self) -> dict[str, Any]:
+        """The choices alone. The axes are one only if they are not what the layer says."""
+        options, frames = self.options(), self.controls["frames"].value
+        if options.get("axes") == self._known.get("axes"):
+            options.pop("axes", None)
+        return options | ({"frames": frames} if frames != DEFAULTS["frames"] else {})
 
     def _set(self, values: Mapping[str, Any]) -> None:
         self.optics.value = values.get("optics") or {}
@@ -159,6 +175,24 @@ def _shared(optics: Any) -> dict[str, Any]:
     """What all channels have in common."""
     each = [one or {} for one in (optics if isinstance(optics, list) else [optics])]
     return {name: value for name, value in each[0].items() if all(other.get(name) == value for other in each)}
+
+
+def _by_field(optics: Any) -> dict[str, Any]:
+    """With a list for each number in which the channels differ."""
+    each = [one or {} for one in (optics if isinstance(optics, list) else [optics])]
+    columns = {name: [one.get(name) for one in each] for name in each[0]}
+    return {name: values for name, values in columns.items() if all(map(is_number, values))} | _shared(optics)
+
+
+def of_channel(options: Mapping[str, Any], channel: int, count: int) -> dict[str, Any]:
+    """Without the other channels' strengths and optics. Lists of another length are left for the check to refuse."""
+
+    def own(value: Any) -> Any:
+        return value[channel] if isinstance(value, list) and len(value) == count else value
+
+    picked = {"strength": own(options.get("strength"))}
+    picked["optics"] = {name: own(value) for name, value in options.get("optics", {}).items()}
+    return {name: picked.get(name, value) for name, value in options.items()}
 
 
 def _readings(layer: Image) -> list[tuple[str, str]]:

@@ -5,6 +5,7 @@ import io
 import json
 from collections.abc import Iterable, Mapping
 from html import escape
+from itertools import starmap
 from typing import Any
 
 from PIL import Image
@@ -23,21 +24,29 @@ figure:nth-child(n + 3) { width: 31.5% } img { width: 100%; image-rendering: pix
 figcaption { font-size: 14px } td, th { text-align: left; padding: 2px 2em 2px 0; border-bottom: 1px solid #ddd }
 table { border-collapse: collapse } .doubtful { background: #fde8e8; border-left: 4px solid #c62828; padding: .6em }
 </style>"""
+_MEASURED = {"stars": "the brightest points", "edges": "edges"}
 _CHECKS = {"light": "Light is kept", "halos": "No dark halos", "rings": "No rings", "residual": "A plain residual"}
 
 
-def page(result: Result, figures: Mapping[str, Any], pictures: list[Mapping[str, Image.Image]]) -> str:
-    """`pictures` are by channel, each under its caption."""
+def page(
+    result: Result,
+    figures: Mapping[str, Any],
+    pictures: list[Mapping[str, Image.Image]],
+    together: Mapping[str, Image.Image],
+) -> str:
+    """`pictures` are by channel, each under its caption. Several channels are first shown `together`."""
     title = f"Deconvolution of {result.name or 'an image'}"
     parts = [_HEAD, _tag("title", title), "</head><body>", _tag("h1", title)]
     if result.doubtful or any("failed" in each["checks"].values() for each in figures["channels"]):
         parts.append('<p class="doubtful">This result is doubtful. Compare it with the input before you use it.</p>')
     parts += [_tag("h2", "Warnings"), _listed(result.warnings) if result.warnings else _tag("p", "None.")]
     names = result.metadata.get("channel_names", ())
+    if together:
+        parts += [_tag("h2", "All channels"), "<div>", *starmap(_figure, together.items()), "</div>"]
     for index, (own, shown) in enumerate(zip(figures["channels"], pictures, strict=True)):
         name = names[index] if len(names) == len(pictures) else f"Channel {index}"
         parts.append(_tag("h2", name if len(pictures) > 1 else "Before and after"))
-        parts += ["<div>", *(_figure(caption, picture) for caption, picture in shown.items()), "</div><table>"]
+        parts += ["<div>", *starmap(_figure, shown.items()), "</div><table>"]
         parts += [f"<tr>{_tag('th', label)}{_tag('td', value)}</tr>" for label, value in rows_of(own)]
         parts.append("</table>")
     paragraph, papers = methods_of(result)
@@ -55,7 +64,7 @@ def rows_of(figures: Mapping[str, Any]) -> list[tuple[str, str]]:
             unit, word = "arcsec", "arcseconds"
         for when in ("before", "after"):
             widths = " x ".join("?" if w is None else f"{w:.3g}" for w in figures[f"resolution_{when}_{unit}"])
-            rows.append((f"FWHM of {figures['resolution_of']} {when}", f"{widths} {word}"))
+            rows.append((f"FWHM of {_MEASURED[figures['resolution_of']]} {when}", f"{widths} {word}"))
         rows += [
             ("Light kept", "?" if figures["light_kept"] is None else f"{figures['light_kept']:.1%}"),
             ("Noise of the input", f"{figures['noise']:.3g}"),

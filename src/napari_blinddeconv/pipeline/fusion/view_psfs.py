@@ -44,7 +44,7 @@ def _estimate(scene: Scene, options: Options, channel: int) -> list[Finding]:
     first = 0 if are_as_recorded else most_upright([view.blur for view in views])
     order = sorted(range(len(views)), key=lambda number: number != first)
     found = [
-        as_light_sheet(estimate_uniform(views[number].scene, options, (0, channel)))
+        estimate_uniform(views[number].scene, as_light_sheet(options, channel), (0, channel))
         for number in (order if are_as_recorded else [first])
     ]
     found *= len(views) // len(found)

@@ -82,7 +82,7 @@ class ViewSolver(FrameSolver):
                     placed = Placed(view, matrix_between(own, matrix, window))
                     exposure = replace(exposure, view=placed.in_register(shape, spacing), placed=placed)
                 exposures.append(exposure)
-            images.append(self._devices.restore(exposures, self._restorer, self._settings))
+            images.append(self._devices.restore(exposures, self.restorer, self._settings))
             firsts.append(exposures[0])
         values = replace(pieces[0][1], empty=np.zeros((), bool), flicker=None).as_recorded(images)
         return Attempt(values, self._coarse(images), [e.view for e in firsts], [e.psf for e in firsts], self._settings)

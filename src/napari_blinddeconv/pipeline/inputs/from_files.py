@@ -13,7 +13,7 @@ from napari_blinddeconv.lazy import origins
 from napari_blinddeconv.lazy.interchange import is_lazy, source_of
 from napari_blinddeconv.lazy.sources import Relabelled, reordered
 from napari_blinddeconv.pipeline import recipe
-from napari_blinddeconv.pipeline.options import Options
+from napari_blinddeconv.pipeline.options import Options, optics_over
 from napari_blinddeconv.solver.arrays import Array, numeric
 from napari_blinddeconv.tiling.axes import Layout
 
@@ -118,11 +118,8 @@ def _completed_optics(stated: object, given: object, layout: Layout) -> object:
     """The optics that a file states, with the fields of a given dict over them. None if the file's are of no use."""
     if not stated or not isinstance(given, Mapping):
         return None
-    if isinstance(stated, Mapping):
-        return {**stated, **given}
-    if isinstance(stated, list) and len(stated) == layout.length("C"):
-        return [{**(channel or {}), **given} for channel in stated]
-    return None
+    is_usable = isinstance(stated, Mapping) or (isinstance(stated, list) and len(stated) == layout.length("C"))
+    return optics_over(stated, given) if is_usable else None
 
 
 def spacing_in(stack: Stack, layout: Layout) -> tuple[float, ...] | None:

@@ -35,6 +35,7 @@ _LARGEST_GROWTH = 4
 _DARK_MIDDLE, _LIT_ENDS = 0.25, 1.5
 _SHORTEST_WRAPPED = 5
 _WAY_OUT = "clean_psf or --clean-psf"
+_IS_OFF_CENTRE = f"The PSF is off centre, so the result is shifted. To centre it, use {_WAY_OUT}."
 
 
 def given_psfs(psf: object, layout: Layout, options: Options, spacing_is_given: bool) -> Psfs:
@@ -116,7 +117,9 @@ def _by_channel(each: Sequence[object], layout: Layout, options: Options, spacin
     kernels = [
         [psfs.resized(one.kernels[frame % len(one.kernels), 0], sides) for one in found] for frame in range(frames)
     ]
-    return Psfs(np.array(kernels), [warning for one in found for warning in one.warnings])
+    has_centred = any(_IS_OFF_CENTRE not in one.warnings for one in found)
+    warnings = [each for one in found for each in one.warnings if not (has_centred and each == _IS_OFF_CENTRE)]
+    return Psfs(np.array(kernels), warnings)
 
 
 def _checked(given: object, layout: Layout, options: Options) -> tuple[Array, list[str]]:
@@ -137,9 +140,10 @@ def _checked(given: object, layout: Layout, options: Options) -> tuple[Array, li
         warnings.append("The PSF's negative values were set to zero. Check how its background was subtracted.")
     odd = [n | 1 for n in stack.shape[2:]]
     kernels = [psfs.resized(psfs.normalised(unwrapped(psf)), odd) for row in lit for psf in row]
-    # The PSFs of frames that are fused carry the frames' shifts.
-    if options.frames != "fuse" and any(_off_centre(psf) for psf in kernels):
-        warnings.append(f"The PSF is off centre, so the result is shifted. To centre it, use {_WAY_OUT}.")
+    # The PSFs of frames that are fused carry the frames' shifts, and those of channels their shift against another.
+    by_channel = np.reshape([_off_centre(psf) for psf in kernels], stack.shape[:2]).any(0)
+    if options.frames != "fuse" and by_channel.all():
+        warnings.append(_IS_OFF_CENTRE)
     if any(_has_background(psf) for psf in kernels):
         warnings.append(f"The PSF has a background, which exaggerates the contrast. To remove it, use {_WAY_OUT}.")
     if options.psf_grid and options.psf_spacing and not np.allclose(options.psf_grid, options.psf_spacing, 0.005, 0):

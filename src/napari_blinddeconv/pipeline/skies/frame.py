@@ -71,7 +71,7 @@ class SkySolver(FrameSolver):
         self._positions = None if self._scene.positions is None else self._followed(self._scene.positions)
 
     def attempt(self, window: Window, outcome: Outcome) -> Attempt:
-        sky, settings, period = self._restorer, self._settings, self._scene.period
+        sky, settings, period = self.restorer, self._settings, self._scene.period
         assert isinstance(sky, Sky)
         (piece,), corner = self.frames.pieces_in(window), np.array([span.start for span in window])
         if self._options.frames == "movie":

@@ -38,10 +38,8 @@ class Auto(Estimator):
 
     def estimate(self, problem: BlindProblem, support: Shape) -> Judged:
         scenery = problem.scenery
-        if problem.bead_um or scenery.shows_points:
-            stars = Stars().estimate(problem, support)
-            if problem.bead_um or _are_points(problem, stars):
-                return stars
+        if scenery.shows_points and _are_points(problem, stars := Stars().estimate(problem, support)):
+            return stars
         if len(support) == 2 and min(problem.view.shape) >= _SMALLEST:
             return _of_flat_image(problem, support)
         if problem.optics is not None or scenery.counts_photons or (len(support) == 3 and problem.calibrated):

@@ -10,7 +10,7 @@ from scipy import fft
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.optics import SCANNING, Optics, excitation_of, immersion_of
+from napari_blinddeconv.solver.model.optics import SCANNING, Optics, excitation_of, immersion_of, resolution_um
 from napari_blinddeconv.solver.numerics.resampling import binned
 from napari_blinddeconv.solver.numerics.spectra import squared
 
@@ -22,6 +22,10 @@ _WIDEST_PUPIL = 0.45
 _RAYS, _WIDEST_BLUR = 600, 250
 # The pinholes of a disk lie this many of their diameters apart, as Yokogawa's do.
 _PINHOLE_PITCH = 5
+# Under this sine of the half angle, polarisation changes the widths by less than 2%.
+_LEAST_VECTORIAL = 0.45
+# Beyond this many waves of defocus the light is a cone of rays, which polarisation leaves as it is.
+_VECTORIAL_WAVES = 3
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,8 @@ def microscope(shape: Shape, spacing: Sequence[float], optics: Optics, aberratio
     | spinning-disk | The emission, times the laser's focus through all pinholes | Conchello and Lichtman, 1994 |
     | two-photon | The square of the laser's focus | Zipfel, Williams and Webb, 2003 |
     | sted | A confocal one, times what a doughnut leaves undepleted | Harke et al., 2008 |
+
+    Under a wide aperture each focus is vectorial, for light of no one polarisation (Richards and Wolf, 1959).
     """
     assert optics.na is not None
     assert optics.wavelength_nm is not None
@@ -93,6 +99,16 @@ def microscope(shape: Shape, spacing: Sequence[float], optics: Optics, aberratio
     return psfs.normalised(confocal * 0.5 ** (4 * narrowing * (y * y + x * x)))
 
 
+def fwhm_in_theory(optics: Optics | None, ndim: int) -> list[float] | None:
+    """In micrometres along each axis, if the optics tell it."""
+    resolution = resolution_um(optics)
+    if optics is None or resolution is None:
+        return None
+    spacing = np.array([resolution[0], resolution[1], resolution[1]][-ndim:]) / 8
+    psf = microscope((41,) * ndim, spacing.tolist(), optics, Aberrations())
+    return [round(width, 4) for width in (psfs.fwhm(psf) * spacing).tolist()]
+
+
 def _from_lattice(y: Array, x: Array, pitch: float) -> Array:
     """The distance to the nearest point of a hexagonal lattice, which is two rectangular ones."""
     height = math.sqrt(3) * pitch
@@ -119,7 +135,32 @@ def _focal_light(
     pupil = _pupil(shape, tuple(aperture / wavelength * step for step in spacing[-2:]), widest)
     axial, mismatch = wavenumbers((pupil.y**2 + pupil.x**2).clip(0, 1))
     heights = (np.arange(shape[0]) - shape[0] // 2)[:, None, None] * spacing[0] if len(shape) == 3 else 0.0
-    return pupil.light(aberrations, optics.depth_um * mismatch + (shift + heights) * axial)
+    phase = optics.depth_um * mismatch + (shift + heights) * axial
+    if aperture / immersion < _LEAST_VECTORIAL:
+        return pupil.light(aberrations, phase)
+    parts = _polarised(pupil.y, pupil.x, aperture / immersion)
+    if len(shape) == 2:
+        return pupil.light(aberrations, phase, parts)
+    is_near = np.abs(np.ravel(heights)) * np.ptp(axial) <= 2 * np.pi * _VECTORIAL_WAVES
+    light = np.empty(shape, np.float32)
+    light[is_near] = pupil.light(aberrations, phase[is_near], parts)
+    if not is_near.all():
+        light[~is_near] = pupil.light(aberrations, phase[~is_near])
+    return light
+
+
+def _polarised(y: Array, x: Array, sine: float) -> list[Array]:
+    """The amplitudes over the pupil of the five parts of the field, whose intensities add up.
+
+    Without aberrations they give the |I0|^2 + 2 |I1|^2 + |I2|^2 of Richards and Wolf. Their pupil is brighter at
+    its rim, where a real lens loses the most light. So it is taken to be even, as the fit of a cone takes it.
+    """
+    sines, turn = sine * np.hypot(y, x).clip(0, 1), np.arctan2(y, x)
+    cosines = np.sqrt(1 - sines**2)
+    along_axis, crossed = sines / math.sqrt(2), (1 - cosines) / 2
+    parts = [(1 + cosines) / 2, along_axis * np.cos(turn), along_axis * np.sin(turn)]
+    parts += [crossed * np.cos(2 * turn), crossed * np.sin(2 * turn)]
+    return [part.astype(np.float32) for part in parts]
 
 
 def _best_focus(axial: Array, mismatch: Array, depth: float) -> tuple[float, float]:
@@ -155,12 +196,15 @@ class _Pupil:
         self._polynomials = _zernike(self.y, self.x)
         self._rows, self._columns = (np.arange(n * self._fine) - n * self._fine // 2 for n in self._sides)
 
-    def light(self, aberrations: Aberrations, phase: Array | float) -> Array:
+    def light(self, aberrations: Aberrations, phase: Array | float, parts: Sequence[Array | int] = (1,)) -> Array:
         angles = (self._polynomials @ aberrations.coefficients + phase).astype(np.float32)
         field = self.aperture * (np.cos(angles) + 1j * np.sin(angles))
+        light = np.asarray(sum(squared(self._in_focus(field * part)) for part in parts))
+        return binned(light, (self._fine, self._fine)) if self._fine > 1 else light
+
+    def _in_focus(self, field: Array) -> Array:
         field = fft.ifft(field, self._count, axis=-1).take(self._columns, -1)
-        field = fft.ifft(field, self._count, axis=-2).take(self._rows, -2)
-        return binned(squared(field), (self._fine, self._fine)) if self._fine > 1 else squared(field)
+        return np.asarray(fft.ifft(field, self._count, axis=-2).take(self._rows, -2))
 
 
 def _zernike(y: Array, x: Array) -> Array:

@@ -15,6 +15,7 @@ from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.instruments import psf_models as models
 from napari_blinddeconv.solver.instruments.aberration_fit import CORE, aberrations_in
 from napari_blinddeconv.solver.instruments.cone_fit import Cone, ConeFit
+from napari_blinddeconv.solver.measures.skew import was_deskewed
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import BlindProblem
 from napari_blinddeconv.solver.model.optics import SCANNING, Optics, immersion_of, resolution_um
@@ -94,13 +95,13 @@ class StackFit:
 
 
 def fitted_stack(problem: BlindProblem) -> StackFit | None:
-    """None for a sectioning microscope whose optics are not known."""
+    """None for a scanning microscope whose optics are not known."""
     optics = problem.optics or Optics()
     fit, known = _Fit(problem), resolution_um(optics) is not None
     if known and optics.kind in SCANNING:
         candidates = [Candidate(fit.microscope([math.log(_USED_APERTURE[0])]), 0, _USED_APERTURE[1])]
-    elif known and optics.kind == "light-sheet":
-        candidates = [fit.best(with_sheet=optics.sheet_um is None)]
+    elif optics.kind == "light-sheet" or (optics.kind == "widefield" and was_deskewed(problem.view)):
+        candidates = [fit.best(with_sheet=not (known and optics.sheet_um))]
     elif optics.kind == "widefield":
         candidates = [fit.best(with_sheet=False), fit.best(with_sheet=True)]
     else:

@@ -1,16 +1,18 @@
 """Finding the point sources in an image: the most compact of its sources."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.arrays import Array, Mask, Shape
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.resampling import resample
 
-# Sources are sought after smoothing by this deviation.
+# Sources are sought up to this many pixels wide, after smoothing by this deviation.
+REACH = 49
 _SMOOTHING = 1.2
 # A source's smoothed peak stands this many times the noise of one pixel above the sky.
 _LEAST_PEAK = 4
@@ -32,6 +34,7 @@ class Source:
     sides: Shape
     area: int
     peak: float
+    flaw: str = ""  # why it shows no PSF
 
 
 def without_background(view: Observation) -> Observation:
@@ -45,22 +48,44 @@ def without_background(view: Observation) -> Observation:
 
 
 def point_sources(view: Observation, noise: float, reach: Shape) -> tuple[list[Source], int]:
-    """The point sources, brightest first, and how many sources there were. None is wider than `reach`."""
+    """The point sources, brightest first, and how many whole sources there were. None is wider than `reach`."""
+    sources, least = sources_in(view, noise, reach, view.seen, _MOST_SOURCES)
+    whole = [source for source in sources if not source.flaw]
+    return [source for source in by_size(whole, least) if not source.flaw], len(whole)
+
+
+def sources_in(view: Observation, noise: float, reach: Shape, where: Mask, most: int) -> tuple[list[Source], float]:
+    """Those of the `most` highest peaks that are no part of a brighter one, and the lowest peak that would count."""
     smooth = ndimage.gaussian_filter(view.values - np.float32(np.median(view.values[view.seen])), _SMOOTHING)
     least = max(_LEAST_PEAK * noise, 2e-3 * float(smooth.max()))
-    peaks = filters.peaks(smooth, (smooth > least) & view.seen, 5)[:_MOST_SOURCES]
-    sources = [source for peak in peaks if (source := _measured(view, smooth, peak, reach, least))]
-    if not sources:
-        return [], 0
-    areas = np.array([source.area for source in sources])
-    clear = areas[[source.peak >= min(_CLEAR * least, sources[0].peak) for source in sources]]
+    peaks = filters.peaks(smooth, (smooth > least) & where, 5)[:most]
+    return [source for peak in peaks if (source := _measured(view, smooth, peak, reach, least))], least
+
+
+def by_size(sources: Sequence[Source], least: float) -> list[Source]:
+    """With a flaw on those that are not as large as the points among them. They come brightest first."""
+    whole = [source for source in sources if not source.flaw]
+    if not whole:
+        return list(sources)
+    clear = np.array([source.area for source in whole if source.peak >= min(_CLEAR * least, whole[0].peak)])
     smallest = np.quantile(clear, _SHARPEST, method="lower")
     typical = np.median(clear[(clear >= smallest / _ALIKE) & (clear <= smallest * _ALIKE)])
-    return [source for source in sources if 1 / _ALIKE <= source.area / typical <= _ALIKE], len(sources)
+
+    def flaw(size: float) -> str:
+        return "too large" if size > _ALIKE else "too small" if size < 1 / _ALIKE else ""
+
+    return [replace(source, flaw=source.flaw or flaw(source.area / typical)) for source in sources]
+
+
+def centre_of(psf: Array) -> Array:
+    """As that of a source is measured, in pixels from its origin."""
+    smooth = ndimage.gaussian_filter(psf, _SMOOTHING, mode="constant")
+    centre = ndimage.center_of_mass((smooth - _FOOTPRINT * smooth.max()).clip(0))
+    return np.asarray(centre - np.array(psf.shape) // 2)
 
 
 def _measured(view: Observation, smooth: Array, peak: Array, reach: Shape, least: float) -> Source | None:
-    """None if the source is part of a brighter one, is cut off, or has many hidden pixels."""
+    """None if the source is part of a brighter one."""
     window = tuple(slice(max(at - side // 2, 0), at + side // 2 + 1) for at, side in zip(peak, reach, strict=True))
     corner = np.array([span.start for span in window])
     light, at = smooth[window] - np.median(smooth[window]), tuple(peak - corner)
@@ -70,7 +95,9 @@ def _measured(view: Observation, smooth: Array, peak: Array, reach: Shape, least
     footprint = labels == labels[at]
     spans = ndimage.find_objects(footprint.view(np.uint8))[0]
     cut_off = any(n > 3 and (span.start == 0 or span.stop == n) for span, n in zip(spans, light.shape, strict=True))
-    if cut_off or light[footprint].max() > light[at] or view.seen[window][footprint].mean() < 0.95:
+    if light[footprint].max() > light[at]:
         return None
+    is_hidden = view.seen[window][footprint].mean() < 0.95 or not view.seen[tuple(peak)]
+    flaw = "cut off" if cut_off else "saturated or masked" if is_hidden else ""
     centre = corner + np.array(ndimage.center_of_mass((light - _FOOTPRINT * light[at]) * footprint))
-    return Source(centre, tuple(span.stop - span.start for span in spans), int(footprint.sum()), float(light[at]))
+    return Source(centre, tuple(span.stop - span.start for span in spans), int(footprint.sum()), float(light[at]), flaw)

@@ -14,6 +14,9 @@ from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.recording import PSF_ERROR
 from napari_blinddeconv.solver.numerics import filters
 
+# A PSF is cut out this many footprints wide, plus this many pixels.
+_FOOTPRINTS = 2.2
+_MARGIN = 12
 # Of aligning the sources onto their median, and of weighting them.
 _ROUNDS = 3
 # Sources are fitted where the PSF has this share of its peak.
@@ -28,13 +31,21 @@ _CLEAR = 3
 _FAINTEST = 1e-9  # amplitude, by which a source can be divided in float32
 
 
-def stacked(view: Observation, noise: NoiseModel, sources: Sequence[Source], shape: Shape) -> tuple[Array, int]:
-    """The PSF, and how many of the sources match it."""
+def shape_for(sources: Sequence[Source], limit: Shape) -> Shape:
+    """That in which their PSF is cut out."""
+    sides = np.median([source.sides for source in sources], axis=0)
+    return tuple(min(int(_FOOTPRINTS * side + _MARGIN) | 1, most) for side, most in zip(sides, limit, strict=True))
+
+
+def stacked(
+    views: Sequence[Observation], noise: NoiseModel, sources: Sequence[Source], shape: Shape
+) -> tuple[Array, Mask]:
+    """The PSF, and which of the sources match it. Each lies in its own view."""
     centres = np.array([source.centre for source in sources])
     for _ in range(_ROUNDS):
         # A fraction of a pixel that all sources share belongs to the PSF, and needs no interpolation.
         centres -= np.median(centres - np.rint(centres), axis=0)
-        stamps = np.stack([_stamp(view, centre, shape) for centre in centres])
+        stamps = np.stack([_stamp(view, centre, shape) for view, centre in zip(views, centres, strict=True)])
         variances = noise.variance(np.nan_to_num(stamps))
         stamps -= _sky(stamps)
         template = _median(stamps / _spread(np.nanmax(stamps.reshape(len(stamps), -1), axis=1).clip(_FAINTEST), shape))
@@ -49,7 +60,7 @@ def stacked(view: Observation, noise: NoiseModel, sources: Sequence[Source], sha
     excess = np.nan_to_num(stars - median) / (np.hypot(deviations, PSF_ERROR * median) + TINY)
     stands_out = filters.gaussian(excess, 1.0, (-2, -1)) * 2 * np.sqrt(np.pi) > _NEIGHBOUR  # again of deviation 1
     stars[filters.dilated(stands_out, (3, 3)) & (median < _CORE * median.max())] = np.nan
-    return _denoised(*robust_mean(stars, deviations, median)), int(matching.sum())
+    return _denoised(*robust_mean(stars, deviations, median)), matching
 
 
 def _spread(values: Array, shape: Shape) -> Array:

@@ -5,6 +5,9 @@ from typing import Literal
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 
+# So many point sources that match each other leave no doubt.
+_ENOUGH = 6
+
 
 @dataclass(frozen=True)
 class OpticalFit:
@@ -32,6 +35,10 @@ class PointSources:
     share_of_sources: float = 0.0
     spread: float = 0.0  # the brightest over the faintest
 
+    def confidence(self, are_all: bool) -> float:
+        """One source alone is what it seems to be. A few alike among many others may be any kind of object."""
+        return 1.0 if are_all else min(max((self.sources - 1) / (_ENOUGH - 1), 0), 1)
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -47,6 +54,9 @@ class Verdict:
     error: float | None = None  # of the transfer function, as the network predicts it
     shares: dict[str, float] | None = None  # of the candidates that were averaged
     helped_by_channels: list[int] | None = None
+    theory_fwhm_um: list[float] | None = None  # that beads would show with the stated optics, if they had no size
+    shift_px: list[float] | None = None  # of a channel's beads against those of the first
+    shift_um: list[float] | None = None
     ripples: bool | None = None  # whether a burst's local warps were undone
 
 

@@ -40,7 +40,6 @@ class BlindProblem:
     unmasked: Observation | None = None  # `view` with its clipped pixels and their glare, in its own units
     scenery: Scenery = Scenery()
     calibrated: bool = False  # whether the view's spacing is in micrometres
-    bead_um: float | None = None  # the diameter of the beads that the view shows
 
     def iterations(self, normal: float) -> int:
         return _scaled(normal, self.effort)

@@ -12,6 +12,7 @@ import numpy as np
 from napari_blinddeconv.solver.arrays import TINY, Array
 from napari_blinddeconv.solver.measures.background import smoothed
 from napari_blinddeconv.solver.measures.noise import NoiseModel
+from napari_blinddeconv.solver.model.leaning import Lean
 from napari_blinddeconv.solver.model.methods import Exposure
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.operators import Blur, jointly
@@ -74,7 +75,9 @@ def fitted_scene(
     """The recordings, and the light above their background after `count` iterations, on their common grid."""
     room = tuple(np.max([room_for(each.psf, count < _FEW_ITERATIONS) for each in exposures], axis=0).tolist())
     blurs = [MaskedBlur(each.view, room, xp) for each in exposures]
-    smooth = filters.gaussian(reduce(operator.add, (blur.observed for blur in blurs)) / len(blurs), 1.0)
+    lean = Lean.of(exposures[0].psf, exposures[0].view.shape[0]) if is_one_stack(exposures) else Lean()
+    smooth = reduce(operator.add, (blur.observed for blur in blurs)) / len(blurs)
+    smooth = lean.as_recorded(filters.gaussian(lean.upright(smooth), 1.0))
     background = blurs[0].extended(known.background) if isinstance(known.background, np.ndarray) else known.background
     recordings = []
     for exposure, blur, own in zip(exposures, blurs, known.conditions, strict=True):
@@ -89,7 +92,8 @@ def fitted_scene(
             recordings[number] = _on_its_own_pixels(recordings[number], exposure.placed, own.noise, known)
     prior = Charbonnier(blurs[0].grid, known.weight, known.photon)
     del blurs, smooth, variance
-    return recordings, solve(Problem(recordings, prior, is_one_stack(exposures)), start, count)
+    problem = Problem(list(map(lean.upright_recording, recordings)), prior, is_one_stack(exposures))
+    return recordings, lean.as_recorded(solve(problem, lean.upright(start), count))
 
 
 def _variance(noise: NoiseModel, known: Calibration, smooth: Array, reliability: Array | None) -> Array:

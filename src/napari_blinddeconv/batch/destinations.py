@@ -1,13 +1,12 @@
-"""Where the command's results go, settled before any work so that nothing is lost."""
+"""Where a batch's results go, settled before any work so that nothing is lost."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.io import formats, urls
+from napari_blinddeconv.io import formats, plane_names, urls
 from napari_blinddeconv.io.protection import Permission, identity_of
 
-FLAG = "--overwrite"
 SUFFIXES = ("tif", "ome.tif", "ome.zarr", "fits", "xisf")
 
 
@@ -31,11 +30,11 @@ class Destinations:
     output: Path
     suffix: str | None
     permission: Permission
-    picture: bool
-    ends_in_slash: bool
-    report: bool
-    stars: bool
-    sources: bool
+    picture: bool = False
+    ends_in_slash: bool = False
+    report: bool = False
+    stars: bool = False
+    sources: bool = False
     _saved: dict[object, str] = field(default_factory=dict)  # the input of each file that this batch has saved
 
     @property
@@ -59,29 +58,36 @@ class Destinations:
             taken.add(path)
 
     def of(self, source: str, part: str) -> Destination:
-        """`part` tells one of a file's images from the others.
-
-        Names can still meet, through such a part or on a file system that ignores their case.
-        """
+        """`part` tells one of a file's images from the others."""
         destination = self._named(source, part)
         formats.for_writing(destination.image)
-        self._check_not_saved([*destination.paths, formats.field_beside(destination.image)])
-        for path in destination.paths:
-            self.permission.check(path)
         return destination
 
     def of_psf(self, source: str, part: str) -> Path:
         """For a run that saves nothing else."""
         path = self._named(source, part).psf if self.in_folder else self.output
         formats.for_writing(path)
-        self._check_not_saved([path])
-        self.permission.check(path)
         return path
+
+    def of_plate(self, source: str) -> Path | None:
+        """None if its fields are saved in another format, and so apart."""
+        path = self.of(source, "").image
+        return path if formats.by_name(path) is formats.ZARR else None
+
+    def of_field(self, plate: Path, field: str, image: Path) -> Destination:
+        """A plate holds only images, so all else goes into a folder beside it."""
+        folder = plate.with_name(f"{formats.stem(plate)}_fields")
+        return replace(self._beside(folder / f"{field.replace('/', '_')}.ome.zarr"), image=image)
+
+    def check_free(self, paths: list[Path]) -> None:
+        for path in paths:
+            self.permission.check(path)
 
     def note_saved(self, source: str, paths: list[Path]) -> None:
         self._saved.update((identity_of(path), source) for path in paths)
 
-    def _check_not_saved(self, paths: list[Path]) -> None:
+    def check_not_saved(self, paths: list[Path]) -> None:
+        """Names can meet through a part, or on a file system that ignores their case."""
         for path in paths:
             if (identity := identity_of(path)) and identity in self._saved:
                 raise InputError(
@@ -92,9 +98,12 @@ class Destinations:
     def _named(self, source: str, part: str) -> Destination:
         kept = {formats.FITS: "fits", formats.XISF: "xisf", formats.ZARR: "ome.zarr"}
         path = urls.as_path(source)
+        path = path.parent if plane_names.is_pattern(path) else path
         own = kept.get(formats.by_name(path) or formats.TIFF, "tif")
         name = f"{formats.stem(path.absolute())}{part}_deconvolved.{self.suffix or own}"
-        image = self.output / name if self.in_folder else self.output
+        return self._beside(self.output / name if self.in_folder else self.output)
+
+    def _beside(self, image: Path) -> Destination:
         picture = image.with_name(f"{formats.stem(image)}_comparison.png") if self.picture else None
         report = image.with_name(f"{formats.stem(image)}_report.html") if self.report else None
         psf, stem = formats.psf_beside(image), formats.stem(image)

@@ -1,15 +1,44 @@
-"""What the command's inputs are: images that are restored one by one, or recordings that make one image."""
+"""What a batch's inputs are: images that are restored one by one, or recordings that make one image."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io import files, formats, urls
-from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.io.stack import FIELD, Stack
 from napari_blinddeconv.lazy.origins import is_zarr
 from napari_blinddeconv.pipeline.inputs import from_files, pages
 from napari_blinddeconv.pipeline.options import DEFAULTS
 from napari_blinddeconv.tiling.axes import layout_of
+
+Reader = Callable[[str], list[Stack]]
+
+
+def in_folder(folder: Path) -> list[str]:
+    """A plate or a folder of planes is one input. Of any other folder, each image is one, unless it is a result."""
+    from natsort import natsorted, ns
+
+    if not folder.is_dir():
+        raise InputError(f"{folder} is no folder. Choose a folder of images, or an OME-Zarr plate.")
+    if is_zarr(folder) or files.planes_in(folder):
+        return [str(folder)]
+    paths = [path for path in folder.iterdir() if formats.by_name(path) and not path.name.startswith(".")]
+    inputs = without_maps([str(path) for path in natsorted(paths, alg=ns.IGNORECASE) if not _is_result(path)])
+    if not inputs:
+        raise InputError(f"{folder} holds no images. Choose the folder that they lie in.")
+    return inputs
+
+
+def _is_result(path: Path) -> bool:
+    with suppress(InputError, OSError):  # the batch tells of it when it has its turn
+        return "_deconvolved" in path.name and "kind" in files.read_sources(path)[0].metadata
+    return False
+
+
+def is_plate(stacks: list[Stack]) -> bool:
+    return all(FIELD in stack.metadata for stack in stacks)
 
 
 def without_maps(inputs: list[str]) -> list[str]:

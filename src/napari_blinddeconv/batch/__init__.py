@@ -1,0 +1,1 @@
+"""From files to saved results, one after the other. The command and the Batch widget both run this."""
