@@ -10,6 +10,7 @@ from scenes import L_SHAPE
 from scipy import ndimage
 
 import napari_blinddeconv as bd
+import recordings as rec
 
 
 def point(shape, at):
@@ -211,3 +212,10 @@ def test_the_smallest_psf_sizes_give_a_result(method, side, size):
     spots = ndimage.gaussian_filter(np.random.default_rng(0).random((side, side)) ** 8, 1.2)
     image = np.random.default_rng(1).poisson(5000 * spots + 100)
     assert np.isfinite(bd.deconvolve(image, method=method, psf_size=size).image).all()
+
+
+def test_a_black_background_around_small_bright_objects_is_no_empty_area():
+    y, x = np.indices((40, 40))
+    disc = rec.exposed(1400 * np.sqrt((1 - ((y - 20) ** 2 + (x - 20) ** 2) / 50).clip(0)) + 300) - 500
+    result = bd.deconvolve(disc.clip(0), rec.gaussian(2))
+    assert rec.left_out(result, "empty") == 0

@@ -27,7 +27,7 @@ def passed(given, **options):
 def test_transmitted_light_in_a_stack_is_passed_through(psf):
     channels, result = passed(stack(), psf=psf)
     assert channels == [1]
-    assert rec.warns(result, "channel 1 is of transmitted light")
+    assert rec.warns(result, "channel 1 (ChS1-T1 T-PMT) is of transmitted light")
     assert not rec.warns(result, "No blur")
 
 
@@ -56,3 +56,9 @@ def test_a_batch_passes_them_through(tmp_path, monkeypatch):
     assert main(["a.tif", "b.tif", "-o", "out", "--batch", "shared", "--effort", "quick", "--untouched", "0"]) == 0
     saved = np.asarray(bd.read("out/b_deconvolved.tif")[0].data)
     assert [np.array_equal(*pair) for pair in zip(saved, stack().data, strict=True)] == [True, False]
+
+
+def test_a_warning_names_its_channel():
+    cells = rec.exposed(rec.specimen((64, 64), rec.gaussian(3.5))[0])
+    stack = bd.Stack(np.stack([cells, np.zeros_like(cells)]), "CYX", metadata={"channel_names": ["GFP", "Cy5"]})
+    assert rec.warns(bd.deconvolve(stack), "in channel 1 (Cy5)")

@@ -106,7 +106,7 @@ def test_a_batch_goes_on_where_it_stopped_and_keeps_what_another_run_made(capsys
 
 def test_a_plate_comes_back_as_a_plate(capsys):
     rec.save_plate("screen.zarr")
-    assert main(["screen.zarr", "-o", "out/", "--batch", "shared"]) == 0
+    assert main(["screen.zarr", "-o", "out/"]) == 0
     assert "screen B/1/1" in capsys.readouterr().out
     top = zarr.open_group("out/screen_deconvolved.ome.zarr", mode="r")
     plate = top.attrs["ome"]["plate"]
@@ -120,13 +120,13 @@ def test_a_plate_comes_back_as_a_plate(capsys):
         "screen_deconvolved.ome.zarr",
         "screen_deconvolved_fields",
     ]
-    assert main(["screen.zarr", "-o", "out/", "--batch", "shared"]) == 1
+    assert main(["screen.zarr", "-o", "out/"]) == 1
 
 
 def test_a_plate_survives_an_interruption_and_a_damaged_field(monkeypatch, capsys):
     monkeypatch.setattr("napari_blinddeconv.io.files._SMALL", 0)
     rec.save_plate("screen.zarr", fields=1)
-    chunk, command = Path("screen.zarr/B/1/0/0/0.0"), ["screen.zarr", "-o", "sharp.ome.zarr"]
+    chunk, command = Path("screen.zarr/B/1/0/0/0.0"), ["screen.zarr", "-o", "sharp.ome.zarr", "--batch", "each"]
     pixels, save, calls = chunk.read_bytes(), saving.save, []
     chunk.write_bytes(b"damaged")
 

@@ -13,6 +13,7 @@ from scipy import ndimage
 
 import napari_blinddeconv as bd
 from napari_blinddeconv.cli.main import main
+from napari_blinddeconv.io import plates
 
 STORED = Path(__file__).parents[1] / "stored"
 RUN = {"psf": np.ones((3, 3)), "axes": "TYX", "strength": 2}
@@ -108,3 +109,14 @@ def test_a_blind_run_of_format_1_keeps_its_psf(tmp_path):
     assert result.details[0]["blur"] == "free-form"
     expected = bd.deconvolve(image, psf, **options).image
     np.testing.assert_allclose(bd.read(tmp_path / "run.ome.zarr")[0].data, expected, atol=1e-3)
+
+
+def test_a_plate_of_format_1_opens_and_is_known_as_a_result():
+    path = Path(__file__).parents[1] / "stored" / "plate_1.ome.zarr"
+    (field,) = bd.read(path)
+    assert (field.metadata["plate_field"], field.metadata["batch"]["format"], field.data.shape) == (
+        "A/1/0",
+        1,
+        (16, 16),
+    )
+    assert plates.is_result(path)

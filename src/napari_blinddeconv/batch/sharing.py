@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_blinddeconv.api.deconvolution import job_for
 from napari_blinddeconv.batch.inputs import Reader
-from napari_blinddeconv.io.stack import Stack
+from napari_blinddeconv.io.stack import FIELD, Stack
 from napari_blinddeconv.lazy.blocks import middle_of
 from napari_blinddeconv.lazy.interchange import as_dask
 from napari_blinddeconv.lazy.sources import AnyOf, Broadcast, Source
@@ -28,7 +28,7 @@ _CAMERA = "spacing", "optics", "gain", "bayer"
 class Sharing:
     """Only the images' names are held, so memory does not grow with their number.
 
-    Unless it `is_forced`, images share only if they state the same spacing and optics.
+    Unless it `is_forced`, images share only if they state the same spacing and optics, or are fields of one plate.
     """
 
     def __init__(self, read: Reader, options: Mapping[str, Any], is_forced: bool) -> None:
@@ -57,13 +57,14 @@ class Sharing:
 
     def _group_of(self, job: Job, stack: Stack) -> Hashable | None:
         options, scene = job.options, job.recorded
-        is_stated = options.spacing and options.optics
+        is_stated = (options.spacing and options.optics) or FIELD in stack.metadata
         if options.frames not in ("shared", "movie") or not (self._is_forced or is_stated):
             return None
         stated = None if self._is_forced else (tuple(np.round(options.spacing or (), 5)), options.optics)
+        plate = stack.path if FIELD in stack.metadata and not (self._is_forced or options.optics) else None
         skew = skews.stated_by(stack) if scene.layout.spatial == "ZYX" else None
         layout = scene.layout.spatial, scene.channels, scene.layout.length("S"), options.bayer
-        return *layout, scene.untouched, stated, None if skew is None else tuple(skew.round(2))
+        return *layout, scene.untouched, stated, plate, None if skew is None else tuple(skew.round(2))
 
     def _job_if_readable(self, image: Image) -> Job | None:
         """A damaged file must not stop those that it shares with. The batch tells of it when it has its turn."""

@@ -1,8 +1,10 @@
 """How findings are put to the user."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from napari_blinddeconv.errors import printable
 from napari_blinddeconv.io.stack import FILES, MOST_LAYERS
 from napari_blinddeconv.pipeline.checking import Outcome
 from napari_blinddeconv.pipeline.devices.choosing import TOO_SMALL
@@ -211,8 +213,8 @@ def taken_for_skewed(skew: Array) -> str:
 
 def taken_for_transmitted_light(channels: tuple[int, ...]) -> str:
     return (
-        f"By its name, the image in channel {' and '.join(map(str, channels))} is of transmitted light, so it is "
-        "returned unchanged. To restore it, give untouched=None."
+        f"By its name, the image in channel {' and channel '.join(map(str, channels))} is of transmitted light, "
+        "so it is returned unchanged. To restore it, give untouched=None."
     )
 
 
@@ -281,6 +283,17 @@ def _where(indices: list[tuple[int, int]], shape: Shape) -> str:
     ]
     more = f" and {len(names) - 4} more" if len(names) > 4 else ""
     return f" in {', '.join(names[:4])}{more}" if names[0] else ""
+
+
+def with_channel_names(warning: str, metadata: Mapping[str, Any]) -> str:
+    """After their numbers."""
+    names = dict(enumerate(metadata.get("channel_names", ())))
+
+    def named(found: re.Match[str]) -> str:
+        name = str(names.get(int(found[1]), found[0]))
+        return found[0] if name == found[0] else f"{found[0]} ({printable(name)})"
+
+    return re.sub(r"\bchannel (\d+)\b(?! \()", named, warning)
 
 
 def channel_names(found: PsfEstimate) -> list[str]:

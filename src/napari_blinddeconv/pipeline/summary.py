@@ -12,7 +12,7 @@ from napari_blinddeconv.pipeline.devices.choosing import Place
 from napari_blinddeconv.pipeline.estimate import Psfs
 from napari_blinddeconv.pipeline.findings import DOUBTED
 from napari_blinddeconv.pipeline.fusion.selection import Selection
-from napari_blinddeconv.pipeline.messages import report_warnings
+from napari_blinddeconv.pipeline.messages import report_warnings, with_channel_names
 from napari_blinddeconv.pipeline.options import Options
 from napari_blinddeconv.pipeline.reports import Index, Report, report_on
 from napari_blinddeconv.pipeline.results import PsfEstimate
@@ -75,7 +75,7 @@ class Summary:
             psf_field=found.psf_field,
             psf_axes=leading + scene.layout.spatial,
             psf_spacing=self.options.psf_grid,
-            warnings=list(dict.fromkeys(warnings)),
+            warnings=[with_channel_names(each, self.metadata) for each in dict.fromkeys(warnings)],
             details=details,
             doubtful=found.doubtful or failed,
             confidence=min(found.confidence, DOUBTED) if failed and found.confidence else found.confidence,

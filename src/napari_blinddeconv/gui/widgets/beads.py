@@ -34,7 +34,9 @@ class Beads(Rows):
         self._found, beads = found, found.beads
         name = f"{slide.metadata.get('channel_of', slide.name)} beads"
         self._panel.discard([layer for layer in self._panel.viewer.layers if layer.name == name])
-        self._panel.viewer.add_layer(_points(found, slide, axes, name))
+        points = self._panel.viewer.add_layer(_points(found, slide, axes, name))
+        if len(beads):  # the sliders go to the brightest
+            self._panel.viewer.dims.set_point(range(-points.ndim, 0), points.data_to_world(points.data[0]))
         widths = [column for column in beads.colnames if column.startswith("fwhm")]
         self.table.begin(
             ["channel", *(f"{column[5].upper()} ({column[7:].replace('um', 'µm')})" for column in widths), ""]
@@ -70,6 +72,6 @@ def _points(found: PsfEstimate, slide: Image, axes: str, name: str) -> Points:
         face_color="transparent",
         border_color=["lime" if is_accepted else "red" for is_accepted in columns["accepted"]],
         border_width=0.06,
-        projection_mode="all",
+        projection_mode="rescale_spherical",
         **geometry.placement(slide),
     )

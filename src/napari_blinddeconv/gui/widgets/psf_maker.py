@@ -113,10 +113,10 @@ class PsfMaker(Rows):
                 **psf_looks(made.psf),
                 **_beside(source, made.axes, made.psf, made.spacing),
             )
+            self._show(layer)
             self.beads.hide()
             if found and found.beads is not None:
                 self.beads.show_found(found, source, str(geometry.axes_of(source))[: source.ndim])
-            self._show(layer)
             self._panel.runner.say("The PSF is a new layer.", *(found.warnings if found else ()))
 
         self._panel.runner.start(task, done, [self.make.native])

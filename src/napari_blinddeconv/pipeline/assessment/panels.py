@@ -9,7 +9,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from napari_blinddeconv.solver.arrays import Array
 
-_SIDES = (320, 1600)
+_SIDES = (420, 1600)
 _GAP = 8
 _CAPTION = 28
 _BACKGROUND = "#262930"
@@ -29,12 +29,10 @@ class Scale:
 def panel_of(views: Sequence[Array], scale: Scale | None = None) -> Image.Image:
     """A second view is from the side, and is drawn in its true proportions."""
     height, width = views[0].shape[:2]
-    zoom = np.clip(max(height, width), *_SIDES) / max(height, width)
-    heights = [
-        zoom * height,
-        *(min(zoom * len(view) * (scale.aspect if scale else 1), _SIDES[1]) for view in views[1:]),
-    ]
-    sizes = [(max(1, round(zoom * width)), max(1, round(each))) for each in heights]
+    heights = [height, *(len(view) * (scale.aspect if scale else 1) for view in views[1:])]
+    longest = max(width, sum(heights))
+    zoom = np.clip(longest, *_SIDES) / longest
+    sizes = [(max(1, round(zoom * width)), max(1, round(zoom * each))) for each in heights]
     panel = Image.new("RGB", (sizes[0][0], sum(size[1] + _GAP for size in sizes) - _GAP), _BACKGROUND)
     resampling = Image.Resampling.NEAREST if zoom >= 1 else Image.Resampling.LANCZOS
     for view, size, top in zip(views, sizes, (0, sizes[0][1] + _GAP), strict=False):

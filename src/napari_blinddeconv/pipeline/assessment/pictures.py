@@ -60,6 +60,8 @@ def comparison(
         sharp = [view / brightness_of(result.metadata, factor) for view in sharp]
         is_photograph = before.dtype == np.uint8 and layout.colours == 3
         low, high, gamma = (0.0, 255.0, 1.0) if is_photograph else stretch(given[0])
+        if len(colours) > 1 and result.starless is None:  # stretched channels would add up to white
+            gamma = 1.0
         if gamma == 1 and layout.colours < 3:
             low, high = limits_for(sharp[0], (low, high))
         look, psf = _Look(low, high, gamma, lut), _views(_psf_of(result, index, skew))

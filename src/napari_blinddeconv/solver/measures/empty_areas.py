@@ -19,6 +19,8 @@ _SEEDS = (3, 3), (1, 25), (25, 1)
 _TIP = 12
 # Its surroundings are looked at up to this many pixels away.
 _BAND = 5
+# If their outermost ring is under this share of the innermost, they are small objects on a black background.
+_ISLANDS = 0.6
 # A recording is noisy if less than this share of its pixels equal their neighbour.
 _MOST_REPEATS = 0.6
 # An area's value is one that the recording itself takes if this share of the pixels just outside it have it too.
@@ -138,7 +140,7 @@ def _if_empty(area: Mask, values: Array, repeats: Mask) -> Mask:
         wider = filters.dilated(grown, (3, 3))
         rings.append(wider & ~grown & np.isfinite(values))
         grown = wider
-    if not (rings[1].any() and rings[-1].any()):
+    if not rings[1].any() or rings[-1].sum() < _ISLANDS * rings[0].sum():
         return none
     band = np.logical_or.reduce(rings[1:])
     repeated = float(repeats[band].mean())
