@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 
 from napari_blinddeconv.lazy.blocks import Window
 from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.estimation import pose
 from napari_blinddeconv.solver.measures.faults import Fault, faults_in
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import Exposure, Settings
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.variation import Variation, narrowed_field
+from napari_blinddeconv.solver.search.free_form import is_borne_out
 
 # The widths at which the PSF is tried, as shares of its own. Too narrow a PSF only sharpens less.
 WIDTHS = 1.0, 0.8, 0.6
@@ -17,6 +19,8 @@ WIDTHS = 1.0, 0.8, 0.6
 _WORTH_NARROWING = 0.8
 # A gentle result is restored as if only this share of the light were blurred, which can amplify nothing by much.
 _GENTLE_SHARE = 0.3
+# A camera's tone curve and its clipping leave these faults around lamps, also under the true PSF.
+_AROUND_LAMPS = {"halos", "residual"}
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,8 @@ def checked(
         attempt = attempt_with(Outcome(width))
         sizes = _fault_sizes(attempt)
         faults = tuple(fault for fault, size in sizes.items() if size > 1)
+        if not tried and faults and set(faults) <= _AROUND_LAMPS and _is_a_shake_with_lamps(attempt):
+            faults = ()
         outcome = Outcome(width, tried[0][1].faults if tried else faults, faults)
         if backs_off and is_unsure and attempt.settings.scenery.is_sky:  # a galaxy as the PSF passes every check
             outcome = replace(outcome, share=_GENTLE_SHARE)
@@ -106,6 +112,15 @@ def checked_like(attempt_with: Callable[[Outcome], Attempt], other: Outcome) -> 
     sizes = _fault_sizes(attempt) if other.share == 1 else {}
     faults = tuple(fault for fault, size in sizes.items() if size > 1) if sizes else other.faults
     return replace(other, faults=faults), attempt.without_checks()
+
+
+def _is_a_shake_with_lamps(attempt: Attempt) -> bool:
+    """Whether the picture has saturated lights, and its own echoes show that the PSF is right."""
+    view, psf = attempt.views[len(attempt.views) // 2], attempt.psfs[0]
+    if psf.ndim != 2 or not any(each.clipped.any() for each in attempt.views):
+        return False
+    problem = pose(view, psf.shape, attempt.settings.effort, attempt.settings.scenery)
+    return problem is not None and is_borne_out(psf, problem)
 
 
 def _fault_sizes(attempt: Attempt) -> dict[Fault, float]:

@@ -13,6 +13,7 @@ from napari_blinddeconv.solver.model.parameters import iteration_count
 from napari_blinddeconv.solver.model.passband import band_limited
 from napari_blinddeconv.solver.model.psf import extent
 from napari_blinddeconv.solver.model.recording import MaskedBlur, most_room
+from napari_blinddeconv.solver.optimize.flat_areas import without_echoes
 from napari_blinddeconv.solver.optimize.rebalancing import rebalanced
 from napari_blinddeconv.solver.optimize.wiener_step import PILOT_SHARE, WienerStep
 from napari_blinddeconv.solver.restorers.photon import Photon
@@ -60,4 +61,4 @@ class LocalWiener(Restorer):
             error = _MISFIT_SHARE * residual**2 + _EDGE_SHARE * (grid.gradient(image) ** 2).sum(0)
             image = step.refined(image, residual, variance + grid.filtered(error, nearby).clip(0))
         image = band_limited(recording.operator, image + PILOT_SHARE * (pilot - image), settings.cutoffs)
-        return rebalanced([recording], psf, image)[blur.frame]
+        return rebalanced([recording], psf, without_echoes(recording, psf, image, noise))[blur.frame]

@@ -18,6 +18,7 @@ from napari_blinddeconv.solver.model.passband import band_limited
 from napari_blinddeconv.solver.model.recording import Recording
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.resampling import binned, resample
+from napari_blinddeconv.solver.optimize.flat_areas import without_echoes
 from napari_blinddeconv.solver.optimize.rebalancing import passes_for, rebalanced
 from napari_blinddeconv.solver.optimize.wiener_step import PILOT_SHARE, WienerStep
 from napari_blinddeconv.solver.restorers.counting import (
@@ -87,7 +88,8 @@ class Photon(Restorer):
         if (
             psf.ndim == 2 and len(recordings) == 1 and not first.placed
         ):  # many frames leave the prior little texture to flatten
-            scene = _with_texture(recordings[0], first.view.reliability, noise, scene, settings.strength).clip(0)
+            scene = _with_texture(recordings[0], first.view.reliability, noise, scene, settings.strength)
+            scene = without_echoes(recordings[0], psf, scene, noise.floor).clip(0)
         scene = band_limited(recordings[0].operator, scene, cutoffs)
         light = scene + (noise.floor**0.5 + _LEAST_LIGHT)
         return rebalanced(recordings, psf, scene, light, passes_for(first.sample))[frame] / share + known.background

@@ -49,11 +49,13 @@ _WIDENING = 1.6
 _CHEAP = 300 * 300
 # The deviations by which the winner and its mirror image are smoothed before searches restart from them.
 _RESTART_SMOOTHINGS = 2.5, 1.5
-# On fresh shakes, this weight of clear echoes' match ranks best. A winner with this share of the best possible match
-# gains nothing from a search for the path, which must then win by that much, since it is partly random.
+# On fresh shakes, this weight of clear echoes' match ranks best. A path is sought up to three times, while the winner
+# has under these shares of the best possible match. It must then win by that much, since it is partly random.
 _ECHO_WEIGHT = 0.4
-_EXPLAINED = 0.83
+_EXPLAINED = 0.87, 0.9, 0.9
 _HANDICAP = 0.01
+# Saturation bends the echoes. Between these seen shares of the view, their weight doubles.
+_SEEN = 0.85, 0.97
 # On `levin` and `shake`, further searches add nothing to a winner with this share of that match, and at least that one.
 _BORNE_OUT, _CLEAR = 0.94, 0.6
 
@@ -64,7 +66,7 @@ class Entry:
     match: float  # with the image's echoes
     psf: Array
     search: Search
-    cropped: bool  # whether it ran in a support that was cropped around the leader
+    is_independent: bool  # not if it began from the echoes, or in a support that was cropped around the leader
 
 
 class Contest:
@@ -77,28 +79,33 @@ class Contest:
         self.evidence = Evidence(problem, support)
         self.ranked: list[Entry] = []
         self._echoes = echoes
+        self.wholly_seen = float(np.interp(problem.view.seen.mean(), _SEEN, (0, 1)))
         self._found: dict[tuple[Search, Shape], Entry] = {}
 
     @property
     def agreement(self) -> float:
-        """The similarity of the winner to the nearest other entry.
-
-        Searches in a support cropped around the winner are not independent, so they are skipped.
-        """
+        """The similarity of the winner to the nearest other entry that is independent of it."""
         winner, *others = self.ranked
-        return max(psfs.similarity(winner.psf, other.psf) for other in others if not other.cropped)
+        return max(psfs.similarity(winner.psf, other.psf) for other in others if other.is_independent)
 
     def run(self) -> None:
         self._from_no_blur()
         echoes = self._echoes
-        if echoes and self._problem.effort >= 1 and max(self.ranked[0].match, 0) < _EXPLAINED * echoes.ceiling:
-            self._from_echoes(echoes)
+        if not echoes or self._problem.effort < 1:
+            return
+        for seed, enough in enumerate(_EXPLAINED if echoes.are_plain else _EXPLAINED[:1]):
+            if max(self.ranked[0].match, 0) >= enough * echoes.ceiling:
+                return
+            self._from_echoes(echoes, seed)
 
-    def _from_echoes(self, echoes: Echoes) -> None:
+    def _from_echoes(self, echoes: Echoes, seed: int) -> None:
         """Searches that grow a PSF from no blur stall on long shakes, dense textures and saturated lights."""
-        path = psfs.despeckled(best_path(echoes), 0.02)
+        path = psfs.despeckled(best_path(echoes, seed), 0.02)
         search = replace(self.ranked[0].search, hurried=True)
         self._rank(cores.both(lambda: self._refined(search, path), lambda: self._refined(search, np.flip(path))))
+        if self.wholly_seen:  # a search can lose a path's faint parts
+            judged = partial(self._judged, search=search, is_independent=False)
+            self._rank(cores.both(lambda: judged(path), lambda: judged(np.flip(path))))
 
     def _from_no_blur(self) -> None:
         effort = self._problem.effort
@@ -143,7 +150,7 @@ class Contest:
         winner, second = self.ranked
         shape = np.maximum(winner.psf.shape, second.psf.shape).tolist()
         mean = (psfs.resized(winner.psf, shape) + aligned(second.psf, winner.psf, shape)) / 2
-        self._rank([self._judged(mean, winner.search, cropped=False)])
+        self._rank([self._judged(mean, winner.search, is_independent=True)])
 
     def _restart(self, plain: Search) -> None:
         """Searches from no blur can all stall on one piece of a path, or on its mirror image."""
@@ -189,15 +196,18 @@ class Contest:
     def _entry(self, search: Search, support: Shape, guess: Array | None = None) -> Entry:
         search = replace(search, hurried=self._is_hurried(search))
         psf = search.run(self._problem, support, guess)
-        return self._judged(psf, search, cropped=support != self.support)
+        return self._judged(psf, search, is_independent=support == self.support)
 
     def _refined(self, search: Search, guess: Array) -> Entry:
         """On the finest level alone, since coarser ones would lose what the guess knows."""
         psf = search.refine(self._problem, Level(self._problem.view, (1.0, 1.0)), guess)
-        entry = self._judged(psf, search, cropped=False)
+        entry = self._judged(psf, search, is_independent=False)
         return replace(entry, cost=entry.cost + _HANDICAP)
 
-    def _judged(self, psf: Array, search: Search, cropped: bool) -> Entry:
+    def _judged(self, psf: Array, search: Search, is_independent: bool) -> Entry:
         psf = polished(self._problem, psf, self.support)
-        match, ceiling = (self._echoes.match(psf), self._echoes.ceiling) if self._echoes else (0.0, 0.0)
-        return Entry(self.evidence.cost(psf) - _ECHO_WEIGHT * ceiling**4 * match, match, psf, search, cropped)
+        match, clarity = (self._echoes.match(psf), self._echoes.ceiling**4) if self._echoes else (0.0, 0.0)
+        cost = self.evidence.cost(psf, self.wholly_seen * clarity)
+        return Entry(
+            cost - _ECHO_WEIGHT * (1 + self.wholly_seen) * clarity * match, match, psf, search, is_independent
+        )

@@ -23,7 +23,8 @@ _FLAT = 0.3
 _FILLED = 0.3
 # What is taken out: this many harmonics around the circle and along the radius, and lags up to this many pixels.
 _DIRECTIONS, _RADII, _LAGS = 24, 8, 2
-_BY_CHANCE = 0.55
+# Chance leaves echoes of about the first strength, and only a shake those of the second.
+_BY_CHANCE, _PLAIN = 0.55, 0.8
 
 
 class Echoes:
@@ -38,6 +39,7 @@ class Echoes:
         self.strength = float(np.linalg.norm(fringes) * np.sqrt(view.seen.sum()) / self._length**2)
         # The match that the true PSF would have, were chance the only error.
         self.ceiling = math.sqrt(1 - (_BY_CHANCE / max(self.strength, _BY_CHANCE)) ** 2)
+        self.are_plain = self.strength > _PLAIN
         self._observed = fringes / (np.linalg.norm(fringes) + TINY)
 
     def match(self, psf: Array) -> float:

@@ -22,6 +22,7 @@ from napari_blinddeconv.solver.optimize.image_step import ImageStep
 # The weights of the last two terms, fitted so that candidates for photographs rank as their true errors do.
 # They count for more where the background is bare.
 _WEIGHTS = {False: (1.2, 0.1), True: (2.6, 0.19)}
+_HIDDEN = 0.7
 # The cost of each non-zero pixel of the PSF, in nats over the whole view. It keeps long edges from adding streaks.
 _PIXEL_COST = 8
 # The slopes that the sharp gradient's spectrum may have.
@@ -70,10 +71,15 @@ class Evidence:
             self._noise * noise_colour(problem.view, blur.grid) * blur.grid.laplacian + veil
         )
 
-    def cost(self, psf: Array) -> float:
-        """In about nats for each pixel. Only differences between PSFs have a meaning, and lower is better."""
+    def cost(self, psf: Array, clarity: float = 0.0) -> float:
+        """In about nats for each pixel. Only differences between PSFs have a meaning, and lower is better.
+
+        The `clarity` of a shake's echoes is from 0 to 1. They leave only a PSF's half turn open, which the edges tell.
+        A long shake also hides the background's level, so that term counts for less.
+        """
         gain, edges, background = self.terms(psf)
         background_weight, edge_weight = _WEIGHTS[self._background.bare]
+        background_weight, edge_weight = background_weight * (1 - _HIDDEN * clarity), edge_weight * (1 + clarity)
         complexity = _PIXEL_COST * np.count_nonzero(psf) / np.count_nonzero(self._blur.seen)
         return complexity - gain + background_weight * background + edge_weight * edges
 

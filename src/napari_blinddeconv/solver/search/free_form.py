@@ -13,7 +13,8 @@ from napari_blinddeconv.solver.model.observation import Observation, once
 from napari_blinddeconv.solver.optimize.pyramid import Level, magnified, shrunk
 from napari_blinddeconv.solver.search.contest import Contest, Entry
 from napari_blinddeconv.solver.search.echoes import Echoes
-from napari_blinddeconv.solver.search.searches import POLISH, polished
+from napari_blinddeconv.solver.search.evidence import Evidence
+from napari_blinddeconv.solver.search.searches import POLISH, polished, unbroken
 from napari_blinddeconv.solver.search.streaks import lamp_psf
 
 # The searches compete on a view of about this many pixels, but on none under half the size, nor for small PSFs.
@@ -23,14 +24,12 @@ _LEAST_SUPPORT_TO_SHRINK = 25
 # Confidence is the least of five signs, each of which rises from 0 to 1 between these values: the gain over no blur,
 # the agreement with another search, the gain over the best that any search had, wholeness, and the echoes' match.
 _GAINS = 0.01, 0.03
-_AGREEMENTS = 0.55, 0.9
+_AGREEMENTS, _SHARES_OF_BEST_MATCH = (0.55, 0.9), (0.8, 1.0)
 _SHARES_OF_BEST_GAIN = 0.7, 0.95
 _WHOLENESS = 0.65, 0.95
 _MATCHES = 0.4, 0.5
 # Only a shake over this many pixels long must show echoes. Without them, it may be a copy of the scene.
 _LONG = 18
-# Echoes of this strength are plain evidence of a shake.
-_PLAIN_ECHOES = 0.8
 # A PSF with this share of its light in one pixel is just the softness of a sharp image's edges.
 _POINT = 0.6
 # A shake under this many pixels across leaves too few echoes.
@@ -38,6 +37,8 @@ _LEAST_FOR_ECHOES = 15
 # Confidence in lamps rises between these matches. They were not fitted to the image, so they may trail by that much.
 _LAMP_MATCHES = 0.25, 0.55
 _LAMPS_LEAD = 0.1
+# The evidence cannot tell two PSFs apart whose costs differ by less than this.
+_AS_LIKELY = 0.005
 
 
 def estimate(problem: BlindProblem, support: Shape) -> Judged:
@@ -58,12 +59,26 @@ def estimate(problem: BlindProblem, support: Shape) -> Judged:
         return Judged(none, Verdict("none", 1.0, support))
     if gain <= _GAINS[0]:
         return Judged(none, Verdict("none", 0.0, support))
-    rival = max(contest.evidence.gain(entry.psf) for entry in contest.ranked)
+    psf = unbroken(problem, psf, support) if axes == 2 else psf
+    return Judged(psf, Verdict("free-form", _confidence(contest, psf, echoes), support, match=winner.match))
+
+
+def _confidence(contest: Contest, psf: Array, echoes: Echoes | None) -> float:
+    """The least of five signs. `psf` is the winner's, as it is returned."""
+    winner = contest.ranked[0]
+    gain, best_gain = contest.evidence.gain(winner.psf), max(contest.evidence.gain(each.psf) for each in contest.ranked)
+    seconded = np.interp(contest.agreement, _AGREEMENTS, (0, 1))
+    if echoes and echoes.are_plain:  # they are a second opinion, as another search is
+        share = winner.match / echoes.ceiling + _LAMPS_LEAD * (1 - contest.wholly_seen)
+        seconded = max(seconded, np.interp(share, _SHARES_OF_BEST_MATCH, (0, 1)))
     match = winner.match if echoes and max(psfs.extent(psf)) > _LONG else 1
-    signs = gain, contest.agreement, gain / rival, psfs.wholeness(winner.psf), match
-    ranges = _GAINS, _AGREEMENTS, _SHARES_OF_BEST_GAIN, _WHOLENESS, _MATCHES
-    confidence = min(np.interp(sign, ends, (0, 1)) for sign, ends in zip(signs, ranges, strict=True))
-    return Judged(psf, Verdict("free-form", float(confidence), support, match=winner.match))
+    signs = (
+        (gain, _GAINS),
+        (gain / best_gain, _SHARES_OF_BEST_GAIN),
+        (psfs.wholeness(psf), _WHOLENESS),
+        (match, _MATCHES),
+    )
+    return float(min(seconded, *(np.interp(sign, ends, (0, 1)) for sign, ends in signs)))
 
 
 def echoes_in(problem: BlindProblem, support: Shape) -> Echoes | None:
@@ -85,7 +100,17 @@ def match_of(psf: Array, problem: BlindProblem, support: Shape) -> float:
 def misses_echoes(psf: Array, problem: BlindProblem, support: Shape) -> bool:
     """Whether the image is plainly shaken, and not as `psf` has it."""
     echoes = echoes_in(problem, support)
-    return bool(echoes and echoes.strength > _PLAIN_ECHOES and match_of(psf, problem, support) < np.mean(_MATCHES))
+    return bool(echoes and echoes.are_plain and match_of(psf, problem, support) < np.mean(_MATCHES))
+
+
+def is_borne_out(psf: Array, problem: BlindProblem) -> bool:
+    """Whether the image is plainly shaken as `psf` has it, and not as its half turn has."""
+    support = (max(psf.shape),) * 2
+    echoes = echoes_in(problem, support)
+    if not echoes or not echoes.are_plain or match_of(psf, problem, support) < _MATCHES[1]:
+        return False
+    evidence = Evidence(problem, support)
+    return evidence.cost(psf, 1) < evidence.cost(np.flip(psf), 1) + _AS_LIKELY
 
 
 def _at_full_size(problem: BlindProblem, winner: Entry, zoom: float, support: Shape) -> Array:

@@ -25,9 +25,9 @@ _PROGRESS, _PATIENCE, _MOST_ROUNDS = 0.01, 8, 32
 _STEP, _MOMENTUM = 0.5, 0.7
 
 
-def best_path(echoes: Echoes) -> Array:
+def best_path(echoes: Echoes, seed: int = 0) -> Array:
     """Its PSF, which may be half a turn from the true one."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     paths = _best(echoes, _random(rng, _FIRST * _TRIED, echoes.side), _FIRST)
     kept = list(_best(echoes, _climbed(echoes, paths), _KEPT))
     matches: list[float] = []

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import TINY, Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
@@ -36,6 +37,8 @@ _POLISH_ALTERNATIONS = 5
 _POLISH_ITERATIONS = 3
 _POLISH_WEIGHT = 600
 _POLISH_EXPONENT = 0.2
+# The deviation in pixels by which the finished PSF is smoothed, and the share of its peak under which it is then cut.
+_LENS_BLUR, _FAINTEST = 0.44, 0.004
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,7 @@ class Refit:
 
 
 POLISH = Refit(whitening=0.1, smoothing=0.1, pruning=2, floor=0.025)
+_LENIENT = Refit(whitening=0.1, smoothing=0.5, pruning=0.5, floor=0.02)
 
 
 @dataclass(frozen=True)
@@ -133,3 +137,16 @@ def polished(problem: BlindProblem, psf: Array, support: Shape, refit: Refit = P
         if index >= 0:
             psf = refit(blur, (latent.edges + latent.gradient) / 2, psf, problem.noise)
     return psfs.confined(psf, support)
+
+
+def unbroken(problem: BlindProblem, psf: Array, support: Shape) -> Array:
+    """A fit to sharp edges breaks a shake's trail into beads, which a lens would have blurred into one line.
+
+    So the PSF is smoothed, polished so that the trail's faint parts return, and smoothed again.
+    """
+    psf = polished(problem, _smoothed(psf), support, _LENIENT)
+    return psfs.confined(psfs.despeckled(_smoothed(psf), _FAINTEST), support)
+
+
+def _smoothed(psf: Array) -> Array:
+    return np.asarray(ndimage.gaussian_filter(np.pad(psf, 2), _LENS_BLUR))
