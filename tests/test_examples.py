@@ -14,6 +14,8 @@ import pytest
 import scenes
 
 import napari_blinddeconv as bd
+import recordings as rec
+from napari_blinddeconv.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 
@@ -70,11 +72,38 @@ def test_the_tutorials(viewer, tmp_path, monkeypatch, page, sample, name):
     monkeypatch.chdir(tmp_path)
     (layer,) = viewer.open_sample("napari-blinddeconv", sample)
     layer.save(name, plugin="napari-blinddeconv")
-    names = {}
-    for code in re.findall(
-        r"```python\n(.*?)```", (ROOT / "docs" / f"tutorial-{page}.md").read_text("utf-8"), re.DOTALL
-    ):
-        exec(code, names)
+    names = followed(f"tutorial-{page}.md")
     figures = names["found"].figures
     assert figures["resolution_after_px"][0] < 0.8 * figures["resolution_before_px"][0]
     assert bd.read(name.replace(".", "_sharp.", 1))[0].data.shape == layer.data.shape
+
+
+def followed(page):
+    """The names that a tutorial's commands and code leave, in their order."""
+    names = {}
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.DOTALL):
+        if language == "sh":
+            assert main(code.split()[1:]) == 0
+        else:
+            exec(code, names)
+    return names
+
+
+def test_the_tutorial_of_a_plate(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rec.save_plate("screen.zarr", wells=("A/1", "B/2"), fields=1)
+    names = followed("tutorial-plate.md")
+    assert len({row["PSF FWHM"] for row in names["rows"]}) == 1
+    assert list(names["means"].values()) == pytest.approx(
+        [float(f.data.mean()) for f in bd.read("screen.zarr")], rel=0.03
+    )
+
+
+def test_the_tutorial_of_exposures(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    places = np.array(rec.scattered())
+    for number, shift in enumerate([(0, 0), (3.3, -2.1), (-4.6, 1.5)]):
+        bd.write(f"night/{number}.fits", bd.Stack(rec.exposed(200 + rec.starlight(places + shift), number)))
+    result = followed("tutorial-exposures.md")["result"]
+    assert result.resolution < 0.6 * result.details[0]["fwhm_px"][0]
+    np.testing.assert_allclose(np.asarray(bd.read("deep_again.fits")[0].data), result.image, rtol=0.02, atol=3)

@@ -1,6 +1,6 @@
 """What `scripts/run` shows without arguments. Private.
 
-`python -m napari_blinddeconv.demo` opens a sample in napari; with a folder, it deblurs one into it.
+`python -m napari_blinddeconv.demo` opens a sample in napari; with a folder, it restores the real ones into it.
 """
 
 import sys
@@ -9,7 +9,6 @@ from typing import Any
 
 from napari_blinddeconv.cli.main import main
 from napari_blinddeconv.gui import samples
-from napari_blinddeconv.io import pictures
 
 _SETTLED_MS = 200
 
@@ -28,16 +27,17 @@ def show_sample(viewer: Any) -> None:
     from qtpy.QtCore import QTimer
 
     viewer.window.add_plugin_dock_widget("napari-blinddeconv", "Deconvolve")
-    viewer.open_sample("napari-blinddeconv", "stars")
+    viewer.open_sample("napari-blinddeconv", "nuclei")
     QTimer.singleShot(_SETTLED_MS, viewer.fit_to_view)
 
 
 def deblur_into(folder: Path) -> int:
-    folder.mkdir(parents=True, exist_ok=True)
-    pictures.write(folder / "clock.png", samples.clock()[0][0], ".png", None)
-    status = main([str(folder / "clock.png"), "--output", str(folder), "--picture", "--overwrite"])
+    inputs = [str(samples.RECORDINGS / name) for name in ("nuclei.png", "mitosis.tif")]
+    status = main([*inputs, "--output", f"{folder}/", "--picture", "--overwrite", "--quiet"])
     if status == 0:
-        print(f"Open {folder.resolve() / 'clock_deconvolved_comparison.png'} to see before, after and the PSF.")
+        print(
+            "Open these to see before, after and the PSF:", *sorted(folder.resolve().glob("*_comparison.png")), sep="\n"
+        )
     return status
 
 

@@ -23,6 +23,12 @@ contributions:
     - id: napari-blinddeconv.write
       title: Save images with their spacing and recipe
       python_name: napari_blinddeconv.gui.layers.files:save_layers
+    - id: napari-blinddeconv.nuclei
+      title: Open a real image of nuclei
+      python_name: napari_blinddeconv.gui.samples:nuclei
+    - id: napari-blinddeconv.mitosis
+      title: Open a real z-stack of a dividing cell
+      python_name: napari_blinddeconv.gui.samples:mitosis
     - id: napari-blinddeconv.clock
       title: Open a photograph with real motion blur
       python_name: napari_blinddeconv.gui.samples:clock
@@ -77,6 +83,12 @@ contributions:
       layer_types: [image]
       filename_extensions: [".xisf"]
   sample_data:
+    - command: napari-blinddeconv.nuclei
+      key: nuclei
+      display_name: Nuclei (real)
+    - command: napari-blinddeconv.mitosis
+      key: mitosis
+      display_name: Dividing cell, z-stack (real)
     - command: napari-blinddeconv.clock
       key: clock
       display_name: Clock (real motion blur)

@@ -72,9 +72,10 @@ def test_a_small_fits_file_needs_neither_dask_nor_tables_nor_numbas_compiler():
 
 def test_the_demo_deblurs_the_sample(capsys):
     assert demo.deblur_into(Path("demo")) == 0
-    assert "clock_deconvolved_comparison.png to see" in capsys.readouterr().out
-    psf = tifffile.imread("demo/clock_deconvolved_psf.tif")
-    assert psf.shape[1] > 30 > 2 * psf.shape[0]  # the camera moved sideways
+    told = capsys.readouterr()
+    assert all(f"{name}_deconvolved_comparison.png" in told.out for name in ("nuclei", "mitosis"))
+    assert "Warning" not in told.err
+    assert tifffile.imread("demo/mitosis_deconvolved_psf.tif").ndim == 3
 
 
 @pytest.mark.parametrize("output", ["out.tif", "out.ome.tif"])

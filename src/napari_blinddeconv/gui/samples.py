@@ -1,5 +1,6 @@
-"""Sample data for napari's File menu. It comes with scikit-image or is simulated, so nothing is downloaded."""
+"""Sample data for napari's File menu. Nothing is downloaded. The README in `recordings` credits the real ones."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -7,13 +8,24 @@ from scipy import fft, ndimage
 from skimage import data
 
 from napari_blinddeconv.api.psfs import moffat_psf, optical_psf
+from napari_blinddeconv.gui.layers.conversion import layer_data
+from napari_blinddeconv.io.files import read_sources
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model import psf as psfs
 
 Sample = list[tuple[Any, dict[str, Any], str]]
 
+RECORDINGS = Path(__file__).with_name("recordings")
 _OFFSET = 100
 _READ_NOISE = 2
+
+
+def nuclei() -> Sample:
+    return layer_data(read_sources(RECORDINGS / "nuclei.png")[0])
+
+
+def mitosis() -> Sample:
+    return layer_data(read_sources(RECORDINGS / "mitosis.tif")[0])
 
 
 def clock() -> Sample:

@@ -46,7 +46,7 @@ def test_a_long_shake_whose_echoes_the_image_lacks_is_not_taken_however_sure_its
     def mistaken_contest(contest):
         """Two searches agree on a long shake, which explains the spectrum well."""
         psf = scenes.shake(31).astype(np.float32)
-        contest.ranked = [Entry(0, contest._echoes.match(psf), psf, EDGES, False) for _ in range(2)]
+        contest.ranked = [Entry(0, contest._echoes.match(psf), psf, EDGES, True) for _ in range(2)]
         contest.evidence.gain = lambda _: 1.0
 
     monkeypatch.setattr(Contest, "run", mistaken_contest)

@@ -128,8 +128,8 @@ def _on_restoring(details: Mapping[str, Any], strength: float, method: str) -> l
     widths, unit = fwhm_in(details)
     origin = _ORIGINS.get(details["blur"], "was a point").format(**details)
     origin += f' by the method "{method}"' * (method != "auto" and details["blur"] != "given")
-    if details.get("kind"):
-        origin += f", that of a {details['kind']} microscope"
+    if kind := details.get("kind"):  # a sheet stands for any way of sectioning
+        origin += ", with optical sectioning" if kind == "light-sheet" else f", that of a {kind} microscope"
     varies = " at the centre, and varied across the field" * bool(details.get("varies"))
     algorithms = " or ".join(_ALGORITHMS[name] for name in details["restorer"].split(", "))
     sentences = [

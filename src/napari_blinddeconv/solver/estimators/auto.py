@@ -28,6 +28,8 @@ _SMALLEST = 40
 _ERRORS = 0.08, 0.15
 # No blur is a finding, and not a last resort, if the network's PSF has this share of its light in one pixel.
 _NEARLY_A_POINT = 0.2
+# A shake with this confidence and this match with the echoes wins without a score, which saves its time.
+_SURE, _PLAIN_MATCH = 0.9, 0.65
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,13 +62,18 @@ def _are_points(problem: BlindProblem, stars: Judged) -> bool:
 
 def _of_flat_image(problem: BlindProblem, support: Shape) -> Judged:
     shake = shake_in(problem, support)
-    if shake and shake.verdict.blur == "lamps":  # like stars, they are pictures of the PSF
+    if shake and (shake.verdict.blur == "lamps" or _is_plain(shake.verdict)):  # lamps are pictures of the PSF
         return shake
     rival = shake if shake and competes(shake, problem) else None
     found = _chosen(Proposals(problem, support, rival), rival, fitted_score())
     if shake and free_form.misses_echoes(found.psf, problem, support):
         return Judged(found.psf, replace(found.verdict, confidence=0.0, missed=True))
     return found
+
+
+def _is_plain(shake: Verdict) -> bool:
+    """No lens leaves such echoes, so none needs to be proposed."""
+    return shake.confidence > _SURE and (shake.match or 0) > _PLAIN_MATCH
 
 
 def _chosen(proposals: Proposals, shake: Candidate | None, score: Score) -> Judged:

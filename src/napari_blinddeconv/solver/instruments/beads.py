@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.errors import InputError
-from napari_blinddeconv.solver.arrays import TINY, Array, Shape, quantile
+from napari_blinddeconv.solver.arrays import ROUNDING, TINY, Array, Shape, quantile
 from napari_blinddeconv.solver.measures.noise import NoiseModel
 from napari_blinddeconv.solver.measures.sources import REACH, Source, by_size, sources_in
 from napari_blinddeconv.solver.measures.star_average import shape_for, stacked
@@ -109,7 +109,9 @@ def without_bead(image: Array, diameter_um: float, spacing: Sequence[float]) -> 
     bead = _sphere(diameter_um, spacing)
     grid = Grid(np.add(image.shape, bead.shape).tolist(), spacing)
     observed, blur = grid.place(image), Blur(grid, grid.shape, grid.otf(bead))
-    psf = richardson_lucy(blur, lambda blurred: observed - blurred, observed, _ITERATIONS, 1e-6 * float(observed.max()))
+    psf = richardson_lucy(
+        blur, lambda blurred: observed - blurred, observed, _ITERATIONS, ROUNDING * float(observed.max())
+    )
     # Where the image has only noise, as at most frequencies, there is nothing to sharpen.
     power = ndimage.uniform_filter(squared(grid.transform(observed)), 3, mode="nearest")
     signal = (1 - quantile(power, 0.5) / (power + TINY)).clip(0)

@@ -10,7 +10,14 @@ from scipy import fft
 
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
-from napari_blinddeconv.solver.model.optics import SCANNING, Optics, excitation_of, immersion_of, resolution_um
+from napari_blinddeconv.solver.model.optics import (
+    NM_PER_UM,
+    SCANNING,
+    Optics,
+    excitation_of,
+    immersion_of,
+    resolution_um,
+)
 from napari_blinddeconv.solver.numerics.resampling import binned
 from napari_blinddeconv.solver.numerics.spectra import squared
 
@@ -73,15 +80,15 @@ def microscope(shape: Shape, spacing: Sequence[float], optics: Optics, aberratio
     assert optics.wavelength_nm is not None
     focus = partial(_focal_light, shape, spacing, optics, aberrations)
     if optics.kind == "two-photon":
-        return psfs.normalised(np.square(psfs.normalised(focus(excitation_of(optics) / 1000))))
-    emission = focus(optics.wavelength_nm / 1000)
+        return psfs.normalised(np.square(psfs.normalised(focus(excitation_of(optics) / NM_PER_UM))))
+    emission = focus(optics.wavelength_nm / NM_PER_UM)
     if optics.kind == "light-sheet" and optics.sheet_um and len(shape) == 3:
         heights = (np.arange(shape[0]) - shape[0] // 2)[:, None, None] * spacing[0]
         emission = emission * 0.5 ** np.square(2 * heights / optics.sheet_um)
     if optics.kind not in SCANNING:
         return psfs.normalised(emission)
     excitation, radius = (
-        focus(excitation_of(optics) / 1000),
+        focus(excitation_of(optics) / NM_PER_UM),
         0.61e-3 * optics.wavelength_nm / optics.na * optics.pinhole_au,
     )
     y, x = np.ix_(*((np.arange(n) - n // 2) * step for n, step in zip(shape[-2:], spacing[-2:], strict=True)))
@@ -95,7 +102,7 @@ def microscope(shape: Shape, spacing: Sequence[float], optics: Optics, aberratio
     confocal = psfs.normalised(excitation * through(emission, np.hypot(y, x)))
     if optics.kind != "sted" or optics.sted_nm is None:
         return confocal
-    narrowing = max((1000 / optics.sted_nm) ** 2 - (psfs.mean_fwhm(confocal) * spacing[-1]) ** -2, 0)
+    narrowing = max((NM_PER_UM / optics.sted_nm) ** 2 - (psfs.mean_fwhm(confocal) * spacing[-1]) ** -2, 0)
     return psfs.normalised(confocal * 0.5 ** (4 * narrowing * (y * y + x * x)))
 
 

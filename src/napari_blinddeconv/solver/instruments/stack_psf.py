@@ -18,7 +18,7 @@ from napari_blinddeconv.solver.instruments.cone_fit import Cone, ConeFit
 from napari_blinddeconv.solver.measures.skew import was_deskewed
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import BlindProblem
-from napari_blinddeconv.solver.model.optics import SCANNING, Optics, immersion_of, resolution_um
+from napari_blinddeconv.solver.model.optics import NM_PER_UM, SCANNING, Optics, immersion_of, resolution_um
 
 # Each prior is a usual value and the spread of its logarithm. No lens uses all of its stated aperture.
 _USED_APERTURE = 0.92, 0.025
@@ -59,7 +59,7 @@ class Microscope:
         assert self.optics.wavelength_nm is not None
         step, _, pixel = self.spacing
         sine = self.optics.na / immersion_of(self.optics)
-        cutoff = 2000 * self.optics.na / self.optics.wavelength_nm * pixel
+        cutoff = 2 * NM_PER_UM * self.optics.na / self.optics.wavelength_nm * pixel
         sheet = self.optics.sheet_um / psfs.FWHM_PER_DEVIATION / step if self.optics.sheet_um else math.inf
         return Cone(cutoff, sine / math.sqrt(1 - sine**2) * step / pixel, sine, sheet)
 
@@ -171,7 +171,7 @@ class _Fit:
             sine = _LARGEST_SINE * values[0] / math.hypot(1, values[0])
             waves = values[1] if self._calibrated else _WAVES[0]
             spacing = spacing if self._calibrated else (_ASPECT * values[1], values[1], values[1])
-            optics = Optics(na=sine, immersion_index=1.0, wavelength_nm=1000 / waves)
+            optics = Optics(na=sine, immersion_index=1.0, wavelength_nm=NM_PER_UM / waves)
         if len(values) > len(self.priors):
             optics = replace(optics, kind="light-sheet", sheet_um=values[-1])
         return Microscope(spacing, optics)

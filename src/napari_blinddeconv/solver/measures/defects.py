@@ -13,7 +13,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from napari_blinddeconv.solver.arrays import TINY, Array, Mask, thinned
+from napari_blinddeconv.solver.arrays import ROUNDING, TINY, Array, Mask, thinned
 from napari_blinddeconv.solver.measures.hard_edges import enclosed_by, hard_edges, least_hard_step
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.model.observation import Observation
@@ -46,7 +46,6 @@ _LONGEST_GAP = 25
 _STRETCH = 7
 # An image is mostly flat if this share of neighbours differ by less than that share of the range of its values.
 _MOSTLY = 0.4
-_ROUNDING = 1e-6
 
 Places = tuple[Array, ...]
 T = TypeVar("T")
@@ -114,7 +113,7 @@ def _is_drawn(values: Array, steps: Array) -> bool:
     """Whether an image is mostly flat, and yet its lowest values are not evenly spaced, as counts are."""
     is_counted = steps.size > 1 and np.isclose(steps[0], steps[1], rtol=1e-3, atol=0)
     with np.errstate(invalid="ignore"):
-        flat = np.abs(np.diff(values)) < _ROUNDING * steps.sum()
+        flat = np.abs(np.diff(values)) < ROUNDING * steps.sum()
     return bool(flat.mean() > _MOSTLY and not is_counted)
 
 

@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import TINY, Array, Mask, quantile
+from napari_blinddeconv.solver.arrays import ROUNDING, TINY, Array, Mask, quantile
 from napari_blinddeconv.solver.measures.noise import NoiseModel, noise_model, sky_noise_model
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import Scenery, Settings
@@ -36,7 +36,6 @@ _LEAST_NOISE = 1e-3
 # A restorer keeps the input where its model fails. That may happen to this share of the pixels over that quantile.
 _MOST_GIVEN_UP = 0.6
 _BRIGHT = 0.98
-_ROUNDING = 1e-6  # what changing the units and back does to a kept value
 # Saturation makes a box of at most this many FWHMs unsure.
 _GLARE = 3
 # Its wings reach as far as this share of the PSF's light.
@@ -52,8 +51,8 @@ def faults_in(view: Observation, image: Array, psf: Array, settings: Settings) -
     """`image` was restored from `view` with `psf`, under these `settings`. What cannot be checked is left out."""
     if np.count_nonzero(view.seen) < _FEWEST_PIXELS or not view.units[1]:
         return {}
-    rounding = _ROUNDING * (abs(view.units[0]) + view.units[1])
-    kept = filters.eroded(np.isclose(image, view.values, _ROUNDING, rounding), (3, 3))
+    rounding = ROUNDING * (abs(view.units[0]) + view.units[1])
+    kept = filters.eroded(np.isclose(image, view.values, ROUNDING, rounding), (3, 3))
     given_up = _given_up(view, kept) / _MOST_GIVEN_UP if psf.max() < 1 else 0.0
     width = psfs.mean_fwhm(psf)
     counted = _counted(view, kept, psf, width)

@@ -13,6 +13,7 @@ COARSEST = 10
 _MEDIA = 1.0, 1.333, 1.518
 # These excite only a focus, so their PSF has no cone of haze.
 SCANNING = ("confocal", "spinning-disk", "two-photon", "sted")
+NM_PER_UM = 1000
 _TWO_PHOTON = 1.75
 _WAVELENGTHS = 100, 20_000  # in nanometres
 
@@ -73,9 +74,9 @@ def resolution_um(optics: Optics | None) -> tuple[float, float] | None:
     if optics.kind == "processed" or (optics.kind == "sted" and optics.sted_nm is None):
         return None
     nanometres = excitation_of(optics) / math.sqrt(2) if optics.kind == "two-photon" else optics.wavelength_nm
-    wavelength, index = nanometres / 1000, immersion_of(optics)
+    wavelength, index = nanometres / NM_PER_UM, immersion_of(optics)
     axial, lateral = 0.88 * wavelength / (index - math.sqrt(index**2 - optics.na**2)), 0.51 * wavelength / optics.na
-    return axial, min(lateral, optics.sted_nm / 1000) if optics.kind == "sted" and optics.sted_nm else lateral
+    return axial, min(lateral, optics.sted_nm / NM_PER_UM) if optics.kind == "sted" and optics.sted_nm else lateral
 
 
 def cutoff_of(optics: Optics | None, pixel_um: float) -> float | None:

@@ -95,7 +95,11 @@ def on_its_peak(psf: Array) -> Array:
 
 
 def shifted(psf: Array, offset: Array) -> Array:
-    return normalised(ndimage.shift(psf, offset, mode="grid-constant").clip(0))
+    """By a cubic spline, along one axis after the other, which is many times faster for a large cone."""
+    for axis, (n, step) in enumerate(zip(psf.shape, offset, strict=True)):
+        matrix = ndimage.shift(np.eye(n, dtype=np.float32), (0, step), mode="grid-constant")
+        psf = np.moveaxis(np.tensordot(psf, matrix, (axis, 0)), -1, axis)
+    return normalised(np.ascontiguousarray(psf).clip(0))
 
 
 def narrowed(psf: Array, share: float) -> Array:

@@ -27,17 +27,24 @@ def without_echoes(recording: Recording, psf: Array, image: Array, noise_varianc
     if psf.ndim != 2 or max(psfs.extent(psf, _MOST_LIGHT)) ** 2 * float((psf**2).sum()) < _TRAIL:
         return image
     blur, grid = recording.operator, recording.operator.grid
-    xp = grid.xp
-    band = xp.exp(-(_FINE**2) / 2 * grid.laplacian) - xp.exp(-(_SLOW**2) / 2 * grid.laplacian)
+    xp, inside = grid.xp, grid.xp.zeros_like(image)
+    inside[tuple(map(slice, blur.frame))] = 1
+
+    def smoothed(values: Array, deviation: float) -> Array:
+        """Within the frame, since the margin has echoes too."""
+        total, share = (filters.gaussian(each, deviation) for each in (inside * values, inside))
+        return cast("Array", total / (share + TINY))
 
     def detail_in(values: Array) -> Array:
-        return cast("Array", xp.sum(grid.gradient(grid.filtered(values, band)) ** 2, axis=0))
+        slopes = grid.gradient(smoothed(values, _FINE) - smoothed(values, _SLOW))
+        return cast("Array", inside * xp.sum(slopes**2, axis=0))
 
-    # Where nothing was recorded, the image's own prediction stands in.
+    # In holes and at saturation, the image's own prediction stands in.
     recorded = (predicted := blur.forward(image)) + recording.misfit(predicted)
-    passed = band**2 * xp.asarray(grid.multiplicity)
+    passed = xp.exp(-(_FINE**2) * grid.laplacian) * xp.asarray(grid.multiplicity)
     noise = noise_variance * float(xp.sum(passed * grid.laplacian)) / grid.size
     weakening = float(xp.sum(passed) / xp.sum(passed * squared(blur.otf)))
-    shown = xp.clip(filters.gaussian(blur.adjoint(detail_in(recorded)), _NEARBY) - noise, _HIDDEN * noise, None)
-    kept = xp.clip(_ALLOWED * weakening * shown / (filters.gaussian(detail_in(image), _NEARBY) + TINY), 0, 1) ** 2
-    return cast("Array", image + (1 - kept) * (filters.gaussian(recorded, _NEARBY) - image))
+    shown = blur.adjoint(detail_in(recorded)) / xp.clip(blur.adjoint(inside), _HIDDEN, None)
+    shown = xp.clip(smoothed(shown, _NEARBY) - noise, _HIDDEN * noise, None)
+    kept = xp.clip(_ALLOWED * weakening * shown / (smoothed(detail_in(image), _NEARBY) + TINY), 0, 1) ** 2
+    return cast("Array", image + inside * (1 - kept) * (smoothed(recorded, _NEARBY) - image))

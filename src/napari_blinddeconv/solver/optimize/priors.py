@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import TINY, Array
+from napari_blinddeconv.solver.arrays import ROUNDING, TINY, Array
 from napari_blinddeconv.solver.compiled.admm import Shrinkage
 from napari_blinddeconv.solver.compiled.simplex import project
 
@@ -65,7 +65,7 @@ def _lp_curve(exponent: float) -> Shrinkage:
     """For a weight of 1. Beyond the ramp the polynomial is exact for an exponent of 1, and else within 2%."""
     if exponent == 1:
         return _STEEPEST, _STEEPEST, 1.0, 0.0, 0.0, 0.0
-    steepness = max(exponent, 1e-6)  # `_kept` needs a slope to find the minimum at zero, even for an exponent of 0
+    steepness = max(exponent, ROUNDING)  # `_kept` needs a slope to find the minimum at zero, even for an exponent of 0
     kept, fall = _kept(lambda v: np.where(v > 0, v**exponent, 0), lambda v: steepness * v ** (exponent - 1))
     beyond = (kept > 0) & (kept < _STEEPEST * _LENGTHS - fall - 1e-9)
     t = 1 / _LENGTHS[beyond]

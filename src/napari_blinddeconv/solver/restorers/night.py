@@ -12,7 +12,7 @@ from typing import cast
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, namespace, thinned
+from napari_blinddeconv.solver.arrays import ROUNDING, Array, namespace, thinned
 from napari_blinddeconv.solver.model.methods import Exposure, Restorer, Settings
 from napari_blinddeconv.solver.model.parameters import iteration_count
 from napari_blinddeconv.solver.model.passband import band_limited
@@ -46,7 +46,7 @@ class Night(Restorer):
         blur = MaskedBlur(exposure.view, most_room(psf.shape), settings.xp)
         values = exposure.view.values
         black, white = np.quantile(thinned(sample.values, sample.seen | sample.clipped), [0.001, 1]).tolist()
-        leeway = _LEEWAY * (white - black) + 1e-6
+        leeway = _LEEWAY * (white - black) + ROUNDING
         darkest = filters.gaussian(filters.least(filters.box(values, 3, (-2, -1)), max(extent(psf)) // 2 | 1), 2)
         floor = blur.extended(np.minimum(black + _FLOOR * (darkest - black), values) - leeway)
         smoothing, count = min(settings.strength * _SMOOTHING, _MOST_SMOOTHING), settings.iterations(self.iterations)

@@ -86,14 +86,14 @@ class Contest:
     def agreement(self) -> float:
         """The similarity of the winner to the nearest other entry that is independent of it."""
         winner, *others = self.ranked
-        return max(psfs.similarity(winner.psf, other.psf) for other in others if other.is_independent)
+        return max((psfs.similarity(winner.psf, other.psf) for other in others if other.is_independent), default=0.0)
 
     def run(self) -> None:
         self._from_no_blur()
         echoes = self._echoes
         if not echoes or self._problem.effort < 1:
             return
-        for seed, enough in enumerate(_EXPLAINED if echoes.are_plain else _EXPLAINED[:1]):
+        for seed, enough in enumerate(_EXPLAINED if echoes.are_plain and self.wholly_seen else _EXPLAINED[:1]):
             if max(self.ranked[0].match, 0) >= enough * echoes.ceiling:
                 return
             self._from_echoes(echoes, seed)
@@ -208,6 +208,4 @@ class Contest:
         psf = polished(self._problem, psf, self.support)
         match, clarity = (self._echoes.match(psf), self._echoes.ceiling**4) if self._echoes else (0.0, 0.0)
         cost = self.evidence.cost(psf, self.wholly_seen * clarity)
-        return Entry(
-            cost - _ECHO_WEIGHT * (1 + self.wholly_seen) * clarity * match, match, psf, search, is_independent
-        )
+        return Entry(cost - _ECHO_WEIGHT * (1 + self.wholly_seen) * clarity * match, match, psf, search, is_independent)

@@ -7,7 +7,7 @@ not. And its edges must be few.
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import TINY, Array, Shape, quantile, thinned
+from napari_blinddeconv.solver.arrays import ROUNDING, TINY, Array, Shape, quantile, thinned
 from napari_blinddeconv.solver.measures.background import smoothed
 from napari_blinddeconv.solver.measures.noise import noise_colour
 from napari_blinddeconv.solver.measures.whittle import FrequencyPlane, gradient_power, surprise
@@ -65,7 +65,7 @@ class Evidence:
         self._plane = plane = FrequencyPlane(blur.grid)
         self._laws = [plane.by_direction(plane.power_law(slope)) for slope in _SLOPES]
         self._spectral_costs: dict[tuple[Shape, bytes], float] = {}
-        veil = _VEIL * blur.grid.laplacian + 1e-6
+        veil = _VEIL * blur.grid.laplacian + ROUNDING
         self._power = plane.by_direction(gradient_power(blur) + veil)
         self._floor = plane.by_direction(
             self._noise * noise_colour(problem.view, blur.grid) * blur.grid.laplacian + veil

@@ -72,7 +72,7 @@ class Refit:
 
 
 POLISH = Refit(whitening=0.1, smoothing=0.1, pruning=2, floor=0.025)
-_LENIENT = Refit(whitening=0.1, smoothing=0.5, pruning=0.5, floor=0.02)
+_LENIENT = Refit(whitening=0.1, smoothing=0.5, pruning=0.5, floor=0.01)
 
 
 @dataclass(frozen=True)
@@ -142,9 +142,12 @@ def polished(problem: BlindProblem, psf: Array, support: Shape, refit: Refit = P
 def unbroken(problem: BlindProblem, psf: Array, support: Shape) -> Array:
     """A fit to sharp edges breaks a shake's trail into beads, which a lens would have blurred into one line.
 
-    So the PSF is smoothed, polished so that the trail's faint parts return, and smoothed again.
+    So the PSF is put on its centre of mass, and then smoothed, in turn with polishing that lets its faint parts return.
     """
-    psf = polished(problem, _smoothed(psf), support, _LENIENT)
+    centre = np.array(ndimage.center_of_mass(psf))
+    psf = psfs.shifted(np.pad(psf, 1), np.rint(centre) - centre)
+    for _ in range(2 if problem.effort >= 1 and problem.view.seen.mean() > 1 - _MOSTLY_HIDDEN / 2 else 0):
+        psf = polished(problem, _smoothed(psf), support, _LENIENT)
     return psfs.confined(psfs.despeckled(_smoothed(psf), _FAINTEST), support)
 
 

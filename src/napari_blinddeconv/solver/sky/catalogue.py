@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from scipy import fft, spatial
 
-from napari_blinddeconv.solver.arrays import Array, Mask, Shape
+from napari_blinddeconv.solver.arrays import ROUNDING, Array, Mask, Shape
 from napari_blinddeconv.solver.model.psf import FWHM_PER_DEVIATION
 
 # A PSF is shifted by Lanczos's interpolation, which reaches this many pixels.
@@ -154,5 +154,5 @@ def batches(indices: Array, pixels_each: int) -> list[Array]:
 
 
 def lanczos(distances: Array) -> Array:
-    angles = np.maximum(np.pi * np.abs(distances), 1e-6).astype(np.float32)
+    angles = np.maximum(np.pi * np.abs(distances), ROUNDING).astype(np.float32)
     return np.asarray(np.sin(angles) * np.sin(angles / LANCZOS) * LANCZOS / angles**2 * (np.abs(distances) < LANCZOS))

@@ -57,6 +57,7 @@ _GLARE = 0.012
 # A clipped blob is a star if it is round, has at most this radius in FWHMs, and is fitted to these shares of its light.
 _LARGEST_CORE = 3.5
 _CORE_MISFITS = 0.2, 0.35
+_WIDEST_SPREAD = 1e3  # keeps that of a source without light finite
 
 
 class StarFit:
@@ -298,7 +299,7 @@ class StarFit:
         drawn = (stars.fluxes * stars.shares * self._fineness)[:, None] * as_seen(stars.spreads / self._fineness)
         spreads = (fits.coefficients[:, 3:] + drawn) / unit
         errors = fits.errors[:, 3:] * math.sqrt(self._noise_power) * deviation[:, None] / unit
-        return Shapes(significance, spreads.clip(-1e3, 1e3), errors.clip(0, 1e3))
+        return Shapes(significance, spreads.clip(-_WIDEST_SPREAD, _WIDEST_SPREAD), errors.clip(0, _WIDEST_SPREAD))
 
     def _classify(self) -> Catalogue:
         """Give each source its spread, and the share by which it is drawn so."""
