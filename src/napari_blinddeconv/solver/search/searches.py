@@ -38,7 +38,7 @@ _POLISH_ITERATIONS = 3
 _POLISH_WEIGHT = 600
 _POLISH_EXPONENT = 0.2
 # The deviation in pixels by which the finished PSF is smoothed, and the share of its peak under which it is then cut.
-_LENS_BLUR, _FAINTEST = 0.44, 0.004
+_LENS_BLUR, _FAINTEST = 0.43, 0.004
 
 
 @dataclass(frozen=True)
@@ -142,11 +142,11 @@ def polished(problem: BlindProblem, psf: Array, support: Shape, refit: Refit = P
 def unbroken(problem: BlindProblem, psf: Array, support: Shape) -> Array:
     """A fit to sharp edges breaks a shake's trail into beads, which a lens would have blurred into one line.
 
-    So the PSF is put on its centre of mass, and then smoothed, in turn with polishing that lets its faint parts return.
+    So the PSF is put on its centre of mass, smoothed, polished so that its faint parts return, and smoothed again.
     """
     centre = np.array(ndimage.center_of_mass(psf))
     psf = psfs.shifted(np.pad(psf, 1), np.rint(centre) - centre)
-    for _ in range(2 if problem.effort >= 1 and problem.view.seen.mean() > 1 - _MOSTLY_HIDDEN / 2 else 0):
+    if problem.effort >= 1 and problem.view.seen.mean() > 1 - _MOSTLY_HIDDEN / 2:
         psf = polished(problem, _smoothed(psf), support, _LENIENT)
     return psfs.confined(psfs.despeckled(_smoothed(psf), _FAINTEST), support)
 
