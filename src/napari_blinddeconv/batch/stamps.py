@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from napari_blinddeconv.errors import InputError
 from napari_blinddeconv.io import files
 from napari_blinddeconv.io.stack import Stack
@@ -22,7 +24,7 @@ class OtherRunError(InputError):
 
 def stamp_for(job: Job, shared: Psfs | None, saved_as: object, show: Listener) -> dict[str, Any]:
     """The metadata with a digest of all that the result is made from."""
-    listen = Meter(show).stage("read", 1, job.recorded.image[0, 0, 0, *[slice(1)] * len(job.recorded.shape)], 0)
+    listen = Meter(show).stage("read", 1, np.ones((1, 1)), 0)
     pixels, psfs = fingerprints.of_input(job.recorded, listen), job.given or shared
     nodes = psfs and psfs.psf_field and psfs.psf_field.psfs.round(5)
     made_from = digest_of(pixels, fingerprints.of_settings(job), psfs and psfs.kernels.round(5), nodes, saved_as)
