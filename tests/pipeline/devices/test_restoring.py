@@ -9,7 +9,9 @@ from scenes import rms, smooth_error
 from strict import LikeAGpu
 
 import napari_blinddeconv as bd
+import recordings as rec
 from napari_blinddeconv.pipeline.devices import finding, pytorch
+from napari_blinddeconv.solver.measures.skew import skewed
 from napari_blinddeconv.tiling import tiles
 
 needs_a_gpu = pytest.mark.skipif(not pytorch.gpu_names(), reason="needs a GPU")
@@ -66,3 +68,12 @@ def test_a_gpu_that_fills_up_goes_on_in_smaller_tiles(stack, caplog):
         torch.cuda.set_per_process_memory_fraction(1.0, 0)
     assert "smaller tiles" in caplog.text
     assert rms(image - expected) < 0.05 * rms(expected - large)
+
+
+@pytest.mark.parametrize("restorer", ["local-wiener", "photon"])
+def test_a_trail_and_a_leaning_psf_are_restored_alike_by_the_gpus_code(restorer):
+    leaning = skewed(rec.gaussian((3, 3, 3), 3), np.array([0, 2.0]))
+    for psf, shape in ((np.ones((1, 21)) / 21, (64, 96)), (leaning, (12, 32, 64))):
+        image = rec.exposed(rec.specimen(shape, psf)[0])
+        own, gpus = (bd.deconvolve(image, psf, restorer=restorer, device=name).image for name in ("cpu", "torch-cpu"))
+        np.testing.assert_allclose(gpus, own, atol=5e-3 * own.max())
