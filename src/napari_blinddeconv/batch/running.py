@@ -41,12 +41,12 @@ class Turn:
 
 @dataclass(frozen=True)
 class Voice:
-    """How a batch speaks. `waiting` hears the inputs that are looked through before it begins."""
+    """How a batch speaks. `waiting` is called for each input that is looked through before it begins."""
 
     warn: Callable[[str], object]
     tell: Callable[[str], object]
     progress: Callable[[Turn], AbstractContextManager[Listener]]
-    waiting: Callable[[str], object] = lambda _: None
+    waiting: Callable[[], object] = lambda: None
     to_part: str = "give --batch each"
 
 
@@ -158,7 +158,7 @@ class Batch:
     def _gather(self) -> None:
         """What cannot be read is told of when it has its turn."""
         for source in self.inputs:
-            self.voice.waiting(shown(source))
+            self.voice.waiting()
             with suppress(Exception):
                 indices = self._indices_in(source)
                 for index in indices if len(self.inputs) > 1 or len(indices) > 1 else ():

@@ -87,7 +87,7 @@ def estimate_all(scene: Scene, options: Options, listen: tasks.Listener, cluster
     at_once = min(cores.available(), budget(options.memory) // ESTIMATE_MEMORY)
     found = tasks.each(partial(_estimate, scene, options), indices, listen, at_once=at_once, cluster=cluster)
     wavelengths = [(options.optics_of(channel) or Optics()).wavelength_nm for channel in range(scene.channels)]
-    by_frame = (found[start : start + scene.channels] for start in range(0, len(found), scene.channels))
+    by_frame = _by_frame(found, scene)
     found = [finding for findings in by_frame for finding in pooled(of_one_microscope(findings), wavelengths)]
     for number, (finding, (_, channel)) in enumerate(zip(found, indices, strict=True)):
         if scene.skew is None and len(scene.shape) == 3:  # a stack's field follows from all its channels' microscope
@@ -97,10 +97,14 @@ def estimate_all(scene: Scene, options: Options, listen: tasks.Listener, cluster
     table = None
     if beads.are_shown(scene, options):
         table = beads.columns_of(found, scene, options)
-        by_frame = (found[start : start + scene.channels] for start in range(0, len(found), scene.channels))
+        by_frame = _by_frame(found, scene)
         found = [each for findings in by_frame for each in beads.with_channel_shifts(findings, options.psf_grid)]
     estimated = replace(collected(dict(zip(indices, found, strict=True)), counts, options), beads=table)
     return replace(estimated, psf_field=_joined(found, estimated.kernels[0], scene.layout.spatial_shape))
+
+
+def _by_frame(found: Sequence[Finding], scene: Scene) -> list[list[Finding]]:
+    return [list(found[start : start + scene.channels]) for start in range(0, len(found), scene.channels)]
 
 
 def _joined(findings: Sequence[Finding], kernels: Array, shape: Shape) -> PsfField | None:

@@ -17,8 +17,8 @@ Shape = tuple[int, ...]
 # So many values give a quantile to a fraction of a percent.
 _ENOUGH = 30_000
 # Added to a divisor or under a logarithm, this keeps 0 from giving NaN. In standardised units it changes nothing else.
-ROUNDING = 1e-6  # the share of a value that float32 arithmetic may lose
 TINY = 1e-20
+ROUNDING = 1e-6  # the share of a value that float32 arithmetic may lose
 
 
 def namespace(array: Array) -> Any:

@@ -146,6 +146,6 @@ def _voice(progress: Listener, notes: list[str]) -> Voice:
         warn=lambda text: notes.extend([text.removeprefix("Note: ")] * text.startswith("Note: ")),
         tell=lambda _: None,
         progress=progress_of,
-        waiting=lambda _: progress(Progress(stage="read", fraction=0, psf=np.ones((1, 1)))),
+        waiting=lambda: progress(Progress(stage="read", fraction=0, psf=np.ones((1, 1)))),
         to_part="choose so under PSFs",
     )

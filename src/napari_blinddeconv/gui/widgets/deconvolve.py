@@ -84,13 +84,11 @@ class DeconvolvePanel(Panel):
         psfs = self._psfs.of_all(self._channels())
         if psfs is None:
             return self.settings.for_other_files()
-        given = (
-            [psf_of(psf) for psf in psfs]
-            if isinstance(psfs, list)
-            else psf_field_of(psfs)
-            if is_field_file(psfs)
-            else psf_of(psfs)
-        )
+        given: object
+        if isinstance(psfs, list):
+            given = [psf_of(psf) for psf in psfs]
+        else:
+            given = psf_field_of(psfs) if is_field_file(psfs) else psf_of(psfs)
         return self.settings.for_other_files() | {"psf": given}
 
     def _masks_for(self, channels: list[Image]) -> Layer | list[Layer] | None:
