@@ -15,6 +15,8 @@ def unlimited(monkeypatch, tmp_path):
     monkeypatch.setattr(memory, "_GROUPS", tmp_path)
     for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_PER_TASK", "CPUS_ON_NODE"):
         monkeypatch.delenv(f"SLURM_{name}", raising=False)
+    # A process reads its container's limit once, and these tests change it.
+    monkeypatch.setattr(memory, "_of_the_machine", memory._of_the_machine.__wrapped__)
 
 
 def budget():

@@ -4,18 +4,28 @@ import ctypes
 import os
 import sys
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
+
+import numpy as np
 
 _LIBRARY = ctypes.CDLL(None) if sys.platform == "linux" else None
 _M_ARENA_MAX = -8  # as in malloc.h
+_LARGEST_KEPT = 30_000_000  # bytes; a block over 32 MiB would not count
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def limit() -> int:
     """In bytes: the machine's memory, or less in a container or a Slurm job."""
+    return min([_of_the_machine(), *_of_slurm()])
+
+
+@cache
+def _of_the_machine() -> int:
+    """It is read once, since that takes a tenth as long as restoring a small image."""
     import psutil
 
-    return min([int(psutil.virtual_memory().total), *_of_control_groups(), *_of_slurm()])
+    return min([int(psutil.virtual_memory().total), *_of_control_groups()])
 
 
 def _of_control_groups() -> list[int]:
@@ -36,6 +46,15 @@ def _of_slurm() -> list[int]:
     for_node, for_core = (int(os.environ.get(f"SLURM_MEM_PER_{unit}") or 0) for unit in ("NODE", "CPU"))
     cores = int(os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE") or 1)
     return [size * 2**20 for size in (for_node, for_core * cores) if size]
+
+
+@cache
+def reuse_freed() -> None:
+    """Keep the GNU C library from giving each temporary array back to the system, and faulting in the next one.
+
+    It keeps up to twice the largest block that was ever freed, so this frees one. Small images gain a fifth.
+    """
+    np.empty(_LARGEST_KEPT, np.uint8)
 
 
 def release_freed() -> None:

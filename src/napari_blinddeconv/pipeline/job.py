@@ -17,6 +17,7 @@ from napari_blinddeconv.io.stack import FILES, Stack
 from napari_blinddeconv.lazy import tasks
 from napari_blinddeconv.lazy.copying import loaded
 from napari_blinddeconv.lazy.interchange import as_dask, is_lazy, source_of
+from napari_blinddeconv.lazy.memory import reuse_freed
 from napari_blinddeconv.lazy.sources import AnyOf, Relabelled, Repeated, Source
 from napari_blinddeconv.pipeline import estimate, finer_pixels, recipe, skews, untouched
 from napari_blinddeconv.pipeline.devices.choosing import Place, place_for
@@ -88,6 +89,7 @@ class Job:
     """Checks the arguments once. It can then plan the tiles, estimate the PSF, or make the whole result."""
 
     def __init__(self, arguments: Arguments) -> None:
+        reuse_freed()
         given, psf = {**DEFAULTS, **arguments.options}, arguments.psf
         self._recordings = recordings = recordings_in(arguments.image, given)
         stack, source = recordings.stack, source_of("The image", recordings.stack.data)

@@ -66,22 +66,34 @@ def for_loops(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def thinned(values: Array, where: Mask | None = None, most: int = _ENOUGH) -> Array:
     """Evenly spaced ones of the values, about `most` at most, which tell a quantile as well as all of them do."""
-    step = 1 + int(math.prod(values.shape) if where is None else np.count_nonzero(where)) // most
-    while math.gcd(step, 2 * values.shape[-1]) > 1:  # or whole columns would be skipped
+    if where is None or where.all():
+        return values.ravel()[:: _step(values.size, most, values.shape[-1])].copy()
+    return values.take(thinned_indices(where, most))
+
+
+def thinned_indices(where: Mask, most: int) -> Array:
+    """The flat indices of the values that `thinned` takes."""
+    step = _step(int(np.count_nonzero(where)), most, where.shape[-1])
+    some = step * np.flatnonzero(where.ravel()[::step].copy())  # a copy is searched several times faster
+    return some if some.size else np.flatnonzero(where)
+
+
+def _step(count: int, most: int, width: int) -> int:
+    step = 1 + count // most
+    while math.gcd(step, 2 * width) > 1:  # or whole columns would be skipped
         step += 1
-    if where is None:
-        return on_host(values.ravel()[::step])
-    spaced, wanted = on_host(values.ravel()[::step]), where.ravel()[::step]
-    # Indexing by a patchy mask is several times slower than `compress`.
-    some: Array = spaced.copy() if wanted.all() else spaced.compress(wanted)
-    return some if some.size else on_host(values)[where]
+    return step
 
 
 def quantile(values: Array, share: float, where: Mask | None = None) -> float:
-    """Of the `thinned` values, which must be finite. `np.quantile` is slower, since it looks for NaN too."""
-    some = thinned(values, where)
-    lower, fraction = divmod(share * (some.size - 1), 1)
-    ranked = np.partition(some, int(lower))
+    """Of the `thinned` values, which must be finite."""
+    return exact_quantile(thinned(values, where), share)
+
+
+def exact_quantile(values: Array, share: float) -> float:
+    """Of a row of finite values. `np.quantile` and `np.median` are several times slower."""
+    lower, fraction = divmod(share * (values.size - 1), 1)
+    ranked = np.partition(values, int(lower))
     below = float(ranked[int(lower)])
     return below + fraction * (float(ranked[int(lower) + 1 :].min()) - below) if fraction else below
 

@@ -6,7 +6,7 @@ on a diagonal, so the rows and the columns are equally strong. A sensor's stripi
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, squares
+from napari_blinddeconv.solver.arrays import Array, exact_quantile, squares
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.resampling import binned
@@ -34,15 +34,15 @@ def _has_bayer_pattern(values: Array) -> bool:
     if min(values.shape) < _SIDE or values.size < 2 * _FEWEST_BLOCKS * _SIDE**2:
         return False
     levels = squares(values, _SIDE).mean(1)
-    brighter = levels >= np.median(levels)
+    brighter = levels >= exact_quantile(levels, 0.5)
     sizes, found = [], False
     for axes in ((0,), (1,), (0, 1)):
-        signs = np.ones((1, 1), np.float32)
+        pattern = filters.correlated(values, np.array([-0.25, 0.5, -0.25]), axes)
         for axis in axes:
-            signs = signs * np.expand_dims(np.resize(np.array([1, -1], np.float32), values.shape[axis]), 1 - axis)
-        pattern = squares(signs * filters.correlated(values, np.array([-0.25, 0.5, -0.25]), axes), _SIDE)[brighter]
+            pattern.swapaxes(0, axis)[1::2] *= -1
+        pattern = squares(pattern, _SIDE)[brighter]
         means = pattern.mean(1)
-        size = float(np.median(means))
+        size = exact_quantile(means, 0.5)
         agreeing = (means * size > 0).mean() > _AGREEING
         found |= bool(agreeing and abs(size) > _STRENGTH * np.median(pattern.std(1)))
         sizes.append(abs(size))

@@ -54,7 +54,7 @@ def aligned(psf: Array, onto: Array, shape: Sequence[int]) -> Array:
     match = psfs.resized(psfs.convolved(fixed, np.flip(moving)), shape)
     peak = np.clip(np.unravel_index(match.argmax(), match.shape), 1, np.subtract(shape, 2)).tolist()
     shift = np.subtract(fine_peak(match, peak), np.array(shape) // 2)
-    return psfs.normalised(ndimage.shift(psfs.resized(psf, shape), shift, mode="grid-constant").clip(0))
+    return psfs.shifted(psfs.resized(psf, shape), shift)
 
 
 def as_strong_as(psf: Array, other: Array) -> Array:

@@ -140,7 +140,8 @@ class _Outliers:
         self._deviations = self._along_both(lambda axis: self._local_deviation(self._suspects[axis]))
 
     def _along_both(self, measure: Callable[[int], T]) -> dict[int, T]:
-        return dict(zip((-2, -1), cores.both(partial(measure, -2), partial(measure, -1)), strict=True))
+        along_y, along_x = cores.both_if_large(self._values.size, partial(measure, -2), partial(measure, -1))
+        return {-2: along_y, -1: along_x}
 
     def _suspects_along(self, axis: int) -> Places:
         roughness = self._roughness[axis] = np.abs(filters.correlated(self._values, np.array([-0.5, 1, -0.5]), [axis]))
@@ -205,7 +206,8 @@ def _moved(places: Places, axis: int, step: int) -> Places:
 
 def _lines(values: Array, places: Places, axis: int) -> Array:
     """For each place, a row of the seven values around it along `axis`."""
-    return np.stack([values[_moved(places, axis, step)] for step in range(-3, 4)], axis=1)
+    steps = np.arange(-3, 4) * (values.shape[-1] if axis == -2 else 1)
+    return values.take(np.ravel_multi_index(places, values.shape)[:, None] + steps)
 
 
 def _upright(lines: Array) -> Array:

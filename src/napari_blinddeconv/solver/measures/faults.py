@@ -72,7 +72,7 @@ def faults_in(view: Observation, image: Array, psf: Array, settings: Settings) -
     def of_the_image() -> dict[Fault, float]:
         return {"halos": comparison.dark_halos(), "rings": comparison.rings()}
 
-    found = operator.or_(*cores.both(of_the_misfit, of_the_image))
+    found = operator.or_(*cores.both_if_large(image.size, of_the_misfit, of_the_image))
     return {fault: found[fault] / limit for fault, limit in LIMITS.items() if fault in found}
 
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import Array, Mask
+from napari_blinddeconv.solver.arrays import Array, Mask, exact_quantile
 from napari_blinddeconv.solver.numerics import filters
 
 # A step is hard or soft if its shoulder is under or over these shares of it.
@@ -39,12 +39,12 @@ def least_hard_step(values: Array) -> float:
     for axis in (-2, -1):
         steps = np.diff(lines, axis=axis).swapaxes(axis, -1)
         heights = np.abs(steps[..., 1:-1])
-        soft.append(heights[shoulders_of(steps) > _SOFT * heights])
+        soft.append(heights.ravel("K").compress((shoulders_of(steps) > _SOFT * heights).ravel("K")))
     heights = np.concatenate(soft)
     if not heights.size:
         return math.inf
-    usual, steepest = np.quantile(heights, [0.5, 1 - max(_EXCEPTIONS, min(5 / heights.size, 0.1))]).tolist()
-    return float(max(_HEIGHT * 2 * usual, _STEEPER * steepest))
+    steepest = exact_quantile(heights, 1 - max(_EXCEPTIONS, min(5 / heights.size, 0.1)))
+    return max(_HEIGHT * 2 * exact_quantile(heights, 0.5), _STEEPER * steepest)
 
 
 def hard_edges(values: Array, least: float) -> Mask:

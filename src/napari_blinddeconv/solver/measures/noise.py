@@ -7,13 +7,14 @@ noise, so its spectrum then gives the level at the frequencies that a restoratio
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import pairwise
 from typing import cast
 
 import numpy as np
 from scipy import optimize
 
-from napari_blinddeconv.solver.arrays import TINY, Array, Mask, quantile, thinned
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask, quantile, thinned, thinned_indices
 from napari_blinddeconv.solver.measures.noise_spectrum import WHITE, NoiseSpectrum, measured_spectra
 from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation, once
@@ -187,13 +188,14 @@ def _variances_by_brightness(view: Observation) -> tuple[Array, Array, Array]:
     ranked = np.sort(thinned(local, valid))
     bounds = ranked[(np.array(_QUANTILES) * len(ranked)).astype(int)] + _TIE
     below = [np.zeros_like(valid), *(valid & (local <= bound) for bound in bounds[1:])]
-    groups = [high & ~low for low, high in pairwise(below)]
-    groups = [group for group in groups if np.count_nonzero(group) >= _LEAST_PIXELS] or [valid]
-    means = [thinned(local, group, _MOST_PIXELS).mean(dtype=np.float64) for group in groups]
-    sizes = [thinned(response, group, _MOST_PIXELS) for group in groups]
-    return np.array(means), np.square([*map(_deviation, sizes)]), np.array([np.square(each).mean() for each in sizes])
+    masks = [high & ~low for low, high in pairwise(below)]
+    masks = [mask for mask in masks if np.count_nonzero(mask) >= _LEAST_PIXELS] or [valid]
+    groups = [thinned_indices(mask, _MOST_PIXELS) for mask in masks]
+    means, sizes = [local.take(group).mean(dtype=float) for group in groups], [*map(response.take, groups)]
+    return np.array(means), np.square([*map(_deviation, sizes)]), np.array([each @ each / len(each) for each in sizes])
 
 
+@cache
 def _taps(order: int) -> Array:
     """Differences of this order, which keep the variance of white noise."""
     taps = np.array([(-1) ** k * math.comb(order, k) for k in range(order + 1)])

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import Array, Mask, Shape
+from napari_blinddeconv.solver.arrays import Array, Mask, Shape, exact_quantile
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.resampling import resample
@@ -56,7 +56,7 @@ def point_sources(view: Observation, noise: float, reach: Shape) -> tuple[list[S
 
 def sources_in(view: Observation, noise: float, reach: Shape, where: Mask, most: int) -> tuple[list[Source], float]:
     """Those of the `most` highest peaks that are no part of a brighter one, and the lowest peak that would count."""
-    smooth = ndimage.gaussian_filter(view.values - np.float32(np.median(view.values[view.seen])), _SMOOTHING)
+    smooth = filters.gaussian(view.values - np.float32(exact_quantile(view.values[view.seen], 0.5)), _SMOOTHING)
     least = max(_LEAST_PEAK * noise, 2e-3 * float(smooth.max()))
     peaks = filters.peaks(smooth, (smooth > least) & where, 5)[:most]
     return [source for peak in peaks if (source := _measured(view, smooth, peak, reach, least))], least
@@ -88,7 +88,7 @@ def _measured(view: Observation, smooth: Array, peak: Array, reach: Shape, least
     """None if the source is part of a brighter one."""
     window = tuple(slice(max(at - side // 2, 0), at + side // 2 + 1) for at, side in zip(peak, reach, strict=True))
     corner = np.array([span.start for span in window])
-    light, at = smooth[window] - np.median(smooth[window]), tuple(peak - corner)
+    light, at = smooth[window] - exact_quantile(smooth[window].ravel(), 0.5), tuple(peak - corner)
     if light[at] < least:
         return None
     labels, _ = ndimage.label(light > _FOOTPRINT * light[at])

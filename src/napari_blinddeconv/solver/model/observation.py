@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import wraps
@@ -10,7 +11,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import TINY, Array, Mask, Shape, quantile, thinned
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask, Shape, dot, quantile, thinned
 from napari_blinddeconv.solver.model.holes import fill_smoothly
 from napari_blinddeconv.solver.model.variation import Variation
 
@@ -91,8 +92,10 @@ class Observation:
     @once
     def units(self) -> tuple[float, float]:
         """The mean and the deviation of the known pixels."""
-        sample = self.values[self.seen | self.clipped]
-        return float(sample.mean(dtype=np.float64)), float(sample.std(dtype=np.float64))
+        sample = self.values[self.seen | self.clipped].astype(float)
+        mean = float(sample.mean())
+        sample -= mean
+        return mean, math.sqrt(dot(sample, sample) / sample.size)
 
     def remembered(self, key: Hashable, measure: Callable[[], T]) -> T:
         if key not in self._memory:
@@ -137,7 +140,7 @@ class Observation:
 
     def _scaled(self, zero: float, unit: float) -> Observation:
         known = self.seen | self.clipped
-        centred = np.subtract(self.values, zero, np.zeros(self.shape), where=known, dtype=float)
+        centred = np.subtract(self.values if known.all() else np.where(known, self.values, zero), zero, dtype=float)
         values = np.multiply(centred, 1 / unit, np.empty(self.shape, np.float32))
         return replace(self, values=fill_smoothly(values, known), gain=self.gain and self.gain / unit)
 

@@ -1,6 +1,7 @@
 """Operations on PSFs: kernels with odd sides, no negative values, a sum of 1 and the origin in the middle."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft, ndimage
@@ -8,6 +9,7 @@ from scipy import fft, ndimage
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape
 from napari_blinddeconv.solver.model.parameters import parameter
 from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.numerics.resampling import moved
 
 FWHM_PER_DEVIATION = 2.3548  # of a Gaussian
 # An off-centre window replaces the centred one only if it holds this much more of the light.
@@ -95,11 +97,8 @@ def on_its_peak(psf: Array) -> Array:
 
 
 def shifted(psf: Array, offset: Array) -> Array:
-    """By a cubic spline, along one axis after the other, which is many times faster for a large cone."""
-    for axis, (n, step) in enumerate(zip(psf.shape, offset, strict=True)):
-        matrix = ndimage.shift(np.eye(n, dtype=np.float32), (0, step), mode="grid-constant")
-        psf = np.moveaxis(np.tensordot(psf, matrix, (axis, 0)), -1, axis)
-    return normalised(np.ascontiguousarray(psf).clip(0))
+    """By a cubic spline."""
+    return normalised(moved(psf, offset.tolist()).clip(0))
 
 
 def narrowed(psf: Array, share: float) -> Array:
@@ -210,10 +209,11 @@ def fwhm(psf: Array) -> tuple[float, ...]:
     """Along each axis, the width of what is above half the peak, to a fraction of a pixel."""
     widths = []
     for axis in range(psf.ndim):
-        profile = np.pad(np.moveaxis(psf, axis, 0).reshape(psf.shape[axis], -1).max(1) / psf.max(), 1)
-        first, last = np.flatnonzero(profile >= 0.5)[[0, -1]]
-        beyond = ((profile[i] - 0.5) / (profile[i] - profile[j]) for i, j in ((first, first - 1), (last, last + 1)))
-        widths.append(float(last - first + sum(beyond)))
+        heights = psf.max(tuple(other for other in range(psf.ndim) if other != axis))
+        profile = [0.0, *(heights / heights.max()).tolist(), 0.0]
+        first, *_ = above = [index for index, height in enumerate(profile) if height >= 0.5]
+        ends = (first, first - 1), (above[-1], above[-1] + 1)
+        widths.append(above[-1] - first + sum((profile[i] - 0.5) / (profile[i] - profile[j]) for i, j in ends))
     return tuple(widths)
 
 
@@ -221,8 +221,15 @@ def mean_fwhm(psf: Array) -> float:
     """The diameter of the circle that is as large as what is above half the peak, in the plane of the peak."""
     plane = np.pad(psf if psf.ndim == 2 else psf[np.unravel_index(psf.argmax(), psf.shape)[0]], 2)
     (core,) = ndimage.find_objects(filters.dilated(plane > plane.max() / 3, (5, 5)).view(np.uint8))
-    fine = ndimage.zoom(plane[core], _FINER, grid_mode=True, mode="grid-mirror")
+    down, across = map(_zooming, plane[core].shape)
+    fine = down.T @ plane[core] @ across
     return float(2 * np.sqrt(np.count_nonzero(fine > fine.max() / 2) / np.pi) / _FINER)
+
+
+@lru_cache
+def _zooming(length: int) -> Array:
+    """The matrix that takes a row to finer pixels by a cubic spline."""
+    return np.asarray(ndimage.zoom(np.eye(length), (1, _FINER), grid_mode=True, mode="grid-mirror"))
 
 
 def at_resolution(image: Array, fwhm: float, spacing: Sequence[float]) -> Array:

@@ -121,6 +121,11 @@ def both(first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
             stopped.set()
 
 
+def both_if_large(pixels: int, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
+    """`both`, for calls that are array expressions. On small arrays, two would mostly wait for the interpreter."""
+    return both(first, second) if threads_for(pixels) > 1 else (first(), second())
+
+
 def run(loop: Callable[..., None], count: int, pixels: int, *arguments: object) -> None:
     """`split` a compiled loop among as many threads as pay off for `pixels`, after a chance to cancel."""
     heartbeat.beat()

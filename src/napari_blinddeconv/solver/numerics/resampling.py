@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
-from scipy import interpolate, sparse
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import interpolate, ndimage, sparse
 
 from napari_blinddeconv.solver.arrays import TINY, Array
 from napari_blinddeconv.solver.numerics import filters, heartbeat
@@ -21,6 +22,17 @@ def resample(values: Array, shape: Sequence[int], zoom: Sequence[float], *, zero
         flat = _filter(len(moved), new, factor, zero_outside) @ moved.reshape(len(moved), -1)
         values = np.moveaxis(flat.reshape(new, *moved.shape[1:]), 0, axis)
     return np.ascontiguousarray(values, np.float32)
+
+
+def moved(values: Array, offset: Sequence[float]) -> Array:
+    """As `ndimage.shift` does, by a cubic spline with zeros outside. On a small array this is many times faster."""
+    for axis, (n, step) in enumerate(zip(values.shape, offset, strict=True)):
+        lags = np.arange(-n + 1, n) - step
+        taps = ndimage.map_coordinates(np.ones(1), [lags], mode="grid-constant", output=np.float32)
+        # Each row of the matrix holds the same taps, one pixel further on.
+        matrix = sliding_window_view(taps, n)[::-1].copy()
+        values = np.moveaxis(np.moveaxis(values, axis, -1) @ matrix, -1, axis)
+    return np.ascontiguousarray(values)
 
 
 def binned(values: Array, sides: Sequence[int]) -> Array:

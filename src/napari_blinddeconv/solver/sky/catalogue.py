@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import fft, spatial
 
 from napari_blinddeconv.solver.arrays import ROUNDING, Array, Mask, Shape
+from napari_blinddeconv.solver.compiled.compiling import compiled
 from napari_blinddeconv.solver.model.psf import FWHM_PER_DEVIATION
 
 # A PSF is shifted by Lanczos's interpolation, which reaches this many pixels.
@@ -87,7 +87,7 @@ class Catalogue:
 
     def outshone(self, distance: float, factor: float) -> Mask:
         """The sources that have one more than `factor` times as bright within `distance`."""
-        pairs = spatial.KDTree(self.places).query_pairs(distance, output_type="ndarray")
+        pairs = spatial.KDTree(self.places, balanced_tree=False).query_pairs(distance, output_type="ndarray")
         one, other = np.concatenate([pairs, pairs[:, ::-1]]).T
         outshone = np.zeros(len(self), bool)
         outshone[one[self.fluxes[other] > factor * self.fluxes[one]]] = True
@@ -106,22 +106,35 @@ class Catalogue:
 
     def _drawn(self, shape: Shape, reaches: Array, stamps: Callable[[Array, Array], Array]) -> Array:
         """`stamps` takes each source's distances to the rows and the columns around it, and the spreads."""
-        drawn = np.zeros(math.prod(shape), np.float32)
+        drawn = np.zeros(shape, np.float32)
         for reach in np.unique(reaches).astype(int).tolist():
             for batch in batches(np.flatnonzero((reaches == reach) & (self.shares != 0)), (2 * reach) ** 2):
                 places = self.places[batch]
                 pixels = np.floor(places).astype(int)[:, :, None] + np.arange(1 - reach, reach + 1)
                 light = stamps((pixels - places[:, :, None]).astype(np.float32), self.spreads[batch].astype(np.float32))
                 light *= (self.fluxes[batch] * self.shares[batch] / light.sum((1, 2)))[:, None, None]
-                indices = pixels[:, 0, :, None] % shape[0] * shape[1] + pixels[:, 1, None, :] % shape[1]
-                np.add.at(drawn, indices.ravel(), light.ravel())
-        return drawn.reshape(shape)
+                _add_stamps(
+                    drawn,
+                    np.ascontiguousarray(light, np.float32),
+                    (pixels % np.reshape(shape, (2, 1))).astype(np.uintp),
+                )
+        return drawn
+
+
+@compiled
+def _add_stamps(image: Array, stamps: Array, pixels: Array) -> None:
+    """`pixels` has each stamp's rows and columns in the image. `np.add.at` takes several times as long."""
+    for index, stamp in enumerate(stamps):
+        for y in range(len(stamp)):
+            for x in range(len(stamp)):
+                image[pixels[index, 0, y], pixels[index, 1, x]] += stamp[y, x]
 
 
 def major_variance(spreads: Array) -> Array:
     return np.asarray(spreads[:, 0] + np.hypot(spreads[:, 1], spreads[:, 2]))
 
 
+@lru_cache
 def spread_factors(side: int) -> Array:
     """For each part of a spread, what it adds to the logarithm of a square stamp's half-spectrum."""
     y, x = np.ix_(2 * np.pi * fft.fftfreq(side), 2 * np.pi * fft.rfftfreq(side))

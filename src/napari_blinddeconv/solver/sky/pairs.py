@@ -11,6 +11,7 @@ from napari_blinddeconv.solver.arrays import TINY, Array
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.sky import stamps
 from napari_blinddeconv.solver.sky.catalogue import LANCZOS, Catalogue, spread_factors
+from napari_blinddeconv.solver.sky.stamp_fit import least_squares
 
 # In FWHMs: the radius of the fit, and how far apart the stars of a pair are at least.
 _RADIUS = 1.7
@@ -41,7 +42,7 @@ def split(
     def fitted(model: Model, parameters: Array, longest: Array) -> tuple[Array, Array]:
         for _ in range(_STEPS):
             scene, slopes = model(parameters)
-            steps, _, misfits = stamps.least_squares(data - blurred(scene[:, None])[:, 0], within, blurred(slopes))
+            steps, _, misfits = least_squares(data - blurred(scene[:, None])[:, 0], within, blurred(slopes))
             parameters = parameters + steps.clip(-longest, longest)
         return parameters, misfits
 

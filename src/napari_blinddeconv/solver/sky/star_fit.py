@@ -20,10 +20,11 @@ from napari_blinddeconv.solver.measures.background import smooth_light
 from napari_blinddeconv.solver.measures.noise import NoiseModel
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.model.operators import Blur, jointly
 from napari_blinddeconv.solver.model.recording import PSF_ERROR, MaskedBlur, room_for
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.spectra import squared
-from napari_blinddeconv.solver.sky import pairs, stamps
+from napari_blinddeconv.solver.sky import pairs, stamp_fit, stamps
 from napari_blinddeconv.solver.sky.catalogue import Catalogue, batches, major_variance
 from napari_blinddeconv.solver.sky.halos import Halos, halos_in, share_for_spikes
 from napari_blinddeconv.solver.sky.shapes import USUAL, Population, Shapes, as_seen, population_of
@@ -68,10 +69,11 @@ class StarFit:
         self._radius = math.ceil(_FIT_RADIUS * (self.width + max(psfs.fwhm(psf))) / 2)
         self.blur = MaskedBlur(view, tuple(max(side, 2 * self._radius + 8, room) for side in room_for(psf)))
         grid = self.blur.grid
-        self.operator, self._variation = self.blur.operator(psf), view.variation
+        blur, self._variation = self.blur.operator(psf), view.variation
+        self._blurring = jointly([Blur(grid, grid.shape, blur.otf, blur.modes)])
         self.psf, self.noise = psf, noise
         self._shape, self._peak, self._reach = view.shape, float(psf.max()), max(psfs.extent(psf, 0.8))
-        self._derivatives = stamps.derivatives(psf, view.variation.modes if view.variation else ())
+        self._derivatives = stamp_fit.derivatives(psf, view.variation.modes if view.variation else ())
         self.variance = noise.variance(filters.gaussian(self.blur.observed, 1.0)).astype(np.float32)
         self.weights = self.blur.seen * (np.float32(1) if self.blur.reliability is None else self.blur.reliability)
 
@@ -91,7 +93,7 @@ class StarFit:
         self.stars = self._clipped_stars(view)
         self._deviation = math.sqrt(noise.variance(np.array(view.median)))  # of the sky
         self.light = np.zeros(grid.shape, np.float32)
-        self._nebula = np.zeros(grid.shape, np.float32)
+        self._of_sources = self.blur.observed  # without the nebula and the halos' excess
         self._excess: Array | float = 0.0  # of the halos over the PSF
 
     def begin(self, given: Catalogue | None = None) -> None:
@@ -122,6 +124,7 @@ class StarFit:
     def set_halos_aside(self) -> None:
         """No further source is sought in them."""
         self._excess = self.halos().light(self.stars, np.ones(len(self.stars)), self.light.shape)
+        self._of_sources = self._of_sources - self._excess
 
     def go_on(self, rounds: int, population: Population, seeks_pairs: bool = True) -> None:
         """So many further rounds."""
@@ -129,14 +132,14 @@ class StarFit:
         for _ in range(rounds):
             if seeks_pairs:
                 self._split_pairs()
-            self._nebula = self._smooth_rest()
+            self._set_nebula_aside()
             self._search()
 
     def follow(self, stars: Catalogue) -> None:
         """Fit the fluxes of sources that were found in another colour. Only clear ones may lie a little elsewhere."""
         self.take(stars)
         for _ in range(2):
-            self._nebula = self._smooth_rest()
+            self._set_nebula_aside()
             for _ in range(2):
                 self.take(self._stepped(np.ones(len(stars), bool)))
 
@@ -179,17 +182,18 @@ class StarFit:
         return np.asarray(self.stars.fluxes / (middle - low + TINY))
 
     def blurred(self, stars: Catalogue) -> Array:
-        return cast("Array", self.operator.forward(stars.before_blur(self.blur.grid.shape)))
+        return cast("Array", self._blurring.forward(stars.before_blur(self.blur.grid.shape))[0])
 
     def error_variance(self) -> Array:
         """What the PSF's error adds to the noise's variance."""
         return np.square(PSF_ERROR * filters.gaussian(self.light, max(self.width / 4, 0.7)))
 
-    def _smooth_rest(self) -> Array:
+    def _set_nebula_aside(self) -> None:
         """A plane under each source does not follow a bright nebula's crest, which would pass as a cluster of stars."""
         frame, rest = self.blur.frame, self.blur.observed - self.light - self._excess
         trust = self.variance / (self.variance + np.square(PSF_ERROR * self.light)) * self.weights.clip(0, 1)
-        return self.blur.on_grid(smooth_light(rest[frame], trust[frame], _NEBULA * self.width))
+        self._of_sources = self.blur.observed - self._excess
+        self._of_sources[frame] -= smooth_light(rest[frame], trust[frame], _NEBULA * self.width)
 
     def _search(self) -> None:
         self.stars = self.stars.joined(self._detected(self._matched()))
@@ -207,9 +211,11 @@ class StarFit:
             self.take(step())
 
     def _rest(self) -> Array:
-        return np.asarray(self.blur.observed - self.light - self._nebula - self._excess)
+        return np.asarray(self._of_sources - self.light)
 
     def _clipped_stars(self, view: Observation) -> Catalogue:
+        if not view.clipped.any():
+            return Catalogue.of_points(np.empty((0, 2)))
         places, cores = [], []
         labels, _ = ndimage.label(view.clipped, np.ones((3, 3)))
         for label, box in enumerate(ndimage.find_objects(labels), 1):
@@ -225,7 +231,7 @@ class StarFit:
         blur = self.blur
         rest = self._rest() * blur.seen
         rest -= blur.grid.filtered(rest, self._smoothing) / self._coverage
-        return np.asarray(self.operator.adjoint(rest * blur.seen) / np.float32(self._response))
+        return np.asarray(self._blurring.adjoint([rest * blur.seen]) / np.float32(self._response))
 
     def _detected(self, fluxes: Array) -> Catalogue:
         """New sources: the peaks of the matched filter that stand above the noise and the PSF's error."""
@@ -248,11 +254,11 @@ class StarFit:
     def _closest(self) -> float:
         return max(pairs.CLOSEST * self.width, 1.5)
 
-    def _solved(self, stars: Catalogue, terms: int) -> stamps.Fits:
+    def _solved(self, stars: Catalogue, terms: int) -> stamp_fit.Fits:
         """Each source by the first `terms` of the PSF's derivatives, with the other stars taken away."""
         radii = self._radius + 2 * np.ceil(stars.cores / 2).astype(int)
         images, mixtures = self._derivatives[:, :terms], self._mixtures(stars)
-        return stamps.fit_all(self._rest(), self.weights, stars, radii, images, mixtures)
+        return stamp_fit.fit_all(self._rest(), self.weights, stars, radii, images, mixtures)
 
     def _mixtures(self, stars: Catalogue) -> Array:
         """Each source's amounts of the PSF and its modes."""
