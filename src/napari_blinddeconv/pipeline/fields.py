@@ -19,7 +19,7 @@ from napari_blinddeconv.solver.model.optics import cutoff_of, immersion_of
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.tiling.axes import Layout
 from napari_blinddeconv.tiling.scene import Scene
-from napari_blinddeconv.tiling.survey import inspection_of
+from napari_blinddeconv.tiling.survey import Survey
 
 # A specimen is cut into at most so many windows along each side, whose sides lie between these. A sky's are wider.
 _WINDOWS, _ROLL_WINDOWS = 5, 3
@@ -109,7 +109,8 @@ def _windows(scene: Scene, channel: int, counts: list[int], largest: int, least:
     Those with under the share `least` of the highest contrast are left out.
     """
     frame = scene.frames // 2
-    inspection = inspection_of(scene, frame, channel)
+    survey = Survey(scene, frame, channel)
+    whole = survey.piece.grey() if survey.whole else None
     sides = [min(n // count, largest) for n, count in zip(scene.shape, counts, strict=True)]
     starts = (
         np.linspace(0, n - side, count).astype(int) for n, side, count in zip(scene.shape, sides, counts, strict=True)
@@ -118,7 +119,7 @@ def _windows(scene: Scene, channel: int, counts: list[int], largest: int, least:
     for corner in product(*starts):
         heartbeat.beat()
         window = tuple(slice(int(at), int(at) + side) for at, side in zip(corner, sides, strict=True))
-        view = inspection.marked(scene.piece(frame, channel, window)).grey()
+        view = whole.cropped(window) if whole else survey.piece_in(window).grey()
         if view.seen.mean() > 0.5 and view.units[1]:
             found.append((view.units[1], replace(view.standardised()[0], corners=np.array([corner]))))
     highest = max((contrast for contrast, _ in found), default=0)

@@ -5,7 +5,6 @@ The PSF is sought anew in each window. All of those are then explained by one se
 """
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 from scipy import fft
@@ -57,7 +56,7 @@ def differs(parts: Sequence[BlindProblem], psf: Array) -> bool:
     opposite = len(wide) - 1 - worst
     if opposite == worst:  # the middle part
         opposite = 0
-    here, there = cores.both(*(partial(search_in, wide[at], max(sides)) for at in (worst, opposite)))
+    here, there = cores.mapped(lambda at: search_in(wide[at], max(sides)), (worst, opposite))
     if psfs.similarity(here, psf) < _SIMILAR and judges[worst].cost(psf) - judges[worst].cost(here) > _MARGIN:
         return True
     if psfs.similarity(here, psf) > _SAME:

@@ -19,7 +19,7 @@ from napari_blinddeconv.solver.fields.smoothing import (
 from napari_blinddeconv.solver.measures.noise import sky_noise_model
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.numerics import cores, filters
 from napari_blinddeconv.solver.sky import stamps
 from napari_blinddeconv.solver.sky.catalogue import LANCZOS
 from napari_blinddeconv.solver.sky.star_fit import StarFit
@@ -49,11 +49,11 @@ def core_radius(psf: Array) -> int:
 
 def star_field(views: Sequence[Observation], frame: Shape, psf: Array, forced: bool) -> Array | None:
     """PSFs by node, from standardised windows of one frame. None if stars are too few, or if one PSF does as well."""
-    found = [_in_window(view, psf, _MOST_SOURCES // len(views)) for view in views]
-    cores, pixels, weights = map(np.concatenate, zip(*found, strict=True))
-    if len(cores) < (_FEWEST_IF_FORCED if forced else _FEWEST):
+    found = cores.mapped(lambda view: _in_window(view, psf, _MOST_SOURCES // len(views)), views)
+    shapes, pixels, weights = map(np.concatenate, zip(*found, strict=True))
+    if len(shapes) < (_FEWEST_IF_FORCED if forced else _FEWEST):
         return None
-    field = smoothed_field(_without_galaxies(Samples(cores, across_frame(pixels, frame), weights)))
+    field = smoothed_field(_without_galaxies(Samples(shapes, across_frame(pixels, frame), weights)))
     pays = field.varying < _PAYING * field.uniform and field.uniform - field.varying > _NOTICEABLE
     return _with_wings(field, psf) if forced or pays else None
 
@@ -97,12 +97,12 @@ def _in_window(view: Observation, psf: Array, most: int) -> tuple[Array, Array, 
     chosen = np.flatnonzero(usable)[np.argsort(-significance[usable], kind="stable")][:most]
     places, window = stars.places[chosen], _window(radius)
     squares, rim = stamps.cut_out(view.values, places, reach), np.pad(window, LANCZOS) == 0
-    cores = stamps.centred(squares - np.median(squares[:, rim], axis=1)[:, None, None], places)
+    shapes = stamps.centred(squares - np.median(squares[:, rim], axis=1)[:, None, None], places)
     # The rim's level holds the PSF's own wings, which are put back.
     own = psfs.resized(psf, rim.shape)
     pedestal = float(np.median(own[rim]))
-    fluxes = (cores * window).sum((1, 2)) / ((psfs.resized(psf, window.shape) - pedestal) * window).sum()
+    fluxes = (shapes * window).sum((1, 2)) / ((psfs.resized(psf, window.shape) - pedestal) * window).sum()
     good = fluxes > 0
-    cores = (cores[good] / fluxes[good, None, None] + pedestal) * window
+    shapes = (shapes[good] / fluxes[good, None, None] + pedestal) * window
     weights = 1 / (1 + np.square(_FULL / significance[chosen][good]))
-    return cores / cores.sum((1, 2), keepdims=True), view.positions(np.rint(places[good]).astype(int)), weights
+    return shapes / shapes.sum((1, 2), keepdims=True), view.positions(np.rint(places[good]).astype(int)), weights

@@ -6,7 +6,7 @@ abort when two solves run at once or when the process forks.
 
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -124,6 +124,15 @@ def both(first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
 def both_if_large(pixels: int, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
     """`both`, for calls that are array expressions. On small arrays, two would mostly wait for the interpreter."""
     return both(first, second) if threads_for(pixels) > 1 else (first(), second())
+
+
+def mapped(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
+    """Its results in order. Half of them are worked out beside the rest if there is a core to spare."""
+    if len(items) < 2:
+        return [function(item) for item in items]
+    half = len(items) // 2
+    first, second = both(lambda: list(map(function, items[:half])), lambda: list(map(function, items[half:])))
+    return first + second
 
 
 def run(loop: Callable[..., None], count: int, pixels: int, *arguments: object) -> None:

@@ -45,8 +45,8 @@ def least(values: Array, side: int) -> Array:
 
 def peaks(heights: Array, where: Mask, side: int = 3) -> Array:
     """A row of indices for each pixel `where` that is the highest in a box of this side, from the highest down."""
-    places = np.argwhere(where & (heights == _running(np.maximum, heights, (side,) * heights.ndim, -np.inf)))
-    return places[np.argsort(-heights[tuple(places.T)], kind="stable")]
+    found = np.flatnonzero(where & (heights == _running(np.maximum, heights, (side,) * heights.ndim, -np.inf)))
+    return np.column_stack(np.unravel_index(found[np.argsort(-heights.take(found), kind="stable")], heights.shape))
 
 
 def _running(combine: np.ufunc, values: Array, sides: Sequence[int], outside: float) -> Array:

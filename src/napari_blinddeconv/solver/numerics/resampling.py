@@ -1,10 +1,10 @@
 """Changing the pixel size of images and PSFs, about their centres."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import interpolate, ndimage, sparse
 
 from napari_blinddeconv.solver.arrays import TINY, Array
@@ -16,22 +16,22 @@ def resample(values: Array, shape: Sequence[int], zoom: Sequence[float], *, zero
 
     The zoom is exact, not the ratio of the two shapes, so an image and its PSF stay at one scale.
     """
-    for axis, (new, factor) in enumerate(zip(shape, zoom, strict=True)):
+    steps = list(enumerate(zip(shape, zoom, strict=True)))
+    # All axes but the first need a transposed copy, so they take their turn while the array is small.
+    for axis, (new, factor) in steps if math.prod(shape) <= values.size else reversed(steps):
         heartbeat.beat()
-        moved = np.moveaxis(values, axis, 0)
-        flat = _filter(len(moved), new, factor, zero_outside) @ moved.reshape(len(moved), -1)
-        values = np.moveaxis(flat.reshape(new, *moved.shape[1:]), 0, axis)
+        lines = values.swapaxes(axis, 0)
+        flat = _filter(len(lines), new, factor, zero_outside) @ lines.reshape(len(lines), -1)
+        values = flat.reshape(new, *lines.shape[1:]).swapaxes(axis, 0)
     return np.ascontiguousarray(values, np.float32)
 
 
 def moved(values: Array, offset: Sequence[float]) -> Array:
     """As `ndimage.shift` does, by a cubic spline with zeros outside. On a small array this is many times faster."""
     for axis, (n, step) in enumerate(zip(values.shape, offset, strict=True)):
-        lags = np.arange(-n + 1, n) - step
-        taps = ndimage.map_coordinates(np.ones(1), [lags], mode="grid-constant", output=np.float32)
-        # Each row of the matrix holds the same taps, one pixel further on.
-        matrix = sliding_window_view(taps, n)[::-1].copy()
-        values = np.moveaxis(np.moveaxis(values, axis, -1) @ matrix, -1, axis)
+        taps = ndimage.map_coordinates(np.ones(1, np.float32), [np.arange(1 - n, n) - step], mode="grid-constant")
+        matrix = taps[n - 1 + np.arange(n) - np.arange(n)[:, None]]
+        values = (values.swapaxes(axis, -1) @ matrix).swapaxes(axis, -1)
     return np.ascontiguousarray(values)
 
 

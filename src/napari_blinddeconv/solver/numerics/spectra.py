@@ -2,9 +2,10 @@
 
 import operator
 from collections.abc import Iterable
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
+from scipy import fft
 
 from napari_blinddeconv.solver.arrays import Array, Spectrum
 
@@ -23,6 +24,20 @@ def power_of(spectra: Iterable[Spectrum]) -> Array:
 
 def inverse_filter(otf: Spectrum, damping: Array | float) -> Spectrum:
     return otf.conj() / (squared(otf) + damping)
+
+
+def small_inverse(spectra: Spectrum) -> Array:
+    """`irfft2` for many small squares. Two products of matrices take a fraction of its time."""
+    along_y, along_x = _inverse_matrices(spectra.shape[-2])
+    lines = along_y @ np.asarray(spectra, np.complex64)
+    return np.asarray(lines.view(np.float32).reshape(-1, len(along_x)) @ along_x).reshape(*lines.shape[:-1], -1)
+
+
+@lru_cache
+def _inverse_matrices(side: int) -> tuple[Spectrum, Array]:
+    """The second takes the real and the imaginary parts of a half-spectrum in turn."""
+    units = np.eye(2 * (side // 2 + 1), dtype=np.float32).view(np.complex64)
+    return fft.ifft(np.eye(side, dtype=np.float32)), fft.irfft(units, side)
 
 
 def taper(length: int, share: float) -> Array:

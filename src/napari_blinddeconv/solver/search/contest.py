@@ -102,10 +102,10 @@ class Contest:
         """Searches that grow a PSF from no blur stall on long shakes, dense textures and saturated lights."""
         path = psfs.despeckled(best_path(echoes, seed), 0.02)
         search = replace(self.ranked[0].search, hurried=True)
-        self._rank(cores.both(lambda: self._refined(search, path), lambda: self._refined(search, np.flip(path))))
+        turns = path, np.flip(path)
+        self._rank(cores.mapped(partial(self._refined, search), turns))
         if self.wholly_seen:  # a search can lose a path's faint parts
-            judged = partial(self._judged, search=search, is_independent=False)
-            self._rank(cores.both(lambda: judged(path), lambda: judged(np.flip(path))))
+            self._rank(cores.mapped(partial(self._judged, search=search, is_independent=False), turns))
 
     def _from_no_blur(self) -> None:
         effort = self._problem.effort
@@ -178,8 +178,7 @@ class Contest:
     def _find(self, *searches: tuple[Search, Shape]) -> None:
         """Run those of the searches that have not yet run."""
         new = [search for search in searches if search not in self._found]
-        runs = [partial(self._entry, *search) for search in new]
-        self._found.update(zip(new, cores.both(*runs) if len(runs) == 2 else [run() for run in runs], strict=True))
+        self._found.update(zip(new, cores.mapped(lambda each: self._entry(*each), new), strict=True))
 
     def _rank(self, entries: Sequence[Entry]) -> None:
         self.ranked = sorted([*self.ranked, *entries], key=lambda each: each.cost)

@@ -12,6 +12,7 @@ from scipy import fft, spatial
 from napari_blinddeconv.solver.arrays import ROUNDING, Array, Mask, Shape
 from napari_blinddeconv.solver.compiled.compiling import compiled
 from napari_blinddeconv.solver.model.psf import FWHM_PER_DEVIATION
+from napari_blinddeconv.solver.numerics.spectra import small_inverse
 
 # A PSF is shifted by Lanczos's interpolation, which reaches this many pixels.
 LANCZOS = 4
@@ -146,7 +147,7 @@ def _spread_points(distances: Array, spreads: Array) -> Array:
     if not spreads.any():
         return np.asarray(weights[:, 0, :, None] * weights[:, 1, None, :])
     spectra = fft.fft(weights[:, 0])[:, :, None] * fft.rfft(weights[:, 1])[:, None, :]
-    return np.asarray(fft.irfft2(spectra * np.exp(np.tensordot(spreads, spread_factors(side), 1)), (side, side)))
+    return small_inverse(spectra * np.exp(np.tensordot(spreads, spread_factors(side), 1)))
 
 
 def _gaussians(variance: float, distances: Array, spreads: Array) -> Array:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import fft
 
 from napari_blinddeconv.solver.arrays import TINY, Array
 from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.numerics.spectra import small_inverse
 from napari_blinddeconv.solver.sky import stamps
 from napari_blinddeconv.solver.sky.catalogue import LANCZOS, Catalogue, spread_factors
 from napari_blinddeconv.solver.sky.stamp_fit import least_squares
@@ -37,7 +38,7 @@ def split(
     within = stamps.cut_out(weights, sources.places, radius) * (stamps.distances(radius) < radius + 0.5)
 
     def blurred(spectra: Array) -> Array:
-        return np.asarray(fft.irfft2(otfs * spectra, (side, side))[..., LANCZOS:-LANCZOS, LANCZOS:-LANCZOS], np.float32)
+        return small_inverse(otfs * spectra)[..., LANCZOS:-LANCZOS, LANCZOS:-LANCZOS]
 
     def fitted(model: Model, parameters: Array, longest: Array) -> tuple[Array, Array]:
         for _ in range(_STEPS):
@@ -68,17 +69,19 @@ def split(
     return are_pairs, Catalogue.of_points(places, fluxes=found[:, 0], shares=np.ones(len(found)))
 
 
+@lru_cache
 def _shift_factors(side: int) -> Array:
     y, x = np.ix_(fft.fftfreq(side), fft.rfftfreq(side))
-    return np.asarray(-2j * np.pi * np.stack(np.broadcast_arrays(y, x)))
+    return np.asarray(-2j * np.pi * np.stack(np.broadcast_arrays(y, x)), np.complex64)
 
 
 def _source(factors: Array, parameters: Array) -> tuple[Array, Array]:
     """The first parameter is the flux, and each of the others adds its factor to the spectrum's logarithm."""
-    exponents = np.tensordot(parameters[:, 1:], factors, 1)
-    unit = np.exp(exponents.real.clip(None, 1) + 1j * exponents.imag).astype(np.complex64)[:, None]
+    exponents = np.tensordot(parameters[:, 1:].astype(np.float32), factors, 1)[:, None]
+    # A complex exponential is several times slower.
+    unit = np.exp(exponents.real.clip(None, 1)) * (np.cos(exponents.imag) + 1j * np.sin(exponents.imag))
     scene = parameters[:, 0, None, None, None].astype(np.float32) * unit
-    return scene[:, 0], np.concatenate([unit, scene * factors.astype(np.complex64)], 1)
+    return scene[:, 0], np.concatenate([unit, scene * factors], 1)
 
 
 def _oblong(side: int, parameters: Array) -> tuple[Array, Array]:

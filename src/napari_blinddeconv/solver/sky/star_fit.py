@@ -22,7 +22,7 @@ from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.operators import Blur, jointly
 from napari_blinddeconv.solver.model.recording import PSF_ERROR, MaskedBlur, room_for
-from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.numerics import cores, filters
 from napari_blinddeconv.solver.numerics.spectra import squared
 from napari_blinddeconv.solver.sky import pairs, stamp_fit, stamps
 from napari_blinddeconv.solver.sky.catalogue import Catalogue, batches, major_variance
@@ -135,6 +135,11 @@ class StarFit:
             self._set_nebula_aside()
             self._search()
 
+    def settle(self) -> None:
+        """Classify the sources again, now that their neighbours are taken away, and fit them as such."""
+        self.take(self._classify())
+        self.take(self._move())
+
     def follow(self, stars: Catalogue) -> None:
         """Fit the fluxes of sources that were found in another colour. Only clear ones may lie a little elsewhere."""
         self.take(stars)
@@ -175,7 +180,7 @@ class StarFit:
     def locate(self) -> Array:
         """Only find the unsaturated sources and their places. It returns their fluxes over the scatter of the sky."""
         fluxes = self._matched()
-        self.stars = self._detected(fluxes)
+        self.stars = self._detected(fluxes, self._least_flux())
         for _ in range(3):
             self.stars = self._move()
         middle, low = (quantile(fluxes, share, self.blur.seen) for share in (0.5, 0.16))
@@ -196,19 +201,21 @@ class StarFit:
         self._of_sources[frame] -= smooth_light(rest[frame], trust[frame], _NEBULA * self.width)
 
     def _search(self) -> None:
-        self.stars = self.stars.joined(self._detected(self._matched()))
+        fluxes, least = cores.both_if_large(self.light.size, self._matched, self._least_flux)
+        self.stars = self.stars.joined(self._detected(fluxes, least))
         self._fit()
 
     def _on_clipped_stars(self, given: Catalogue) -> Catalogue:
         if not len(self.stars):
             return given
         distances, nearest = spatial.KDTree(self.stars.places).query(given.places)
-        cores = self.stars.cores[nearest]
-        return replace(given, cores=cores * (distances <= cores + self._closest))
+        radii = self.stars.cores[nearest]
+        return replace(given, cores=radii * (distances <= radii + self._closest))
 
     def _fit(self) -> None:
-        for step in (self._move, self._classify, self._move, self._classify, self._move):
-            self.take(step())
+        """New sources have no share yet. So they are moved onto their light first, and classified there."""
+        self.take(self._move())
+        self.settle()
 
     def _rest(self) -> Array:
         return np.asarray(self._of_sources - self.light)
@@ -216,15 +223,15 @@ class StarFit:
     def _clipped_stars(self, view: Observation) -> Catalogue:
         if not view.clipped.any():
             return Catalogue.of_points(np.empty((0, 2)))
-        places, cores = [], []
+        places, radii = [], []
         labels, _ = ndimage.label(view.clipped, np.ones((3, 3)))
         for label, box in enumerate(ndimage.find_objects(labels), 1):
             blob = labels[box] == label
             radius = math.sqrt(blob.sum() / math.pi)
             if radius < _LARGEST_CORE * self.width and max(blob.shape) < 3 * radius + 2 * self.width:
                 places.append(np.argwhere(blob).mean(0) + [part.start for part in box])
-                cores.append(radius)
-        return Catalogue.of_points(np.array(places), shares=np.ones(len(cores)), cores=np.array(cores))
+                radii.append(radius)
+        return Catalogue.of_points(np.array(places), shares=np.ones(len(radii)), cores=np.array(radii))
 
     def _matched(self) -> Array:
         """At each pixel, the flux of a further star that would best explain what is left."""
@@ -233,14 +240,16 @@ class StarFit:
         rest -= blur.grid.filtered(rest, self._smoothing) / self._coverage
         return np.asarray(self._blurring.adjoint([rest * blur.seen]) / np.float32(self._response))
 
-    def _detected(self, fluxes: Array) -> Catalogue:
-        """New sources: the peaks of the matched filter that stand above the noise and the PSF's error."""
+    def _least_flux(self) -> Array:
+        """At each pixel, that of a source which stands above the noise and the PSF's error."""
         variance = self.variance * np.float32(self._flux_error**2) + self.error_variance() / np.float32(self._peak**2)
         if self.blur.reliability is not None:
             variance /= filters.gaussian(self.weights, self.width / 2) + TINY
-        places = filters.peaks(
-            fluxes, (fluxes > _DETECTED[0] * np.sqrt(variance)) & filters.dilated(self.blur.seen, (3, 3))
-        )
+        return np.asarray(_DETECTED[0] * np.sqrt(variance))
+
+    def _detected(self, fluxes: Array, least: Array) -> Catalogue:
+        """New sources: the peaks of the matched filter."""
+        places = filters.peaks(fluxes, (fluxes > least) & filters.dilated(self.blur.seen, (3, 3)))
         found = Catalogue.of_points(places, fluxes=fluxes[tuple(places.T)].astype(float))
         found = found[~found.outshone(self._reach, _OUTSHONE)]
         return found[self._are_new(found, self.stars)]
