@@ -11,7 +11,7 @@ from scipy import fft
 from napari_blinddeconv.solver.arrays import TINY, Array
 from napari_blinddeconv.solver.compiled.compiling import compiled, inlined
 from napari_blinddeconv.solver.compiled.emitting import FLOATS, LANES, Code, Pointer, operation
-from napari_blinddeconv.solver.compiled.lanes import from_on, load, store, summed
+from napari_blinddeconv.solver.compiled.lanes import from_on, load, store, summed, zeros
 
 SIDE = FLOATS
 BASIS = np.ascontiguousarray(fft.dct(np.eye(SIDE), axis=0, norm="ortho"), np.float32)
@@ -34,7 +34,7 @@ def filter_strips(start: int, stop: int, parity: int, height: int, width: int, a
                 at = (z * height + top + OFFSETS[index, 0]) * width + x + OFFSETS[index, 1]
                 _sandwich(block, half, _FORWARD, from_on(noisy, at), width, _BACKWARD)
                 _sandwich(guide, half, _FORWARD, from_on(pilot, at), width, _BACKWARD)
-                noise, noise_left = scale[at + SIDE // 2 * (width + 1)], 0 * load(block, 0)
+                noise, noise_left = scale[at + SIDE // 2 * (width + 1)], zeros()
                 for i in range(0, SIDE * SIDE, SIDE):
                     power = load(guide, i) * load(guide, i) + TINY
                     gain = power / (power + noise * load(variances, i))

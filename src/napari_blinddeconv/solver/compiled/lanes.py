@@ -31,6 +31,11 @@ def store(code: Code) -> None:
     code.store(code.vector(2), code.pointer(0, code.number(1)))
 
 
+@operation(0)
+def zeros(code: Code) -> Any:
+    return code.constant(0, 0)
+
+
 @operation(2, gives=types.CPointer)
 def from_on(code: Code) -> Any:
     """`from_on(array, index)`: a pointer that serves as `array[index:]`."""

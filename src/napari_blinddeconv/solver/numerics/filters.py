@@ -10,10 +10,11 @@ import numpy as np
 from napari_blinddeconv.solver.arrays import Array, Mask, flat, namespace
 from napari_blinddeconv.solver.compiled.compiling import compiled, inlined
 from napari_blinddeconv.solver.compiled.emitting import FLOATS, Pointer
-from napari_blinddeconv.solver.compiled.lanes import from_on, load, store
+from napari_blinddeconv.solver.compiled.lanes import from_on, load, store, zeros
 from napari_blinddeconv.solver.numerics import heartbeat
 
 REACH = 3  # deviations
+_AT_ONCE = 4 * FLOATS  # sums that the processor can work on side by side
 
 
 def gaussian(values: Array, deviation: float, axes: Sequence[int] | None = None) -> Array:
@@ -80,15 +81,13 @@ def correlated(values: Array, taps: Array, axes: Sequence[int]) -> Array:
     """With an odd number of taps along each of these axes, with mirrored borders."""
     if not isinstance(values, np.ndarray):
         return reduce(lambda along, axis: _correlated_plainly(along, taps, axis), axes, values)
-    values, count = flat(values, np.float32).reshape(values.shape), len(taps)
-    in_threes = np.zeros(count + -count % 3, np.float32)
-    in_threes[:count] = taps
+    values, taps = flat(values, np.float32).reshape(values.shape), flat(taps, np.float32)
     for axis in axes:
         heartbeat.beat()
         n: int = values.shape[axis]
         width = math.prod(values.shape[axis % values.ndim + 1 :])
-        out, sources = np.empty_like(values), _mirrored(n, count)
-        _correlate(out.ravel(), values.ravel(), n, width, in_threes, sources, np.empty(len(sources), np.float32))
+        out, sources = np.empty_like(values), _mirrored(n, len(taps))
+        _correlate(out.ravel(), values.ravel(), n, width, taps, sources, np.empty(len(sources), np.float32))
         values = out
     return values
 
@@ -103,35 +102,43 @@ def _correlated_plainly(values: Array, taps: Array, axis: int) -> Array:
 @lru_cache(256)
 def _mirrored(n: int, taps: int) -> Array:
     """The index for each place of a line that is padded for so many taps."""
-    places = (np.arange(n + taps + 2) - taps // 2) % (2 * n)
+    places = (np.arange(n + taps - 1) - taps // 2) % (2 * n)
     return np.asarray(np.minimum(places, 2 * n - 1 - places))
 
 
 @compiled
 def _correlate(out: Array, values: Array, n: int, width: int, taps: Array, sources: Array, padded: Array) -> None:
-    """Along an axis of the length `n`, whose steps are `width` apart, three taps at a time. Arrays are flat."""
+    """Along an axis of the length `n`, whose steps are `width` apart. Arrays are flat."""
+    reach = taps.size // 2
     for first in range(0, values.size, n * width):
-        if width == 1:
-            for i in range(sources.size):
-                padded[i] = values[np.uintp(first + sources[i])]
-            for k in range(0, taps.size, 3):
-                _add(out, first, n, from_on(padded, 0), (k, k + 1, k + 2), taps, k)
+        if width > 1:
+            for i in range(n):
+                _sum_lines(from_on(out, first + i * width), width, from_on(values, first), taps, sources, i, width)
             continue
-        for i in range(n):
-            for k in range(0, taps.size, 3):
-                starts = sources[i + k] * width, sources[i + k + 1] * width, sources[i + k + 2] * width
-                _add(out, first + i * width, width, from_on(values, first), starts, taps, k)
+        line, inside = from_on(values, first), from_on(padded, reach)
+        for x in range(n):
+            inside[x] = line[x]
+        for x in range(reach):
+            padded[x], inside[n + x] = line[sources[x]], line[sources[reach + n + x]]
+        _sum_lines(from_on(out, first), n, from_on(padded, 0), taps, sources, 0, 0)
 
 
 @inlined
-def _add(out: Array, at: int, count: int, values: Pointer, starts: tuple[int, int, int], taps: Array, k: int) -> None:
-    """The first three taps overwrite."""
-    a, b, c = starts
-    whole = count - count % FLOATS
-    first, second, third = taps[k], taps[k + 1], taps[k + 2]
-    for x in range(0, whole, FLOATS):
-        more = first * load(values, a + x) + second * load(values, b + x) + third * load(values, c + x)
-        store(out, at + x, load(out, at + x) + more if k else more)
-    for x in range(whole, count):
-        rest = first * values[a + x] + second * values[b + x] + third * values[c + x]
-        out[at + x] = out[at + x] + rest if k else rest
+def _sum_lines(out: Pointer, count: int, values: Pointer, taps: Array, sources: Array, first: int, width: int) -> None:
+    """Each tap takes the line that `sources` names, from `first` on. With a `width` of 0 they step along one line."""
+    if count < _AT_ONCE:
+        for x in range(count):
+            total = np.float32(0)
+            for k in range(taps.size):
+                total += taps[k] * values[x + (sources[first + k] * width if width else k)]
+            out[x] = total
+        return
+    for start in range(0, count, _AT_ONCE):
+        x = min(start, count - _AT_ONCE)
+        a = b = c = d = zeros()
+        for k in range(taps.size):
+            tap, at = taps[k], x + (sources[first + k] * width if width else k)
+            a, b = a + tap * load(values, at), b + tap * load(values, at + FLOATS)
+            c, d = c + tap * load(values, at + 2 * FLOATS), d + tap * load(values, at + 3 * FLOATS)
+        for part, sums in enumerate((a, b, c, d)):
+            store(out, x + part * FLOATS, sums)
