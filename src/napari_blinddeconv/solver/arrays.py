@@ -64,6 +64,11 @@ def for_loops(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(converted)
 
 
+def picked(values: Array, where: Mask) -> Array:
+    """As `values[where]`, but without a copy if that is all of them. Callers must not change it."""
+    return values.ravel() if where.all() else np.asarray(values[where])
+
+
 def thinned(values: Array, where: Mask | None = None, most: int = _ENOUGH) -> Array:
     """Evenly spaced ones of the values, about `most` at most, which tell a quantile as well as all of them do."""
     if where is None or where.all():
@@ -96,6 +101,13 @@ def exact_quantile(values: Array, share: float) -> float:
     ranked = np.partition(values, int(lower))
     below = float(ranked[int(lower)])
     return below + fraction * (float(ranked[int(lower) + 1 :].min()) - below) if fraction else below
+
+
+def median_of_finite(values: Array) -> Array:
+    """Along the last axis, and NaN where there is none. `np.nanmedian` is many times slower."""
+    ranked, counts = np.sort(values), np.count_nonzero(np.isfinite(values), -1, keepdims=True)
+    lower, upper = (np.take_along_axis(ranked, middle, -1)[..., 0] for middle in ((counts - 1) // 2, counts // 2))
+    return np.asarray((lower + upper) / 2)
 
 
 def numeric(name: str, value: object) -> Array:

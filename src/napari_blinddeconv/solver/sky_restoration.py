@@ -176,7 +176,6 @@ def _found(
     population = exposure.sample.remembered(exposure.psf.tobytes(), of_the_sample)
     fit.set_halos_aside()
     fit.go_on(settings.iterations(sky.rounds) - 1, population)
-    fit.settle()
     unexplained = _clipped_but_no_star(view, fit.stars)
     if unexplained.any():  # what stands out beside a bleed trail may be a part of it
         kept = near_clipped(replace(view, clipped=unexplained), fit.width)[fit.stars.pixels(view.shape)]

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass, replace
 
-from napari_blinddeconv.solver.arrays import Shape
+import numpy as np
+
+from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.instruments.beads import MOST_BEADS
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.measures.sources import REACH, point_sources, without_background
@@ -19,6 +21,8 @@ _REFINEMENTS = 2
 _AMONG = 25
 # A PSF that turns out to reach this many times as far is refined once more.
 _WORTH_WIDENING = 1.4
+# This share of the sources at each end does not count towards their spread, or one speck would decide it.
+_STRAYS = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +47,8 @@ class Stars(Estimator):
         used = sources[: self.most_sources]
         psf, matching = stacked([view] * len(used), noise, used, shape)
         matches = int(matching.sum())
-        points = PointSources(matches, matches / len(used) * len(sources) / total, sources[0].peak / sources[-1].peak)
+        spread = _spread(np.array([source.peak for source in sources]))
+        points = PointSources(matches, matches / len(used) * len(sources) / total, spread)
         if len(support) == 2:
             shape = shape_with_wings(psf, limit)
             whole = (problem.unmasked or problem.view).standardised()[0]
@@ -53,7 +58,10 @@ class Stars(Estimator):
             if max(wider := shape_with_wings(psf, limit)) > _WORTH_WIDENING * max(shape):
                 (psf, fluxes), shape = refined(whole, psf, wider), wider
             if len(fluxes) > matches:  # among galaxies, the stars show only once those are modelled
-                points = PointSources(
-                    len(fluxes), min(len(fluxes) / min(total, _AMONG), 1), float(fluxes.max() / fluxes.min())
-                )
+                points = PointSources(len(fluxes), min(len(fluxes) / min(total, _AMONG), 1), _spread(fluxes))
         return Judged(psf, Verdict("stars", points.confidence(matches == total), shape, points=points))
+
+
+def _spread(brightnesses: Array) -> float:
+    faint, bright = np.quantile(brightnesses, (_STRAYS, 1 - _STRAYS), method="nearest")
+    return float(bright / faint)

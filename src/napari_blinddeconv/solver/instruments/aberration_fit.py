@@ -15,6 +15,7 @@ from napari_blinddeconv.solver.arrays import TINY, Array, Shape, Spectrum
 from napari_blinddeconv.solver.instruments.psf_models import Aberrations
 from napari_blinddeconv.solver.model.holes import faded
 from napari_blinddeconv.solver.model.observation import Observation
+from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.spectra import taper
 
@@ -69,9 +70,9 @@ def _mean_ridge(view: Observation) -> Array:
     smooth = filters.gaussian(filters.gaussian(detail, 1, (1, 2)), 0.7, (0,))
     crests = [(smooth > np.roll(smooth, 1, axis)) & (smooth >= np.roll(smooth, -1, axis)) for axis in range(3)]
     ridges = np.square(smooth.clip(0)) * (np.sum(crests, axis=0, dtype=np.uint8) >= 2)
-    shape = [fft.next_fast_len(n + side // 2, real=True) for n, side in zip(values.shape, CORE, strict=True)]
-    correlation = fft.irfftn(fft.rfftn(detail, shape) * fft.rfftn(ridges, shape).conj(), shape)
-    return np.asarray(correlation[np.ix_(*(np.arange(side) - side // 2 for side in CORE))])
+    blur = MaskedBlur(view, tuple(side // 2 for side in CORE))
+    grid = blur.grid
+    return grid.cut(grid.filtered(blur.on_grid(detail), grid.transform(blur.on_grid(ridges)).conj()), CORE)
 
 
 def _spectrum(core: Array) -> Spectrum:

@@ -192,26 +192,30 @@ class _Pupil:
     """
 
     def __init__(self, shape: Shape, radii: Sequence[float], blur: int = 0) -> None:
-        self._sides = shape[-2:]
+        sides = shape[-2:]
         self._fine = math.ceil(max(radii) / _WIDEST_PUPIL) | 1
-        self._count = count = fft.next_fast_len(_FIELD * (max(*self._sides, 16) + blur) * self._fine)
+        count = fft.next_fast_len(_FIELD * (max(*sides, 16) + blur) * self._fine)
         samples = [radius * count / self._fine for radius in radii]
         reaches = [min(int(each * (1 + 0.5 / min(samples))), (count - 1) // 2) for each in samples]
         self.y, self.x = np.ix_(*(np.arange(-n, n + 1) / each for n, each in zip(reaches, samples, strict=True)))
         # A soft rim makes the PSF a smooth function of the pupil's size.
         self.aperture = ((1 - np.hypot(self.y, self.x)) * min(samples) + 0.5).clip(0, 1).astype(np.float32)
         self._polynomials = _zernike(self.y, self.x)
-        self._rows, self._columns = (np.arange(n * self._fine) - n * self._fine // 2 for n in self._sides)
+        self._down = _to_focus(sides[0] * self._fine, self.y.size, count)
+        self._across = _to_focus(sides[1] * self._fine, self.x.size, count).T
 
     def light(self, aberrations: Aberrations, phase: Array | float, parts: Sequence[Array | int] = (1,)) -> Array:
         angles = (self._polynomials @ aberrations.coefficients + phase).astype(np.float32)
         field = self.aperture * (np.cos(angles) + 1j * np.sin(angles))
-        light = np.asarray(sum(squared(self._in_focus(field * part)) for part in parts))
+        light = np.asarray(sum(squared(self._down @ (field * part) @ self._across) for part in parts))
         return binned(light, (self._fine, self._fine)) if self._fine > 1 else light
 
-    def _in_focus(self, field: Array) -> Array:
-        field = fft.ifft(field, self._count, axis=-1).take(self._columns, -1)
-        return np.asarray(fft.ifft(field, self._count, axis=-2).take(self._rows, -2))
+
+@lru_cache(64)
+def _to_focus(pixels: int, samples: int, count: int) -> Array:
+    """The part of an inverse Fourier transform of this `count` that takes a pupil's samples to the middle pixels."""
+    turns = np.outer(np.arange(pixels) - pixels // 2, np.arange(samples)) % count
+    return np.asarray(np.exp(2j * np.pi * np.arange(count) / count)[turns] / count, np.complex64)
 
 
 def _zernike(y: Array, x: Array) -> Array:

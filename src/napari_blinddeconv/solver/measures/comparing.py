@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model import psf as psfs
+from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.spectra import squared
 
 # Less of a frequency than this is rounding.
@@ -50,7 +51,7 @@ def aligned(psf: Array, onto: Array, shape: Sequence[int]) -> Array:
     """`psf` in this shape, moved by a fraction of a pixel to where it matches `onto` best."""
     if min(shape) < 3:  # no room to move
         return psfs.normalised(psfs.resized(psf, shape))
-    moving, fixed = (ndimage.gaussian_filter(psfs.resized(each, shape), 1.0) for each in (psf, onto))
+    moving, fixed = (filters.gaussian(psfs.resized(each, shape), 1.0) for each in (psf, onto))
     match = psfs.resized(psfs.convolved(fixed, np.flip(moving)), shape)
     peak = np.clip(np.unravel_index(match.argmax(), match.shape), 1, np.subtract(shape, 2)).tolist()
     shift = np.subtract(fine_peak(match, peak), np.array(shape) // 2)

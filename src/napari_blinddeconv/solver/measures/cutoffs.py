@@ -38,7 +38,7 @@ def cutoffs_of(view: Observation, psf: Array) -> tuple[float, ...]:
     ratios = squared(grid.transform(detail)) / (expected * noise.spectrum.at(grid.frequencies))
     along_y, along_x = grid.frequencies[-2:]
     aspect = view.spacing[-1] / view.spacing[-2]
-    rings = np.rint(np.hypot(along_y * aspect, along_x).clip(0, _HIGHEST) / _STEP).astype(int).ravel()
+    rings = _rings(along_y * aspect, along_x)
     counted = np.broadcast_to(grid.multiplicity / 2, grid.halved[-2:]).ravel()
     counts = np.bincount(rings, counted)
     table = np.array([np.bincount(rings, plane * counted) for plane in ratios.reshape(-1, len(rings))])
@@ -70,11 +70,17 @@ def _window(view: Observation) -> Array:
     return window
 
 
+def _rings(along_y: Array, along_x: Array) -> Array:
+    """The number of each frequency's ring."""
+    down, across = (np.square(along / _STEP, dtype=np.float32) for along in (along_y, along_x))
+    return np.asarray(np.rint(np.sqrt(down + across).clip(0, _HIGHEST / _STEP)).astype(int).ravel())
+
+
 def _mtf_by_ring(psf: Array, count: int) -> Array:
     """In its focal plane."""
     plane = psf if psf.ndim == 2 else psf[np.unravel_index(psf.argmax(), psf.shape)[0]]
     grid = Grid([max(side, round(1 / _STEP)) for side in plane.shape], (1.0, 1.0))
-    rings = np.rint(np.hypot(*grid.frequencies) / _STEP).astype(int).ravel()
+    rings = _rings(*grid.frequencies)
     power = np.bincount(rings, squared(grid.otf(plane / plane.sum())).ravel(), count)
     return np.asarray(np.sqrt(power / np.bincount(rings, minlength=count).clip(1))[:count])
 

@@ -14,15 +14,18 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
-from napari_blinddeconv.solver.arrays import TINY, Array
+from napari_blinddeconv.solver.arrays import TINY, Array, exact_quantile, quantile
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.numerics.spectra import small_transform, squared
 
 # Larger patches resolve more frequencies, but fewer of them are empty. With too few, the noise is taken for white.
 _SIDE = 16
 _FREQUENCIES = np.arange(_SIDE // 2 + 1) / _SIDE
 _FEWEST_PATCHES = 30
 _MOST_PATCHES = 600
+# Multiples of the golden ratio cover a view without falling into step with its rows.
+_GOLDEN = np.arange(2 * _MOST_PATCHES) * 0.618034 % 1
 # The bins from this one on are taken to lie beyond the cut-off. Those before the second hold the patch's own slope.
 _OUTER = 6
 _FIRST_CLEAN = 2
@@ -61,7 +64,7 @@ class NoiseSpectrum:
     def at(self, frequencies: Sequence[Array]) -> Array:
         """The power at the frequencies of a `Grid`. The result broadcasts to a spectrum's shape."""
         rows, columns = (_interpolation(np.abs(f).ravel()) for f in frequencies[-2:])
-        power = np.exp(rows @ np.log(self.table) @ columns.T)
+        power = np.exp(np.matmul(rows @ np.log(self.table), columns.T, dtype=np.float32))
         if len(frequencies) == 3:
             twice = 2 * self.between_planes
             power = power * (1 + twice * np.cos(2 * np.pi * frequencies[0])) / (1 + twice)
@@ -106,7 +109,7 @@ def measured_spectra(view: Observation) -> tuple[NoiseSpectrum, NoiseSpectrum]:
 
 def _is_filtered(means: Array, periodograms: Array, noise: float) -> bool:
     in_band = periodograms[:, : len(_FREQUENCIES)][:, _IN_BAND].mean(1)
-    if np.quantile(in_band, _QUIETEST) < _FILTERED * noise or not np.ptp(means):
+    if exact_quantile(in_band, _QUIETEST) < _FILTERED * noise or not np.ptp(means):
         return False
     return bool(np.corrcoef(means, np.log(in_band + TINY))[0, 1] > _RISING)
 
@@ -134,10 +137,9 @@ def _patches(view: Observation) -> Array:
         for array in (view.values, view.seen)
     )
     count = math.prod(seen.shape[:-2])
-    # Multiples of the golden ratio cover the view without falling into step with its rows.
-    chosen = np.unique((np.arange(2 * _MOST_PATCHES) * 0.618034 % 1 * count).astype(int))
+    chosen = np.flatnonzero(np.bincount((_GOLDEN * count).astype(int)))
     places = np.unravel_index(chosen, seen.shape[:-2])
-    whole = np.flatnonzero(seen[places].all((1, 2)))
+    whole = np.arange(len(chosen)) if view.seen.all() else np.flatnonzero(seen[places].all((1, 2)))
     whole = whole[np.linspace(0, len(whole) - 1, min(len(whole), _MOST_PATCHES)).astype(int)]
     return np.asarray(values[tuple(index[whole] for index in places)])
 
@@ -146,8 +148,8 @@ def _periodograms(patches: Array) -> tuple[Array, Array]:
     """Each patch's mean, and its power as a variance of white noise."""
     hann = np.sin(np.pi * (np.arange(_SIDE, dtype=np.float32) + 0.5) / _SIDE) ** 2
     window = np.outer(hann, hann)
-    means = (patches * window).sum((1, 2), keepdims=True) / window.sum()
-    return means.ravel(), np.square(np.abs(fft.rfft2((patches - means) * window))) / np.square(window).sum()
+    means = np.tensordot(patches, window / window.sum())
+    return means, squared(small_transform((patches - means[:, None, None]) * (window / np.linalg.norm(window))))
 
 
 def _median_of(power: Array) -> Array:
@@ -169,7 +171,7 @@ def _correlation_between_planes(view: Observation) -> float:
     pairs = valid[1:] & valid[:-1]
     if not pairs.any():
         return 0.0
-    alike, unlike = (np.median(np.abs(fine[1:] + sign * fine[:-1])[pairs]) ** 2 for sign in (1, -1))
+    alike, unlike = (quantile(np.abs(fine[1:] + sign * fine[:-1]), 0.5, pairs) ** 2 for sign in (1, -1))
     correlation = float((alike - unlike) / (alike + unlike + TINY))
     return min(correlation, 0.49) if correlation > _WHITE / 2 else 0.0
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import TINY, Array, dot, quantile, squares
+from napari_blinddeconv.solver.arrays import TINY, Array, dot, picked, quantile, squares
 from napari_blinddeconv.solver.measures.noise import is_white, noise_model
 from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation, once
@@ -65,7 +65,7 @@ def _counts_photons(view: Observation) -> bool:
 
 
 def _is_sparse(view: Observation) -> bool:
-    deviation = float(view.values[view.seen].std())
+    deviation = float(picked(view.values, view.seen).std())
     return view.height > _SPARSE_HEIGHT * deviation and view.background.side > 0 and not _is_compressed(view)
 
 
@@ -74,7 +74,7 @@ def _shows_points(view: Observation, is_sparse: bool) -> bool:
     if _is_compressed(view):
         return False
     detail = filters.gaussian(view.values, 1.2) - filters.gaussian(view.values, 4)
-    known = detail[view.seen | view.clipped]
+    known = picked(detail, view.seen | view.clipped)
     power = np.square(known.clip(0))
     height = math.sqrt(dot(power, power) / (float(power.sum()) * float(known.var()) + TINY))
     is_tall = height > _SKY_HEIGHT or (height > _SKY_HEIGHT / 2 and is_sparse)

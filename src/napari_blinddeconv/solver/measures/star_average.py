@@ -1,18 +1,18 @@
 """A PSF as the robust mean of point sources, aligned to a fraction of a pixel."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import TINY, Array, Mask, Shape
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask, Shape, exact_quantile, median_of_finite
 from napari_blinddeconv.solver.measures.noise import NoiseModel
 from napari_blinddeconv.solver.measures.sources import Source
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.recording import PSF_ERROR
 from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.numerics.resampling import moved
 
 # A PSF is cut out this many footprints wide, plus this many pixels.
 _FOOTPRINTS = 2.2
@@ -75,8 +75,10 @@ def _stamp(view: Observation, centre: Array, shape: Shape) -> Array:
     seen = view.seen[index]
     for span, n in zip(np.ix_(*along), view.shape, strict=True):
         seen &= (span >= 0) & (span < n)
-    moved = ndimage.shift(view.values[index], whole - centre, mode="nearest")
-    return np.asarray(np.where(seen, moved, np.nan)[(slice(2, -2),) * len(shape)])
+    values = view.values[index]
+    level = exact_quantile(values.ravel(), 0.5)  # is taken to go on outside
+    stamp = np.where(seen, moved(values - level, whole - centre) + level, np.nan)
+    return np.asarray(stamp[(slice(2, -2),) * len(shape)])
 
 
 def _sky(stamps: Array) -> Array:
@@ -84,15 +86,13 @@ def _sky(stamps: Array) -> Array:
 
 
 def _median(stamps: Array) -> Array:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # where no source has a seen pixel
-        return np.asarray(np.nan_to_num(np.nanmedian(stamps, axis=0)))
+    return np.nan_to_num(median_of_finite(np.ascontiguousarray(np.moveaxis(stamps, 0, -1))))
 
 
 def _core_and_slopes(template: Array) -> tuple[Mask, Array]:
     """Where sources are fitted, and along the last axis the template and its slopes."""
     slopes = [np.gradient(template, axis=a) if n > 1 else 0 * template for a, n in enumerate(template.shape)]
-    return ndimage.gaussian_filter(template, 0.7) > _CORE * template.max(), np.stack([template, *slopes], axis=-1)
+    return filters.gaussian(template, 0.7) > _CORE * template.max(), np.stack([template, *slopes], axis=-1)
 
 
 def _fit(stamp: Array, variance: Array, core: Mask, images: Array) -> tuple[float, Array, float]:
@@ -121,7 +121,8 @@ def _denoised(mean: Array, error: float) -> Array:
     psf = mean - psfs.background(mean)
     noise, faint = error, np.ones(mean.shape, bool)
     for width in _SMOOTHINGS:
-        faint &= ~ndimage.maximum_filter(ndimage.median_filter(psf, 3) > _CLEAR * noise, 3)
+        is_mostly_clear = filters.box(psf > _CLEAR * noise, 3, range(psf.ndim)) > 0.5
+        faint &= ~filters.dilated(is_mostly_clear, (3,) * psf.ndim)
         # Only faint pixels are averaged, or the core's light would spill into the wings.
         total, count = (ndimage.gaussian_filter(a, width, mode="constant") for a in (psf * faint, 1.0 * faint))
         psf = np.where(faint, total / count.clip(TINY), psf)

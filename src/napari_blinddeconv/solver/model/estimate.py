@@ -33,7 +33,7 @@ class OpticalFit:
 class PointSources:
     sources: int  # that match each other
     share_of_sources: float = 0.0
-    spread: float = 0.0  # the brightest over the faintest
+    spread: float = 0.0  # the bright ones over the faint ones
 
     def confidence(self, are_all: bool) -> float:
         """One source alone is what it seems to be. A few alike among many others may be any kind of object."""

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import TINY, Array, Mask, Shape, dot, quantile, thinned
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask, Shape, dot, picked, quantile, thinned
 from napari_blinddeconv.solver.model.holes import fill_smoothly
 from napari_blinddeconv.solver.model.variation import Variation
 
@@ -70,18 +70,19 @@ class Observation:
     @once
     def height(self) -> float:
         """How far features typically are from 0: standardised, 1.5 in photographs and more for points."""
-        power = np.square(self.values[self.seen | self.clipped])
-        return float(np.sqrt(np.square(power).sum() / max(power.sum(), TINY)))
+        power = np.square(picked(self.values, self.seen | self.clipped))
+        return math.sqrt(dot(power, power) / max(float(power.sum()), TINY))
 
     @property
     @once
     def background(self) -> Background:
-        sample = self.values[self.seen]
+        sample = picked(self.values, self.seen)
         centred = sample - sample.mean()
-        side = 1.0 if (np.square(centred) * centred).mean() >= 0 else -1.0
+        side = 1.0 if dot(np.square(centred), centred) >= 0 else -1.0
         heights = side * thinned(sample)
         level = quantile(heights, 0.1)
-        return Background(side * level, side, bool((heights < level + _BACKGROUND_DEPTH).mean() > _BACKGROUND_SHARE))
+        is_bare = np.count_nonzero(heights < level + _BACKGROUND_DEPTH) > _BACKGROUND_SHARE * len(heights)
+        return Background(side * level, side, bool(is_bare))
 
     @property
     @once
@@ -92,7 +93,7 @@ class Observation:
     @once
     def units(self) -> tuple[float, float]:
         """The mean and the deviation of the known pixels."""
-        sample = self.values[self.seen | self.clipped].astype(float)
+        sample = picked(self.values, self.seen | self.clipped).astype(float)
         mean = float(sample.mean())
         sample -= mean
         return mean, math.sqrt(dot(sample, sample) / sample.size)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, reduce
 from typing import Any, cast
 
 from napari_blinddeconv.solver.arrays import Array, Shape, Spectrum, namespace
@@ -27,7 +27,9 @@ class Operator:
 
 def diagonal(factors: Array) -> Operator:
     """A factor for each pixel, or for each frequency."""
-    return Operator(lambda x: x * factors, lambda y: y * namespace(factors).conj(factors))
+    xp = namespace(factors)
+    conjugate = cache(lambda: xp.conj(factors) if xp.isdtype(factors.dtype, "complex floating") else factors)
+    return Operator(lambda x: x * factors, lambda y: y * conjugate())
 
 
 def fourier(grid: Grid) -> Operator:

@@ -18,8 +18,8 @@ from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.operators import Blur
 from napari_blinddeconv.solver.numerics.grid import Grid
 
-# The low pass has fallen to 1/e at this many times the cut-off. A steeper one would ring more.
-_ROOM, _ORDER = 1.25, 6
+# The low pass has fallen to 1/e at this many times the cut-off. Its order is 6: a steeper one would ring more.
+_ROOM = 1.25
 # Ringing is judged by the pixels that lie this share of the cut-off's period away.
 _NEAR = 0.3
 
@@ -46,8 +46,9 @@ def resolution_of(psf: Array, cutoffs: Sequence[float]) -> tuple[float, ...]:
 
 
 def _transfer(grid: Grid, otf: Array, cutoffs: Sequence[float]) -> Array:
-    *axial, y, x = (np.square(f / (_ROOM * cutoff)) for f, cutoff in zip(grid.frequencies, cutoffs, strict=True))
+    relative = (f / (_ROOM * cutoff) for f, cutoff in zip(grid.frequencies, cutoffs, strict=True))
+    *axial, y, x = (np.square(each, dtype=np.float32) for each in relative)
     # Far out it stops falling, since the tiniest floats are slow.
-    factors = (np.exp(-np.minimum(square ** (_ORDER / 2), 20)).astype(np.float32) for square in (y + x, *axial))
+    factors = (np.exp(-np.minimum(square * square * square, 20)) for square in (y + x, *axial))
     low_pass = reduce(operator.mul, map(grid.xp.asarray, factors))
     return cast("Array", low_pass + (1 - low_pass) * abs(otf))

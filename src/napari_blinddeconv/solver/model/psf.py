@@ -74,8 +74,8 @@ def peak_centre(psf: Array) -> Array:
 
     Unlike the centre of mass, it is not drawn away by faint, lopsided wings.
     """
-    places = np.array(np.nonzero(psf > _FAINT * psf.max()), float)
-    light = psf[psf > _FAINT * psf.max()].astype(float)
+    lit = np.flatnonzero(psf > _FAINT * psf.max())
+    places, light = np.array(np.unravel_index(lit, psf.shape), float), psf.take(lit).astype(float)
     weights = light * light
     for _ in range(_CENTRING_STEPS):
         centre = places @ weights / weights.sum()
@@ -132,8 +132,13 @@ def made_round(psf: Array) -> Array:
 def centred(psf: Array) -> Array:
     """The smallest kernel that holds all of `psf`, with its centre of mass on the middle pixel."""
     centre = centre_of_mass(psf)
-    shape = [2 * int(np.abs(lit - c).max()) + 1 for lit, c in zip(psf.nonzero(), centre, strict=True)]
+    shape = [2 * max(c - lit.start, lit.stop - 1 - c) + 1 for lit, c in zip(_lit_box(psf), centre, strict=True)]
     return resized(psf, shape, centre)
+
+
+def _lit_box(psf: Array) -> tuple[slice, ...]:
+    lit = (np.flatnonzero(_profile(psf, axis)) for axis in range(psf.ndim))
+    return tuple(slice(int(places[0]), int(places[-1]) + 1) for places in lit)
 
 
 def confined(psf: Array, support: Shape) -> Array:
@@ -142,6 +147,8 @@ def confined(psf: Array, support: Shape) -> Array:
     The mass of a lopsided PSF is not in the middle of its extent, so centring may need a larger array.
     """
     psf = normalised(psf)
+    if all(np.less_equal((whole := centred(psf)).shape, support)):
+        return whole
     held = ndimage.uniform_filter(psf, support, mode="constant") * np.prod(support)
     centre = centre_of_mass(psf)
     if held.max() > held[tuple(centre)] + _WORTH_SHIFTING:
@@ -168,7 +175,7 @@ def convolved(psf: Array, other: Array) -> Array:
 
 
 def fills_support(psf: Array, support: Shape) -> bool:
-    lit = psf[tuple(slice(at.min(), at.max() + 1) for at in psf.nonzero())]
+    lit = psf[_lit_box(psf)]
     rims = (lit.take([0, -1], axis).sum() for axis, side in enumerate(support) if 1 < side <= lit.shape[axis])
     return any(rim > _RIM_LIGHT for rim in rims)
 

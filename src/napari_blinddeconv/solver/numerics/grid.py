@@ -135,9 +135,8 @@ class Grid:
 
     @property
     def frequencies(self) -> tuple[Array, ...]:
-        """In cycles per pixel, one array for each axis. They broadcast to a spectrum's shape."""
-        along_x = np.arange(self.halved[-1]) / self.shape[-1]
-        return np.ix_(*(fft.fftfreq(n) for n in self.shape[:-1]), along_x - (along_x > 0.5))
+        """In cycles per pixel, one array for each axis. They broadcast to a spectrum's shape, and are shared."""
+        return _frequencies(self.shape, self.halved[-1])
 
     @property
     def multiplicity(self) -> Array:
@@ -181,6 +180,12 @@ def differences_adjoint(grid: Grid, image: Array, slopes: Array) -> None:
 def _scaled(values: Array, weight: float) -> Array:
     """Most weights are 1, and on a GPU each pass over an array counts."""
     return values if weight == 1 else weight * values
+
+
+@lru_cache(64)
+def _frequencies(shape: Shape, columns: int) -> tuple[Array, ...]:
+    along_x = np.arange(columns) / shape[-1]
+    return np.ix_(*(fft.fftfreq(n) for n in shape[:-1]), along_x - (along_x > 0.5))
 
 
 @lru_cache(64)

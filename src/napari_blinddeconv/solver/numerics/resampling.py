@@ -76,4 +76,6 @@ def _filter(old: int, new: int, zoom: float, zero_outside: bool) -> sparse.csr_a
     if zero_outside:
         weights *= (taps >= 0) & (taps < old)
     starts = np.arange(new + 1) * taps.shape[1]
-    return sparse.csr_array((weights.astype(np.float32).ravel(), taps.clip(0, old - 1).ravel(), starts), (new, old))
+    matrix = sparse.csr_array((weights.astype(np.float32).ravel(), taps.clip(0, old - 1).ravel(), starts), (new, old))
+    matrix.eliminate_zeros()
+    return matrix

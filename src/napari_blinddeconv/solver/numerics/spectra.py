@@ -26,8 +26,21 @@ def inverse_filter(otf: Spectrum, damping: Array | float) -> Spectrum:
     return otf.conj() / (squared(otf) + damping)
 
 
+def small_transform(squares: Array) -> Spectrum:
+    """`rfft2` for many small squares. Two products of matrices take a fraction of its time."""
+    along_y, along_x = _matrices(squares.shape[-1])
+    lines = (np.asarray(squares, np.float32).reshape(-1, len(along_x)) @ along_x).view(np.complex64)
+    return np.asarray(along_y @ lines.reshape(*squares.shape[:-1], -1))
+
+
+@lru_cache
+def _matrices(side: int) -> tuple[Spectrum, Array]:
+    units = np.eye(side, dtype=np.float32)
+    return fft.fft(units), fft.rfft(units).view(np.float32)
+
+
 def small_inverse(spectra: Spectrum) -> Array:
-    """`irfft2` for many small squares. Two products of matrices take a fraction of its time."""
+    """The inverse of `small_transform`."""
     along_y, along_x = _inverse_matrices(spectra.shape[-2])
     lines = along_y @ np.asarray(spectra, np.complex64)
     return np.asarray(lines.view(np.float32).reshape(-1, len(along_x)) @ along_x).reshape(*lines.shape[:-1], -1)

@@ -12,8 +12,9 @@ import numpy as np
 from napari_blinddeconv.solver.arrays import TINY, Array
 from napari_blinddeconv.solver.measures.background import smoothed
 from napari_blinddeconv.solver.measures.noise import NoiseModel
+from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.leaning import Lean
-from napari_blinddeconv.solver.model.methods import Exposure
+from napari_blinddeconv.solver.model.methods import Exposure, Settings
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.operators import Blur, jointly
 from napari_blinddeconv.solver.model.placing import Placed
@@ -31,6 +32,14 @@ _FIRST_LIGHT = 0.3
 # Of the inverse filter that gives several exposures their first guess, by the number of axes.
 _START_DAMPING = {2: 0.002, 3: 0.02}
 _FEW_ITERATIONS = 10
+# Haze is slow to gather, so a stack gets the first times the iterations, or with a sharper back projector the second.
+# That gains most in its first iterations, so their number goes with the square of a quick effort.
+_FOR_STACKS, _IF_SHARPER = 1.35, 1.15
+# Several stacks start from a linear filter, and need only this share.
+_FOR_VIEWS = 0.75
+# A flat image converges in a time that goes with its PSF's FWHM over the root of the prior's weight. It gets all the
+# iterations from this time on, and at least half of them. That costs `specimens` and `deep` 0.03 dB.
+_SLOWEST = 15
 T = TypeVar("T")
 
 # A sample with more pixels than this is cropped to these sides.
@@ -67,6 +76,20 @@ def photon_of(smooth: Array, noise: NoiseModel) -> float:
 
 def first_light(smooth: Array, background: Array | float, noise: NoiseModel) -> Array:
     return cast("Array", (smooth - background).clip(0) + _FIRST_LIGHT * noise.floor**0.5)
+
+
+def iterations_for(exposures: Sequence[Exposure], known: Calibration, usual: int, settings: Settings) -> int:
+    """How many it takes, if a flat image under a wide PSF takes the `usual` number."""
+    first, *others = exposures
+    if is_one_stack(exposures):
+        share = _IF_SHARPER * min(settings.effort, 1)
+    elif first.psf.ndim == 3:
+        share = _FOR_VIEWS if others else _FOR_STACKS
+    elif others or first.placed:
+        share = 1
+    else:
+        share = float(np.clip(psfs.mean_fwhm(first.psf) / math.sqrt(known.weight + TINY) / _SLOWEST, 0.5, 1))
+    return settings.iterations(usual * share)
 
 
 def fitted_scene(

@@ -28,6 +28,7 @@ from napari_blinddeconv.solver.restorers.counting import (
     fitted_scene,
     from_trial_run,
     is_one_stack,
+    iterations_for,
     least_noise,
     photon_of,
 )
@@ -39,11 +40,6 @@ _ROUGHNESS = 0.15
 _CAUTION = 1.3
 # Even noiseless dark takes some of the residual, in standardised units.
 _LEAST_LIGHT = 1e-3
-# Haze is slow to gather, so a stack gets the first times the iterations, or with a sharper back projector the second.
-# That gains most in its first iterations, so their number goes with the square of a quick effort.
-_FOR_STACKS, _IF_SHARPER = 1.35, 1.15
-# Several stacks start from a linear filter, and need only this share.
-_FOR_VIEWS = 0.75
 # Finer pixels hold no more than an interpolation does, unless the signal reaches this many cycles per pixel.
 _ALIASED = 0.35
 # So many iterations show how well each of several exposures fits the rest. More are slower, and gain little.
@@ -61,7 +57,7 @@ class Photon(Restorer):
     name = "photon"
     takes_a_field = takes_a_device = takes_cutoffs = True
 
-    iterations: int = iteration_count(24, "For a flat image. A stack gets a few more.")
+    iterations: int = iteration_count(24, "For a flat image. A narrow PSF takes fewer, and a stack more.")
 
     def restore(self, exposures: Sequence[Exposure], settings: Settings) -> Array:
         exposures, share = _within_reach(exposures)
@@ -77,17 +73,12 @@ class Photon(Restorer):
             )
             cutoffs = cutoffs and (*cutoffs[:-2], cutoffs[-2] / factor, cutoffs[-1] / factor)
         first, psf = exposures[0], psfs.stacked([each.psf for each in exposures]).mean(0)
-        count = settings.iterations(self.iterations * (_FOR_STACKS if psf.ndim == 3 else 1))
-        if psf.ndim == 3 and len(exposures) > 1:
-            count = settings.iterations(self.iterations * _FOR_VIEWS)
-        if is_one_stack(exposures):
-            count = settings.iterations(self.iterations * _IF_SHARPER * min(settings.effort, 1))
+        count = iterations_for(exposures, known, self.iterations, settings)
         recordings, scene = fitted_scene(exposures, known, count, settings.xp)
         frame = tuple(map(slice, first.view.shape))
         noise = known.conditions[0].noise
-        if (
-            psf.ndim == 2 and len(recordings) == 1 and not first.placed
-        ):  # many frames leave the prior little texture to flatten
+        # Many frames leave the prior little texture to flatten.
+        if psf.ndim == 2 and len(recordings) == 1 and not first.placed:
             scene = _with_texture(recordings[0], first.view.reliability, noise, scene, settings.strength)
             scene = without_echoes(recordings[0], psf, scene, noise.floor).clip(0)
         scene = band_limited(recordings[0].operator, scene, cutoffs)

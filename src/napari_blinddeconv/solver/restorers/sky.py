@@ -21,7 +21,7 @@ from napari_blinddeconv.solver.model.parameters import iteration_count, paramete
 from napari_blinddeconv.solver.model.recording import PSF_ERROR
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.optimize.rebalancing import passes_for, rebalanced
-from napari_blinddeconv.solver.restorers.counting import Calibration, Conditions, fitted_scene
+from napari_blinddeconv.solver.restorers.counting import Calibration, Conditions, fitted_scene, iterations_for
 from napari_blinddeconv.solver.restorers.photon import Photon
 
 # In units of the sky's noise: how far under the sky the extended light may fall, and the unit that it is counted in.
@@ -49,7 +49,7 @@ class Sky(Restorer):
     takes_a_field = takes_a_device = meets_resolution = True
 
     rounds: int = parameter(3, "Searches for stars, each for fainter or closer ones.", within=(1, 20))
-    iterations: int = iteration_count(24, "For the extended light.")
+    iterations: int = iteration_count(24, "For the extended light. A narrow PSF takes fewer.")
     grain: float = parameter(0.5, "The share of the sky's finest noise that is kept.", within=(0, 1))
 
     def restore(self, exposures: Sequence[Exposure], settings: Settings) -> Array:
@@ -78,7 +78,8 @@ class Sky(Restorer):
         view, deviation = exposure.view, noise.floor**0.5
         background = _under_the_sky(view.values, exposure.sample.median) - np.float32(_DEPTH * deviation)
         known = Calibration([Conditions(noise)], background, _PHOTON * deviation, settings.strength * _PRIOR_WEIGHT)
-        (recording,), scene = fitted_scene([exposure], known, settings.iterations(self.iterations), settings.xp)
+        count = iterations_for([exposure], known, self.iterations, settings)
+        (recording,), scene = fitted_scene([exposure], known, count, settings.xp)
         whole, light = replace(recording, background=0.0), scene + deviation
         image = rebalanced([whole], exposure.psf, scene + recording.background, light, passes_for(exposure.sample))
         frame, model = tuple(map(slice, view.shape)), recording.operator.forward(image)

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
 import numpy as np
-from scipy import fft, spatial
+from scipy import fft
 
 from napari_blinddeconv.solver.arrays import ROUNDING, Array, Mask, Shape
 from napari_blinddeconv.solver.compiled.compiling import compiled
 from napari_blinddeconv.solver.model.psf import FWHM_PER_DEVIATION
 from napari_blinddeconv.solver.numerics.spectra import small_inverse
+from napari_blinddeconv.solver.sky import neighbours
 
 # A PSF is shifted by Lanczos's interpolation, which reaches this many pixels.
 LANCZOS = 4
@@ -88,11 +89,7 @@ class Catalogue:
 
     def outshone(self, distance: float, factor: float) -> Mask:
         """The sources that have one more than `factor` times as bright within `distance`."""
-        pairs = spatial.KDTree(self.places, balanced_tree=False).query_pairs(distance, output_type="ndarray")
-        one, other = np.concatenate([pairs, pairs[:, ::-1]]).T
-        outshone = np.zeros(len(self), bool)
-        outshone[one[self.fluxes[other] > factor * self.fluxes[one]]] = True
-        return outshone
+        return neighbours.outshone(self.places, self.fluxes, distance, factor)
 
     def before_blur(self, shape: Shape) -> Array:
         """What gives the sources' light when it is convolved with the PSF, on a periodic grid."""
@@ -113,12 +110,9 @@ class Catalogue:
                 places = self.places[batch]
                 pixels = np.floor(places).astype(int)[:, :, None] + np.arange(1 - reach, reach + 1)
                 light = stamps((pixels - places[:, :, None]).astype(np.float32), self.spreads[batch].astype(np.float32))
-                light *= (self.fluxes[batch] * self.shares[batch] / light.sum((1, 2)))[:, None, None]
-                _add_stamps(
-                    drawn,
-                    np.ascontiguousarray(light, np.float32),
-                    (pixels % np.reshape(shape, (2, 1))).astype(np.uintp),
-                )
+                light *= (self.fluxes[batch] * self.shares[batch] / light.sum((1, 2))).astype(np.float32)[:, None, None]
+                pixels %= np.reshape(shape, (2, 1))
+                _add_stamps(drawn, np.ascontiguousarray(light, np.float32), pixels.view(np.uintp))
         return drawn
 
 
@@ -168,5 +162,6 @@ def batches(indices: Array, pixels_each: int) -> list[Array]:
 
 
 def lanczos(distances: Array) -> Array:
-    angles = np.maximum(np.pi * np.abs(distances), ROUNDING).astype(np.float32)
-    return np.asarray(np.sin(angles) * np.sin(angles / LANCZOS) * LANCZOS / angles**2 * (np.abs(distances) < LANCZOS))
+    distances = np.abs(distances, dtype=np.float32)
+    angles = np.maximum(np.pi * distances, ROUNDING)
+    return np.asarray(np.sin(angles) * np.sin(angles / LANCZOS) * LANCZOS / angles**2 * (distances < LANCZOS))

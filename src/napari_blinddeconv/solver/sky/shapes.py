@@ -5,6 +5,7 @@ the frame, so that a faint one counts as a star in a cluster and as a galaxy in 
 over those hypotheses. Spreads are in units of the PSF's variance.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,6 +56,7 @@ def _hypotheses() -> tuple[Array, Array]:
 
 
 _SPREADS, _BY_SIZE = _hypotheses()
+_POWERS = np.vstack([_SPREADS.T, np.square(_SPREADS.T)], dtype=np.float32)
 _USUAL_SHARES = np.array([len(_SIZES), *[1] * len(_SIZES)]) / (2 * len(_SIZES))
 
 
@@ -70,9 +72,9 @@ class Population:
         """Each source's spread, and the probability that it is a point."""
         seen, chances = np.zeros(shapes.spreads.shape), np.zeros(len(shapes.spreads))
         for batch in batches(np.arange(len(chances)), len(_SPREADS)):
-            odds = self.shares @ _BY_SIZE * _likelihoods(shapes, batch, self.scatter)
+            odds = (self.shares @ _BY_SIZE).astype(np.float32) * _likelihoods(shapes, batch, self.scatter)
             odds /= odds.sum(1, keepdims=True)
-            seen[batch], chances[batch] = odds @ _SPREADS, odds[:, 0]
+            seen[batch], chances[batch] = odds @ _POWERS[:3].T, odds[:, 0]
         sizes = seen[:, :1]
         return seen / (1 - sizes) * (1 - _NEGLIGIBLE / sizes.clip(_NEGLIGIBLE)), chances
 
@@ -121,5 +123,5 @@ def on_the_locus(shapes: Shapes) -> Array:
 def _likelihoods(shapes: Shapes, chosen: Array, scatter: float) -> Array:
     """For each of these sources, of each hypothesis over that of the likeliest."""
     weights = 1 / (np.square(shapes.errors[chosen]) + scatter**2)
-    logarithms = (shapes.spreads[chosen] * weights) @ _SPREADS.T - weights @ np.square(_SPREADS).T / 2
-    return np.asarray(np.exp(logarithms - logarithms.max(1, keepdims=True)))
+    logarithms = np.hstack([shapes.spreads[chosen] * weights, -weights / 2], dtype=np.float32) @ _POWERS
+    return np.asarray(np.exp(np.maximum(logarithms - logarithms.max(1, keepdims=True), math.log(TINY))))

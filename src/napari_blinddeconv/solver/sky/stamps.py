@@ -3,9 +3,9 @@
 from functools import lru_cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.arrays import Array, flat
+from napari_blinddeconv.solver.compiled.compiling import compiled
 from napari_blinddeconv.solver.sky.catalogue import LANCZOS, lanczos
 
 
@@ -16,20 +16,25 @@ def at(image: Array, places: Array) -> Array:
 
 def cut_out(image: Array, places: Array, radius: int) -> Array:
     """The squares around the pixels nearest to `places`, from a periodic image."""
-    corners, side = np.rint(places).astype(int) - radius, 2 * radius + 1
-    inside = corners.clip(0, np.subtract(image.shape, side))
-    if side > min(image.shape):
-        return _wrapped(image, corners, side)
-    squares = np.asarray(sliding_window_view(image, (side, side))[*inside.T])
-    if (on_border := (inside != corners).any(1)).any():
-        squares[on_border] = _wrapped(image, corners[on_border], side)
-    return squares
+    corners, side = (np.rint(places).astype(int) - radius) % image.shape, 2 * radius + 1
+    squares = np.empty((len(places), side, side), np.float32)
+    _cut(squares, flat(image, np.float32).reshape(image.shape), np.ascontiguousarray(corners))
+    return squares.astype(image.dtype, copy=False)
 
 
-def _wrapped(image: Array, corners: Array, side: int) -> Array:
-    """Squares that may cross the borders. This way is several times slower."""
-    rows, columns = ((first[:, None] + np.arange(side)) % n for first, n in zip(corners.T, image.shape, strict=True))
-    return np.asarray(image[rows[:, :, None], columns[:, None]])
+@compiled
+def _cut(squares: Array, image: Array, corners: Array) -> None:
+    (height, width), side = image.shape, squares.shape[1]
+    for index in range(len(squares)):
+        top, left = corners[index, 0], corners[index, 1]
+        for y in range(side):
+            row, out = image[top + y if top + y < height else (top + y) % height], squares[index, y]
+            if left + side <= width:
+                for x in range(side):
+                    out[x] = row[np.uintp(left + x)]
+            else:
+                for x in range(side):
+                    out[x] = row[(left + x) % width]
 
 
 def centred(squares: Array, places: Array) -> Array:

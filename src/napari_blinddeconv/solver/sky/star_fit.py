@@ -24,7 +24,7 @@ from napari_blinddeconv.solver.model.operators import Blur, jointly
 from napari_blinddeconv.solver.model.recording import PSF_ERROR, MaskedBlur, room_for
 from napari_blinddeconv.solver.numerics import cores, filters
 from napari_blinddeconv.solver.numerics.spectra import squared
-from napari_blinddeconv.solver.sky import pairs, stamp_fit, stamps
+from napari_blinddeconv.solver.sky import neighbours, pairs, stamp_fit, stamps
 from napari_blinddeconv.solver.sky.catalogue import Catalogue, batches, major_variance
 from napari_blinddeconv.solver.sky.halos import Halos, halos_in, share_for_spikes
 from napari_blinddeconv.solver.sky.shapes import USUAL, Population, Shapes, as_seen, population_of
@@ -95,6 +95,7 @@ class StarFit:
         self.light = np.zeros(grid.shape, np.float32)
         self._of_sources = self.blur.observed  # without the nebula and the halos' excess
         self._excess: Array | float = 0.0  # of the halos over the PSF
+        self._halos: Halos | None = None  # of the stars that were last taken
 
     def begin(self, given: Catalogue | None = None) -> None:
         """The first round."""
@@ -135,11 +136,6 @@ class StarFit:
             self._set_nebula_aside()
             self._search()
 
-    def settle(self) -> None:
-        """Classify the sources again, now that their neighbours are taken away, and fit them as such."""
-        self.take(self._classify())
-        self.take(self._move())
-
     def follow(self, stars: Catalogue) -> None:
         """Fit the fluxes of sources that were found in another colour. Only clear ones may lie a little elsewhere."""
         self.take(stars)
@@ -149,25 +145,21 @@ class StarFit:
                 self.take(self._stepped(np.ones(len(stars), bool)))
 
     def take(self, stars: Catalogue) -> None:
-        before, self.stars = self.stars, stars
+        before, self.stars, self._halos = self.stars, stars, None
         if before.shares.any() or stars.shares.any():
             self.light = self.blurred(stars)
 
     def halos(self) -> Halos:
-        rest = self.blur.observed - self.light
-        return halos_in(rest, self.blur.seen, self.stars, self.psf, self.width, self._deviation)
+        if self._halos is None:
+            rest = self.blur.observed - self.light
+            self._halos = halos_in(rest, self.blur.seen, self.stars, self.psf, self.width, self._deviation)
+        return self._halos
 
     def clear_of_glare(self, stars: Catalogue, caution: float) -> Array:
         """From 0 for a source that might be a knot in a far brighter star's spikes, to 1 for one that stands out."""
-        glare, light = np.zeros(len(stars)), stars.fluxes * stars.shares
-        bright = np.flatnonzero(caution * _GLARE * light > self._flux_error * self._deviation * _DETECTED[0])
-        for index, near in zip(
-            bright,
-            spatial.KDTree(stars.places).query_ball_point(stars.places[bright], max(self.psf.shape)),
-            strict=True,
-        ):
-            squares = np.square((stars.places[near] - stars.places[index]) / self.width).sum(1)
-            glare[near] += caution * _GLARE * light[index] / (squares + 1)
+        light = caution * _GLARE * stars.fluxes * stars.shares
+        light[light <= self._flux_error * self._deviation * _DETECTED[0]] = 0
+        glare = neighbours.glare(stars.places / self.width, light, max(self.psf.shape) / self.width)
         return np.asarray((stars.fluxes / (glare + TINY) - 1).clip(0, 1))
 
     def as_points(self) -> tuple[Array, Array]:
@@ -213,9 +205,9 @@ class StarFit:
         return replace(given, cores=radii * (distances <= radii + self._closest))
 
     def _fit(self) -> None:
-        """New sources have no share yet. So they are moved onto their light first, and classified there."""
-        self.take(self._move())
-        self.settle()
+        """With one classification fewer, galaxies pass for stars, and trailed stars come apart."""
+        for step in (self._move, self._classify, self._move, self._classify, self._move):
+            self.take(step())
 
     def _rest(self) -> Array:
         return np.asarray(self._of_sources - self.light)
