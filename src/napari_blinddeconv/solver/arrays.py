@@ -69,6 +69,11 @@ def picked(values: Array, where: Mask) -> Array:
     return values.ravel() if where.all() else np.asarray(values[where])
 
 
+def holed(values: Array, usable: Mask) -> Array:
+    """With NaN where they are not usable. Callers must not change it."""
+    return values if usable.all() else np.where(usable, values, np.float32(np.nan))
+
+
 def thinned(values: Array, where: Mask | None = None, most: int = _ENOUGH) -> Array:
     """Evenly spaced ones of the values, about `most` at most, which tell a quantile as well as all of them do."""
     if where is None or where.all():
@@ -79,7 +84,7 @@ def thinned(values: Array, where: Mask | None = None, most: int = _ENOUGH) -> Ar
 def thinned_indices(where: Mask, most: int) -> Array:
     """The flat indices of the values that `thinned` takes."""
     step = _step(int(np.count_nonzero(where)), most, where.shape[-1])
-    some = step * np.flatnonzero(where.ravel()[::step].copy())  # a copy is searched several times faster
+    some = step * np.flatnonzero(np.ascontiguousarray(where.ravel()[::step]))  # which is searched several times faster
     return some if some.size else np.flatnonzero(where)
 
 

@@ -88,9 +88,10 @@ def _first_usable(scene: Scene) -> Piece:
                 continue
             piece = scene.piece(frame, channel, window)
             light = piece.values[: scene.colours]
-            stages = np.isfinite(light), piece.usable, piece.usable & (level is None or light < np.float64(level))
-            if (stages[-1] & (piece.region is None or piece.region)).any():
+            unclipped = piece.usable if level is None else piece.usable & (light < np.float64(level))
+            if (unclipped if piece.region is None else unclipped & piece.region).any():
                 return piece
+            stages = np.isfinite(light), piece.usable, unclipped
             furthest = max(furthest, sum(bool(stage.any()) for stage in stages))
     if scene.region is None:
         raise InputError(problems[furthest])

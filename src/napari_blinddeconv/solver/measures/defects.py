@@ -5,15 +5,24 @@ shoulder. A defect has none along Y or along X. How much shoulder to expect is m
 features, so that undersampled stars and spots are not taken for defects.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from napari_blinddeconv.solver.arrays import ROUNDING, TINY, Array, Mask, thinned
+from napari_blinddeconv.solver.arrays import (
+    ROUNDING,
+    TINY,
+    Array,
+    Mask,
+    exact_quantile,
+    holed,
+    median_of_finite,
+    thinned,
+)
 from napari_blinddeconv.solver.measures.hard_edges import enclosed_by, hard_edges, least_hard_step
 from napari_blinddeconv.solver.measures.noise import noise_model
 from napari_blinddeconv.solver.model.observation import Observation
@@ -77,10 +86,12 @@ class DefectRule:
     def with_hard_edges(self, points: Mask, values: Array, usable: Mask) -> Defects:
         if self.hard_step is None:
             return Defects(points, np.zeros_like(points))
-        values = np.where(usable, values, np.float32(np.nan))
+        values = holed(values, usable)
         edges = hard_edges(values, self.hard_step)
         # So many of them are the picture's own.
-        things, drawn = enclosed_by(edges & (edges.mean() < _TOO_MANY), values, points)
+        if _share(edges) >= _TOO_MANY:
+            edges[...] = False
+        things, drawn = enclosed_by(edges, values, points)
         return Defects((points | things) & usable, drawn & usable)
 
 
@@ -98,23 +109,27 @@ def find_defects(view: Observation, psf_shoulder: float | None = None) -> tuple[
     if rule.shoulder < _LEAST_SHOULDER:
         return None, none
     points = outliers.defects(rule)
-    if points.mean() > _MANY:
+    if _share(points) > _MANY:
         standard, _, deviation = view.standardised()
         rule = replace(rule, quantum=max(rule.quantum, noise_model(standard).gain * deviation))
         points = outliers.defects(rule)
-    if points.mean() > _TOO_MANY:
+    if _share(points) > _TOO_MANY:
         return None, none
     if rule.shoulder > _SOFT:
-        rule = replace(rule, hard_step=least_hard_step(np.where(usable, view.values, np.float32(np.nan))))
+        rule = replace(rule, hard_step=least_hard_step(holed(view.values, usable)))
     return rule, rule.with_hard_edges(points, view.values, usable)
+
+
+def _share(mask: Mask) -> float:
+    return np.count_nonzero(mask) / mask.size
 
 
 def _is_drawn(values: Array, steps: Array) -> bool:
     """Whether an image is mostly flat, and yet its lowest values are not evenly spaced, as counts are."""
-    is_counted = steps.size > 1 and np.isclose(steps[0], steps[1], rtol=1e-3, atol=0)
+    is_counted = steps.size > 1 and math.isclose(steps[0], steps[1], rel_tol=1e-3)
     with np.errstate(invalid="ignore"):
         flat = np.abs(np.diff(values)) < ROUNDING * steps.sum()
-    return bool(flat.mean() > _MOSTLY and not is_counted)
+    return bool(_share(flat) > _MOSTLY and not is_counted)
 
 
 def shoulder_of(psf: Array) -> float:
@@ -132,9 +147,10 @@ class _Outliers:
     """The pixels that stand out from the mean of their two neighbours, along Y or along X."""
 
     def __init__(self, values: Array, usable: Mask) -> None:
-        margins = [(0, 0)] * (values.ndim - 2) + [(_REACH, _REACH)] * 2
-        self._values = np.pad(np.where(usable, values, np.float32(np.nan)), margins, constant_values=np.nan)
+        *planes, height, width = values.shape
+        self._values = np.full((*planes, height + 2 * _REACH, width + 2 * _REACH), np.nan, np.float32)
         self._inner = np.s_[..., _REACH:-_REACH, _REACH:-_REACH]
+        self._values[self._inner] = holed(values, usable)
         self._roughness: dict[int, Array] = {}
         self._suspects = self._along_both(self._suspects_along)
         self._deviations = self._along_both(lambda axis: self._local_deviation(self._suspects[axis]))
@@ -145,8 +161,8 @@ class _Outliers:
 
     def _suspects_along(self, axis: int) -> Places:
         roughness = self._roughness[axis] = np.abs(filters.correlated(self._values, np.array([-0.5, 1, -0.5]), [axis]))
-        mean = filters.box(np.where(np.isfinite(roughness), roughness, 0), _SIDE, (-2, -1))[self._inner]
-        return self._places(roughness[self._inner] > _SUSPECT * mean)
+        mean = filters.box(np.fmax(roughness, 0), _SIDE, (-2, -1))
+        return np.unravel_index(np.flatnonzero(roughness > _SUSPECT * mean), mean.shape)
 
     def shoulder(self) -> float:
         """The shoulder of the sharpest features that clearly have one."""
@@ -157,7 +173,7 @@ class _Outliers:
             shares.append((near - far)[clear] / (top - far)[clear])
         found = np.concatenate(shares)
         found = found[found > _LEAST_SHOULDER]
-        return min(float(np.quantile(found, _SHARPEST)), _WELL_SAMPLED) if len(found) >= _FEWEST else _WELL_SAMPLED
+        return min(exact_quantile(found, _SHARPEST), _WELL_SAMPLED) if len(found) >= _FEWEST else _WELL_SAMPLED
 
     def defects(self, rule: DefectRule) -> Mask:
         found = np.zeros(self._values.shape, bool)
@@ -176,16 +192,10 @@ class _Outliers:
 
     def _local_deviation(self, places: Places) -> Array:
         """From the median roughness along both axes, which a track of defects does not raise."""
-        corners = *places[:-2], places[-2] - _REACH, places[-1] - _REACH
-        squares = [sliding_window_view(each, (_SIDE, _SIDE), (-2, -1))[corners] for each in self._roughness.values()]
-        around = np.concatenate(squares, axis=1).reshape(-1, 2 * _SIDE**2)
-        ranked = np.sort(around, axis=1)  # NaNs come last
-        middle = np.isfinite(around).sum(1) // 2
-        return np.asarray(ranked[np.arange(len(ranked)), middle] / 0.6745)
-
-    def _places(self, inner: Mask) -> Places:
-        *planes, rows, columns = np.unravel_index(np.flatnonzero(inner), inner.shape)
-        return *planes, rows + _REACH, columns + _REACH
+        steps = np.arange(-_REACH, _REACH + 1)
+        square = (steps[:, None] * self._values.shape[-1] + steps).ravel()
+        indices = np.ravel_multi_index(places, self._values.shape)[:, None] + square
+        return median_of_finite(np.hstack([each.take(indices) for each in self._roughness.values()])) / 0.6745
 
 
 def _with_whole_lines(found: Mask) -> Mask:

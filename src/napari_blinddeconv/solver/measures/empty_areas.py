@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import Array, Mask
+from napari_blinddeconv.solver.arrays import Array, Mask, holed
 from napari_blinddeconv.solver.numerics import filters
 
 # An area holds a square or a line of equal pixels with these sides.
@@ -42,7 +42,7 @@ def empty_areas(values: Array, usable: Mask) -> Mask:
     """With a rim of one pixel where resampling has mixed an area with the recording."""
     if min(values.shape[-2:]) < 3:
         return np.zeros(values.shape, bool)
-    values = np.where(usable, values, np.float32(np.nan))
+    values = holed(values, usable)
     if np.fmin.reduce(values, None) == np.fmax.reduce(values, None):  # as a tile inside an empty area is
         return usable.copy()
     repeats = _equal_to_next(values, -1)

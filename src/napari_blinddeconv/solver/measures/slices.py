@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_blinddeconv.solver.arrays import TINY, Array, Mask
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask, dot
 from napari_blinddeconv.solver.measures.hard_edges import shoulders_of
 from napari_blinddeconv.solver.measures.noise import fine_noise_level
 from napari_blinddeconv.solver.model.holes import fill_smoothly
@@ -95,6 +95,8 @@ def _seam_steps(first: Array, second: Array) -> Array:
     steps = (first + second) / 2
     heights = np.abs(steps)
     stands_out = (heights > _SEAM * np.abs(np.diff(steps)).mean()) & (np.abs(first - second) < heights)
+    if not stands_out.any():
+        return np.zeros(len(steps), steps.dtype)
     is_hard = np.pad(shoulders_of(steps) < _SEAM_SHOULDER * heights[1:-1], 1)
     return np.asarray((steps - ndimage.median_filter(steps, 5)) * (stands_out & is_hard))
 
@@ -126,9 +128,8 @@ def _shifts_against_neighbours(planes: Array) -> Array:
     slopes = slopes.reshape(len(beside), 2, -1)
     slopes -= slopes.mean(2, keepdims=True)
     normal = slopes @ slopes.swapaxes(1, 2)
-    normal += (_DAMPING**2 * normal.trace(axis1=1, axis2=2).mean() + TINY) * np.eye(
-        2, dtype=np.float32
-    )  # for empty ones
+    damping = _DAMPING**2 * normal.trace(axis1=1, axis2=2).mean() + TINY  # for empty planes
+    normal += damping * np.eye(2, dtype=np.float32)
     departures = (beside - planes[1:-1])[:, 2:-2, 2:-2].reshape(len(beside), -1, 1)
     return np.asarray(np.linalg.solve(normal, slopes @ departures)[..., 0])
 
@@ -148,10 +149,10 @@ def _line_shift(values: Array) -> float:
 
 def _of_even_lines(planes: Array) -> float:
     """How far they lie ahead of the odd ones. Rows are taken in turns with either sign, so that a slant cancels."""
-    beside = (planes[:, 2:] + planes[:, :-2]) / 2
-    slopes = np.gradient((planes[:, 1:-1] + beside) / 2, axis=-1)
-    by_row = np.einsum("zyx,zyx->y", planes[:, 1:-1] - beside, slopes)
-    return float(by_row[::2].sum() - by_row[1::2].sum()) / (float(np.square(slopes).sum()) + TINY)
+    departures, means = (filters.correlated(planes, np.array([side, 1, side]), [1]) for side in (-0.5, 0.5))
+    slopes = filters.correlated(means, np.array([-1, 0, 1]) / 4, [2])[:, 1:-1]
+    by_row = np.einsum("zyx,zyx->y", departures[:, 1:-1], slopes)
+    return float(by_row[::2].sum() - by_row[1::2].sum()) / (dot(slopes, slopes) + TINY)
 
 
 def _lines_moved(values: Array, shift: float) -> Array:
@@ -178,14 +179,18 @@ def _moved(values: Array | Mask, shift: float, axis: int) -> Array:
 
 def _steps(values: Array, axis: int, halves: int = 1) -> list[Array]:
     """The typical step from each row or column to the next, in each part of the field."""
-    lines = np.moveaxis(values, axis, -1).reshape(-1, *[values.shape[-1 if axis == -2 else -2], values.shape[axis]])
+    lines = np.moveaxis(values.reshape(-1, *values.shape[-2:]), axis, 0)
     found = []
-    for part in np.array_split(lines, halves, 1):
-        step = max(part[..., 0].size * halves // _MOST_LINES, 1)
-        steps = np.diff(part[np.unravel_index(np.arange(0, part[..., 0].size, step), part.shape[:2])])
-        middle = np.sort(steps, 0)[len(steps) // 2]
-        spread = np.abs(steps - middle).mean(0)
-        found.append(steps.clip(middle - spread, middle + spread).mean(0))
+    for part in np.array_split(lines, halves, -1):
+        count = part[0].size
+        step = max(count * halves // _MOST_LINES, 1)
+        planes, places = np.divmod(np.arange(0, count, step), part.shape[-1])
+        steps = np.diff(part.reshape(len(part), -1) if step == 1 else part[:, planes, places], axis=0)
+        middle = np.sort(steps)[:, steps.shape[1] // 2]
+        steps -= middle[:, None]
+        even = np.full(steps.shape[1], 1 / steps.shape[1], np.float32)
+        spread = (np.abs(steps) @ even)[:, None]
+        found.append(middle + np.minimum(np.maximum(steps, -spread), spread) @ even)
     return found
 
 

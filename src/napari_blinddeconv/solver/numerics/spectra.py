@@ -30,7 +30,7 @@ def small_transform(squares: Array) -> Spectrum:
     """`rfft2` for many small squares. Two products of matrices take a fraction of its time."""
     along_y, along_x = _matrices(squares.shape[-1])
     lines = (np.asarray(squares, np.float32).reshape(-1, len(along_x)) @ along_x).view(np.complex64)
-    return np.asarray(along_y @ lines.reshape(*squares.shape[:-1], -1))
+    return np.tensordot(lines.reshape(*squares.shape[:-1], -1), along_y, (-2, 1)).swapaxes(-2, -1)
 
 
 @lru_cache

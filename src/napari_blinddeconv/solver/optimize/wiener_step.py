@@ -4,6 +4,7 @@ It works in overlapping 8 x 8 blocks of the cosine transform, where the pilot te
 """
 
 import math
+from functools import lru_cache
 from typing import cast
 
 import numpy as np
@@ -20,6 +21,7 @@ from napari_blinddeconv.solver.numerics.spectra import squared
 _STEPS, _STEP = 3, 0.45
 # Their errors differ, so this share of the pilot in the result lowers it.
 PILOT_SHARE = 0.2
+_MARGINS = (-SIDE, 0), (0, 2 * SIDE)
 
 
 class WienerStep:
@@ -53,19 +55,24 @@ def block_variances(grid: Grid, spectrum: Array) -> Array:
     """The variance in each of a block's coefficients, of noise with this power spectrum."""
     xp = grid.xp
     in_plane = xp.mean(xp.reshape(spectrum, (-1, *spectrum.shape[-2:])), axis=0)
-    along_y, along_x = (squared(BASIS @ np.exp(2j * np.pi * np.outer(range(SIDE), f))) for f in grid.frequencies[-2:])
-    along_x *= grid.multiplicity / math.prod(grid.shape[-2:])
-    variances = xp.asarray(np.float32(along_y)) @ in_plane @ xp.asarray(np.float32(along_x.T))
+    along_y, along_x = (_responses(n, f.size) for n, f in zip(grid.shape[-2:], grid.frequencies[-2:], strict=True))
+    along_x = along_x * grid.multiplicity / math.prod(grid.shape[-2:])
+    variances = xp.asarray(along_y, copy=True) @ in_plane @ xp.asarray(np.float32(along_x.T))
     variances[0, 0] = 0  # a block's mean is kept, and so is the light
     return cast("Array", variances)
+
+
+@lru_cache
+def _responses(length: int, count: int) -> Array:
+    """The power of each of a block's cosines at the first `count` frequencies of a line of this length."""
+    waves = np.exp(2j * np.pi * np.outer(range(SIDE), range(count)) / length)
+    return squared(BASIS @ waves).astype(np.float32)
 
 
 def block_filtered(grid: Grid, noisy: Array, pilot: Array, variances: Array, scale: Array) -> Array:
     """`noisy`, plane by plane, without the noise whose variance is `variances` times the local `scale`."""
     xp = grid.xp
-    rows, columns = (xp.asarray(np.arange(-SIDE, n + 2 * SIDE) % n) for n in grid.shape[-2:])
-    planes = (xp.reshape(values, (-1, *grid.shape[-2:])) for values in (noisy, pilot, scale))
-    padded = tuple(xp.take(xp.take(values, rows, axis=1), columns, axis=2) for values in planes)
+    padded = tuple(_wrapped(xp.reshape(values, (-1, *grid.shape[-2:]))) for values in (noisy, pilot, scale))
     total, weight = xp.zeros_like(padded[0]), xp.zeros_like(padded[0])
     if grid.is_compiled_for(noisy):
         depth, height, width = total.shape
@@ -76,6 +83,15 @@ def block_filtered(grid: Grid, noisy: Array, pilot: Array, variances: Array, sca
         _filter_blocks(total, weight, padded, variances, xp.asarray(BASIS))
     inner = np.s_[:, SIDE : -2 * SIDE, SIDE : -2 * SIDE]
     return cast("Array", xp.reshape(total[inner] / weight[inner], noisy.shape))
+
+
+def _wrapped(planes: Array) -> Array:
+    """With a margin of one block before each plane's rows and columns, and of two after them."""
+    xp = namespace(planes)
+    for axis in (2, 1):
+        before, after = (xp.asarray(np.arange(*ends) % planes.shape[axis], device=planes.device) for ends in _MARGINS)
+        planes = xp.concat([xp.take(planes, before, axis=axis), planes, xp.take(planes, after, axis=axis)], axis=axis)
+    return planes
 
 
 def _filter_blocks(total: Array, weight: Array, padded: tuple[Array, ...], variances: Array, basis: Array) -> None:
