@@ -40,15 +40,14 @@ def test_filaments_that_all_run_one_way_leave_the_psf_round():
     assert similarity(estimate.psf, np.rot90(estimate.psf)) > 0.96
 
 
-@pytest.mark.parametrize("faint_one", [False, True])
-def test_equal_spheres_are_not_taken_for_points(faint_one):
-    centres = np.zeros((300, 300), bool)
-    centres[
-        tuple(np.mgrid[30:280:45, 30:280:45].reshape(2, -1) + np.random.default_rng(0).integers(-8, 8, (2, 36)))
-    ] = 1
-    scene = 20 + 3000 * (5.5 - ndimage.distance_transform_edt(~centres)).clip(0, 1)
-    if faint_one:
-        scene[:52, :52] = 20 + (scene[:52, :52] - 20) / 4
+@pytest.mark.parametrize(("pitch", "first"), [(45, 1), (90, 1), (90, 0.2)], ids=["dense", "sparse", "one faint"])
+def test_equal_spheres_are_not_taken_for_points(pitch, first):
+    centres = np.zeros((6 * pitch + 30,) * 2, bool)
+    places = 30 + pitch * np.indices((6, 6)).reshape(2, -1) + np.random.default_rng(0).integers(-8, 8, (2, 36))
+    centres[*places] = True
+    spheres = 3000 * (5.5 - ndimage.distance_transform_edt(~centres)).clip(0, 1)
+    spheres[:50, :50] *= first
+    scene = 20 + spheres
     observed, truth = scenes.counted(scene, AIRY)
     result = bd.deconvolve(observed, resolution=0)
     assert result.details[0]["blur"] != "stars"

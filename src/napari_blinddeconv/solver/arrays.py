@@ -19,6 +19,8 @@ _ENOUGH = 30_000
 # Added to a divisor or under a logarithm, this keeps 0 from giving NaN. In standardised units it changes nothing else.
 TINY = 1e-20
 ROUNDING = 1e-6  # the share of a value that float32 arithmetic may lose
+# The median of a unit Gaussian's absolute value, which is also its upper quartile.
+MEDIAN_SIZE = 0.6745
 
 
 def namespace(array: Array) -> Any:

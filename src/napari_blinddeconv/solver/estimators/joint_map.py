@@ -28,6 +28,10 @@ _ITERATIONS = 2
 _PENALTIES = DATA_PENALTY, 0.1
 
 
+def _exponent_parameter() -> float:
+    return parameter(0.8, "Sparsity of the image's gradients; alpha.", within=(0.1, 2))
+
+
 @dataclass(frozen=True, kw_only=True)
 class NaiveMap(Estimator):
     """A baseline that fails: plain joint MAP, whose optimum is no blur (Levin et al.)."""
@@ -35,7 +39,7 @@ class NaiveMap(Estimator):
     name = "naive-map"
     caveat = "naive-map is a baseline that collapses to no blur. Use it for comparison, and another method for results."
 
-    exponent: float = parameter(0.8, "Sparsity of the image's gradients; alpha.", within=(0.1, 2))
+    exponent: float = _exponent_parameter()
     data_weight: float = weight_parameter(100.0, "Weight of the data; lambda.")
     alternations: int = iteration_count(40, "Image and PSF steps.")
 
@@ -56,7 +60,7 @@ class EdgeReweighted(Estimator):
 
     name = "edge-reweighted"
 
-    exponent: float = parameter(0.8, "Sparsity of the image's gradients; alpha.", within=(0.1, 2))
+    exponent: float = _exponent_parameter()
     first_weight: float = weight_parameter(3.0, "Weight of the data at first; lambda.")
     last_weight: float = weight_parameter(15.0, "Weight of the data at last.")
     edge_relief: float = share_parameter(0.2, "The prior's weight at edges, over that elsewhere; w.")

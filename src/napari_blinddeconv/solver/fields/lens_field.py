@@ -24,7 +24,8 @@ from napari_blinddeconv.solver.search.smooth_form import for_photons
 
 # The parameters: the six of `lens_family` in the middle; the tilt along X and Y; the curvature; and the growth of
 # astigmatism and of coma. These hold each to its usual value, which is 0 but for the cut-off.
-_HOLDS = np.array([0.03, 0.003, 0.03, 0.03, 0.03, 0.03, 0.003, 0.003, 0.01, 0.01, 0.01])
+_FIRM, _LOOSE, _OF_GROWTH = 0.03, 0.003, 0.01
+_HOLDS = np.array([_FIRM, _LOOSE, *[_FIRM] * 4, _LOOSE, _LOOSE, *[_OF_GROWTH] * 3])
 _OF_LENS = 6
 _STATED_HOLD = 0.3
 # A fit starts with this defocus, tilt and curvature, and other aberrations a little off 0, where they have no slope.

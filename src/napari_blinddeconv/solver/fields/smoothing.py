@@ -15,7 +15,8 @@ NODES = 5  # along each axis
 # As a share of half the frame, the distance over which PSFs are averaged.
 _REACH = 0.5
 # These shares of a node's weight damp its slopes and its curvatures.
-_DAMPING = np.array([0, 0.002, 0.002, 0.004, 0.004, 0.004])
+_OF_SLOPES, _OF_CURVATURES = 0.002, 0.004
+_DAMPING = np.repeat([0, _OF_SLOPES, _OF_CURVATURES], (1, 2, 3))
 # A PSF counts half if it misses the field by this many times the median squared misfit.
 _OUTLIER = 4
 _ROUNDS = 3

@@ -21,9 +21,9 @@ from napari_blinddeconv.solver.numerics.spectra import taper
 
 # The part of the PSF that the mean ridge shows.
 CORE = 21, 33, 33
-# In radians RMS, for spherical aberration and then the rest: what lenses have, and what specimens mimic everywhere.
-_USUAL = np.array([0.2, 0.1, 0.1, 0.1, 0.1])
-_MIMICKED = np.array([0.3, 0.08, 0.08, 0.08, 0.08])
+# In radians RMS, for spherical aberration and then for each part of astigmatism and coma: what lenses have, and what
+# specimens mimic everywhere.
+_USUAL, _MIMICKED = np.repeat([(0.2, 0.1), (0.3, 0.08)], (1, 4), axis=1)
 _STEP = 0.1
 # In cycles per pixel. The phase is fitted between about these lateral frequencies.
 _LOWEST, _HIGHEST = 0.02, 0.2

@@ -211,7 +211,7 @@ class _Pupil:
         return binned(light, (self._fine, self._fine)) if self._fine > 1 else light
 
 
-@lru_cache(64)
+@lru_cache
 def _to_focus(pixels: int, samples: int, count: int) -> Array:
     """The part of an inverse Fourier transform of this `count` that takes a pupil's samples to the middle pixels."""
     turns = np.outer(np.arange(pixels) - pixels // 2, np.arange(samples)) % count
@@ -223,7 +223,8 @@ def _zernike(y: Array, x: Array) -> Array:
     square = x * x + y * y
     defocus, spherical = 3**0.5 * (2 * square - 1), 5**0.5 * (6 * square * (square - 1) + 1)
     coma = 8**0.5 * (3 * square - 2)
-    return np.stack([defocus, 6**0.5 * (x * x - y * y), 6**0.5 * 2 * x * y, coma * x, coma * y, spherical], -1)
+    astigmatism = 6**0.5 * np.square(x + 1j * y)
+    return np.stack([defocus, astigmatism.real, astigmatism.imag, coma * x, coma * y, spherical], -1)
 
 
 _pupil = lru_cache(4)(_Pupil)  # a fit mostly varies only the aberrations

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from napari_blinddeconv.solver.arrays import Array
-from napari_blinddeconv.solver.learned.signatures import DIRECTIONS, FREQUENCIES, signatures
+from napari_blinddeconv.solver.learned.signatures import DIRECTIONS, FREQUENCIES, sector_of, signatures
 from napari_blinddeconv.solver.measures.comparing import distance
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
@@ -70,7 +70,7 @@ def from_polar() -> Array:
     """The matrix that takes values by direction and radius to the pixels of a PSF."""
     y, x = (along.ravel() for along in np.indices((SIDE, SIDE)) - SIDE // 2)
     ring = np.interp(np.hypot(y, x), RADII, np.arange(len(RADII)))
-    sector = (np.arctan2(y, x) / (2 * np.pi) + 0.25) * DIRECTIONS - 0.5
+    sector = sector_of(y, x)
     turn = (sector - np.arange(DIRECTIONS)[:, None] + DIRECTIONS / 2) % DIRECTIONS - DIRECTIONS / 2
     by_sector = np.where((y == 0) & (x == 0), 1 / DIRECTIONS, (1 - np.abs(turn)).clip(0))
     by_ring = (1 - np.abs(ring - np.arange(len(RADII))[:, None])).clip(0)

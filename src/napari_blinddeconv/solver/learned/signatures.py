@@ -112,9 +112,7 @@ def _bins(shape: Shape) -> sparse.csr_array:
     radius = np.hypot(y, x).ravel()
     used = np.flatnonzero((radius > 0) & (radius < 0.55))
     ring = np.interp(radius[used], FREQUENCIES, np.arange(len(FREQUENCIES))).clip(0, len(FREQUENCIES) - 1.001)
-    # The directions lie half a step off the axes, so that each stays within the half plane.
-    sector = (np.arctan2(y, x).ravel()[used] / (2 * np.pi) + 0.25) * DIRECTIONS - 0.5
-    sector = sector.clip(0, DIRECTIONS // 2 - 1.001)
+    sector = sector_of(y, x).ravel()[used].clip(0, DIRECTIONS // 2 - 1.001)
     rows, weights = [], []
     for next_sector, next_ring in np.ndindex(2, 2):
         sectors, rings = sector.astype(int) + next_sector, ring.astype(int) + next_ring
@@ -124,3 +122,8 @@ def _bins(shape: Shape) -> sparse.csr_array:
     size = DIRECTIONS // 2 * len(FREQUENCIES)
     weight /= np.bincount(row, weight, size)[row] + TINY
     return sparse.csr_array((weight.astype(np.float32), (row, np.tile(used, 4))), shape=(size, len(radius)))
+
+
+def sector_of(y: Array, x: Array) -> Array:
+    """The direction's fractional index. Directions lie half a step off the axes, so each stays within a half plane."""
+    return np.asarray((np.arctan2(y, x) / (2 * np.pi) + 0.25) * DIRECTIONS - 0.5)

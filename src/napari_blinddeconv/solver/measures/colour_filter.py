@@ -37,7 +37,7 @@ def _has_bayer_pattern(values: Array) -> bool:
     brighter = levels >= exact_quantile(levels, 0.5)
     sizes, found = [], False
     for axes in ((0,), (1,), (0, 1)):
-        pattern = filters.correlated(values, np.array([-0.25, 0.5, -0.25]), axes)
+        pattern = filters.correlated(values, np.array([-1, 2, -1]) / 4, axes)
         for axis in axes:
             pattern.swapaxes(0, axis)[1::2] *= -1
         means = _block_means(pattern)[brighter]

@@ -14,6 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import (
+    MEDIAN_SIZE,
     ROUNDING,
     TINY,
     Array,
@@ -195,7 +196,7 @@ class _Outliers:
         steps = np.arange(-_REACH, _REACH + 1)
         square = (steps[:, None] * self._values.shape[-1] + steps).ravel()
         indices = np.ravel_multi_index(places, self._values.shape)[:, None] + square
-        return median_of_finite(np.hstack([each.take(indices) for each in self._roughness.values()])) / 0.6745
+        return median_of_finite(np.hstack([each.take(indices) for each in self._roughness.values()])) / MEDIAN_SIZE
 
 
 def _with_whole_lines(found: Mask) -> Mask:

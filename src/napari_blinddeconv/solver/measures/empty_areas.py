@@ -14,7 +14,8 @@ from napari_blinddeconv.solver.arrays import Array, Mask, holed
 from napari_blinddeconv.solver.numerics import filters
 
 # An area holds a square or a line of equal pixels with these sides.
-_SEEDS = (3, 3), (1, 25), (25, 1)
+_LINE = 25
+_SEEDS = (3, 3), (1, _LINE), (_LINE, 1)
 # Its thin tips are followed for this many pixels.
 _TIP = 12
 # Its surroundings are looked at up to this many pixels away.

@@ -7,7 +7,6 @@ noise, so its spectrum then gives the level at the frequencies that a restoratio
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from itertools import pairwise
 from typing import cast
 
@@ -84,7 +83,7 @@ def fine_noise_level(view: Observation) -> float:
 @once
 def noise_level(view: Observation) -> float:
     """The typical deviation, which is higher where neighbours' noise is alike."""
-    return fine_noise_level(view) / math.sqrt(_spectra(view)[0].seen_through(_taps(2)))
+    return fine_noise_level(view) / math.sqrt(_spectra(view)[0].seen_through(filters.differences(2)))
 
 
 def noise_colour(view: Observation, grid: Grid) -> Array:
@@ -97,7 +96,7 @@ def noise_model(view: Observation) -> NoiseModel:
     """The noise's variance against the brightness. A stated gain is used only if the pixels bear it out."""
     spectrum = _spectra(view)[0]
     means, robust, plain = _variances_by_brightness(view)
-    rise, dark, seen_through = means - means[0], float(means[0]), spectrum.seen_through(_taps(4))
+    rise, dark, seen_through = means - means[0], float(means[0]), spectrum.seen_through(filters.differences(4))
     # Where few pixels have a count at all, those few are the noise, and no outliers.
     steps = np.diff(np.unique(thinned(view.values, view.seen, _MOST_PIXELS)))
     count = float(steps.min()) if steps.size > 1 else 0.0
@@ -133,7 +132,8 @@ def sky_noise_model(view: Observation) -> NoiseModel:
     """
     noise, spectrum = noise_model(view), _spectra(view)[1]
     if not noise.spectrum.is_white:
-        floor = noise.floor * noise.spectrum.seen_through(_taps(4)) / spectrum.seen_through(_taps(4))
+        taps = filters.differences(4)
+        floor = noise.floor * noise.spectrum.seen_through(taps) / spectrum.seen_through(taps)
         factor = max(noise.spectrum.level / float(noise.variance(np.array(view.median))), 1.0)
         noise = replace(noise, floor=max(floor, factor * noise.floor), gain=factor * noise.gain, spectrum=spectrum)
     blotchiness = _blotchiness(view, noise)
@@ -195,13 +195,6 @@ def _variances_by_brightness(view: Observation) -> tuple[Array, Array, Array]:
     return np.array(means), np.square([*map(_deviation, sizes)]), np.array([each @ each / len(each) for each in sizes])
 
 
-@cache
-def _taps(order: int) -> Array:
-    """Differences of this order, which keep the variance of white noise."""
-    taps = np.array([(-1) ** k * math.comb(order, k) for k in range(order + 1)])
-    return np.asarray(taps / np.linalg.norm(taps))
-
-
 def _response(view: Observation, order: int) -> tuple[Array, Mask]:
     """The size of the differences of this order along Y and X, and where they are valid."""
     axes = [axis for axis in (-2, -1) if view.shape[axis] > order]
@@ -209,7 +202,7 @@ def _response(view: Observation, order: int) -> tuple[Array, Mask]:
     for axis in axes:
         along = valid.swapaxes(axis, 0)
         along[: order // 2] = along[-order // 2 :] = False
-    return np.abs(filters.correlated(view.values, _taps(order), axes)), valid
+    return np.abs(filters.correlated(view.values, filters.differences(order), axes)), valid
 
 
 def _deviation(sizes: Array) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
-from napari_blinddeconv.solver.arrays import TINY, Array, exact_quantile, quantile
+from napari_blinddeconv.solver.arrays import MEDIAN_SIZE, TINY, Array, exact_quantile, quantile
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.spectra import small_transform, squared
@@ -43,6 +43,8 @@ _FILTERED, _QUIETEST, _RISING = 1500, 0.15, 0.3
 _MOST_DIMMED = 20
 # Along the edges it may vary by more, since camera shake has no cut-off and lets some of the picture through.
 _WHITE_EDGE = 0.35
+# Planes are compared up to this many voxels from the middle of a stack.
+_REACH = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +158,7 @@ def _median_of(power: Array) -> Array:
     """Of periodograms, scaled to their mean if they hold only noise."""
     median = np.sort(power.reshape(len(power), -1).T, axis=1)[:, len(power) // 2].reshape(power.shape[1:])
     median = median.astype(float)
-    median[:: _SIDE // 2, :: _SIDE // 2] *= math.log(2) / 0.455  # real bins have a lower median for their mean
+    median[:: _SIDE // 2, :: _SIDE // 2] *= math.log(2) / MEDIAN_SIZE**2  # real bins have a lower median for their mean
     bins = np.arange(len(_FREQUENCIES))
     return np.asarray((median[bins] + median[-bins]) / (2 * math.log(2)))
 
@@ -165,9 +167,10 @@ def _correlation_between_planes(view: Observation) -> float:
     """From the finest detail within the planes, which is noise alone."""
     if len(view.shape) < 3 or view.shape[0] < 2:
         return 0.0
-    middle = tuple(slice(max(n // 2 - 32, 0), n // 2 + 32) for n in view.shape)
-    fine = filters.correlated(view.values[middle], np.array([1, -4, 6, -4, 1]), (-2, -1))
-    valid = filters.eroded(view.seen[middle], (5, 5))
+    middle = tuple(slice(max(n // 2 - _REACH, 0), n // 2 + _REACH) for n in view.shape)
+    taps = filters.differences(4)
+    fine = filters.correlated(view.values[middle], taps, (-2, -1))
+    valid = filters.eroded(view.seen[middle], (len(taps),) * 2)
     pairs = valid[1:] & valid[:-1]
     if not pairs.any():
         return 0.0

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_blinddeconv.solver.arrays import TINY, Array, Mask, dot
+from napari_blinddeconv.solver.arrays import MEDIAN_SIZE, TINY, Array, Mask, dot
 from napari_blinddeconv.solver.measures.hard_edges import shoulders_of
 from napari_blinddeconv.solver.measures.noise import fine_noise_level
 from napari_blinddeconv.solver.model.holes import fill_smoothly
@@ -205,6 +205,6 @@ def _stripes(values: Array, axis: int) -> Array:
     """By Wiener's filter. Their power is the same at all frequencies, and at the highest it is all that there is."""
     spectrum = fft.dct(np.append(0, _steps(values, axis)[0].cumsum()), norm="ortho")
     power = np.square(spectrum)
-    of_stripes = np.median(power[-len(power) // 3 :]) / 0.455  # the median of a squared Gaussian
+    of_stripes = np.median(power[-len(power) // 3 :]) / MEDIAN_SIZE**2
     spectrum *= (of_stripes / (ndimage.uniform_filter1d(power, _BAND) + TINY)).clip(0, 1)
     return np.expand_dims(fft.idct(spectrum, norm="ortho").astype(np.float32), -1 if axis == -2 else 0)

@@ -17,6 +17,7 @@ from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.operators import Blur
 from napari_blinddeconv.solver.numerics.grid import Grid
+from napari_blinddeconv.solver.numerics.spectra import decayed
 
 # The low pass has fallen to 1/e at this many times the cut-off. Its order is 6: a steeper one would ring more.
 _ROOM = 1.25
@@ -48,7 +49,6 @@ def resolution_of(psf: Array, cutoffs: Sequence[float]) -> tuple[float, ...]:
 def _transfer(grid: Grid, otf: Array, cutoffs: Sequence[float]) -> Array:
     relative = (f / (_ROOM * cutoff) for f, cutoff in zip(grid.frequencies, cutoffs, strict=True))
     *axial, y, x = (np.square(each, dtype=np.float32) for each in relative)
-    # Far out it stops falling, since the tiniest floats are slow.
-    factors = (np.exp(-np.minimum(square * square * square, 20)) for square in (y + x, *axial))
+    factors = (decayed(square * square * square) for square in (y + x, *axial))
     low_pass = reduce(operator.mul, map(grid.xp.asarray, factors))
     return cast("Array", low_pass + (1 - low_pass) * abs(otf))

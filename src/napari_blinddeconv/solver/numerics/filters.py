@@ -22,11 +22,18 @@ def gaussian(values: Array, deviation: float, axes: Sequence[int] | None = None)
     return correlated(values, _bell(deviation), range(values.ndim) if axes is None else axes)
 
 
-@lru_cache(64)
+@lru_cache
 def _bell(deviation: float) -> Array:
     reach = int(REACH * deviation + 0.5)
     taps = np.exp(-0.5 * np.square(np.arange(-reach, reach + 1) / deviation))
     return np.asarray(taps / taps.sum())
+
+
+@lru_cache
+def differences(order: int) -> Array:
+    """The taps of differences of this order, which keep the variance of white noise."""
+    taps = np.array([(-1) ** k * math.comb(order, k) for k in range(order + 1)])
+    return np.asarray(taps / np.linalg.norm(taps))
 
 
 def box(values: Array, side: int, axes: Sequence[int]) -> Array:
@@ -99,7 +106,7 @@ def _correlated_plainly(values: Array, taps: Array, axis: int) -> Array:
     return cast("Array", sum(tap * padded[*before, k : k + n, ...] for k, tap in enumerate(taps.tolist())))
 
 
-@lru_cache(256)
+@lru_cache
 def _mirrored(n: int, taps: int) -> Array:
     """The index for each place of a line that is padded for so many taps."""
     places = (np.arange(n + taps - 1) - taps // 2) % (2 * n)

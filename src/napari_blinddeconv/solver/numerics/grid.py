@@ -182,7 +182,7 @@ def _scaled(values: Array, weight: float) -> Array:
     return values if weight == 1 else weight * values
 
 
-@lru_cache(64)
+@lru_cache
 def _frequencies(shape: Shape, columns: int) -> tuple[Array, ...]:
     along_x = np.arange(columns) / shape[-1]
     return np.ix_(*(fft.fftfreq(n) for n in shape[:-1]), along_x - (along_x > 0.5))

@@ -66,7 +66,7 @@ def enlarged(values: Array, factor: int) -> Array:
     return np.asarray(plain + repeated(shares, factor) * (fine - plain), np.float32)
 
 
-@lru_cache(256)
+@lru_cache
 def _filter(old: int, new: int, zoom: float, zero_outside: bool) -> sparse.csr_array:
     centres = (np.arange(new)[:, None] - (new - 1) / 2) / zoom + (old - 1) / 2
     radius = max(1.0, 1 / zoom)

@@ -22,6 +22,11 @@ def power_of(spectra: Iterable[Spectrum]) -> Array:
     return reduce(operator.iadd, map(squared, spectra))
 
 
+def decayed(exponents: Array) -> Array:
+    """`exp(-exponents)`. Far out it stops falling, since the tiniest floats are slow."""
+    return np.asarray(np.exp(-np.minimum(exponents, 20)))
+
+
 def inverse_filter(otf: Spectrum, damping: Array | float) -> Spectrum:
     return otf.conj() / (squared(otf) + damping)
 

@@ -60,7 +60,7 @@ def sparse_positive(values: Array, threshold: float, most: float) -> Array:
     return psf
 
 
-@lru_cache(16)
+@lru_cache
 def _lp_curve(exponent: float) -> Shrinkage:
     """For a weight of 1. Beyond the ramp the polynomial is exact for an exponent of 1, and else within 2%."""
     if exponent == 1:

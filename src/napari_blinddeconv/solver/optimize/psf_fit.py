@@ -12,7 +12,17 @@ from napari_blinddeconv.solver.arrays import TINY, Array, Mask, Shape, Spectrum,
 from napari_blinddeconv.solver.compiled.compiling import compiled
 from napari_blinddeconv.solver.compiled.emitting import FLOATS, LANES
 from napari_blinddeconv.solver.compiled.fourier import Plan, forward, inverse
-from napari_blinddeconv.solver.compiled.lanes import load, load_flags, load_twice, scaled, store, summed, swapped, times
+from napari_blinddeconv.solver.compiled.lanes import (
+    load,
+    load_flags,
+    load_twice,
+    scaled,
+    store,
+    summed,
+    swapped,
+    times,
+    zeros,
+)
 from napari_blinddeconv.solver.compiled.simplex import project
 from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.numerics import heartbeat, transforms
@@ -101,7 +111,7 @@ class PsfFit:
         return psf
 
 
-@lru_cache(64)
+@lru_cache
 def _own_grid(support: Shape, back_end: str) -> Grid:
     """One with room for all lags. A grid keeps its FFT, so the `back_end` is part of the cache's key."""
     return Grid([2 * n - 1 for n in support], (1.0,) * len(support))
@@ -152,7 +162,7 @@ def _add_axis(
     for i in range(0, values.size, FLOATS):
         store(values, i, load(values, i) + (load(observed, i) - load(values, i)) * load_flags(seen, i))
     forward(values, filled, plan)
-    misfit = energy = 0.0 * load(otf, 0)
+    misfit = energy = zeros()
     for i in range(0, otf.size, FLOATS):
         own, transfer, wanted = load(spectrum, i), load(otf, i), load(filled, i)
         weight = 1.0 / (1.0 + steepness * (transfer * transfer + swapped(transfer * transfer)))

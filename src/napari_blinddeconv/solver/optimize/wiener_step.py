@@ -76,9 +76,9 @@ def block_filtered(grid: Grid, noisy: Array, pilot: Array, variances: Array, sca
     total, weight = xp.zeros_like(padded[0]), xp.zeros_like(padded[0])
     if grid.is_compiled_for(noisy):
         depth, height, width = total.shape
-        arrays = for_loops((total, weight, *padded, variances))
+        strips, arrays = depth * (height // (2 * SIDE)), for_loops((total, weight, *padded, variances))
         for parity in (0, 1):  # a strip writes into the next one, so threads must not work on neighbours
-            cores.run(filter_strips, depth * (height // (2 * SIDE)), grid.size, parity, height, width, arrays)
+            cores.run(filter_strips, strips, len(OFFSETS) * grid.size, parity, height, width, arrays)
     else:
         _filter_blocks(total, weight, padded, variances, xp.asarray(BASIS))
     inner = np.s_[:, SIDE : -2 * SIDE, SIDE : -2 * SIDE]

@@ -46,7 +46,7 @@ _ROUGHLY_AGREED = 0.5
 # The factor by which the support grows if the winner fills it.
 _WIDENING = 1.6
 # Views of up to this many pixels can afford full schedules and restarts.
-_CHEAP = 300 * 300
+_CHEAP = 300**2
 # The deviations by which the winner and its mirror image are smoothed before searches restart from them.
 _RESTART_SMOOTHINGS = 2.5, 1.5
 # On fresh shakes, this weight of clear echoes' match ranks best. A path is sought up to three times, while the winner

@@ -23,6 +23,7 @@ _FLAT = 0.3
 _FILLED = 0.3
 # What is taken out: this many harmonics around the circle and along the radius, and lags up to this many pixels.
 _DIRECTIONS, _RADII, _LAGS = 24, 8, 2
+_HIGHEST = 0.6  # cycles per pixel
 # Chance leaves echoes of about the first strength, and only a shake those of the second.
 _BY_CHANCE, _PLAIN = 0.55, 0.8
 
@@ -88,10 +89,10 @@ def _weights_and_basis(side: int, length: int) -> tuple[Array, Array]:
     down, across = np.meshgrid(fft.fftfreq(length), fft.rfftfreq(length), indexing="ij")
     radius, angle = np.hypot(down, across), np.arctan2(down, across)
     # The lowest frequencies are too few to measure, and the highest are mostly noise.
-    weights = ((radius * side / 1.5).clip(0, 1) * (1 - radius / 0.6).clip(0) / np.sqrt(radius + 0.08)).ravel()
+    weights = ((radius * side / 1.5).clip(0, 1) * (1 - radius / _HIGHEST).clip(0) / np.sqrt(radius + 0.08)).ravel()
     fall = np.log(radius + 0.01)
     around = [wave(2 * count * angle) for count in range(1, min(_DIRECTIONS, side) + 1) for wave in (np.cos, np.sin)]
-    outward = [fall, *(np.cos(np.pi * count * radius / 0.6) for count in range(_RADII))]
+    outward = [fall, *(np.cos(np.pi * count * radius / _HIGHEST) for count in range(_RADII))]
     lags = [(y, x) for y in range(-_LAGS, _LAGS + 1) for x in range(_LAGS + 1) if (x or y > 0)]
     slow = [np.cos(2 * np.pi * (y * down + x * across)) for y, x in lags if np.hypot(y, x) <= _LAGS]
     columns = np.array([*around, *(fall * wave for wave in around[:4]), *outward, *slow, down == 0, across == 0])

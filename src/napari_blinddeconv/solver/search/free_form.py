@@ -18,7 +18,7 @@ from napari_blinddeconv.solver.search.searches import POLISH, polished, unbroken
 from napari_blinddeconv.solver.search.streaks import lamp_psf
 
 # The searches compete on a view of about this many pixels, but on none under half the size, nor for small PSFs.
-_CONTEST_PIXELS = 350 * 350
+_CONTEST_PIXELS = 350**2
 _ZOOMS = 0.5, 0.85
 _LEAST_SUPPORT_TO_SHRINK = 25
 # Confidence is the least of five signs, each of which rises from 0 to 1 between these values: the gain over no blur,

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import TINY, Array
 from napari_blinddeconv.solver.numerics import heartbeat
+from napari_blinddeconv.solver.numerics.spectra import decayed
 from napari_blinddeconv.solver.search.echoes import Echoes
 
 # A path has so many points. More follow tighter turns, but also match chance.
@@ -65,7 +66,7 @@ def _climbed(echoes: Echoes, paths: Array) -> Array:
 def _strokes(paths: Array, side: int) -> tuple[Array, Array]:
     """By axis, path, dot and pixel: how far the pixel is from the dot, and how much of its light it gets."""
     offsets = (np.arange(side, dtype=np.float32) - (paths @ _DOTS).transpose(1, 0, 2)[..., None]) / _PEN
-    return offsets, np.exp(-0.5 * np.minimum(offsets * offsets, 40))
+    return offsets, decayed(offsets * offsets / 2)
 
 
 def _drawn(paths: Array, side: int) -> Array:

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage, optimize
 
-from napari_blinddeconv.solver.arrays import TINY, Array, Mask, Shape
+from napari_blinddeconv.solver.arrays import MEDIAN_SIZE, TINY, Array, Mask, Shape
 from napari_blinddeconv.solver.measures.noise import LEAST_VARIANCE, sky_noise_model
 from napari_blinddeconv.solver.measures.star_average import robust_mean
 from napari_blinddeconv.solver.model import psf as psfs
@@ -55,7 +55,7 @@ _VOTERS, _MOST = 8, (0.35, 0.65)
 _TRUSTED = 1.5, 4
 _CONFIRMED = 1.6
 # It must also show at these shares of its radius, as far as those lie this many times as far out as the wings begin.
-_INWARDS, _PAST_THE_CORE = (0.8, 0.65, 0.5, 0.35), 1.5
+_INWARDS, _PAST_THE_CORE = np.linspace(0.8, 0.35, 4), 1.5
 # That mean is smoothed below the first of these, and not at all above the second.
 _UNSMOOTHED = 4, 12
 # The core ends within the first of these shares of the radius, and the wings fade out from the second on.
@@ -201,7 +201,7 @@ def _wings(alone: Array, fluxes: Array, psf: Array, start: float, width: float, 
     # A pixel and the one opposite are averaged, which cancels the sky's slope.
     even = np.where(np.isnan(alone[:, ::-1, ::-1]), alone, (alone + alone[:, ::-1, ::-1]) / 2)
     quartiles = np.stack([stamps.quartiles(even[:, ring]) for ring in rings], axis=2)
-    levels, scatters = quartiles[1], (quartiles[2] - quartiles[0]) / 1.35 + LEAST_VARIANCE
+    levels, scatters = quartiles[1], (quartiles[2] - quartiles[0]) / (2 * MEDIAN_SIZE) + LEAST_VARIANCE
     known = np.isfinite(levels)
     levels, scatters = np.nan_to_num(levels), np.nan_to_num(scatters, nan=1.0)
     sizes = np.array([ring.sum() for ring in rings])

@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import Array, Mask, quantile
+from napari_blinddeconv.solver.arrays import MEDIAN_SIZE, Array, Mask, quantile
 from napari_blinddeconv.solver.model.holes import fill_smoothly
 from napari_blinddeconv.solver.model.placing import are_inside
 from napari_blinddeconv.solver.model.psf import FWHM_PER_DEVIATION
@@ -36,7 +36,7 @@ _OUTLYING, _TRAIL = 5, 1.2
 # The PSFs are not exact, so it must also exceed what a blur of half a FWHM changes: by the first of these factors,
 # or by the second where it joins a pixel that does.
 _SEEING = 6, 1.5
-_MARGIN = 5, 5
+_MARGIN = 5  # the side of the square that drops out around it
 
 
 @dataclass(frozen=True)
@@ -174,8 +174,11 @@ def _agreeing(part: Part, predicted: Array) -> Array:
     excess = (excess - np.float32(quantile(excess, 0.5, counted))) * counted / deviations
     # The fit holds some of the exposure's own noise. So that is taken as no less than the expected one.
     scales = (excess, 1.0), (filters.gaussian(excess, _TRAIL), 1 / (2 * math.sqrt(math.pi) * _TRAIL))
-    surplus = deviations * np.maximum(
-        *(each - _OUTLYING * max(1.48 * quantile(np.abs(each), 0.5, counted), expected) for each, expected in scales)
-    )
+
+    def beyond_chance(departures: Array, expected: float) -> Array:
+        deviation = max(quantile(np.abs(departures), 0.5, counted) / MEDIAN_SIZE, expected)
+        return departures - _OUTLYING * deviation
+
+    surplus = deviations * np.maximum(*(beyond_chance(*scale) for scale in scales))
     outliers = ndimage.binary_propagation(surplus > _SEEING[0] * change, mask=surplus > _SEEING[1] * change)
-    return np.asarray(part.weights * ~filters.dilated(outliers, _MARGIN))
+    return np.asarray(part.weights * ~filters.dilated(outliers, (_MARGIN, _MARGIN)))

@@ -19,6 +19,7 @@ from napari_blinddeconv.solver.model.placing import Placed, applied, are_inside,
 from napari_blinddeconv.solver.numerics import filters, heartbeat
 from napari_blinddeconv.solver.numerics.grid import Grid
 from napari_blinddeconv.solver.numerics.resampling import binned, resample
+from napari_blinddeconv.solver.numerics.spectra import decayed
 
 # The detail is smoothed by these deviations in turn, in the narrowest pixels, and takes so many steps at each.
 _FINENESS, _STEPS = (3.0, 2.0, 1.5, 1.2), 3
@@ -195,10 +196,9 @@ def _detail(view: Observation, axes: Array, variances: Array, width: float) -> A
     squares = [
         np.square(sum(step * angle for step, angle in zip(axis, angles, strict=True))) for axis in axes.T.tolist()
     ]
-    fine = np.exp(-np.minimum(sum(squares) * (width**2 / 2), 20))
-    further = np.exp(
-        -np.minimum(sum(variance / 2 * each for variance, each in zip(variances.tolist(), squares, strict=True)), 20)
-    )
+    fine = decayed(np.asarray(sum(squares)) * (width**2 / 2))
+    exponents = (variance / 2 * each for variance, each in zip(variances.tolist(), squares, strict=True))
+    further = decayed(np.asarray(sum(exponents)))
     detail = grid.invert(spectrum * (further * fine * (1 - fine)))[*(slice(_MARGIN, _MARGIN + n) for n in view.shape)]
     # Each view fades in its own way, so the contrast is evened out.
     sides = np.minimum(view.shape, _MARGIN).tolist()
