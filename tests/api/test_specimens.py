@@ -40,18 +40,30 @@ def test_filaments_that_all_run_one_way_leave_the_psf_round():
     assert similarity(estimate.psf, np.rot90(estimate.psf)) > 0.96
 
 
-@pytest.mark.parametrize(("pitch", "first"), [(45, 1), (90, 1), (90, 0.2)], ids=["dense", "sparse", "one faint"])
-def test_equal_spheres_are_not_taken_for_points(pitch, first):
-    centres = np.zeros((6 * pitch + 30,) * 2, bool)
+def spheres(pitch, brightnesses):
+    """Six rows of six, of radius 5."""
     places = 30 + pitch * np.indices((6, 6)).reshape(2, -1) + np.random.default_rng(0).integers(-8, 8, (2, 36))
-    centres[*places] = True
-    spheres = 3000 * (5.5 - ndimage.distance_transform_edt(~centres)).clip(0, 1)
-    spheres[:50, :50] *= first
-    scene = 20 + spheres
-    observed, truth = scenes.counted(scene, AIRY)
-    result = bd.deconvolve(observed, resolution=0)
+    y, x = np.indices((6 * pitch + 30,) * 2)
+    discs = ((5.5 - np.hypot(y - row, x - column)).clip(0, 1) for row, column in places.T)
+    return scenes.counted(20 + 3000 * sum(map(np.multiply, brightnesses, discs)), AIRY)
+
+
+@pytest.mark.parametrize(
+    ("pitch", "brightnesses", "options"),
+    [
+        pytest.param(45, [1] * 36, {}, id="dense"),
+        pytest.param(90, [1] * 36, {}, id="sparse"),
+        pytest.param(90, [1] * 36, {"psf": AIRY}, id="sparse, with the PSF"),
+        pytest.param(90, [0.2] + [1] * 35, {}, id="one faint"),
+        pytest.param(90, np.geomspace(0.2, 2, 36), {"spacing": (0.08, 0.08), "optics": OIL}, id="uneven, with optics"),
+    ],
+)
+def test_spheres_are_not_taken_for_stars(pitch, brightnesses, options):
+    observed, truth = spheres(pitch, brightnesses)
+    result = bd.deconvolve(observed, **options)
     assert result.details[0]["blur"] != "stars"
-    assert gain(result, observed, truth) > 3
+    assert result.sources is None
+    assert gain(result, observed, truth) > 10
 
 
 def test_a_turned_image_gets_a_turned_psf():

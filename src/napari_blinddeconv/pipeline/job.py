@@ -232,9 +232,10 @@ class Job:
         """With these PSFs for the scene that is solved, and in these tiles if they are given."""
         scene, options = self._solved_scene, self._solved_options
         metadata = finer_pixels.metadata_of(self._metadata, self.options)
+        is_sky = is_restored_as_sky(scene, options, found)
         if plan is None:
-            found, plan = self._within_memory(found)
-        resolution = resolution_for(scene, options, found)
+            found, plan = self._within_memory(found, is_sky)
+        resolution = resolution_for(scene, options, found, is_sky)
         restored = Restored(
             scene,
             replace(options, resolution=resolution, device=self._place.asked),
@@ -245,7 +246,7 @@ class Job:
             plan,
             found.psf_field,
             self.scene if self._selection else None,
-            is_restored_as_sky(scene, options, found),
+            is_sky,
             finer_pixels.brightness_of(metadata, self.options.upsample),
             found.cutoffs,
         )
@@ -387,12 +388,11 @@ class Job:
         listen(count, count, found.kernels[-1, -1])
         return found
 
-    def _within_memory(self, found: Psfs) -> tuple[Psfs, tiles.Plan]:
+    def _within_memory(self, found: Psfs, is_sky: bool) -> tuple[Psfs, tiles.Plan]:
         """An estimated PSF's wings give way to the budget. A given PSF is never changed."""
-        sky = is_restored_as_sky(self._solved_scene, self._solved_options, found)
         while True:
             try:
-                return found, self._plan(found.kernels, sky, found.psf_field)
+                return found, self._plan(found.kernels, is_sky, found.psf_field)
             except InputError:
                 if self.given or self._fused or (cropped := found.cropped()) is None:
                     raise

@@ -1,6 +1,7 @@
 """How fine a result's detail is: a round PSF for a sky or where one is asked for, and else what the data support."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -9,6 +10,7 @@ from napari_blinddeconv.pipeline.estimate import Psfs
 from napari_blinddeconv.pipeline.options import Options
 from napari_blinddeconv.solver.arrays import Array
 from napari_blinddeconv.solver.measures.cutoffs import cutoffs_of
+from napari_blinddeconv.solver.measures.sources import are_resolved
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.methods import Scenery
 from napari_blinddeconv.solver.model.observation import Observation, mean_of
@@ -24,12 +26,12 @@ _NARROWEST = 2.0
 _NARROWEST_IN_A_MOSAIC = 1.5  # cells
 
 
-def resolution_for(scene: Scene, options: Options, found: Psfs) -> float | Literal["auto"]:
+def resolution_for(scene: Scene, options: Options, found: Psfs, is_sky: bool) -> float | Literal["auto"]:
     """A round PSF's FWHM in the result's pixels, or 0. It stays "auto" if each frame's own signal is to set it.
 
     All frames and channels of a sky share theirs, so that stars keep their colour.
     """
-    if options.resolution != "auto" or not is_restored_as_sky(scene, options, found):
+    if options.resolution != "auto" or not is_sky:
         return options.resolution
     changed = zip(*np.broadcast_to(~found.unchanged, found.kernels.shape[:2]).nonzero(), strict=True)
     widest = max(psfs.mean_fwhm(found.kernels[index]) for index in changed) * scene.strides[-1] * options.upsample
@@ -74,6 +76,17 @@ def is_restored_as_sky(scene: Scene, options: Options, found: Psfs) -> bool:
         return options.restorer_for(scene.cube_scenery).meets_resolution
     is_changed = [not column.all() for column in found.unchanged.T]
     channels = (channel for channel in range(scene.channels) if is_changed[channel % len(is_changed)])
-    sceneries = (inspection_of(scene, scene.frames // 2, channel).scenery for channel in channels)
-    are_skies = (options.restorer_for(scenery).meets_resolution for scenery in sceneries)
+    are_skies = (options.restorer_for(_scenery_under(scene, channel, found)).meets_resolution for channel in channels)
     return any(are_skies) if scene.channels_are_alike else all(are_skies)
+
+
+def _scenery_under(scene: Scene, channel: int, found: Psfs) -> Scenery:
+    """Sparse cells or spheres look like a sky until their PSF is known. As one, they would be broken into stars."""
+    frame = scene.frames // 2
+    scenery = inspection_of(scene, frame, channel).scenery
+    is_of_stars = scene.camera.looks_at_the_sky or any(each.get("blur") == "stars" for each in found.fitted)
+    if is_of_stars or not scenery.is_sky:
+        return scenery
+    psf = np.broadcast_to(found.kernels, (scene.frames, scene.channels, *found.kernels.shape[2:]))[frame, channel]
+    view = Survey(scene, frame, channel).piece.grey(anywhere=True).standardised()[0]
+    return replace(scenery, is_sky=not are_resolved(view, psf))

@@ -31,7 +31,7 @@ from napari_blinddeconv.tiling.tiles import budget
 
 # A star with another peak of this share of its height is a speckle pattern, which a mean would throw away.
 _SPECKLE = 0.2
-# Stars are sought in this many frames, in case of clouds, and at a FWHM of at least this many pixels.
+# Stars are sought in up to this many frames, until one shows enough, and at a FWHM of at least this many pixels.
 _TRIED, _NARROWEST = 3, 2.0
 # An exposure takes about as long as this many of its transforms. It only paces the progress.
 _TRANSFORMS = 40
@@ -121,21 +121,22 @@ def stacked(scene: Scene, options: Options, metadata: Mapping[str, Any], with_wc
 
 
 def _width_of_stars(recordings: list[Scene], options: Options, is_sky: bool) -> float | None:
-    """Their FWHM in one of the frames, if that is a sky whose stars are single peaks."""
+    """Their FWHM in the frame that shows them best, if that is a sky whose stars are single peaks."""
+    findings, by_stars = [], replace(options, method=Stars())
     for frame in islice(spread(len(recordings)), _TRIED):
-        support, anywhere = (
-            estimation.support_for(recordings[frame].shape, None),
-            replace(recordings[frame], region=None),
-        )
-        if (survey := Survey(anywhere, 0, 0)).scenery.is_sky or is_sky:
-            found = estimate_one(
-                [survey.views(support)[0]], support, replace(options, method=Stars()), 0, survey.scenery
-            )
-            if len(filters.peaks(found.psf, found.psf > _SPECKLE * found.psf.max())) > 1:
-                return None
-            if not found.leaves_unchanged:
-                return psfs.mean_fwhm(found.psf)
-    return 2 * _NARROWEST if is_sky else None
+        support = estimation.support_for(recordings[frame].shape, None)
+        survey = Survey(replace(recordings[frame], region=None), 0, 0)
+        if not (survey.scenery.is_sky or is_sky):
+            continue
+        found = estimate_one(survey.views(support)[:1], support, by_stars, 0, survey.scenery)
+        if not found.leaves_unchanged:
+            findings.append(found)
+            if not found.doubtful:
+                break
+    if not findings:
+        return 2 * _NARROWEST if is_sky else None
+    psf = max(findings, key=lambda found: found.confidence or 0).psf
+    return psfs.mean_fwhm(psf) if len(filters.peaks(psf, psf > _SPECKLE * psf.max())) == 1 else None
 
 
 def _with_spikes_kept(recording: Scene) -> Scene:

@@ -63,5 +63,5 @@ class Stars(Estimator):
 
 
 def _spread(brightnesses: Array) -> float:
-    faint, bright = np.quantile(brightnesses, (_STRAYS, 1 - _STRAYS), method="nearest")
-    return float(bright / faint)
+    ranked, strays = np.sort(brightnesses), int(_STRAYS * (len(brightnesses) - 1))
+    return float(ranked[-1 - strays] / ranked[strays])

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_blinddeconv.solver.arrays import Array, Mask, Shape, exact_quantile
+from napari_blinddeconv.solver.measures.noise import noise_level
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.resampling import resample
@@ -26,6 +27,9 @@ _ALIKE = 1.18
 _CLEAR = 3
 # The smooth light of a sky is measured in blocks of this side, which are larger than any star.
 _BLOCK = 40
+# So many sources that are alike tell a size. They are no points if they are this many times as wide as the PSF.
+FEWEST_POINTS = 4
+RESOLVED = 1.25
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,14 @@ def point_sources(view: Observation, noise: float, reach: Shape) -> tuple[list[S
     sources, least = sources_in(view, noise, reach, view.seen, _MOST_SOURCES)
     whole = [source for source in sources if not source.flaw]
     return [source for source in by_size(whole, least) if not source.flaw], len(whole)
+
+
+def are_resolved(view: Observation, psf: Array) -> bool:
+    """Whether even the smallest sources in a flat, standardised view are wider than points under this PSF."""
+    sources, _ = point_sources(without_background(view), noise_level(view), (REACH, REACH))
+    point = filters.gaussian(np.pad(psf, _BLOCK), _SMOOTHING)
+    area = np.count_nonzero(point > _FOOTPRINT * point.max())
+    return len(sources) >= FEWEST_POINTS and bool(np.median([each.area for each in sources]) > RESOLVED**2 * area)
 
 
 def sources_in(view: Observation, noise: float, reach: Shape, where: Mask, most: int) -> tuple[list[Source], float]:
