@@ -62,6 +62,12 @@ class Comparison:
         self._problem, self._prediction, self._learned = problem, prediction, learned
         self._of_learned = self._measured(learned)
 
+    def prepared(self, candidates: list[Candidate]) -> list[Candidate]:
+        """The same ones, whose features then take far less time. This holds Python's lock only briefly."""
+        for each in candidates:
+            self._evidence.restore_ahead(each.psf)
+        return candidates
+
     def features_of(self, candidate: Candidate) -> Features:
         psf, verdict, noise = candidate.psf, candidate.verdict, noise_model(self._problem.view)
         own = self._of_learned if psf is self._learned else self._measured(psf)

@@ -49,15 +49,18 @@ class Proposals:
         verdict = Verdict("learned", 1.0, shape, error=self.prediction.error)
         self.learned = Candidate(psfs.normalised(psfs.resized(self.prediction.psf, shape)), verdict, "learned")
         room = tuple(map(max, support, shake.psf.shape)) if shake else support
-        self.features_of = Comparison(self._problem, self.prediction, self.learned.psf, room).features_of
+        comparison = Comparison(self._problem, self.prediction, self.learned.psf, room)
+        self.features_of, self._prepared = comparison.features_of, comparison.prepared
 
     def lenses(self) -> list[tuple[Candidate, Features]]:
         psf, verdict = self.learned.psf, self.learned.verdict
         first = self.learned, Candidate(psfs.narrowed((psf + psfs.made_round(psf)) / 2, _NARROWED), verdict, "cautious")
         if self.prediction.binning > 2:  # on so finely sampled an image, the searches below have little to go by
             return self._measured(first)
-        free, models = cores.both(lambda: self._measured([*first, *self._free()]), self._models)
-        return free + self._measured(models)
+        # Two threads that both run Python gain nothing, so each time the second does what is compiled.
+        models, free = cores.both(self._models, lambda: self._prepared([*first, *self._free()]))
+        measured, _ = cores.both(lambda: self._measured(free), lambda: self._prepared(models))
+        return measured + self._measured(models)
 
     def _measured(self, candidates: Sequence[Candidate]) -> list[tuple[Candidate, Features]]:
         return [(each, self.features_of(each)) for each in candidates]

@@ -223,8 +223,8 @@ def _zernike(y: Array, x: Array) -> Array:
     square = x * x + y * y
     defocus, spherical = 3**0.5 * (2 * square - 1), 5**0.5 * (6 * square * (square - 1) + 1)
     coma = 8**0.5 * (3 * square - 2)
-    astigmatism = 6**0.5 * np.square(x + 1j * y)
-    return np.stack([defocus, astigmatism.real, astigmatism.imag, coma * x, coma * y, spherical], -1)
+    astigmatism = (6**0.5 * each for each in (x * x - y * y, 2 * x * y))
+    return np.stack([defocus, *astigmatism, coma * x, coma * y, spherical], -1)
 
 
 _pupil = lru_cache(4)(_Pupil)  # a fit mostly varies only the aberrations

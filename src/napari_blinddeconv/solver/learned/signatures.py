@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft, sparse
 
-from napari_blinddeconv.solver.arrays import TINY, Array, Mask, Shape, quantile, thinned
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask, Shape, exact_quantile, quantile, thinned
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.spectra import squared
 
@@ -56,9 +56,10 @@ def _valleys(values: Array) -> list[float]:
         smooth = filters.gaussian(values, deviation)
         dark = quantile(smooth, 0.005)
         light, lit = thinned(smooth) - dark, thinned(around) - dark
-        for least in np.quantile(lit, 0.5), np.quantile(lit, 0.8), 0.1 * np.quantile(lit, 0.99):
-            shares = (light / (np.abs(lit) + TINY))[lit >= min(least, lit.max())]
-            found += np.quantile(shares, [0.01, 0.1]).clip(-1, 1).tolist()
+        relative = light / (np.abs(lit) + TINY)
+        for least in exact_quantile(lit, 0.5), exact_quantile(lit, 0.8), 0.1 * exact_quantile(lit, 0.99):
+            shares = relative.compress(lit >= min(least, lit.max()))
+            found += [min(max(exact_quantile(shares, low), -1), 1) for low in (0.01, 0.1)]
     return found
 
 

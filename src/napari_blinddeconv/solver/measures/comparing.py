@@ -1,11 +1,12 @@
 """Comparing and averaging flat PSFs, whose positions mean nothing."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft
 
-from napari_blinddeconv.solver.arrays import Array
+from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.numerics import filters
 from napari_blinddeconv.solver.numerics.spectra import squared
@@ -18,17 +19,22 @@ class Likeness:
     """How far a transfer function is from that of `target`, where a restoration depends on it."""
 
     def __init__(self, target: Array) -> None:
-        self._y, self._x = 2 * np.pi * fft.fftfreq(len(target))[:, None], 2 * np.pi * fft.rfftfreq(target.shape[1])
-        waves = np.hypot(self._y, self._x)
-        weights = np.sqrt((1 + (self._x > 0)) * np.exp(-waves * waves) / np.where(waves > 0, waves, np.inf))
-        self._weights, self._wanted = weights / np.linalg.norm(weights), fft.rfft2(target)
+        (self._y, self._x, self._weights), self._wanted = _waves_and_weights(target.shape), fft.rfft2(target)
 
     def misfits(self, transfer: Array, down: float = 0, across: float = 0) -> Array:
         """After a shift. Their squares sum to the mean squared difference."""
-        misfit = (
-            transfer * np.exp(-1j * self._y * down) * np.exp(-1j * self._x * across) - self._wanted
-        ) * self._weights
+        if down or across:
+            transfer = transfer * (np.exp(-1j * self._y * down) * np.exp(-1j * self._x * across))
+        misfit = (transfer - self._wanted) * self._weights
         return np.asarray(misfit).view(float).ravel()
+
+
+@lru_cache
+def _waves_and_weights(shape: Shape) -> tuple[Array, Array, Array]:
+    y, x = 2 * np.pi * fft.fftfreq(shape[0])[:, None], 2 * np.pi * fft.rfftfreq(shape[1])
+    waves = np.hypot(y, x)
+    weights = np.sqrt((1 + (x > 0)) * np.exp(-waves * waves) / np.where(waves > 0, waves, np.inf))
+    return y, x, weights / np.linalg.norm(weights)
 
 
 def distance(psf: Array, other: Array) -> float:
@@ -41,7 +47,7 @@ def fine_peak(values: Array, peak: Sequence[int]) -> list[float]:
     """Along each axis, the vertex of the parabola through a periodic array's `peak`."""
     places = []
     for axis, at in enumerate(peak):
-        line = np.moveaxis(values, axis, -1)[tuple(np.delete(peak, axis))]
+        line = np.moveaxis(values, axis, -1)[(*peak[:axis], *peak[axis + 1 :])]
         before, top, after = line.take([at - 1, at, at + 1], mode="wrap").tolist()
         places.append(at + (after - before) / (2 * (2 * top - before - after) or 1))
     return places

@@ -23,7 +23,7 @@ _OVERALL_WEIGHT = 0.1
 def surprise(power: Array, expected: Array) -> Array:
     """At each frequency, the negative logarithm of the likelihood, less that of a perfect fit."""
     ratio = power / expected
-    return np.asarray((ratio - 1 - np.log(ratio)).clip(0))
+    return np.asarray(np.maximum(ratio - 1 - np.log(ratio), 0))
 
 
 def deviances(power: Array, expected: Array, counts: Array) -> Array:

@@ -10,6 +10,9 @@ from scipy import interpolate, ndimage, sparse
 from napari_blinddeconv.solver.arrays import TINY, Array
 from napari_blinddeconv.solver.numerics import filters, heartbeat
 
+# The coefficients of the cubic spline through one lit pixel, as far as they matter.
+_SPLINE = ndimage.spline_filter1d(np.pad([1.0], 12))
+
 
 def resample(values: Array, shape: Sequence[int], zoom: Sequence[float], *, zero_outside: bool = False) -> Array:
     """Magnify by `zoom` onto `shape` pixels, with a triangle filter that widens against aliasing.
@@ -29,7 +32,8 @@ def resample(values: Array, shape: Sequence[int], zoom: Sequence[float], *, zero
 def moved(values: Array, offset: Sequence[float]) -> Array:
     """As `ndimage.shift` does, by a cubic spline with zeros outside. On a small array this is many times faster."""
     for axis, (n, step) in enumerate(zip(values.shape, offset, strict=True)):
-        taps = ndimage.map_coordinates(np.ones(1, np.float32), [np.arange(1 - n, n) - step], mode="grid-constant")
+        places = np.arange(1 - n, n) - step + len(_SPLINE) // 2
+        taps = ndimage.map_coordinates(_SPLINE, [places], np.float32, prefilter=False)
         matrix = taps[n - 1 + np.arange(n) - np.arange(n)[:, None]]
         values = (values.swapaxes(axis, -1) @ matrix).swapaxes(axis, -1)
     return np.ascontiguousarray(values)

@@ -5,6 +5,8 @@ law: that is Whittle's likelihood. The restored image must keep to one side of i
 not. And its edges must be few.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from napari_blinddeconv.solver.arrays import ROUNDING, TINY, Array, Shape, quantile, thinned
@@ -56,6 +58,16 @@ def _filtered(blur: MaskedBlur, psf: Array, weight: float) -> Array:
     return latent.image
 
 
+def _once_for_each_psf(cost: Callable[["Evidence", Array], float]) -> Callable[["Evidence", Array], float]:
+    def remembered(evidence: "Evidence", psf: Array) -> float:
+        key = cost, psf.shape, psf.tobytes()
+        if key not in evidence._costs:
+            evidence._costs[key] = cost(evidence, psf)
+        return evidence._costs[key]
+
+    return remembered
+
+
 class Evidence:
     def __init__(self, problem: BlindProblem, support: Shape) -> None:
         self._blur = blur = MaskedBlur(problem.view, support)
@@ -64,7 +76,7 @@ class Evidence:
         self._tallest = _OVERSHOOT * float(self._background.height(blur.observed[blur.seen]).max())
         self._plane = plane = FrequencyPlane(blur.grid)
         self._laws = [plane.by_direction(plane.power_law(slope)) for slope in _SLOPES]
-        self._spectral_costs: dict[tuple[Shape, bytes], float] = {}
+        self._costs: dict[tuple[object, Shape, bytes], float] = {}
         veil = _VEIL * blur.grid.laplacian + ROUNDING
         self._power = plane.by_direction(gradient_power(blur) + veil)
         self._floor = plane.by_direction(
@@ -96,12 +108,15 @@ class Evidence:
         """
         return self._spectral_cost(identity((1,) * psf.ndim)) - self._spectral_cost(psf)
 
+    def restore_ahead(self, psf: Array) -> None:
+        """The part of `terms` that is compiled, and so can run beside another thread's Python."""
+        self._edge_cost(psf)
+        self._background_cost(psf)
+
+    @_once_for_each_psf
     def _spectral_cost(self, psf: Array) -> float:
-        key = psf.shape, psf.tobytes()
-        if key not in self._spectral_costs:
-            squared_mtf = self._plane.by_direction(squared(self._blur.grid.otf(psf)) + _LEAK)
-            self._spectral_costs[key] = min(self._whittle_cost(squared_mtf * law) for law in self._laws)
-        return self._spectral_costs[key]
+        squared_mtf = self._plane.by_direction(squared(self._blur.grid.otf(psf)) + _LEAK)
+        return min(self._whittle_cost(squared_mtf * law) for law in self._laws)
 
     def _whittle_cost(self, shape: Array) -> float:
         signal = shape * np.float32(self._power.mean() / shape.mean())
@@ -110,6 +125,7 @@ class Evidence:
             signal *= self._plane.mean_in_row(self._power / total, signal / total)
         return float(surprise(self._power, signal + self._floor).mean())
 
+    @_once_for_each_psf
     def _background_cost(self, psf: Array) -> float:
         """How far the restored image strays from its background, as it does when it rings."""
         heights = self._background.height(_filtered(self._blur, psf, 0.001 + self._noise / 2)[self._blur.seen])
@@ -117,6 +133,7 @@ class Evidence:
         contrast = np.square(heights.clip(0, self._tallest)).mean()
         return float(np.log((np.abs(heights).mean() + TINY) / np.sqrt(contrast + TINY)))
 
+    @_once_for_each_psf
     def _edge_cost(self, psf: Array) -> float:
         """The logarithm of how many edges the restored image has."""
         latent = ImageStep(self._blur, 0.5, 0.03, fill_every=4)
