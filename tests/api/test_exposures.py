@@ -1,6 +1,7 @@
 """A night's exposures of one sky, fused."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import dask.array as da
@@ -15,6 +16,7 @@ from scipy import spatial
 import napari_blinddeconv as bd
 import recordings as rec
 from napari_blinddeconv.cli.main import main
+from napari_blinddeconv.pipeline.fusion import exposures
 
 SIDE = 160
 PLACES = rec.scattered(SIDE)
@@ -64,6 +66,18 @@ def test_dithered_turned_and_flipped_exposures_give_each_star_once():
     assert np.median(fluxes / FLUXES) == pytest.approx(CLEAR, rel=0.04)
     assert np.median(rec.star_shapes(result.image - rec.SKY, PLACES, 2)[1]) < 2.3
     assert result.psf.shape[0] == len(NIGHT)
+
+
+def test_one_frame_with_a_doubtful_double_psf_does_not_make_the_night_a_burst(monkeypatch):
+    estimate_one, asked = exposures.estimate_one, []
+
+    def double_at_first(*arguments):
+        found = estimate_one(*arguments)
+        asked.append(found)
+        return replace(found, psf=found.psf + np.roll(found.psf, 9, 0), confidence=0.2) if len(asked) == 1 else found
+
+    monkeypatch.setattr(exposures, "estimate_one", double_at_first)
+    assert len(fused(night()).sources) == len(PLACES)
 
 
 def test_a_satellite_and_cosmic_rays_drop_out():

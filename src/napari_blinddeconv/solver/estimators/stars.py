@@ -16,7 +16,6 @@ from napari_blinddeconv.solver.model.parameters import parameter
 from napari_blinddeconv.solver.numerics import heartbeat
 from napari_blinddeconv.solver.sky.psf_refinement import refined, shape_with_wings
 
-_REFINEMENTS = 2
 # Stars that the fit has found count as a share of at most so many sources.
 _AMONG = 25
 # A PSF that turns out to reach this many times as far is refined once more.
@@ -52,9 +51,9 @@ class Stars(Estimator):
         if len(support) == 2:
             shape = shape_with_wings(psf, limit)
             whole = (problem.unmasked or problem.view).standardised()[0]
-            for _ in range(_REFINEMENTS):
+            for is_rough in (True, False):
                 heartbeat.show(psf)
-                psf, fluxes = refined(whole, psf, shape)
+                psf, fluxes = refined(whole, psf, shape, is_rough=is_rough)
             if max(wider := shape_with_wings(psf, limit)) > _WORTH_WIDENING * max(shape):
                 (psf, fluxes), shape = refined(whole, psf, wider), wider
             if len(fluxes) > matches:  # among galaxies, the stars show only once those are modelled

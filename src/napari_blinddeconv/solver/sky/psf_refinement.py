@@ -72,15 +72,18 @@ def shape_with_wings(psf: Array, limit: Shape) -> Shape:
     return tuple(min(max(2 * radius + 1, side), most) for side, most in zip(psf.shape, limit, strict=True))
 
 
-def refined(view: Observation, psf: Array, shape: Shape, has_wings: bool = False) -> tuple[Array, Array]:
+def refined(
+    view: Observation, psf: Array, shape: Shape, has_wings: bool = False, is_rough: bool = False
+) -> tuple[Array, Array]:
     """A better PSF of this shape from the standardised `view`, and the fluxes of the stars that plainly agree with it.
 
     Without a clear star, it is `psf`. If that `has_wings` from more stars than this view holds, they change only
-    where the stars plainly depart from them.
+    where the stars plainly depart from them. A refinement that `is_rough` leaves the fainter neighbours in place.
     """
     fit = StarFit(view, psf, sky_noise_model(view), room=max(shape) // 2 + LANCZOS + 1)
     fit.begin()
-    fit.go_on(1, fit.population(), seeks_pairs=False)
+    if not is_rough:
+        fit.go_on(1, fit.population(), seeks_pairs=False)
     best, plain = _best_stars(fit, view.shape)
     # What is faint beside a bright star may be a part of its spikes. If it is not, the other stars outvote it.
     fit.take(fit.stars.scaled(fit.clear_of_glare(fit.stars, _CAUTION)).with_points(best))
