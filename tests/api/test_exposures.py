@@ -74,7 +74,10 @@ def test_one_frame_with_a_doubtful_double_psf_does_not_make_the_night_a_burst(mo
     def double_at_first(*arguments):
         found = estimate_one(*arguments)
         asked.append(found)
-        return replace(found, psf=found.psf + np.roll(found.psf, 9, 0), confidence=0.2) if len(asked) == 1 else found
+        if len(asked) > 1:
+            return found
+        double = found.psf + np.roll(found.psf, 9, 0)
+        return replace(found, psf=double, remarks=("uncertain",), verdict=replace(found.verdict, confidence=0.2))
 
     monkeypatch.setattr(exposures, "estimate_one", double_at_first)
     assert len(fused(night()).sources) == len(PLACES)

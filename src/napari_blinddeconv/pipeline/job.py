@@ -56,6 +56,7 @@ from napari_blinddeconv.solver import estimation
 from napari_blinddeconv.solver.arrays import Array, Shape
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.placing import carried
+from napari_blinddeconv.solver.numerics.cores import serial_blas
 from napari_blinddeconv.tiling import tiles
 from napari_blinddeconv.tiling.axes import Layout, layout_of
 from napari_blinddeconv.tiling.scene import Scene
@@ -188,16 +189,19 @@ class Job:
     def unsolved_recipe(self) -> dict[str, Any]:
         return recipe.recipe_for(self.options, self._arrays, self._inferred)
 
+    @serial_blas()
     def estimate(self, meter: Meter) -> PsfEstimate:
         self._select(meter)
         return self._summary(self._estimated(meter, 1)).with_reports({})
 
+    @serial_blas()
     def to_share(self, meter: Meter) -> Psfs:
         """The PSFs of all its frames, and their usual resolution."""
         self._select(meter)
         found = self._estimated(meter, 1)
         return replace(found, cutoffs=usual_cutoffs(self.scene, self.options, found), skew=self.scene.skew)
 
+    @serial_blas()
     def result(self, meter: Meter, shared: Psfs | None = None, notes: Mapping[str, Any] | None = None) -> Result:
         """The PSFs may be those that are `shared` with other images. The `notes` go into its metadata."""
         self._notes = notes or {}
@@ -228,6 +232,7 @@ class Job:
             support = estimation.support_for(shape, self.options.psf_size or (_SMALL_PSF,) * len(shape))
             self._plan(psfs.identity(support)[None, None])
 
+    @serial_blas()
     def result_with(self, found: Psfs, meter: Meter, plan: tiles.Plan | None = None) -> Result:
         """With these PSFs for the scene that is solved, and in these tiles if they are given."""
         scene, options = self._solved_scene, self._solved_options

@@ -10,7 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from napari_blinddeconv.solver.arrays import Array, Mask, Shape
+from napari_blinddeconv.solver.arrays import Array, Mask, Shape, namespace
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.observation import Observation
 from napari_blinddeconv.solver.model.operators import Blur, Operator
@@ -48,8 +48,7 @@ class Recording:
     def misfit(self, blurred: Array) -> Array:
         """What the data have over a blurred scene, in the scene's units. It is 0 wherever it does not count."""
         misfit = (self.data - self.background) / self.flux - blurred
-        misfit *= (self.weights > 0) & ~(self.clipped & (misfit < 0))
-        return cast("Array", misfit)
+        return cast("Array", namespace(misfit).where((self.weights > 0) & ~(self.clipped & (misfit < 0)), misfit, 0.0))
 
     def residual(self, scene: Array) -> Array:
         return self.misfit(self.sampled(self.operator.forward(scene)))

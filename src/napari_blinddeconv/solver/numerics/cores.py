@@ -25,6 +25,7 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 _solving: set[int] = set()  # the threads that are in a solve
+_serial: set[object] = set()  # those that keep BLAS to one thread
 _lock = threading.Lock()
 _limits = ExitStack()
 _allowed: ContextVar[int | None] = ContextVar("allowed", default=None)
@@ -54,30 +55,36 @@ def solving(allowed: int | None = None) -> Iterator[None]:
     thread = threading.get_ident()
     token = _allowed.set(allowed or _allowed.get())
     outermost = thread not in _solving
-    _enter(thread)
+    _solving.add(thread)
     try:
-        yield
+        with serial_blas():
+            yield
     finally:
         _allowed.reset(token)
         if outermost:
-            _leave(thread)
+            _solving.remove(thread)
 
 
-def _enter(thread: int) -> None:
-    """BLAS keeps to one thread while any solve runs. After each small product, its others would spin on our cores."""
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """BLAS keeps to one thread while any caller is within this.
+
+    After each small product its other threads would spin on our cores, and its rounding depends on their number.
+    """
+    caller = object()
     with _lock:
-        if not _solving:
+        if not _serial:
             _limits.callback(_blas().limit(limits=1).restore_original_limits)
             _hand_over_blas()
-        _solving.add(thread)
-
-
-def _leave(thread: int) -> None:
-    with _lock:
-        _solving.remove(thread)
-        if not _solving:
-            _limits.close()
-            _hand_over_blas()
+        _serial.add(caller)
+    try:
+        yield
+    finally:
+        with _lock:
+            _serial.remove(caller)
+            if not _serial:
+                _limits.close()
+                _hand_over_blas()
 
 
 def _hand_over_blas() -> None:
