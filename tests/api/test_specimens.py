@@ -55,7 +55,7 @@ def spheres(pitch, brightnesses):
         pytest.param(90, [1] * 36, {}, id="sparse"),
         pytest.param(90, [1] * 36, {"psf": AIRY}, id="sparse, with the PSF"),
         pytest.param(90, [0.2] + [1] * 35, {}, id="one faint"),
-        pytest.param(90, np.geomspace(0.2, 2, 36), {"spacing": (0.08, 0.08), "optics": OIL}, id="uneven, with optics"),
+        pytest.param(90, np.geomspace(0.2, 2, 36), {"spacing": (0.05, 0.05)}, id="uneven, with a spacing"),
     ],
 )
 def test_spheres_are_not_taken_for_stars(pitch, brightnesses, options):

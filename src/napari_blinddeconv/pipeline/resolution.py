@@ -76,11 +76,12 @@ def is_restored_as_sky(scene: Scene, options: Options, found: Psfs) -> bool:
         return options.restorer_for(scene.cube_scenery).meets_resolution
     is_changed = [not column.all() for column in found.unchanged.T]
     channels = (channel for channel in range(scene.channels) if is_changed[channel % len(is_changed)])
-    are_skies = (options.restorer_for(_scenery_under(scene, channel, found)).meets_resolution for channel in channels)
+    sceneries = (_scenery_under(scene, options, channel, found) for channel in channels)
+    are_skies = (options.restorer_for(scenery).meets_resolution for scenery in sceneries)
     return any(are_skies) if scene.channels_are_alike else all(are_skies)
 
 
-def _scenery_under(scene: Scene, channel: int, found: Psfs) -> Scenery:
+def _scenery_under(scene: Scene, options: Options, channel: int, found: Psfs) -> Scenery:
     """Sparse cells or spheres look like a sky until their PSF is known. As one, they would be broken into stars."""
     frame = scene.frames // 2
     scenery = inspection_of(scene, frame, channel).scenery
@@ -89,4 +90,4 @@ def _scenery_under(scene: Scene, channel: int, found: Psfs) -> Scenery:
         return scenery
     psf = np.broadcast_to(found.kernels, (scene.frames, scene.channels, *found.kernels.shape[2:]))[frame, channel]
     view = Survey(scene, frame, channel).piece.grey(anywhere=True).standardised()[0]
-    return replace(scenery, is_sky=not are_resolved(view, psf))
+    return replace(scenery, is_sky=not are_resolved(view, psf, is_a_specimen=options.spacing is not None))

@@ -10,7 +10,7 @@ from napari_blinddeconv.solver.choice.score import Score, averaged, fitted_score
 from napari_blinddeconv.solver.estimators.optical import Optical, prediction_for
 from napari_blinddeconv.solver.estimators.proposals import Proposals, competes, shake_in
 from napari_blinddeconv.solver.estimators.stars import Stars
-from napari_blinddeconv.solver.measures.sources import FEWEST_POINTS, RESOLVED
+from napari_blinddeconv.solver.measures.sources import FEWEST_POINTS, RESOLVED, UNEVEN
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Judged, Verdict
 from napari_blinddeconv.solver.model.methods import BlindProblem, Estimator
@@ -18,9 +18,6 @@ from napari_blinddeconv.solver.search import free_form, smooth_form
 
 # Sources are points if enough match each other, and they are this share of all. Cells never match as well.
 _LEAST_SHARE = 0.15
-# Stars differ in brightness by more than this factor. Sources that do not, and any under a microscope's optics, may be
-# spheres. They then count only if they are not much wider than the network's PSF, as do too few sources.
-_UNEVEN = 2.5
 # An image under this many pixels wide has too few frequencies for the network.
 _SMALLEST = 40
 # Confidence falls to 0 between these errors that the network expects. The score has seen few scenes so hard.
@@ -49,12 +46,14 @@ class Auto(Estimator):
 
 
 def _are_points(problem: BlindProblem, stars: Judged) -> bool:
+    """Few sources, even ones and a microscope's count only if they are not much wider than the network's PSF."""
     points = stars.verdict.points
     assert points is not None
     are_many = points.sources >= FEWEST_POINTS and points.share_of_sources >= _LEAST_SHARE
     if stars.psf.ndim == 3 or min(problem.view.shape) < _SMALLEST or not points.sources:
         return are_many
-    if are_many and points.spread > _UNEVEN and problem.optics is None:
+    is_a_specimen = problem.calibrated or problem.optics is not None
+    if are_many and points.spread > UNEVEN and not is_a_specimen:
         return True
     return psfs.mean_fwhm(stars.psf) < RESOLVED * psfs.mean_fwhm(prediction_for(problem).psf)
 

@@ -2,12 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from napari_blinddeconv.solver.arrays import Array, Shape
+from napari_blinddeconv.solver.arrays import Shape
 from napari_blinddeconv.solver.instruments.beads import MOST_BEADS
 from napari_blinddeconv.solver.measures.noise import noise_model
-from napari_blinddeconv.solver.measures.sources import REACH, point_sources, without_background
+from napari_blinddeconv.solver.measures.sources import REACH, point_sources, spread_of, without_background
 from napari_blinddeconv.solver.measures.star_average import shape_for, stacked
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.model.estimate import Judged, PointSources, Verdict
@@ -20,8 +18,6 @@ from napari_blinddeconv.solver.sky.psf_refinement import refined, shape_with_win
 _AMONG = 25
 # A PSF that turns out to reach this many times as far is refined once more.
 _WORTH_WIDENING = 1.4
-# This share of the sources at each end does not count towards their spread, or one speck would decide it.
-_STRAYS = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +42,7 @@ class Stars(Estimator):
         used = sources[: self.most_sources]
         psf, matching = stacked([view] * len(used), noise, used, shape)
         matches = int(matching.sum())
-        spread = _spread(np.array([source.peak for source in sources]))
+        spread = spread_of([source.peak for source in sources])
         points = PointSources(matches, matches / len(used) * len(sources) / total, spread)
         if len(support) == 2:
             shape = shape_with_wings(psf, limit)
@@ -57,10 +53,5 @@ class Stars(Estimator):
             if max(wider := shape_with_wings(psf, limit)) > _WORTH_WIDENING * max(shape):
                 (psf, fluxes), shape = refined(whole, psf, wider), wider
             if len(fluxes) > matches:  # among galaxies, the stars show only once those are modelled
-                points = PointSources(len(fluxes), min(len(fluxes) / min(total, _AMONG), 1), _spread(fluxes))
+                points = PointSources(len(fluxes), min(len(fluxes) / min(total, _AMONG), 1), spread_of(fluxes.tolist()))
         return Judged(psf, Verdict("stars", points.confidence(matches == total), shape, points=points))
-
-
-def _spread(brightnesses: Array) -> float:
-    ranked, strays = np.sort(brightnesses), int(_STRAYS * (len(brightnesses) - 1))
-    return float(ranked[-1 - strays] / ranked[strays])

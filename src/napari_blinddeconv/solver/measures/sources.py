@@ -30,6 +30,9 @@ _BLOCK = 40
 # So many sources that are alike tell a size. They are no points if they are this many times as wide as the PSF.
 FEWEST_POINTS = 4
 RESOLVED = 1.25
+# Stars differ in brightness by more than this factor, and equal spheres do not. This share at each end is left out of
+# that, or one speck would decide it.
+UNEVEN, _STRAYS = 2.5, 0.1
 
 
 @dataclass(frozen=True)
@@ -58,12 +61,23 @@ def point_sources(view: Observation, noise: float, reach: Shape) -> tuple[list[S
     return [source for source in by_size(whole, least) if not source.flaw], len(whole)
 
 
-def are_resolved(view: Observation, psf: Array) -> bool:
-    """Whether even the smallest sources in a flat, standardised view are wider than points under this PSF."""
+def are_resolved(view: Observation, psf: Array, is_a_specimen: bool) -> bool:
+    """Whether even the smallest sources in a flat, standardised view are wider than points under this PSF.
+
+    Uneven ones may still be stars under a PSF that is too narrow, unless it is known that the view `is_a_specimen`.
+    """
     sources, _ = point_sources(without_background(view), noise_level(view), (REACH, REACH))
+    if len(sources) < FEWEST_POINTS or (spread_of([each.peak for each in sources]) > UNEVEN and not is_a_specimen):
+        return False
     point = filters.gaussian(np.pad(psf, _BLOCK), _SMOOTHING)
     area = np.count_nonzero(point > _FOOTPRINT * point.max())
-    return len(sources) >= FEWEST_POINTS and bool(np.median([each.area for each in sources]) > RESOLVED**2 * area)
+    return bool(np.median([each.area for each in sources]) > RESOLVED**2 * area)
+
+
+def spread_of(brightnesses: Sequence[float]) -> float:
+    """The bright ones over the faint ones."""
+    ranked, strays = sorted(brightnesses), int(_STRAYS * (len(brightnesses) - 1))
+    return ranked[-1 - strays] / ranked[strays]
 
 
 def sources_in(view: Observation, noise: float, reach: Shape, where: Mask, most: int) -> tuple[list[Source], float]:

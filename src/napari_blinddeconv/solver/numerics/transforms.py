@@ -78,7 +78,8 @@ class OwnFft:
     def _by_line(self, spectrum: Spectrum) -> Array:
         is_one_plane = len(self._shape) == 3 and self._shape[0] == 1
         line_length = self._shape[1] if is_one_plane else self._shape[0]
-        return self._floats(spectrum).reshape(line_length, -1, FLOATS).swapaxes(0, 1).ravel()
+        vectors = self._floats(spectrum).reshape(line_length, -1).view(f"V{4 * FLOATS}")  # each is moved as a whole
+        return vectors.T.ravel().view(np.float32)
 
     def _each(self, values: Array) -> Array:
         return flat(values, np.float32).reshape(-1, self._size)
