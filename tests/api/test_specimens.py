@@ -52,6 +52,7 @@ def spheres(pitch, brightnesses):
     ("pitch", "brightnesses", "options"),
     [
         pytest.param(45, [1] * 36, {}, id="dense"),
+        pytest.param(45, [1] * 36, {"resolution": 0}, id="dense, at any resolution"),
         pytest.param(90, [1] * 36, {}, id="sparse"),
         pytest.param(90, [1] * 36, {"psf": AIRY}, id="sparse, with the PSF"),
         pytest.param(90, [0.2] + [1] * 35, {}, id="one faint"),

@@ -15,15 +15,15 @@ from napari_blinddeconv.solver.arrays import TINY, Array, Shape, Spectrum
 from napari_blinddeconv.solver.instruments.psf_models import Aberrations
 from napari_blinddeconv.solver.model.holes import faded
 from napari_blinddeconv.solver.model.observation import Observation
-from napari_blinddeconv.solver.model.recording import MaskedBlur
 from napari_blinddeconv.solver.numerics import filters
+from napari_blinddeconv.solver.numerics.grid import Grid
 from napari_blinddeconv.solver.numerics.spectra import taper
 
 # The part of the PSF that the mean ridge shows.
 CORE = 21, 33, 33
-# In radians RMS, for spherical aberration and then for each part of astigmatism and coma: what lenses have, and what
-# specimens mimic everywhere.
-_USUAL, _MIMICKED = np.repeat([(0.2, 0.1), (0.3, 0.08)], (1, 4), axis=1)
+# In radians RMS, for spherical aberration and then the rest: what lenses have, and what specimens mimic everywhere.
+_USUAL = np.array([0.2, 0.1, 0.1, 0.1, 0.1])
+_MIMICKED = np.array([0.3, 0.08, 0.08, 0.08, 0.08])
 _STEP = 0.1
 # In cycles per pixel. The phase is fitted between about these lateral frequencies.
 _LOWEST, _HIGHEST = 0.02, 0.2
@@ -70,9 +70,9 @@ def _mean_ridge(view: Observation) -> Array:
     smooth = filters.gaussian(filters.gaussian(detail, 1, (1, 2)), 0.7, (0,))
     crests = [(smooth > np.roll(smooth, 1, axis)) & (smooth >= np.roll(smooth, -1, axis)) for axis in range(3)]
     ridges = np.square(smooth.clip(0)) * (np.sum(crests, axis=0, dtype=np.uint8) >= 2)
-    blur = MaskedBlur(view, tuple(side // 2 for side in CORE))
-    grid = blur.grid
-    return grid.cut(grid.filtered(blur.on_grid(detail), grid.transform(blur.on_grid(ridges)).conj()), CORE)
+    grid = Grid([n + side // 2 for n, side in zip(view.shape, CORE, strict=True)], view.spacing)
+    margins = [(0, total - n) for n, total in zip(view.shape, grid.shape, strict=True)]
+    return grid.cut(grid.filtered(np.pad(detail, margins), grid.transform(np.pad(ridges, margins)).conj()), CORE)
 
 
 def _spectrum(core: Array) -> Spectrum:

@@ -33,23 +33,17 @@ def _has_bayer_pattern(values: Array) -> bool:
     values = values[: max(_MOST_PIXELS // values.shape[1], 2 * _SIDE)]
     if min(values.shape) < _SIDE or values.size < 2 * _FEWEST_BLOCKS * _SIDE**2:
         return False
-    levels = _block_means(values)
+    levels = squares(values, _SIDE).mean(1)
     brighter = levels >= exact_quantile(levels, 0.5)
     sizes, found = [], False
     for axes in ((0,), (1,), (0, 1)):
-        pattern = filters.correlated(values, np.array([-1, 2, -1]) / 4, axes)
+        pattern = filters.correlated(values, np.array([-0.25, 0.5, -0.25]), axes)
         for axis in axes:
             pattern.swapaxes(0, axis)[1::2] *= -1
-        means = _block_means(pattern)[brighter]
+        blocks = squares(pattern, _SIDE)[brighter]
+        means = blocks.mean(1)
         size = exact_quantile(means, 0.5)
         if (means * size > 0).mean() > _AGREEING:
-            found |= bool(abs(size) > _STRENGTH * np.median(squares(pattern, _SIDE)[brighter].std(1)))
+            found |= bool(abs(size) > _STRENGTH * np.median(blocks.std(1)))
         sizes.append(abs(size))
     return found and abs(sizes[0] - sizes[1]) < _UNEQUAL * max(sizes)
-
-
-def _block_means(values: Array) -> Array:
-    rows, columns = (n // _SIDE for n in values.shape)
-    even = np.full(_SIDE, 1 / _SIDE, np.float32)
-    strips = even @ values[: rows * _SIDE, : columns * _SIDE].reshape(rows, _SIDE, -1)
-    return np.asarray(strips.reshape(-1, _SIDE) @ even)

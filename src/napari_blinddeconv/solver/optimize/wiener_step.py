@@ -21,7 +21,6 @@ from napari_blinddeconv.solver.numerics.spectra import squared
 _STEPS, _STEP = 3, 0.45
 # Their errors differ, so this share of the pilot in the result lowers it.
 PILOT_SHARE = 0.2
-_MARGINS = (-SIDE, 0), (0, 2 * SIDE)
 
 
 class WienerStep:
@@ -72,7 +71,9 @@ def _responses(length: int, count: int) -> Array:
 def block_filtered(grid: Grid, noisy: Array, pilot: Array, variances: Array, scale: Array) -> Array:
     """`noisy`, plane by plane, without the noise whose variance is `variances` times the local `scale`."""
     xp = grid.xp
-    padded = tuple(_wrapped(xp.reshape(values, (-1, *grid.shape[-2:]))) for values in (noisy, pilot, scale))
+    rows, columns = (xp.asarray(np.arange(-SIDE, n + 2 * SIDE) % n) for n in grid.shape[-2:])
+    planes = (xp.reshape(values, (-1, *grid.shape[-2:])) for values in (noisy, pilot, scale))
+    padded = tuple(xp.take(xp.take(values, rows, axis=1), columns, axis=2) for values in planes)
     total, weight = xp.zeros_like(padded[0]), xp.zeros_like(padded[0])
     if grid.is_compiled_for(noisy):
         depth, height, width = total.shape
@@ -83,15 +84,6 @@ def block_filtered(grid: Grid, noisy: Array, pilot: Array, variances: Array, sca
         _filter_blocks(total, weight, padded, variances, xp.asarray(BASIS))
     inner = np.s_[:, SIDE : -2 * SIDE, SIDE : -2 * SIDE]
     return cast("Array", xp.reshape(total[inner] / weight[inner], noisy.shape))
-
-
-def _wrapped(planes: Array) -> Array:
-    """With a margin of one block before each plane's rows and columns, and of two after them."""
-    xp = namespace(planes)
-    for axis in (2, 1):
-        before, after = (xp.asarray(np.arange(*ends) % planes.shape[axis], device=planes.device) for ends in _MARGINS)
-        planes = xp.concat([xp.take(planes, before, axis=axis), planes, xp.take(planes, after, axis=axis)], axis=axis)
-    return planes
 
 
 def _filter_blocks(total: Array, weight: Array, padded: tuple[Array, ...], variances: Array, basis: Array) -> None:

@@ -15,7 +15,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage
 
-from napari_blinddeconv.solver.arrays import TINY, Array, Mask, Shape
+from napari_blinddeconv.solver.arrays import TINY, Array, Mask, Shape, holed
 from napari_blinddeconv.solver.model import psf as psfs
 from napari_blinddeconv.solver.numerics import filters, heartbeat
 from napari_blinddeconv.solver.sky import stamps
@@ -108,7 +108,7 @@ def halos_in(rest: Array, seen: Mask, stars: Catalogue, psf: Array, width: float
     if not has_halo.any():
         return Halos(indices, excesses, ratios, misfits, weights)
     margin = radii[sizes[has_halo].max()] + math.ceil(width) + 1
-    rest = np.where(seen, filters.gaussian(rest * seen, max(width / 4, 0.7)), np.float32(np.nan))
+    rest = holed(filters.gaussian(rest * seen, max(width / 4, 0.7)), seen)
     rest = np.pad(rest, [(0, margin)] * 2, constant_values=np.nan)
     for size, radius in enumerate(radii.tolist()):
         chosen = np.flatnonzero(has_halo & (sizes == size))

@@ -55,7 +55,7 @@ _VOTERS, _MOST = 8, (0.35, 0.65)
 _TRUSTED = 1.5, 4
 _CONFIRMED = 1.6
 # It must also show at these shares of its radius, as far as those lie this many times as far out as the wings begin.
-_INWARDS, _PAST_THE_CORE = np.linspace(0.8, 0.35, 4), 1.5
+_INWARDS, _PAST_THE_CORE = (0.8, 0.65, 0.5, 0.35), 1.5
 # That mean is smoothed below the first of these, and not at all above the second.
 _UNSMOOTHED = 4, 12
 # The core ends within the first of these shares of the radius, and the wings fade out from the second on.
